@@ -1,0 +1,82 @@
+"""Checks on arguments, with messages that name the argument and the cure."""
+
+import numbers
+import os
+import warnings
+from collections.abc import Collection
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+
+def one_of(name: str, value: Any, choices: Collection[str]) -> None:
+    """Refuse a value that is not among the choices."""
+    if not isinstance(value, str) or value not in choices:
+        raise ValueError(
+            f"{name}={value!r} is unknown; use one of {', '.join(map(repr, choices))}."
+        )
+
+
+def positive_integer(name: str, value: Any) -> int:
+    """Return a count, or refuse it."""
+    if isinstance(value, bool) or not isinstance(value, numbers.Integral) or int(value) < 1:
+        raise ValueError(f"{name} must be a whole number of at least 1, not {value!r}.")
+    return int(value)
+
+
+def probabilities(name: str, value: Any, below: float = 1.0) -> np.ndarray:
+    """Return one or several distinct probabilities as a vector, or refuse them."""
+    values = np.atleast_1d(value)
+    valid = values.dtype.kind == "f" and values.ndim == 1 and 0 < len(set(values)) == len(values)
+    if not (valid and np.all((values > 0) & (values < below))):
+        raise ValueError(
+            f"{name} takes distinct probabilities between 0 and {below:g}, not {value!r}; "
+            "write 0.01 for 1%."
+        )
+    return values.astype(float)
+
+
+def seed_sequence(random_seed: Any) -> np.random.SeedSequence:
+    """Turn a seed, a generator or None into the root of independent streams."""
+    try:
+        return np.random.SeedSequence(np.random.default_rng(random_seed).integers(2**63, size=2))
+    except (TypeError, ValueError):
+        raise ValueError(
+            f"random_seed must be None, an integer from 0 or a Generator, not {random_seed!r}."
+        ) from None
+
+
+def stream(root: np.random.SeedSequence, *key: int) -> np.random.Generator:
+    """Return the stream of one piece of work, whatever thread or order it runs in."""
+    return np.random.default_rng(np.random.SeedSequence(root.entropy, spawn_key=key))
+
+
+def available_memory() -> int:
+    """Return the bytes that this process may still use."""
+    import psutil
+
+    available = int(psutil.virtual_memory().available)
+    limit = Path("/sys/fs/cgroup/memory.max")  # A container's limit, which psutil does not see.
+    if limit.exists() and (text := limit.read_text().strip()).isdigit():
+        available = min(available, int(text))
+    return available
+
+
+def require_memory(floats: float, what: str, cure: str) -> None:
+    """Refuse a result that would not fit, before computing it."""
+    needed = 8 * floats
+    if needed > 1e8 and needed > 0.9 * (available := available_memory()):
+        raise MemoryError(
+            f"{what} need {needed / 1e9:,.1f} GB and {available / 1e9:,.1f} GB are free. {cure}"
+        )
+
+
+def warn(message: str) -> None:
+    """Warn at the user's line, however deep in the package the cause was found."""
+    import inspect
+
+    frame, level = inspect.currentframe(), 1
+    while frame and frame.f_code.co_filename.startswith(os.path.dirname(__file__) + os.sep):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, UserWarning, stacklevel=level)

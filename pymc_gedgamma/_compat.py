@@ -1,0 +1,89 @@
+"""All that differs between PyMC 5 with ArviZ 0.23 and PyMC 6 with ArviZ 1."""
+
+import warnings
+from functools import cache
+from importlib.metadata import version
+from os import PathLike
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+Results = Any  # A DataTree on ArviZ 1, InferenceData before.
+
+
+@cache
+def _major(package: str) -> int:
+    return int(version(package).split(".")[0])
+
+
+def with_pullback(op: Any) -> Any:
+    """Give an Op's `pullback` the name that PyTensor 2 calls."""
+    if _major("pytensor") < 3:
+        op.L_op = op.pullback
+    return op
+
+
+def make_results(groups: dict[str, xr.Dataset]) -> Results:
+    """Collect groups in the container that `pm.sample` returns."""
+    if _major("arviz") >= 1:
+        return xr.DataTree.from_dict(groups)
+    import arviz
+
+    return arviz.InferenceData(**groups)
+
+
+def get_group(results: Results, name: str) -> xr.Dataset | None:
+    """Return a group, or None if there is none."""
+    if isinstance(results, xr.DataTree):
+        return results[name].to_dataset() if name in results.children else None
+    return results[name] if name in getattr(results, "_groups_all", ()) else None
+
+
+def set_group(results: Results, name: str, group: xr.Dataset) -> None:
+    """Add or replace a group in place."""
+    if isinstance(results, xr.DataTree):
+        results[name] = xr.DataTree(group)
+    elif get_group(results, name) is not None:
+        setattr(results, name, group)
+    else:
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", ".*InferenceData scheme")
+            results.add_groups({name: group})
+
+
+def read_results(path: str | PathLike[str]) -> Results:
+    """Read a netCDF file into memory, and close it."""
+    with xr.open_datatree(path, engine="h5netcdf") as tree:
+        return make_results(
+            {name: node.to_dataset().load() for name, node in tree.children.items()}
+        )
+
+
+def _statistics() -> Any:
+    if _major("arviz") >= 1:
+        from arviz_stats.base import array_stats  # Spares the import of the plotting packages.
+
+        return array_stats
+    import arviz
+
+    return arviz
+
+
+def ess(draws: np.ndarray, method: str = "bulk") -> float:
+    """Return the effective sample size of a (chain, draw) array."""
+    return float(_statistics().ess(draws, method=method, prob=0.05 if method == "tail" else None))
+
+
+def rhat(draws: np.ndarray) -> float:
+    """Return the rank-normalised split R-hat of a (chain, draw) array."""
+    return float(_statistics().rhat(draws))
+
+
+def sampling_wrapper() -> Any:
+    """Return the base class that `az.lfo_cv` asks for."""
+    if _major("arviz") < 1:
+        raise ImportError("az.lfo_cv needs ArviZ 1, on Python 3.12 or later; use backtest instead.")
+    from arviz_stats.loo import SamplingWrapper
+
+    return SamplingWrapper

@@ -1,0 +1,67 @@
+"""Second derivatives, as central differences of a kernel's exact gradient.
+
+Differentiating the scan twice gives the same to about eight digits, but PyTensor takes minutes to
+build and compile that graph for a Hessian.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from .common import ALPHA, KAPPA, NU, PHI, RHO, Array, kernel
+
+_RELATIVE_STEP = 1e-4
+
+
+@kernel
+def step_sizes(e: Array, theta: Array, to_e: Array, to_drift: Array, to_theta: Array) -> Array:
+    """Return a step for each row that is small against the distance to any bound or cusp."""
+    steps = np.empty((len(e), 1))
+    for i in range(len(e)):
+        room = theta[i].copy()
+        for j in (PHI, KAPPA, RHO):
+            room[j] = 1.0 - abs(room[j])
+        room[ALPHA], room[NU] = room[PHI], room[NU] - 2.0
+        speed, floor = 1e-100, 1e-4 * np.nanmean(np.abs(e[i]))
+        for j in range(len(room)):
+            if room[j] > 0.0:
+                speed = max(speed, abs(to_theta[i, j]) / room[j])
+            else:
+                to_theta[i, j] = 0.0  # The a0 and b0 of a stationary start are not parameters.
+        for t in range(e.shape[1]):
+            speed = max(speed, abs(to_drift[i, t]) / room[PHI])
+            if abs(e[i, t]) > 0.0:
+                speed = max(speed, abs(to_e[i, t]) / max(abs(e[i, t]), floor))
+        steps[i, 0] = _RELATIVE_STEP / speed
+    return steps
+
+
+def along_direction(log_densities: Any, gradient: Any) -> Callable[..., tuple[Array, ...]]:
+    """Return a function, which Numba can compile, for the slopes of the gradient and the terms."""
+
+    def slopes(
+        e: Array,
+        drift: Array,
+        theta: Array,
+        weight: Array,
+        to_e: Array,
+        to_drift: Array,
+        to_theta: Array,
+    ) -> tuple[Array, ...]:
+        e, drift, theta, weight = e.copy(), drift.copy(), theta.copy(), weight.copy()
+        to_e, to_drift, to_theta = to_e.copy(), to_drift.copy(), to_theta.copy()
+        step = step_sizes(e, theta, to_e, to_drift, to_theta)
+        by_e, by_drift = np.zeros(e.shape), np.zeros(e.shape)
+        by_theta, by_weight = np.zeros(theta.shape), np.zeros(e.shape)
+        for h in (step, -step):
+            moved = e + h * to_e, drift + h * to_drift, theta + h * to_theta
+            terms, tape = log_densities(moved[0], moved[1], moved[2], True)
+            first = gradient(moved[0], moved[1], moved[2], tape, weight)
+            by_e += first[0] / (2 * h)
+            by_drift += first[1] / (2 * h)
+            by_theta += first[2] / (2 * h)
+            by_weight += terms / (2 * h)
+        return by_e, by_drift, by_theta, by_weight
+
+    return slopes

@@ -1,0 +1,373 @@
+"""The exact likelihood: a hidden Markov forward pass on a lattice, and its adjoint.
+
+Write ``ln h_t = m_t + sigma u_t``, where ``m_t`` is the path that alpha and the drift would give
+without noise. Then ``u_t = phi u_{t-1} + rho eps_{t-1} + sqrt(1 - rho^2) xi_t``, and the trapezoid
+rule on an evenly spaced lattice in u converges geometrically.
+
+Only the window of points with probability above ``exp(-depth)`` is live, and each point spreads
+to a band of its neighbours. A crash can make the discarded tail matter, so a second vector
+carries a bound on what was discarded through the same recursion. If the bound grows, the pass
+is repeated deeper; if the law grows too sharp for the lattice, finer. A repeat replaces terms
+only from the step that failed, so no term depends on later data. When neither helps, the terms
+from that step on are minus infinity.
+"""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from . import errors, lanes, transition
+from .common import ALPHA, KAPPA, NU, PHI, RHO, SIGMA2, Array, R, helper, in_domain, kernel, row
+from .lanes import WIDTH, load, store
+from .transition import ORIGIN
+
+MAX_TAPE = 1 << 28  # Floats, so 2 GiB.
+FIRST_DEPTH, MAX_DEPTH, MAX_REFINEMENT = 30.0, 660.0, 8.0
+MAX_LOSS = 1e-4  # On the likelihood's relative error from truncation.
+MAX_SHARPNESS = 0.38  # On the sum of squared probabilities: a deviation of 0.74 spacings.
+DONE, TOO_SHALLOW, TOO_COARSE, TOO_WIDE = range(4)
+
+# A tape starts with depth, spacing and steps held, then has these fields for each step. The
+# window's predicted probabilities lie at OFFSET, followed by the factors that update them.
+DEPTH, SPACING, HELD, HEADER = range(4)
+LOW, HIGH, OFFSET, MEAN, FIELDS = range(5)
+
+
+def squared_resolution(sigma2: Any, r: Any, rho: Any) -> Any:
+    """Return ``1 / spacing^2``, to resolve noise, errors and leverage; takes tensors too."""
+    return 1.0 / (1.0 - rho**2) + sigma2 * (3.5 + 40.0 * rho**2 * sigma2 / r**2)
+
+
+_squared_resolution = helper(squared_resolution)
+
+
+@helper
+def field(tape: Array, t: int, name: int) -> float:
+    """Read one field of a step."""
+    return tape[HEADER + FIELDS * t + name]
+
+
+@helper
+def window(tape: Array, t: int) -> tuple[int, int, int, int]:
+    """Return a step's lattice range, and the tape offsets of its probabilities and factors."""
+    low, high = int(field(tape, t, LOW)), int(field(tape, t, HIGH))
+    offset = int(field(tape, t, OFFSET)) - low
+    return low, high, offset, offset + high - low
+
+
+@helper
+def fill_decay(out: Array, low: int, high: int, intercept: float, slope: float) -> None:
+    """Set ``out[j] = exp(intercept - slope * (j - ORIGIN))``, capped short of overflow."""
+    factor = math.exp(-slope * WIDTH)
+    values, fresh = lanes.splat(0.0), True
+    for j in range(low, high, WIDTH):
+        if fresh:
+            power = intercept - slope * lanes.count_from(j - ORIGIN)
+            values = lanes.exp(lanes.if_less(600.0, power, 600.0, power))
+            fresh = intercept - slope * (j - ORIGIN) > 600.0
+        else:
+            values *= factor
+        store(out, j, values)
+
+
+@helper
+def _trim(values: Array, low: int, high: int, cut: float) -> tuple[int, int]:
+    while low < high and lanes.largest(load(values, low)) < cut:
+        low += WIDTH
+    while low < high and lanes.largest(load(values, high - WIDTH)) < cut:
+        high -= WIDTH
+    return low, high
+
+
+@helper
+def new_vectors() -> tuple[Array, Array, Array, Array, Array]:
+    """Allocate five vectors as long as the lattice."""
+    # The odd stride keeps the same window of each vector in different cache sets.
+    block = np.empty((5, 2 * ORIGIN + 104))
+    return block[0], block[1], block[2], block[3], block[4]
+
+
+@kernel
+def attempt(
+    e: Array,
+    drift: Array,
+    theta: Array,
+    depth: float,
+    refinement: float,
+    keep: bool,
+    logp: Array,
+) -> tuple[Array, int, int]:
+    """Run one forward pass; return its tape, the number of terms written and why it ended."""
+    alpha, phi, r, rho, nu = theta[ALPHA], theta[PHI], theta[R], theta[RHO], theta[NU]
+    steps, k, cut = len(e), 1.0 / r, math.exp(-depth)
+    spacing = 1.0 / (refinement * math.sqrt(_squared_resolution(theta[SIGMA2], r, rho)))
+    pitch = math.sqrt(theta[SIGMA2]) * spacing
+    used = HEADER + FIELDS * steps if keep else HEADER
+    tape = np.empty(used + (min(128 * steps, MAX_TAPE) if keep else 0))
+    tape[DEPTH], tape[SPACING], tape[HELD] = depth, spacing, 0
+    deviations = math.sqrt(2.0 * depth)
+    spread = 1.0 / (spacing * math.sqrt((1.0 - phi) * (1.0 + phi)))
+    if not (deviations * spread < ORIGIN - 2 * WIDTH and spacing > 2e-3):
+        return tape, 0, TOO_WIDE
+    log_c, log_psi, _, _ = errors.constants(theta)
+    log_size = np.empty(lanes.padded(steps))
+    errors.log_sizes(e, theta[KAPPA], log_size)
+    vectors = new_vectors()
+    ahead, ahead_loss, mass, loss, work = vectors
+    free, levered = 1.0 / spacing, math.sqrt(1.0 - rho * rho) / spacing
+    table = transition.new_table(phi, deviations * free)
+    known_low = known_high = ORIGIN
+    profile = transition.band_profile(levered, deviations * levered)
+    low = transition.band_start(ORIGIN, deviations * spread)
+    high = low + transition.band_width(2.0 * deviations * spread)
+    for j in range(low, high, WIDTH):
+        store(ahead, j, transition.normal(lanes.count_from(j - ORIGIN), spread))
+        store(ahead_loss, j, 0.0)
+    mean = alpha / (1.0 - phi)
+    zero = lanes.splat(0.0)
+    for t in range(steps):
+        mean = alpha + drift[t] + phi * mean
+        low, high = _trim(ahead, low, high, cut)
+        size = high - low
+        if keep and used + 2 * size > len(tape):
+            if len(tape) >= MAX_TAPE:
+                return tape, t, TOO_WIDE
+            grown = np.empty(min(2 * len(tape), MAX_TAPE) + 2 * size)
+            for j in range(used):
+                grown[j] = tape[j]
+            tape = grown
+
+        # Observe. The shift keeps the largest product of prediction and density near one.
+        seen, shift = not math.isnan(e[t]), 0.0
+        if seen:
+            fill_decay(work, low, high, log_psi + r * log_size[t] - mean, pitch)
+            best = lanes.splat(-math.inf)
+            for j in range(low, high, WIDTH):
+                penalty = load(work, j)
+                if nu < math.inf:
+                    penalty = 0.5 * (nu + 1.0) * lanes.log(1.0 + penalty)
+                density = (-k * pitch) * lanes.count_from(j - ORIGIN) - penalty
+                density = lanes.if_less(load(ahead, j), cut, -math.inf, density)
+                best = lanes.maximum(best, density + math.log(2.0) * lanes.exponent(load(ahead, j)))
+                store(work, j, density)
+            shift = lanes.largest(best)
+        evidence = zero
+        for j in range(low, high, WIDTH):
+            factor = lanes.exp(load(work, j) - shift) if seen else lanes.splat(1.0)
+            evidence += factor * load(ahead, j)
+            store(work, j, factor)
+        norm = lanes.total(evidence)
+        lost = sharpness = zero
+        for j in range(low, high, WIDTH):
+            factor = load(work, j) * (1.0 / norm)
+            p, q = load(ahead, j) * factor, (load(ahead_loss, j) + cut) * factor
+            store(mass, j, p)
+            store(loss, j, q)
+            lost += q
+            sharpness += p * p
+            if keep:
+                store(tape, used + j - low, load(ahead, j))
+                store(tape, used + size + j - low, factor)
+        if keep:
+            at = HEADER + FIELDS * t
+            tape[at + LOW], tape[at + HIGH], tape[at + OFFSET] = low, high, used
+            tape[at + MEAN], tape[HELD] = mean, t + 1
+            used += 2 * size
+        if not (norm > 0.0 and lanes.total(lost) < MAX_LOSS):
+            return tape, t, TOO_SHALLOW
+        if lanes.total(sharpness) > MAX_SHARPNESS:
+            return tape, t, TOO_COARSE
+        logp[t] = log_c - k * mean + shift + math.log(norm) if seen else 0.0
+
+        # Predict.
+        low, high = _trim(mass, low, high, cut)
+        if seen and rho != 0.0:
+            fill_decay(work, low, high, -k * mean, k * pitch)
+            pull = rho * e[t] / spacing
+            low, high = transition.push_levered(
+                vectors, low, high, profile, phi, pull, levered, deviations * levered, cut
+            )
+        else:
+            if low < known_low or high > known_high:
+                transition.tabulate(table, low, known_low, phi, free, deviations * free)
+                transition.tabulate(table, known_high, high, phi, free, deviations * free)
+                known_low, known_high = min(low, known_low), max(high, known_high)
+            low, high = transition.push_tabulated(vectors, low, high, table, phi, deviations * free)
+        if low == high and t + 1 < steps:
+            return tape, t + 1, TOO_WIDE
+    return tape[:used], steps, DONE
+
+
+@kernel
+def escalate(depth: float, refinement: float, outcome: int) -> tuple[float, float, bool]:
+    """Return the next pass's depth and refinement, and whether there is a next pass."""
+    if outcome == TOO_SHALLOW and depth < MAX_DEPTH:
+        return min(2.2 * depth, MAX_DEPTH), refinement, True
+    if outcome == TOO_COARSE and refinement < MAX_REFINEMENT:
+        return depth, 1.6 * refinement, True
+    return depth, refinement, False
+
+
+@kernel
+def forward(e: Array, drift: Array, theta: Array, keep: bool, logp: Array) -> Array:
+    """Fill one series' log densities; the tape returned is empty if the grid failed."""
+    depth, refinement, again = FIRST_DEPTH, 1.0, in_domain(theta)
+    terms, done = np.empty(len(e)), 0
+    while again:
+        tape, count, outcome = attempt(e, drift, theta, depth, refinement, keep, terms)
+        for t in range(done, count):
+            logp[t] = terms[t]
+        done = max(done, count)
+        if outcome == DONE:
+            return tape
+        depth, refinement, again = escalate(depth, refinement, outcome)
+    logp[done:] = -math.inf
+    return np.empty(0)
+
+
+@kernel
+def backward(
+    e: Array,
+    theta: Array,
+    tape: Array,
+    weight: Array,
+    by_e: Array,
+    by_drift: Array,
+    out: Array,
+    smooth: bool,
+) -> None:
+    """Fill the gradient of ``sum(weight * logp)``, holding the lattice fixed.
+
+    With unit weights the gradient in each point's log density is its smoothed probability;
+    `smooth` writes those over the tape's update factors.
+    """
+    phi, r, kappa, rho, nu = theta[PHI], theta[R], theta[KAPPA], theta[RHO], theta[NU]
+    steps, k, sigma = len(e), 1.0 / r, math.sqrt(theta[SIGMA2])
+    depth, spacing = tape[DEPTH], tape[SPACING]
+    pitch, power = sigma * spacing, 0.5 * (nu + 1.0)
+    _, log_psi, c_slope, psi_slope = errors.constants(theta)
+    log_size = np.empty(lanes.padded(steps))
+    errors.log_sizes(e, kappa, log_size)
+    deviations, cut = math.sqrt(2.0 * depth), math.exp(-depth)
+    d_ahead, d_mass, mass, work, _ = new_vectors()
+    zero = lanes.splat(0.0)
+    # d_x is the gradient in x; d_ahead and d_mean belong to the step after t.
+    d_mean = d_alpha = d_phi = d_pitch = d_k = d_r = d_kappa = d_rho = 0.0
+    d_log_c = d_log_psi = d_power = 0.0
+    next_low = next_high = 0
+    for t in range(steps - 1, -1, -1):
+        low, high, ahead_at, factor_at = window(tape, t)
+        mean, seen = field(tape, t, MEAN), not math.isnan(e[t])
+        d_phi += d_mean * mean
+        d_mean, d_e, centred = phi * d_mean, 0.0, 0.0
+        for j in range(low, high, WIDTH):
+            store(mass, j, load(tape, ahead_at + j) * load(tape, factor_at + j))
+            store(d_mass, j, 0.0)
+        if t + 1 < steps:
+            pull = rho * e[t] / spacing if seen else 0.0
+            spread = (math.sqrt(1.0 - rho * rho) if seen else 1.0) / spacing
+            fill_decay(work, low, high, -k * mean, k * pitch)
+            levels = indexed = units = both = squares = zero
+            for j in range(low, high, WIDTH):
+                level, first, second = transition.pull_back(
+                    d_ahead, next_low, next_high, j, mass, work,
+                    phi, pull, spread, deviations * spread, cut,
+                )  # fmt: skip
+                store(d_mass, j, level)
+                p, index = load(mass, j), lanes.count_from(j - ORIGIN)
+                levels += p * level
+                squares += p * second
+                indexed += p * first * index
+                units += p * first * load(work, j)
+                both += p * first * load(work, j) * index
+            centred = lanes.total(levels)
+            d_phi += lanes.total(indexed) / spread**2
+            if seen:
+                by_unit, by_both = lanes.total(units) / spread**2, lanes.total(both) / spread**2
+                d_e = by_unit * rho / spacing
+                d_rho += by_unit * e[t] / spacing
+                d_rho -= (lanes.total(squares) / spread**2 - centred) * rho / (1.0 - rho * rho)
+                d_mean -= k * pull * by_unit
+                d_pitch -= k * pull * by_both
+                d_k -= pull * (mean * by_unit + pitch * by_both)
+
+        g = weight[t] if seen or smooth else 0.0
+        if seen:
+            fill_decay(work, low, high, log_psi + r * log_size[t] - mean, pitch)
+        places = loads = placed_loads = logs = spreads = zero
+        for j in range(low, high, WIDTH):
+            excess = load(d_mass, j) + (g - centred)
+            store(d_ahead, j, excess * load(tape, factor_at + j))
+            share, index = excess * load(mass, j), lanes.count_from(j - ORIGIN)
+            if smooth:
+                store(tape, factor_at + j, share)
+            if t == 0:
+                spreads += share * index * index
+            if seen:
+                slope = load(work, j)
+                if nu < math.inf:
+                    logs += share * lanes.log(1.0 + slope)
+                    slope = power * slope / (1.0 + slope)
+                places += share * index
+                loads += share * slope
+                placed_loads += share * slope * index
+        next_low, next_high = low, high
+        if t == 0:
+            d_phi += phi * (lanes.total(spreads) * spacing**2 - g / ((1.0 - phi) * (1.0 + phi)))
+        if seen:
+            place, d_load = lanes.total(places), -lanes.total(loads)
+            d_log_c += g
+            d_mean -= k * g + d_load
+            d_pitch += lanes.total(placed_loads) - k * place
+            d_k -= mean * g + pitch * place
+            d_power -= lanes.total(logs)
+            if e[t] != 0.0:
+                d_log_psi += d_load
+                d_r += d_load * log_size[t]
+                d_kappa += d_load * errors.size_slope_in_kappa(e[t], kappa)
+                d_e += d_load * r / e[t]
+        by_e[t], by_drift[t] = d_e, d_mean
+        d_alpha += d_mean
+    out[ALPHA] = d_alpha + d_mean * phi / (1.0 - phi)
+    out[PHI] = d_phi + d_mean * theta[ALPHA] / (1.0 - phi) ** 2
+    out[SIGMA2] = d_pitch * spacing / (2.0 * sigma)
+    out[KAPPA], out[RHO] = r * d_kappa, d_rho
+    d_shape = d_log_c * c_slope + d_log_psi * psi_slope
+    if nu < math.inf:
+        out[NU] = d_shape + 0.5 * d_power
+    else:
+        out[R] = d_shape + d_r - d_k * k * k
+
+
+@kernel
+def log_densities(e: Array, drift: Array, theta: Array, keep: bool) -> tuple[Array, Array]:
+    """Return each row's one-step log densities and, if kept, the tape for `gradient`."""
+    count = len(theta)
+    logp = np.empty((count, e.shape[1]))
+    tapes = [forward(row(e, i), row(drift, i), theta[i], keep, logp[i]) for i in range(count)]
+    if count == 1:
+        return logp, tapes[0]
+    # Several tapes are joined behind a table of where each one starts.
+    joined = np.empty(count + 1 + sum([len(tape) for tape in tapes]))
+    at = count + 1
+    for i in range(count):
+        joined[i] = at
+        for value in tapes[i]:
+            joined[at] = value
+            at += 1
+    joined[count] = at
+    return logp, joined
+
+
+@kernel
+def gradient(
+    e: Array, drift: Array, theta: Array, tape: Array, weight: Array
+) -> tuple[Array, Array, Array]:
+    """Return the gradient of ``sum(weight * logp)``; it is zero where the grid failed."""
+    by_e, by_drift, by_theta = np.zeros(e.shape), np.zeros(e.shape), np.zeros(theta.shape)
+    for i in range(len(theta)):
+        own = tape if len(theta) == 1 else tape[int(tape[i]) : int(tape[i + 1])]
+        if len(own):
+            backward(e[i], theta[i], own, weight[i], by_e[i], by_drift[i], by_theta[i], False)
+    return by_e, by_drift, by_theta

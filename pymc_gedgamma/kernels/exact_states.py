@@ -1,0 +1,194 @@
+"""Filtered, smoothed and future states under the exact likelihood.
+
+Each kernel returns an empty array where the lattice cannot hold its accuracy.
+"""
+
+import math
+
+import numpy as np
+
+from . import common, exact, lanes, process
+from .common import PHI, RHO, SIGMA2, Array, R, helper, kernel
+from .exact import HELD, MEAN, SPACING, field, window
+from .lanes import WIDTH, load, store
+from .transition import ORIGIN
+
+simulate = process.simulate
+_NEGLIGIBLE = 1e-12  # Weight under which a point is left out of a prediction.
+
+
+@helper
+def _pitch(tape: Array, theta: Array) -> float:
+    return math.sqrt(theta[SIGMA2]) * tape[SPACING]
+
+
+@kernel
+def _draw_place(
+    tape: Array,
+    t: int,
+    after: float,
+    e: float,
+    theta: Array,
+    vectors: tuple[Array, ...],
+    rng: np.random.Generator,
+) -> float:
+    """Draw step t's distance from the origin, given the next step's (NaN at the end).
+
+    The draw is from a lattice moved by a uniform offset, with the smooth log of the filtered law
+    interpolated onto it. Averaged over the offset that is the continuous law itself.
+    """
+    logs, weights, _, _, _ = vectors
+    low, high, ahead_at, factor_at = window(tape, t)
+    if low < WIDTH or high > 2 * ORIGIN - WIDTH:
+        low, high = max(low, WIDTH), min(high, 2 * ORIGIN - WIDTH)
+    store(logs, low - WIDTH, -709.0)
+    store(logs, high, -709.0)
+    for j in range(low, high, WIDTH):
+        store(logs, j, lanes.log(load(tape, ahead_at + j) * load(tape, factor_at + j)))
+    rho, k, spacing = 0.0 if math.isnan(e) else theta[RHO], 1.0 / theta[R], tape[SPACING]
+    precision = spacing**2 / (1.0 - rho * rho)
+    # Leverage can make the backward law narrower than one spacing.
+    size, copies = high - low, 2 if rho != 0.0 and high - low <= ORIGIN else 1
+    first, best = rng.random() / copies, lanes.splat(-math.inf)
+    for copy in range(copies):
+        u = first + copy / copies
+        w0, w1 = -u * (u - 1) * (u - 2) / 6, (u + 1) * (u - 1) * (u - 2) / 2
+        w2, w3 = -(u + 1) * u * (u - 2) / 2, (u + 1) * u * (u - 1) / 6
+        for j in range(low, high, WIDTH):
+            before, beyond = load(logs, j - 1), load(logs, j + 2)
+            value = w0 * before + w1 * load(logs, j) + w2 * load(logs, j + 1) + w3 * beyond
+            value = lanes.if_less(lanes.if_less(before, beyond, before, beyond), -700, -1e9, value)
+            if not math.isnan(after):
+                place = lanes.count_from(j - ORIGIN + u)
+                miss = after - theta[PHI] * place
+                if rho != 0.0:
+                    log_h = field(tape, t, MEAN) + _pitch(tape, theta) * place
+                    miss -= (rho * e / spacing) * lanes.exp(-k * log_h)
+                value -= (0.5 * precision) * miss * miss
+            best = lanes.maximum(best, value)
+            store(weights, copy * size + j - low, value)
+    top, mass = lanes.largest(best), lanes.splat(0.0)
+    for j in range(0, copies * size, WIDTH):
+        store(weights, j, lanes.exp(load(weights, j) - top))
+        mass += load(weights, j)
+    left, chosen = rng.random() * lanes.total(mass) - weights[0], 0
+    while left > 0.0 and chosen + 1 < copies * size:
+        chosen += 1
+        left -= weights[chosen]
+    return low - ORIGIN + chosen % size + first + (chosen // size) / copies
+
+
+@kernel
+def smoothed_path(e: Array, drift: Array, theta: Array, rng: np.random.Generator) -> Array:
+    """Draw one joint path of ``ln h``."""
+    path = np.empty(len(e))
+    tape = exact.forward(e, drift, theta, True, path)
+    if not len(tape):
+        return tape
+    vectors, place = exact.new_vectors(), math.nan
+    for t in range(len(e) - 1, -1, -1):
+        place = _draw_place(tape, t, place, e[t], theta, vectors, rng)
+        path[t] = field(tape, t, MEAN) + _pitch(tape, theta) * place
+    return path
+
+
+@kernel
+def _moments(
+    tape: Array, t: int, theta: Array, ahead: bool, factor: bool
+) -> tuple[float, float, float, float, float]:
+    """Return three moments of ``ln h`` and two of ``h^(1/r)``, weighted by one or both rows."""
+    low, high, ahead_at, factor_at = window(tape, t)
+    pitch, k = _pitch(tape, theta), 1.0 / theta[R]
+    middle = field(tape, t, MEAN) + pitch * ((low + high) // 2 - ORIGIN)
+    m0 = m1 = m2 = m3 = power = square = lanes.splat(0.0)
+    for j in range(low, high, WIDTH):
+        weight = load(tape, ahead_at + j) if ahead else lanes.splat(1.0)
+        if factor:
+            weight *= load(tape, factor_at + j)
+        x = pitch * lanes.count_from(j - (low + high) // 2)
+        size = lanes.exp(k * (middle + x))
+        m0, m1, m2, m3 = m0 + weight, m1 + weight * x, m2 + weight * x * x, m3 + weight * x * x * x
+        power, square = power + weight * size, square + weight * size * size
+    norm = lanes.total(m0)
+    mean = lanes.total(m1) / norm
+    variance = lanes.total(m2) / norm - mean**2
+    third = lanes.total(m3) / norm - mean * (3.0 * variance + mean**2)
+    return middle + mean, variance, third, lanes.total(power) / norm, lanes.total(square) / norm
+
+
+@kernel
+def smoothed_moments(e: Array, drift: Array, theta: Array) -> Array:
+    """Return the moments of each ``ln h`` given all the data."""
+    out = np.empty((4, len(e)))
+    tape = exact.forward(e, drift, theta, True, out[0])
+    if not len(tape):
+        return np.empty((0, 0))
+    exact.backward(e, theta, tape, np.ones(len(e)), out[0], out[1], theta.copy(), True)
+    for t in range(len(e)):
+        out[0, t], out[1, t], out[2, t], out[3, t], _ = _moments(tape, t, theta, False, True)
+    return out
+
+
+@kernel
+def filtered_moments(e: Array, drift: Array, theta: Array) -> Array:
+    """Return the moments of each ``ln h`` after and before its observation."""
+    out = np.empty((8, len(e)))
+    tape = exact.forward(e, drift, theta, True, out[common.LOGP])
+    if not len(tape):
+        return np.empty((0, 0))
+    for t in range(len(e)):
+        out[0, t], out[1, t], _, out[2, t], _ = _moments(tape, t, theta, True, True)
+        out[3, t], out[4, t], _, out[5, t], out[6, t] = _moments(tape, t, theta, True, False)
+    return out
+
+
+@kernel
+def future(
+    e: Array, drift: Array, theta: Array, ahead: Array, count: int, rng: np.random.Generator
+) -> Array:
+    """Return `count` continuations, as residuals and ``ln h``, under the drift `ahead`."""
+    tape, last = exact.forward(e, drift, theta, True, np.empty(len(e))), len(e) - 1
+    if not len(tape):
+        return np.empty((0, 0, 0))
+    out, vectors = np.empty((2, count, len(ahead))), exact.new_vectors()
+    for i in range(count):
+        place = _draw_place(tape, last, math.nan, math.nan, theta, vectors, rng)
+        log_h = field(tape, last, MEAN) + _pitch(tape, theta) * place
+        error = e[last] * math.exp(-log_h / theta[R])
+        process.advance(log_h, error, ahead, theta, rng, out[0, i], out[1, i])
+    return out
+
+
+@kernel
+def _points(tape: Array, theta: Array, start: int) -> tuple[Array, Array, Array]:
+    stop = max(int(tape[HELD]), start)
+    room = 0
+    for t in range(start, stop):
+        room += window(tape, t)[1] - window(tape, t)[0]
+    counts, weights, log_h = np.zeros(stop - start, np.int64), np.empty(room), np.empty(room)
+    used = 0
+    for t in range(start, stop):
+        low, high, ahead_at, _ = window(tape, t)
+        for j in range(low, high):
+            if tape[ahead_at + j] > _NEGLIGIBLE:
+                weights[used] = tape[ahead_at + j]
+                log_h[used] = field(tape, t, MEAN) + _pitch(tape, theta) * (j - ORIGIN)
+                counts[t - start] += 1
+                used += 1
+    return counts, weights[:used], log_h[:used]
+
+
+def predictions(e: Array, drift: Array, theta: Array, start: int) -> tuple[Array, ...]:
+    """Return each prediction from `start` on as points: count, weights, ``ln h`` and variance 0.
+
+    A step's prediction comes from the first pass that reaches it, so it cannot depend on that
+    step's observation. The predictions end early if the lattice fails.
+    """
+    depth, refinement, again, parts = exact.FIRST_DEPTH, 1.0, True, []
+    while again:
+        tape, _, outcome = exact.attempt(e, drift, theta, depth, refinement, True, np.empty(len(e)))
+        parts.append(_points(tape, theta, start))
+        start += len(parts[-1][0])
+        depth, refinement, again = exact.escalate(depth, refinement, outcome)
+    counts, weights, log_h = map(np.concatenate, zip(*parts, strict=True))
+    return counts, weights, log_h, np.broadcast_to(0.0, log_h.shape)

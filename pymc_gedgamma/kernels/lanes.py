@@ -1,0 +1,239 @@
+"""A vector of eight floats as a Numba value, with arithmetic, ``exp`` and ``log``.
+
+LLVM does not vectorise calls to the C maths library, and handles the grid filter's short loops
+badly. It does lower this type to whatever vector instructions the processor has. Operators
+take vectors and scalars alike. Loads and stores do not check bounds.
+"""
+
+import math
+import operator
+from collections.abc import Callable
+from typing import Any
+
+from llvmlite import ir
+from numba.core import cgutils, types
+from numba.extending import intrinsic, models, overload, register_model
+
+from .common import helper
+
+WIDTH = 8
+_FLOATS = ir.VectorType(ir.DoubleType(), WIDTH)
+_INTEGERS = ir.VectorType(ir.IntType(64), WIDTH)
+_INDICES = ir.VectorType(ir.IntType(32), WIDTH)
+
+
+class _Lanes(types.Type):
+    def __init__(self) -> None:
+        super().__init__(name="gedgamma_lanes")
+
+
+_LANES = _Lanes()
+
+
+@register_model(_Lanes)
+class _LanesModel(models.PrimitiveModel):
+    def __init__(self, manager: Any, numba_type: Any) -> None:
+        super().__init__(manager, numba_type, _FLOATS)
+
+
+def _widen(context: Any, builder: Any, value: Any, numba_type: Any) -> Any:
+    if numba_type == _LANES:
+        return value
+    scalar = context.cast(builder, value, numba_type, types.float64)
+    first = builder.insert_element(_FLOATS(ir.Undefined), scalar, ir.IntType(32)(0))
+    return builder.shuffle_vector(first, first, _INDICES([0] * WIDTH))
+
+
+def _lower(result: Any, argument_types: tuple[Any, ...], emit: Callable[..., Any]) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        pairs = zip(arguments, signature.args, strict=True)
+        return emit(builder, *(_widen(context, builder, *pair) for pair in pairs))
+
+    return result(*argument_types), generate
+
+
+def _address(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+    data = context.make_array(signature.args[0])(context, builder, arguments[0]).data
+    return builder.bitcast(cgutils.gep(builder, data, arguments[1]), _FLOATS.as_pointer())
+
+
+@intrinsic
+def load(_: Any, array: Any, index: Any) -> Any:
+    """Read ``array[index:index + WIDTH]`` from a contiguous vector."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        return builder.load(_address(context, builder, signature, arguments), align=8)
+
+    return _LANES(array, types.intp), generate
+
+
+@intrinsic
+def store(_: Any, array: Any, index: Any, value: Any) -> Any:
+    """Write ``array[index:index + WIDTH]``."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        vector = _widen(context, builder, arguments[2], value)
+        builder.store(vector, _address(context, builder, signature, arguments), align=8)
+        return context.get_dummy_value()
+
+    return types.none(array, types.intp, value), generate
+
+
+@intrinsic
+def splat(_: Any, value: Any) -> Any:
+    """Repeat a scalar in every lane."""
+    return _lower(_LANES, (value,), lambda _, vector: vector)
+
+
+@intrinsic
+def count_from(_: Any, start: Any) -> Any:
+    """Return ``start, start + 1, ...``."""
+    steps = _FLOATS([float(lane) for lane in range(WIDTH)])
+    return _lower(_LANES, (start,), lambda builder, vector: builder.fadd(vector, steps))
+
+
+@intrinsic
+def pick(_: Any, vector: Any, lane: Any) -> Any:
+    """Return one lane."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        return builder.extract_element(*arguments)
+
+    return types.float64(vector, types.intp), generate
+
+
+@intrinsic
+def floor(_: Any, vector: Any) -> Any:
+    """Round each lane down."""
+
+    def emit(builder: Any, value: Any) -> Any:
+        prototype = ir.FunctionType(_FLOATS, [_FLOATS])
+        name = f"llvm.floor.v{WIDTH}f64"
+        return builder.call(
+            cgutils.get_or_insert_function(builder.module, prototype, name), [value]
+        )
+
+    return _lower(_LANES, (vector,), emit)
+
+
+def _select(builder: Any, left: Any, right: Any, then: Any, otherwise: Any) -> Any:
+    return builder.select(builder.fcmp_ordered("<", left, right), then, otherwise)
+
+
+@intrinsic
+def if_less(_: Any, left: Any, right: Any, then: Any, otherwise: Any) -> Any:
+    """Choose ``then`` in the lanes where ``left < right``."""
+    return _lower(_LANES, (left, right, then, otherwise), _select)
+
+
+def _fold(combine: Callable[..., Any]) -> Callable[..., Any]:
+    def emit(builder: Any, vector: Any) -> Any:
+        for half in (4, 2, 1):
+            order = _INDICES([(lane + half) % WIDTH for lane in range(WIDTH)])
+            vector = combine(builder, vector, builder.shuffle_vector(vector, vector, order))
+        return builder.extract_element(vector, ir.IntType(32)(0))
+
+    return emit
+
+
+@intrinsic
+def total(_: Any, vector: Any) -> Any:
+    """Add up the lanes."""
+    return _lower(types.float64, (vector,), _fold(lambda builder, a, b: builder.fadd(a, b)))
+
+
+@intrinsic
+def largest(_: Any, vector: Any) -> Any:
+    """Return the largest lane."""
+    return _lower(
+        types.float64, (vector,), _fold(lambda builder, a, b: _select(builder, a, b, b, a))
+    )
+
+
+@intrinsic
+def _low_bits_as_exponent(_: Any, vector: Any) -> Any:
+    def emit(builder: Any, value: Any) -> Any:
+        bits = builder.shl(builder.bitcast(value, _INTEGERS), _INTEGERS([52] * WIDTH))
+        return builder.bitcast(bits, _FLOATS)
+
+    return _lower(_LANES, (vector,), emit)
+
+
+@intrinsic
+def exponent(_: Any, vector: Any) -> Any:
+    """Return ``floor(log2(vector))`` of positive lanes."""
+
+    def emit(builder: Any, value: Any) -> Any:
+        field = builder.lshr(builder.bitcast(value, _INTEGERS), _INTEGERS([52] * WIDTH))
+        # Or-ing into the mantissa of 2**52 converts without an integer-to-float instruction.
+        offset = builder.or_(field, _INTEGERS([0x4330000000000000] * WIDTH))
+        return builder.fsub(builder.bitcast(offset, _FLOATS), _FLOATS([2.0**52 + 1023] * WIDTH))
+
+    return _lower(_LANES, (vector,), emit)
+
+
+def _define(operators: tuple[Any, ...], instruction: str) -> None:
+    @intrinsic
+    def apply(_: Any, left: Any, right: Any) -> Any:
+        def emit(builder: Any, a: Any, b: Any) -> Any:
+            return getattr(builder, instruction)(a, b, flags=("contract",))
+
+        return _lower(_LANES, (left, right), emit)
+
+    def choose(left, right):  # type: ignore[no-untyped-def]  # Numba compares the annotations.
+        if _LANES in (left, right):
+            return lambda left, right: apply(left, right)
+        return None
+
+    for function in operators:
+        overload(function, jit_options={"forceinline": True})(choose)
+
+
+_define((operator.add, operator.iadd), "fadd")
+_define((operator.sub, operator.isub), "fsub")
+_define((operator.mul, operator.imul), "fmul")
+_define((operator.truediv,), "fdiv")
+
+_LN2 = math.log(2.0)
+_LN2_HIGH = math.floor(_LN2 * 2**32) / 2**32
+_LN2_LOW = 1.9082149292705877e-10
+_ROUNDER = 1.5 * 2.0**52 + 1023  # Adding it leaves a biased exponent in the low bits.
+
+
+@helper
+def padded(size: int) -> int:
+    """Round a length up to whole vectors."""
+    return (size + WIDTH - 1) & -WIDTH
+
+
+@helper
+def maximum(a: Any, b: Any) -> Any:
+    """Return the larger value in each lane."""
+    return if_less(a, b, b, a)
+
+
+@helper
+def exp(x: Any) -> Any:
+    """Exponentiate; the result is 0 below -708 and stops growing at 700."""
+    clipped = if_less(700.0, x, 700.0, x)
+    rounded = clipped * (1.0 / _LN2) + _ROUNDER
+    twos = rounded - _ROUNDER
+    z = clipped - twos * _LN2_HIGH - twos * _LN2_LOW
+    z2 = z * z
+    even = 1 / 720 + z2 * (1 / 40320 + z2 * (1 / 3628800 + z2 * (1 / 479001600)))
+    odd = 1 / 120 + z2 * (1 / 5040 + z2 * (1 / 362880 + z2 * (1 / 39916800)))
+    series = 1.0 + z2 * (0.5 + z2 * (1 / 24 + z2 * even)) + z * (1.0 + z2 * (1 / 6 + z2 * odd))
+    return if_less(x, -708.0, 0.0, series * _low_bits_as_exponent(rounded))
+
+
+@helper
+def log(x: Any) -> Any:
+    """Take the logarithm of finite lanes that are not negative; 0 gives about -709."""
+    x = maximum(x, 2.3e-308)
+    twos = exponent(x * math.sqrt(2.0))
+    mantissa = x * _low_bits_as_exponent(_ROUNDER - twos)
+    z = (mantissa - 1.0) / (mantissa + 1.0)
+    z2 = z * z
+    tail = 1 / 11 + z2 * (1 / 13 + z2 * (1 / 15 + z2 * (1 / 17 + z2 * (1 / 19))))
+    series = 1.0 + z2 * (1 / 3 + z2 * (1 / 5 + z2 * (1 / 7 + z2 * (1 / 9 + z2 * tail))))
+    return twos * _LN2 + 2.0 * z * series

@@ -1,0 +1,112 @@
+"""Special functions: a quick softplus, and log-gamma differences that do not cancel."""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from .common import Array, helper, kernel
+
+SERIES_FROM = 6.0  # Stirling's series below is good to 1e-13 from this argument on.
+SMALL = 1e-3
+_REACH, _PER_UNIT, _TERMS = 40, 16, 8
+
+
+def _softplus_table() -> Array:
+    """Return Taylor coefficients at each node, from ``p' = p (1 - p)`` for the logistic p."""
+    nodes = np.arange(-_REACH * _PER_UNIT, _REACH * _PER_UNIT + 1) / _PER_UNIT
+    p: list[Any] = [1.0 / (1.0 + np.exp(-nodes))]
+    q: list[Any] = [1.0 / (1.0 + np.exp(nodes))]
+    for n in range(1, _TERMS - 1):
+        p.append(sum(p[i] * q[n - 1 - i] for i in range(n)) / n)
+        q.append(-p[-1])
+    terms = [np.logaddexp(0.0, nodes), *(term / (n + 1) for n, term in enumerate(p))]
+    return np.stack(terms, axis=1)
+
+
+_SOFTPLUS = _softplus_table()
+
+
+@helper
+def softplus(x: float) -> tuple[float, float]:
+    """Return ``log1p(exp(x))`` and its slope.
+
+    Every filter step waits for this, and one table look-up takes half as long as the two calls.
+    """
+    if not abs(x) < _REACH:
+        return (x, 1.0) if x > 0.0 else (math.exp(x), math.exp(x))
+    node = np.rint(x * _PER_UNIT)
+    i, z = np.uint64(int(node) + _REACH * _PER_UNIT), x - node * (1.0 / _PER_UNIT)
+    c0, c1, c2, c3 = _SOFTPLUS[i, 0], _SOFTPLUS[i, 1], _SOFTPLUS[i, 2], _SOFTPLUS[i, 3]
+    c4, c5, c6, c7 = _SOFTPLUS[i, 4], _SOFTPLUS[i, 5], _SOFTPLUS[i, 6], _SOFTPLUS[i, 7]
+    w = z * z
+    value = (c0 + c1 * z) + w * (c2 + c3 * z) + (w * w) * ((c4 + c5 * z) + w * (c6 + c7 * z))
+    slope = c1 + z * (
+        2 * c2 + z * (3 * c3 + z * (4 * c4 + z * (5 * c5 + z * (6 * c6 + z * 7 * c7))))
+    )
+    return value, slope
+
+
+def stirling_remainder(v: Any) -> Any:
+    """Return what Stirling's formula leaves out of ``lnG(1 / v)``; takes tensors too."""
+    w = v * v
+    tail = 1 / 1188 + w * (-691 / 360360 + w / 156)
+    return v * (1 / 12 + w * (-1 / 360 + w * (1 / 1260 + w * (-1 / 1680 + w * tail))))
+
+
+_remainder = helper(stirling_remainder)
+
+
+@helper
+def _remainder_slope(v: float) -> float:
+    w = v * v
+    tail = 1 / 132 + w * (-691 / 32760 + w / 12)
+    return 1 / 12 + w * (-1 / 120 + w * (1 / 252 + w * (-1 / 240 + w * tail)))
+
+
+@helper
+def log1p_excess(log1p: float, share: float) -> float:
+    """Return ``log1p(x) - share`` for ``share = x / (1 + x)``, without cancellation."""
+    if share < SMALL:
+        return share * share * (1 / 2 + share * (1 / 3 + share * (1 / 4 + share / 5)))
+    return log1p - share
+
+
+@kernel
+def log_gamma_ratio(v: float, k: float) -> tuple[float, float, float]:
+    """Return ``lnG(a + k) - lnG(a) - k ln a`` at ``a = 1 / v``, and its slopes in v and k."""
+    value = by_v = by_k = 0.0
+    chain = 1.0
+    if v * SERIES_FROM > 1.0:
+        a = 1.0 / v
+        product = 1.0
+        while a < SERIES_FROM:
+            inverse = 1.0 / (a * (a + k))
+            product *= a * a * inverse
+            by_v -= k * inverse
+            by_k -= a * inverse
+            a += 1.0
+        growth = math.log(a * v)
+        value = k * growth + math.log(product)
+        by_v = (by_v + k * (v - 1.0 / a)) / (v * v)
+        by_k += growth
+        chain = 1.0 / (a * v) ** 2
+        v = 1.0 / a
+    step = math.log1p(k * v)
+    shrink = 1.0 / (1.0 + k * v)
+    after = v * shrink
+    value += (1.0 / v + k - 0.5) * step - k + _remainder(after) - _remainder(v)
+    by_v += chain * (
+        (k - 0.5) * k * shrink
+        - log1p_excess(step, k * after) / (v * v)
+        + _remainder_slope(after) * shrink * shrink
+        - _remainder_slope(v)
+    )
+    by_k += step - after * (0.5 + after * _remainder_slope(after))
+    return value, by_v, by_k
+
+
+@helper
+def digamma(x: float) -> float:
+    """Return the derivative of the log-gamma function."""
+    return log_gamma_ratio(1.0 / x, 0.0)[2] + math.log(x)

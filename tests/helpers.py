@@ -1,0 +1,47 @@
+"""Short ways into the package, shared by the tests."""
+
+import numpy as np
+import pymc as pm
+
+import pymc_gedgamma as gg
+from pymc_gedgamma.kernels.common import NAMES, pack, plain
+from pymc_gedgamma.kernels.methods import FILTERS
+
+
+def _kernel_inputs(y, mu=0, scale=1, drift=0, **parameters):
+    e = (np.asarray(y) - mu) / scale
+    return plain(e[None]), plain((drift + np.zeros(len(e)))[None]), plain(pack(parameters)[None])
+
+
+def kernel_logp(y, method="gamma", **parameters):
+    terms = FILTERS[method].log_densities(*_kernel_inputs(y, **parameters), False)[0][0]
+    return terms - np.log(parameters.get("scale", 1)) * ~np.isnan(y)
+
+
+def kernel_gradient(y, method="gamma", **parameters):
+    inputs = _kernel_inputs(y, **parameters)
+    terms, tape = FILTERS[method].log_densities(*inputs, True)
+    by_e, by_drift, by_theta = FILTERS[method].gradient(*inputs, tape, np.ones_like(terms))
+    return dict(zip(NAMES, by_theta[0], strict=True)) | {"y": by_e[0], "drift": by_drift[0]}
+
+
+def constant_model(y, **arguments):
+    """Return a model with nothing to estimate."""
+    with pm.Model() as model:
+        gg.GEDGammaSV("y", observed=y, **arguments)
+    return model
+
+
+def repeated(count):
+    """Return draws for a model with nothing to estimate."""
+    import xarray as xr
+
+    return xr.Dataset({"unused": (("chain", "draw"), np.zeros((1, count)))})
+
+
+def fit(returns, **options):
+    return gg.fit(returns, **{"random_seed": 1, "progressbar": False, **options})
+
+
+def draws(idata, name):
+    return idata["posterior"][name].to_numpy().ravel()

@@ -1,0 +1,104 @@
+"""Plain implementations, written from the model's definition and sharing no code with it."""
+
+import mpmath as mp
+import numpy as np
+from scipy import special, stats
+
+P = {"alpha": -0.028, "phi": 0.978, "sigma2": 0.019, "r": 1.884}
+
+
+def gamma_filter(
+    y, alpha, phi, sigma2, r=2, mu=0, scale=1, drift=0, kappa=0, rho=0, a0=None, b0=None
+):
+    """Return a row per step of logp, a, b, a_p and b_p, in 50-digit arithmetic."""
+    with mp.workdps(50):
+        alpha, phi, sigma2, r, kappa, rho = map(mp.mpf, (alpha, phi, sigma2, r, kappa, rho))
+        psi = (mp.gamma(3 / r) / mp.gamma(1 / r)) ** (r / 2)
+        c = r * mp.sqrt(mp.gamma(3 / r)) / (2 * mp.gamma(1 / r) ** 1.5)
+        a = (1 - phi**2) / sigma2 if a0 is None else mp.mpf(a0)
+        b = a * mp.exp(alpha / (1 - phi)) if b0 is None else mp.mpf(b0)
+        shift, noise, rows = 0, sigma2, []
+        paths = (np.broadcast_to(np.array(x, object), len(y)) for x in (y, mu, scale, drift))
+        for value, location, size, extra in zip(*paths, strict=True):
+            ap = 1 / (phi**2 / a + noise)
+            bp = ap * mp.exp(alpha + extra + shift) * (b / a) ** phi
+            a, b, logp, shift, noise = ap, bp, 0, 0, sigma2
+            if not mp.isnan(value):
+                e = (mp.mpf(value) - location) / size
+                a, b = ap + 1 / r, bp + psi * (abs(e) / (1 + kappa * mp.sign(e))) ** r
+                logp = mp.loggamma(a) - mp.loggamma(ap) + ap * mp.log(bp) - a * mp.log(b)
+                logp += mp.log(c / size)
+                shift, noise = rho * mp.sqrt(sigma2) * e * (a / b) ** (1 / r), sigma2 * (1 - rho**2)
+            rows.append((logp, a, b, ap, bp))
+        return np.array(rows, object)
+
+
+def gamma_logp(y, **parameters):
+    return gamma_filter(y, **parameters)[:, 0].astype(float)
+
+
+def gamma_slope(y, name, direction=1.0, **parameters):
+    """Differentiate the log likelihood along one input, by a 50-digit central difference."""
+    given = {"y": y, **parameters}
+    with mp.workdps(50):
+        step = mp.mpf(10) ** -22 * np.array(direction, object)
+        ends = [
+            gamma_filter(**{**given, name: np.array(given[name], object) + x})[:, 0].sum()
+            for x in (step, -step)
+        ]
+        return float((ends[0] - ends[1]) * mp.mpf(10) ** 22 / 2)
+
+
+def error_logpdf(eps, r=2, kappa=0, nu=None):
+    z = eps / (1 + kappa * np.sign(eps))
+    if nu is not None:
+        return stats.t.logpdf(z, nu, scale=np.sqrt((nu - 2) / nu))
+    return stats.gennorm.logpdf(z, r, scale=np.sqrt(special.gamma(1 / r) / special.gamma(3 / r)))
+
+
+def exact_filter(
+    y, alpha, phi, sigma2, r=2, mu=0, scale=1, drift=0, kappa=0, rho=0, nu=None,
+    grid=None, smooth=False,
+):  # fmt: skip
+    """Return the log densities on a dense grid over ln h, or the grid and smoothed weights."""
+    level, sd = alpha / (1 - phi), np.sqrt(sigma2 / (1 - phi**2))
+    x = level + sd * np.linspace(-10, 10, 401) if grid is None else grid
+    mu, scale, drift = (np.broadcast_to(v, len(y)) for v in (mu, scale, drift))
+
+    def move(shift, noise):
+        distance = x - (alpha + phi * x + shift)[:, None]
+        return np.exp(-(distance**2) / (2 * noise)) * (x[1] - x[0]) / np.sqrt(2 * np.pi * noise)
+
+    plain, logp, history = move(0, sigma2), [], []
+    ahead = stats.norm.pdf(x, level + drift[0], sd) * (x[1] - x[0])
+    for t, e in enumerate((np.asarray(y) - mu) / scale):
+        eps, term, mass = e * np.exp(-x / r), 0.0, ahead
+        if not np.isnan(e):
+            with np.errstate(divide="ignore"):
+                joint = np.log(ahead) + error_logpdf(eps, r, kappa, nu) - x / r - np.log(scale[t])
+            term = joint.max() + np.log(np.exp(joint - joint.max()).sum())
+            mass = np.exp(joint - term)
+        extra = drift[min(t + 1, len(y) - 1)]
+        if rho and not np.isnan(e):
+            step = move(extra + rho * np.sqrt(sigma2) * eps, sigma2 * (1 - rho**2))
+        else:
+            step = move(extra, sigma2) if extra else plain
+        ahead = mass @ step
+        logp.append(term)
+        history += [(mass, step, ahead)] * smooth
+    if not smooth:
+        return np.array(logp)
+    weights = [history[-1][0]]
+    for mass, step, ahead in history[-2::-1]:
+        weights.append(mass * (step @ (weights[-1] / np.maximum(ahead, 1e-300))))
+    return x, np.array(weights[::-1])
+
+
+def process(steps, alpha, phi, sigma2, r=2, seed=0):
+    """Return returns and ln h from the plain latent process."""
+    rng, log_h = np.random.default_rng(seed), np.empty(steps)
+    state = rng.normal(alpha / (1 - phi), np.sqrt(sigma2 / (1 - phi**2)))
+    for t in range(steps):
+        log_h[t] = state = alpha + phi * state + np.sqrt(sigma2) * rng.normal()
+    unit = np.sqrt(special.gamma(1 / r) / special.gamma(3 / r))
+    return np.exp(log_h / r) * stats.gennorm.rvs(r, 0, unit, steps, random_state=rng), log_h
