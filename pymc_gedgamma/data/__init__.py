@@ -1,0 +1,1 @@
+"""Checking returns, reading files, and the example data."""

@@ -1,0 +1,1 @@
+"""PyTensor: the scan that defines each likelihood, and its dispatch to the kernels."""

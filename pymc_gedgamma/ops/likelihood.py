@@ -1,0 +1,215 @@
+"""The named Ops: a likelihood defined by its scan and run by its kernel, and its derivatives.
+
+The scan is built only when something needs it, which is JAX or engine="scan". Building
+and rewriting it for every model would cost seconds that the kernel has no use for.
+"""
+
+from collections.abc import Sequence
+from functools import cache
+from hashlib import sha256
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pytensor
+import pytensor.tensor as pt
+from pytensor.compile import optdb
+from pytensor.gradient import DisconnectedType
+from pytensor.graph.basic import Apply
+from pytensor.graph.op import Op
+from pytensor.graph.replace import _vectorize_node, graph_replace
+from pytensor.graph.rewriting.basic import in2out, node_rewriter
+from pytensor.link.numba.dispatch.basic import numba_njit, register_funcify_and_cache_key
+
+from .. import _compat
+from ..kernels.common import NAMES, plain
+from ..kernels.curvature import along_direction
+from ..kernels.methods import FILTERS
+from .scans import Tensor, scan
+
+
+@cache
+def source_hash() -> str:
+    """Hash the kernels and Ops, since PyTensor's disk cache does not look at their source."""
+    package = Path(__file__).parents[1]
+    files = sorted([*package.glob("kernels/*.py"), *package.glob("ops/*.py")])
+    return sha256(b"".join(path.read_bytes() for path in files)).hexdigest()
+
+
+def _doubles(values: Tensor) -> Tensor:
+    return pt.as_tensor_variable(values).astype("float64")
+
+
+def _pull_back(function: Any, inputs: Sequence[Tensor], weights: Sequence[Tensor]) -> list[Tensor]:
+    # Stand-ins keep the gradient from running on into whatever made the inputs.
+    stand_ins = {tensor.type(): tensor for tensor in (*inputs, *weights)}
+    arguments, own = list(stand_ins)[: len(inputs)], list(stand_ins)[len(inputs) :]
+    known = dict(zip(function(*arguments), own, strict=True))
+    gradients = pytensor.grad(None, arguments, known_grads=known)
+    return list(graph_replace(gradients, stand_ins, strict=False))
+
+
+class _FilterOp(Op):
+    __props__ = ("method", "points")
+
+    def __init__(self, method: str, points: int) -> None:
+        self.method, self.points = method, points
+
+    def __str__(self) -> str:
+        return f"{type(self).__name__}{{{self.method}}}"
+
+
+@_compat.with_pullback
+class SVFilter(_FilterOp):
+    """Map residuals, drift and parameters, a row per series, to log densities and a tape."""
+
+    def make_node(self, *inputs: Tensor) -> Apply:
+        """Create the node."""
+        e, drift, theta = map(_doubles, inputs)
+        return Apply(self, [e, drift, theta], [e.type(), pt.dvector()])
+
+    def define(self, e: Tensor, drift: Tensor, theta: Tensor) -> list[Tensor]:
+        """Return the outputs as a scan, which needs no tape."""
+        return [scan(self.method, self.points, e, drift, theta), pt.zeros(0, dtype="float64")]
+
+    def perform(self, node: Apply, inputs: Sequence[Any], outputs: Any) -> None:
+        """Run the kernel from the C and Python backends."""
+        outputs[0][0], outputs[1][0] = FILTERS[self.method].log_densities(*map(plain, inputs), True)
+
+    def infer_shape(self, *arguments: Any) -> list[Any]:
+        """Give the densities' shape without running the filter."""
+        return [arguments[-1][0], None]
+
+    def pullback(self, inputs: Any, outputs: Any, cotangents: Any) -> list[Tensor]:
+        """Return the gradient as a second named Op."""
+        return list(SVAdjoint(self.method, self.points)(*inputs, outputs[1], cotangents[0]))
+
+
+@_compat.with_pullback
+class SVAdjoint(_FilterOp):
+    """Map the filter's inputs, its tape and a weight per density to the inputs' gradients."""
+
+    def make_node(self, *inputs: Tensor) -> Apply:
+        """Create the node."""
+        tensors = [_doubles(value) for value in inputs]
+        return Apply(self, tensors, [tensor.type() for tensor in tensors[:3]])
+
+    def define(self, *inputs: Tensor) -> list[Tensor]:
+        """Return the outputs as the gradient of the scan."""
+        return _pull_back(lambda *x: [scan(self.method, self.points, *x)], inputs[:3], inputs[4:])
+
+    def perform(self, node: Apply, inputs: Sequence[Any], outputs: Any) -> None:
+        """Run the kernel from the C and Python backends."""
+        gradients = FILTERS[self.method].gradient(*map(plain, inputs))
+        for output, gradient in zip(outputs, gradients, strict=True):
+            output[0] = gradient
+
+    def infer_shape(self, *arguments: Any) -> list[Any]:
+        """Give the gradients' shapes without running the adjoint."""
+        return list(arguments[-1][:3])
+
+    def connection_pattern(self, node: Apply) -> list[list[bool]]:
+        """Declare the tape a by-product: all that it holds follows from the other inputs."""
+        return [[index != 3] * 3 for index in range(5)]
+
+    def pullback(self, inputs: Any, outputs: Any, cotangents: Any) -> list[Tensor]:
+        """Return second derivatives as a third named Op."""
+        directions = [
+            pt.zeros_like(out) if isinstance(g.type, DisconnectedType) else g
+            for out, g in zip(inputs, cotangents, strict=False)
+        ]
+        *first, last = SVCurvature(self.method, self.points)(*inputs[:3], inputs[4], *directions)
+        return [*first, DisconnectedType()(), last]
+
+
+class SVCurvature(_FilterOp):
+    """Map the filter's inputs, the weights and a direction to the adjoint's own gradient."""
+
+    gufunc_signature = "(b,t),(b,t),(b,p),(b,t),(b,t),(b,t),(b,p)->(b,t),(b,t),(b,p),(b,t)"
+
+    def make_node(self, *inputs: Tensor) -> Apply:
+        """Create the node."""
+        tensors = [_doubles(value) for value in inputs]
+        return Apply(self, tensors, [tensor.type() for tensor in tensors[:4]])
+
+    def define(self, *inputs: Tensor) -> list[Tensor]:
+        """Return the outputs as the second derivative of the scan."""
+
+        def adjoint(*x: Tensor) -> list[Tensor]:
+            return SVAdjoint(self.method, self.points).define(*x[:3], None, x[3])
+
+        return _pull_back(adjoint, inputs[:4], inputs[4:])
+
+    def perform(self, node: Apply, inputs: Sequence[Any], outputs: Any) -> None:
+        """Run the kernel from the C and Python backends."""
+        kernels = FILTERS[self.method]
+        slopes = along_direction(kernels.log_densities, kernels.gradient)(*inputs)
+        for output, slope in zip(outputs, slopes, strict=True):
+            output[0] = slope
+
+    def infer_shape(self, *arguments: Any) -> list[Any]:
+        """Give the outputs' shapes without running the kernel."""
+        return list(arguments[-1][:4])
+
+
+def _as_rows(*tensors: Tensor) -> list[Tensor]:
+    """Give residuals, drift, parameters and weights one common leading axis."""
+    e, drift, theta, *weight = tensors
+    e, drift, *weight, _ = pt.broadcast_arrays(e, drift, *weight, theta[..., :1])
+    theta = pt.broadcast_to(theta, (*e.shape[:-1], len(NAMES)))
+    return [e, drift, theta, *weight]
+
+
+def _flatten(tensor: Tensor) -> Tensor:
+    return tensor[None] if tensor.ndim == 1 else tensor.reshape((-1, tensor.shape[-1]))
+
+
+def _unflatten(rows: Tensor, like: Tensor) -> Tensor:
+    return rows[0] if like.ndim == 1 else rows.reshape(tuple(like.shape))
+
+
+@_vectorize_node.register(SVFilter)
+@_vectorize_node.register(SVAdjoint)
+def _vectorize(op: _FilterOp, node: Apply, *inputs: Tensor) -> list[Tensor]:
+    # The generic rule would need tapes of one length.
+    full = _as_rows(*inputs[:3], *inputs[4:])
+    rows = [_flatten(tensor) for tensor in full]
+    logp, tape = SVFilter(op.method, op.points)(*rows[:3])
+    if isinstance(op, SVFilter):
+        return [_unflatten(logp, full[0]), tape]
+    return [_unflatten(*pair) for pair in zip(op(*rows[:3], tape, rows[3]), full, strict=False)]
+
+
+@register_funcify_and_cache_key(_FilterOp)
+def _funcify(op: _FilterOp, **_: Any) -> tuple[Any, str]:
+    log_densities, gradient = FILTERS[op.method].log_densities, FILTERS[op.method].gradient
+
+    # Copies give the kernels the one array type that they are cached for.
+    def run_filter(e: Any, drift: Any, theta: Any) -> Any:
+        return log_densities(e.copy(), drift.copy(), theta.copy(), True)
+
+    def run_adjoint(e: Any, drift: Any, theta: Any, tape: Any, weight: Any) -> Any:
+        tape = np.ascontiguousarray(tape)
+        return gradient(e.copy(), drift.copy(), theta.copy(), tape, weight.copy())
+
+    functions: dict[type, Any] = {SVFilter: run_filter, SVAdjoint: run_adjoint}
+    function = functions.get(type(op)) or along_direction(log_densities, gradient)
+    return numba_njit(function, fastmath=False), sha256(f"{op}{source_hash()}".encode()).hexdigest()
+
+
+@node_rewriter([SVFilter, SVAdjoint, SVCurvature])
+def _inline_scan(fgraph: Any, node: Apply) -> list[Tensor]:
+    return node.op.define(*node.inputs)
+
+
+optdb.register("gedgamma_inline_scan", in2out(_inline_scan), "jax", position=-0.02)
+
+
+def log_densities(
+    e: Tensor, drift: Tensor, theta: Tensor, method: str, engine: str, points: int
+) -> Tensor:
+    """Return the one-step log densities of residuals with time on the last axis."""
+    full = _as_rows(*map(_doubles, (e, drift, theta)))
+    if engine == "scan":
+        return scan(method, points, *full)
+    return _unflatten(SVFilter(method, points)(*map(_flatten, full))[0], full[0])
