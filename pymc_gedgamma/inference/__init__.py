@@ -1,0 +1,1 @@
+"""The model behind `fit`, and samplers for any posterior of a few dimensions. No PyMC at import."""

@@ -1,0 +1,256 @@
+"""Matplotlib views of the results."""
+
+from typing import Any
+
+import matplotlib.dates as mdates
+import matplotlib.pyplot as plt
+import numpy as np
+import xarray as xr
+from matplotlib.axes import Axes
+from scipy.special import ndtri
+
+from ._checks import positive_integer
+from .posterior.draws import SAMPLE_DIMS
+from .posterior.forecasts import forecast
+from .posterior.inputs import load
+from .posterior.pointwise import residuals
+from .posterior.states import smooth
+
+_LINE, _DATA, _ALARM = "#1f5fa8", "0.65", "#c0392b"
+_UNITS = "units of the returns"
+
+
+def _holds(data: Any, name: str) -> bool:
+    return isinstance(data, xr.Dataset) and name in data
+
+
+def _one_series(data: Any, series: Any, variable: str | None = None) -> Any:
+    """Select by label along the dimensions before the last, which is time."""
+    dims = [
+        dim for dim in (data[variable] if variable else data).dims[:-1] if dim not in SAMPLE_DIMS
+    ]
+    if not dims:
+        return data
+    try:
+        return data.sel(
+            dict(zip(dims, series if isinstance(series, tuple) else (series,), strict=True))
+        )
+    except (KeyError, ValueError, TypeError):
+        labels = data[dims[0]].to_numpy().tolist()
+        raise ValueError(
+            f"There are several series; choose one with series=, from {labels}."
+        ) from None
+
+
+def _axes(ax: Axes | None) -> Axes:
+    return plt.subplots(figsize=(9, 3.6), layout="constrained")[1] if ax is None else ax
+
+
+def _finish(ax: Axes, x: np.ndarray, quantity: str, units: str, title: Any) -> Axes:
+    if x.dtype.kind == "M":
+        ax.xaxis.set_major_locator(locator := mdates.AutoDateLocator())
+        ax.xaxis.set_major_formatter(mdates.ConciseDateFormatter(locator))
+    # A column named "$ per $" must not be read as mathematics.
+    ax.set_ylabel(f"{quantity} ({units})", parse_math=False)
+    ax.set_title("" if title is None else str(title), loc="left", parse_math=False)
+    ax.set_xlabel("Date" if x.dtype.kind == "M" else "Step")
+    ax.margins(x=0.01)
+    ax.legend(loc="upper left", ncols=4, frameon=False, fontsize="small")
+    ax.set_ylim(top=ax.get_ylim()[1] + 0.08 * np.ptp(ax.get_ylim()))
+    return ax
+
+
+def plot_volatility(
+    idata: Any,
+    *,
+    model: Any = None,
+    var_name: str | None = None,
+    returns: Any = None,
+    prob: float = 0.95,
+    series: Any = None,
+    units: str = _UNITS,
+    ax: Axes | None = None,
+) -> Axes:
+    """Plot the smoothed volatility and its band over the absolute returns.
+
+    Parameters
+    ----------
+    idata : InferenceData, DataTree, dict or xarray.Dataset
+        What `smooth` takes, or what it returns.
+    model, var_name, prob
+        As in `smooth`.
+    returns : array_like, optional
+        The returns to show behind a result of `smooth`.
+    series : label, optional
+        Which series of a batch.
+    units : str, optional
+        For the axis label, such as ``"% per day"``.
+    ax : matplotlib.axes.Axes, optional
+        Where to draw.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+    """
+    if not _holds(idata, "volatility"):
+        returns = _one_series(load(idata, model, var_name).y, series)
+        idata = smooth(idata, model=model, var_name=var_name, paths=False, prob=prob)
+    states = _one_series(idata, series, "volatility")
+    middle, prob = states["volatility"], states.attrs.get("prob", prob)
+    if "draw" in middle.dims:
+        band = middle.quantile([0.5 - prob / 2, 0.5 + prob / 2], SAMPLE_DIMS)
+        middle = middle.mean(SAMPLE_DIMS)
+    else:
+        band = states[["volatility_lower", "volatility_upper"]].to_dataarray()
+    ax, x = _axes(ax), middle[middle.dims[0]].to_numpy()
+    if returns is not None:
+        ax.vlines(x, 0, np.abs(np.asarray(returns, float)), _DATA, lw=0.6, label="Absolute return")
+    ax.fill_between(
+        x,
+        *band.to_numpy(),
+        color=_LINE,
+        alpha=0.3,
+        lw=0,
+        zorder=2,
+        label=f"{100 * prob:g}% interval",
+    )
+    ax.plot(x, middle, color=_LINE, lw=1.2, label="Smoothed volatility")
+    ax.set_ylim(bottom=0)
+    return _finish(ax, x, "Volatility", units, states.attrs.get("series", series))
+
+
+def plot_forecast(
+    idata: Any,
+    horizon: int = 20,
+    *,
+    variable: str = "volatility",
+    series: Any = None,
+    units: str = _UNITS,
+    ax: Axes | None = None,
+    **kwargs: Any,
+) -> Axes:
+    """Plot a fan of forecast quantiles.
+
+    Parameters
+    ----------
+    idata : InferenceData, DataTree, dict or xarray.Dataset
+        What `forecast` takes, or what it returns.
+    horizon, **kwargs
+        As in `forecast`.
+    variable : {"volatility", "returns"}, default "volatility"
+        What to show.
+    series, units, ax
+        As in `plot_volatility`.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+    """
+    paths = idata if _holds(idata, "returns") else forecast(idata, horizon, **kwargs)
+    if variable not in paths:
+        raise ValueError(f'variable must be "volatility" or "returns", not {variable!r}.')
+    values = _one_series(paths[variable], series)
+    ax, x = _axes(ax), values["date" if "date" in values.coords else "horizon"].to_numpy()
+    for prob, alpha in ((0.95, 0.15), (0.8, 0.22), (0.5, 0.35)):
+        band = values.quantile([0.5 - prob / 2, 0.5 + prob / 2], SAMPLE_DIMS).to_numpy()
+        width = 12 if len(x) == 1 else 0  # A single step has no area to fill.
+        ax.fill_between(x, *band, color=_LINE, alpha=alpha, lw=width, label=f"{prob:.0%}")
+    ax.plot(x, values.median(SAMPLE_DIMS), ".-", color=_LINE, label="Median")
+    _finish(ax, x, variable.capitalize(), units, paths.attrs.get("series", series))
+    if x.dtype.kind != "M":
+        ax.set_xlabel("Steps ahead")
+        ax.locator_params(axis="x", integer=True)
+    return ax
+
+
+def plot_residuals(
+    idata: Any, *, lags: int = 30, series: Any = None, ax: Any = None, **kwargs: Any
+) -> np.ndarray:
+    """Plot the PIT histogram, a normal QQ plot and the autocorrelation of squared scores.
+
+    Parameters
+    ----------
+    idata : InferenceData, DataTree, dict or xarray.Dataset
+        What `residuals` takes, or what it returns.
+    lags : int, default 30
+        The longest lag.
+    series : label, optional
+        Which series of a batch.
+    ax : three matplotlib.axes.Axes, optional
+        Where to draw.
+    **kwargs
+        As in `residuals`.
+
+    Returns
+    -------
+    numpy.ndarray of matplotlib.axes.Axes
+    """
+    result = _one_series(
+        idata if _holds(idata, "pit") else residuals(idata, **kwargs), series, "pit"
+    )
+    pit, score = result["pit"].to_series().dropna(), result["normal_score"].to_series()
+    axes = (
+        plt.subplots(1, 3, figsize=(10, 3.2), layout="constrained")[1]
+        if ax is None
+        else np.ravel(ax)
+    )
+    if len(axes) != 3:
+        raise ValueError("ax must hold three axes, as from plt.subplots(1, 3).")
+    count, bins = len(pit), 20
+    axes[0].hist(pit, bins, (0, 1), density=True, color=_LINE, alpha=0.7, rwidth=0.92)
+    noise = 1.96 * np.sqrt((bins - 1) / count)
+    axes[0].axhspan(1 - noise, 1 + noise, color=_DATA, alpha=0.4, lw=0)
+    axes[0].set(
+        title="PIT, with 95% band", xlabel="Probability integral transform", ylabel="Density"
+    )
+    axes[1].axline((0, 0), slope=1, color=_DATA)
+    axes[1].plot(
+        ndtri((np.arange(count) + 0.5) / count), np.sort(score.dropna()), ".", color=_LINE, ms=3
+    )
+    axes[1].set(title="Normal QQ plot", xlabel="Normal quantile", ylabel="Normal score")
+    steps = range(1, min(positive_integer("lags", lags), count - 3) + 1)
+    axes[2].bar(steps, [(score**2).autocorr(lag) for lag in steps], color=_LINE)
+    axes[2].axhspan(-1.96 / np.sqrt(count), 1.96 / np.sqrt(count), color=_DATA, alpha=0.4, lw=0)
+    axes[2].set(title="Squared scores, with 95% band", xlabel="Lag", ylabel="Autocorrelation")
+    return np.asarray(axes)
+
+
+def plot_backtest(
+    result: xr.Dataset,
+    *,
+    level: float | None = None,
+    series: Any = None,
+    units: str = _UNITS,
+    ax: Axes | None = None,
+) -> Axes:
+    """Plot the returns, the value at risk and its breaches.
+
+    Parameters
+    ----------
+    result : xarray.Dataset
+        What `backtest` returns.
+    level : float, optional
+        Which of several levels; by default the first.
+    series, units, ax
+        As in `plot_volatility`.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+    """
+    if not _holds(result, "breach"):
+        raise ValueError("result must be what backtest returns.")
+    levels = np.atleast_1d(result["level"]).tolist()
+    if level is not None and level not in levels:
+        raise ValueError(f"level must be one of the backtest's, {levels}.")
+    result = _one_series(result, series, "returns")
+    result = result.sel(level=level or levels[0]) if "level" in result.dims else result
+    ax, x, y = _axes(ax), result["time"].to_numpy(), result["returns"].to_numpy()
+    hit, rate = (result["breach"] == 1).to_numpy(), float(result["level"])
+    ax.vlines(x, 0, y, _DATA, lw=0.6, label="Return")
+    ax.plot(
+        x, -result["value_at_risk"], color=_LINE, lw=1.1, label=f"{100 * rate:g}% value at risk"
+    )
+    text = f"{hit.sum()} breaches, {rate * int(result['days']):.1f} expected"
+    ax.plot(x[hit], y[hit], "o", color=_ALARM, ms=4, label=text)
+    return _finish(ax, x, "Return", units, series)

@@ -1,0 +1,1 @@
+"""What follows a fit: states, forecasts, risk, evidence and checks."""

@@ -1,0 +1,1 @@
+"""Default priors, and fitting one series, many, or one window after another."""

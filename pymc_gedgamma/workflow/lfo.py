@@ -1,0 +1,102 @@
+"""The adapter through which ``az.lfo_cv`` refits a model."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from .. import _compat
+from .._checks import seed_sequence, stream
+from ..inference.spec import Spec
+from ..posterior.draws import Draws, find_model, stored_data
+from ..posterior.inputs import load
+from ..posterior.pointwise import step_terms
+from .fitting import fit
+
+# From the data with its future hidden, and a seed, to a new result.
+Refit = Callable[[xr.DataArray, Any], Any]
+
+
+def _refit_spec(idata: Any, spec: Spec, kwargs: dict[str, Any]) -> tuple[Refit, dict[str, Any]]:
+    y, stored = stored_data(idata, spec)
+    frame = (
+        y.to_series()
+        .to_frame()
+        .iloc[:, :0]
+        .assign(**dict(zip(spec.centres, stored.T, strict=True)))
+    )
+    covariates = frame if spec.centres else None
+
+    def refit(hidden: xr.DataArray, seed: Any) -> Any:
+        past = hidden.to_series().loc[: hidden.to_series().last_valid_index()]
+        own = None if covariates is None else covariates.iloc[: len(past)]
+        return fit(past, covariates=own, random_seed=seed, **spec.options, **kwargs)
+
+    return refit, {"returns": y, "covariates": covariates}
+
+
+def _refit_model(model: Any, name: str, kwargs: dict[str, Any]) -> tuple[Refit, dict[str, Any]]:
+    import pymc as pm
+    import pytensor.tensor as pt
+
+    def refit(hidden: xr.DataArray, seed: Any) -> Any:
+        values = pt.as_tensor(hidden.to_numpy().astype(model[name].dtype))
+        return pm.sample(model=pm.observe(model, {name: values}), random_seed=seed, **kwargs)
+
+    return refit, {"model": model, "var_name": name}
+
+
+def lfo_wrapper(
+    idata: Any,
+    *,
+    model: Any = None,
+    var_name: str | None = None,
+    random_seed: Any = None,
+    **sample_kwargs: Any,
+) -> Any:
+    """Return the ``SamplingWrapper`` for leave-future-out cross-validation with ``az.lfo_cv``.
+
+    It needs ArviZ 1, and a ``log_likelihood`` group from `compute_log_likelihood`.
+
+    Parameters
+    ----------
+    idata, model, var_name, random_seed
+        As in `smooth`; the variable must be a single series.
+    **sample_kwargs
+        For each refit, by `fit` or, with a model, by ``pm.sample``.
+
+    Returns
+    -------
+    arviz.SamplingWrapper
+    """
+    base, fitted = _compat.sampling_wrapper(), load(idata, model, var_name)
+    if fitted.y.ndim > 1:
+        raise ValueError("az.lfo_cv takes one series; for several, use backtest.")
+    source, root = find_model(Draws.read(idata), model), seed_sequence(random_seed)
+    kwargs = {"progressbar": False, **sample_kwargs}
+    if isinstance(source, Spec):
+        refit, whole = _refit_spec(idata, source, kwargs)
+    else:
+        refit, whole = _refit_model(source, fitted.name, kwargs)
+    seen = np.flatnonzero(fitted.y.notnull())  # ArviZ counts these, and not the gaps.
+
+    class Wrapper(base):  # type: ignore[misc, valid-type]
+        def sel_observations(self, idx: Any) -> tuple[int, np.ndarray]:
+            return int(seen[idx].min()), seen[idx]
+
+        def sample(self, cutoff: int) -> Any:
+            hidden = fitted.y.copy(
+                data=np.where(np.arange(len(fitted.y)) < cutoff, fitted.y, np.nan)
+            )
+            return refit(hidden, stream(root, cutoff))
+
+        def get_inference_data(self, result: Any) -> Any:
+            return result
+
+        def log_likelihood__i(self, excluded: np.ndarray, result: Any) -> xr.DataArray:
+            again = load(result, **whole)
+            terms = again.dataset({"terms": step_terms(again, None)}, per_draw=True)["terms"]
+            return terms.isel({again.time: excluded})
+
+    return Wrapper(model=source, idata_orig=idata)

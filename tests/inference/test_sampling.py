@@ -1,0 +1,85 @@
+import numpy as np
+import pytest
+from scipy import stats
+
+from pymc_gedgamma.inference.proposal import fit_proposal
+from pymc_gedgamma.inference.sampling import Chains, Settings, sample
+from pymc_gedgamma.inference.target import Target
+
+
+class Funnel(Target):
+    """x is the log of a gamma variable, and y is normal with deviation exp(pinch * x)."""
+
+    def __init__(self, size, pinch, shape=2.0):
+        self.start, self.spread = np.full(size, 0.1), np.ones(size)
+        self.pinch, self.shape = pinch, shape
+
+    def logp(self, z):
+        x, y = z[:, 0], z[:, 1:]
+        with np.errstate(all="ignore"):
+            squares = (y**2).sum(axis=1) * np.exp(-2 * self.pinch * x)
+            return (self.shape - self.pinch * y.shape[1]) * x - np.exp(x) - squares / 2
+
+    def logp_and_gradient(self, z):
+        pull = z[1:] * np.exp(-2 * self.pinch * z[0])
+        first = self.shape - np.exp(z[0]) + self.pinch * (pull @ z[1:] - len(pull))
+        return float(self.logp(z[None])[0]), np.r_[first, -pull]
+
+    def values(self, z):
+        return {"x": z[:, 0], "y": z[:, 1] * np.exp(-self.pinch * z[:, 0])}
+
+
+class Ring(Target):
+    """A thin shell in ten dimensions, which no mixture of ellipsoids follows."""
+
+    start, spread = np.full(10, 10**-0.5), np.full(10, 0.3)
+
+    def logp(self, z):
+        return -(((np.linalg.norm(z, axis=1) - 1) / 0.01) ** 2) / 2
+
+    def logp_and_gradient(self, z):
+        radius = np.linalg.norm(z)
+        return float(self.logp(z[None])[0]), -(radius - 1) / 1e-4 * z / radius
+
+    def values(self, z):
+        return {"x": z[:, 0]}
+
+
+@pytest.mark.parametrize("sampler", ["auto", "nuts"])
+def test_draws_have_the_known_law_into_the_tails(sampler):
+    draws = 25_000 if sampler == "auto" else 2500
+    settings = Settings(draws, sampler=sampler, target_accept=0.98)  # As a funnel needs.
+    chains = sample(Funnel(3, 0.3), settings, np.random.SeedSequence(1), 1)
+    assert chains.sampler == ("metropolis" if sampler == "auto" else "nuts")
+    assert not chains.problems()
+    for name, law in {"x": stats.loggamma(2), "y": stats.norm()}.items():
+        for p in (0.002, 0.02, 0.5, 0.98, 0.998):
+            error = np.sqrt(p * (1 - p) / chains.ess)
+            assert np.mean(chains.values[name] < law.ppf(p)) == pytest.approx(p, abs=4 * error)
+
+
+def test_nuts_takes_over_when_the_proposal_is_poor():
+    chains = sample(Ring(), Settings(200, 100, 2), np.random.SeedSequence(1), 1)
+    assert chains.sampler == "nuts"
+    assert chains.values["x"].std() == pytest.approx(10**-0.5, rel=0.2)
+
+
+def test_proposal_density_is_that_of_its_draws():
+    rng = np.random.default_rng(0)
+    points = np.c_[stats.loggamma(1).rvs(3000, rng), rng.normal(size=3000)]
+    proposal = fit_proposal(points, np.ones(3000))
+    z = proposal.draw(200_000, rng)
+    weights = np.exp(stats.norm.logpdf(z, -0.5, 0.8).sum(axis=1) - proposal.logpdf(z))
+    assert weights.mean() == pytest.approx(1, abs=4 * weights.std() / np.sqrt(len(z)))
+
+
+def test_each_kind_of_poor_convergence_is_reported():
+    x, calm = np.random.default_rng(0).normal(size=(4, 500)), np.zeros((4, 500), bool)
+
+    def report(x, diverging=calm):
+        return " ".join(Chains("nuts", {"x": x}, {"diverging": diverging}).problems())
+
+    assert report(x) == ""
+    assert "R-hat" in report(x + np.arange(4)[:, None])
+    assert "effective sample size" in report(np.repeat(x[:, :20], 25, axis=1))
+    assert "diverged" in report(x, x > 3)

@@ -1,0 +1,101 @@
+import arviz as az
+import numpy as np
+import pandas as pd
+import pytest
+import reference
+from helpers import constant_model, draws, repeated
+from reference import P
+from scipy import stats
+
+import pymc_gedgamma as gg
+
+Y = reference.process(80, **P)[0]
+
+
+@pytest.mark.parametrize("method", ["gamma", "exact"])
+def test_squared_returns_agree_with_the_volatility_at_every_horizon(method):
+    model = constant_model(Y, **P | {"r": 1.5}, rho=-0.5, scale=2.0, method=method)
+    paths = gg.forecast(repeated(20_000), 15, model=model, random_seed=1).squeeze("chain")
+    excess = paths["returns"] ** 2 - paths["volatility"] ** 2
+    assert (abs(excess.mean("draw")) < 4 * excess.std("draw") / np.sqrt(20_000)).all()
+    predicted = gg.filter_states({}, np.r_[Y, np.nan], model=model)["predicted_variance"][-1]
+    assert float((paths["volatility"][:, 0] ** 2).mean()) == pytest.approx(
+        float(predicted), rel=0.02
+    )
+
+
+def test_exact_forecast_reverts_as_the_autoregression_does():
+    grid, weights = reference.exact_filter(Y, **P, smooth=True)
+    paths = gg.forecast(
+        repeated(20_000), 60, model=constant_model(Y, **P, method="exact"), random_seed=1
+    )
+    level = P["alpha"] / (1 - P["phi"])
+    expected = level + P["phi"] ** np.arange(1, 61) * (weights[-1] @ grid - level)
+    np.testing.assert_allclose(
+        P["r"] * np.log(paths["volatility"]).mean(["chain", "draw"]), expected, atol=0.02
+    )
+
+
+def test_autoregressive_mean_follows_the_simulated_returns():
+    y = np.r_[Y[:-1], 3.0]
+    idata = gg.fit(y, mean="ar1", priors={"ar": 0.6, "mu": 0.5}, random_seed=1, progressbar=False)
+    paths = gg.forecast(idata, 4, random_seed=1)["returns"]
+    np.testing.assert_allclose(
+        paths.median(["chain", "draw"]), 0.5 + 2.5 * 0.6 ** np.arange(1, 5), atol=0.1
+    )
+    replicas = gg.sample_posterior_predictive(idata, random_seed=1)["y"].to_numpy() - 0.5
+    assert stats.spearmanr(replicas[..., 1:].ravel(), replicas[..., :-1].ravel())[
+        0
+    ] == pytest.approx(0.6, abs=0.05)
+
+
+def test_future_covariates(full_fit):
+    future = pd.DataFrame(
+        {"wave": 0.0, "monday": [0.0, 1.0]}, pd.to_datetime(["1987-05-22", "1987-05-26"])
+    )
+    base, moved = (
+        gg.forecast(full_fit, 2, covariates=x, random_seed=1)
+        for x in (future, future.assign(wave=1.0))
+    )
+    assert list(base["date"].to_numpy()) == list(future.index)
+    effect = (
+        draws(full_fit, "r")
+        * np.log(moved["volatility"] / base["volatility"])[..., 0].to_numpy().ravel()
+    )
+    np.testing.assert_allclose(
+        effect, full_fit["posterior"]["beta"].sel(covariate="wave").to_numpy().ravel(), atol=1e-9
+    )
+    for covariates, message in [
+        (None, "Pass covariates"),
+        (future[:1], "1 rows"),
+        (future[["wave"]], "'monday'"),
+        (future.assign(wave=np.nan), "'wave' is NaN at 1987-05-22"),
+    ]:
+        with pytest.raises(ValueError, match=message):
+            gg.forecast(full_fit, 2, covariates=covariates)
+
+
+def test_dates_after_holidays_are_given_and_never_guessed(mark_fit):
+    assert "date" not in gg.forecast(mark_fit, 2).coords
+    assert gg.forecast(mark_fit, 1, dates=["1987-05-22"])["date"] == np.datetime64("1987-05-22")
+    with pytest.raises(ValueError, match="dates has 1"):
+        gg.forecast(mark_fit, 2, dates=["1987-05-22"])
+    with pytest.raises(ValueError, match="horizon"):
+        gg.forecast(mark_fit, 0)
+
+
+def test_arviz_reads_our_results(full_fit, mark_fit):
+    import matplotlib.pyplot as plt
+
+    idata = full_fit.copy()
+    gg.sample_posterior_predictive(idata, random_seed=1, extend_inferencedata=True)
+    gg.compute_log_likelihood(idata, extend_inferencedata=True)
+    assert "beta[monday]" in az.summary(idata).index
+    assert az.loo(idata).n_data_points == 596
+    ratio = float(
+        abs(idata["posterior_predictive"]["y"]).median() / abs(idata["observed_data"]["y"]).median()
+    )
+    assert ratio == pytest.approx(1, abs=0.2)
+    assert az.plot_trace(idata, var_names=["phi"]) is not None
+    assert (az.plot_ppc_dist if hasattr(az, "plot_ppc_dist") else az.plot_ppc)(idata) is not None
+    plt.close("all")
