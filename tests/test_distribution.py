@@ -84,12 +84,12 @@ def test_data_can_change_length_and_gain_gaps():
 
 def test_unobserved_variable_has_a_start_and_can_be_observed():
     with pm.Model(coords={"asset": ["a", "b"], "time": range(40)}) as model:
-        gg.GEDGammaSV("y", **P | {"phi": pm.Beta("phi", 20, 1.5)}, dims=("asset", "time"))
+        gg.GEDGammaSV("y", **P | {"phi": pm.Uniform("phi", 0.5, 1)}, dims=("asset", "time"))
     point = model.initial_point()
     assert point["y"].shape == (2, 40)
     assert np.isfinite(model.compile_logp(mode=QUICK)(point))
     observed = pm.observe(model, {"y": np.stack([Y, Y])})
-    np.testing.assert_allclose(terms(observed)()[1], kernel_logp(Y, **P | {"phi": 20 / 21.5}))
+    np.testing.assert_allclose(terms(observed)()[1], kernel_logp(Y, **P | {"phi": 0.75}))
     assert "GEDGammaSV" in pm.model_to_graphviz(observed).source
 
 

@@ -62,9 +62,11 @@ def test_help_does_not_import_pymc():
 def test_import_changes_no_global_setting():
     code = """
 import os, warnings, matplotlib, numpy, pymc, pytensor, nutpie, scipy.optimize, matplotlib.pyplot
+import pytensor.link.numba.dispatch  # It sets warning filters of its own.
 def settings():
     style = dict(matplotlib.rcParams)
     return dict(os.environ), style, numpy.geterr(), str(pytensor.config), list(warnings.filters)
+settings()  # PyTensor looks for BLAS when its configuration is first read.
 before = settings()
 from pymc_gedgamma import *
 print(before == settings())

@@ -25,8 +25,16 @@ def _columns(theta: Tensor) -> list[Tensor]:
     return [theta[..., i] for i in range(len(NAMES))]
 
 
+def _log_gamma(x: Tensor) -> Tensor:
+    # PyTensor 2's digamma has nine digits, and the constants' error adds up over the steps.
+    shifted = x + SERIES_FROM
+    stirling = (shifted - 0.5) * pt.log(shifted) - shifted + math.log(2 * math.pi) / 2
+    steps = pt.log(x[..., None] + np.arange(SERIES_FROM)).sum(axis=-1)
+    return stirling + stirling_remainder(1 / shifted) - steps
+
+
 def _ged_constants(r: Tensor) -> tuple[Tensor, Tensor]:
-    one, three = pt.gammaln(1 / r), pt.gammaln(3 / r)
+    one, three = _log_gamma(1 / r), _log_gamma(3 / r)
     return pt.log(r / 2) + three / 2 - 1.5 * one, r / 2 * (three - one)
 
 

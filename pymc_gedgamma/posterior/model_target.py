@@ -42,7 +42,9 @@ class ModelTarget(Target):
             value = model.rvs_to_values[rv]
             piece = self.z[at : (at := at + part[0].size)].reshape(part.shape[1:])
             self.joined[value] = value.type.filter_variable(piece.astype(value.dtype))
-        density = model.logp([x for x in (*model.basic_RVs, *model.potentials) if x is not exact])
+        # After posterior predictive sampling, PyMC 5 lists observed variables twice.
+        factors = dict.fromkeys((*model.basic_RVs, *model.potentials))
+        density = model.logp([x for x in factors if x is not exact])
         if exact is not None:
             op, data = exact.owner.op, model.rvs_to_values[exact]
             terms = step_logp(op, data, op.dist_params(exact.owner), "exact")

@@ -1,5 +1,6 @@
 import numpy as np
 import pymc as pm
+import pytensor
 import pytest
 
 from pymc_gedgamma.inference.priors import as_prior
@@ -25,7 +26,8 @@ DISTRIBUTIONS = [
 @pytest.mark.parametrize("make", DISTRIBUTIONS)
 def test_density_is_pymcs(make):
     x = np.array([0.3, 0.9])
-    expected = [pm.logp(make(), value).eval(mode="FAST_COMPILE") for value in x]
+    with pytensor.config.change_flags(cast_policy="numpy+floatX"):  # Or 1.5 is a float32.
+        expected = [pm.logp(make(), value).eval(mode="FAST_COMPILE") for value in x]
     np.testing.assert_allclose(as_prior("phi", make()).logpdf(x), expected, rtol=1e-6)
 
 

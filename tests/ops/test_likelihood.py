@@ -48,7 +48,14 @@ def check_gamma(function, point):
 
 
 @pytest.mark.parametrize(
-    ("mode", "engine"), [("NUMBA", "kernel"), ("CVM", "kernel"), ("JAX", "kernel"), (None, "scan")]
+    ("mode", "engine"),
+    [
+        ("NUMBA", "kernel"),
+        ("CVM", "kernel"),
+        ("JAX", "kernel"),
+        ("FAST_COMPILE", "scan"),
+        pytest.param(None, "scan", marks=pytest.mark.slow),
+    ],
 )
 def test_every_backend_agrees_with_the_reference(mode, engine):
     mode = pytensor.compile.Mode("cvm", "fast_run") if mode == "CVM" else mode

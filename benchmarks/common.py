@@ -1,0 +1,85 @@
+"""Data, timing and tables, for the benchmarks and the replication."""
+
+import json
+import os
+import re
+import subprocess
+import sys
+import timeit
+from importlib import import_module
+from pathlib import Path
+
+import pandas as pd
+
+import pymc_gedgamma as gg
+
+ROOT = Path(__file__).parents[1]
+POINT = {"alpha": -0.028, "phi": 0.978, "sigma2": 0.019, "r": 1.884}
+QUIET = {"random_seed": 1, "progressbar": False}
+
+
+def reference_table(name):
+    if "GEDGAMMA_REFERENCE_DATA" not in os.environ:
+        sys.exit("Set GEDGAMMA_REFERENCE_DATA to the folder described in docs/replication.md.")
+    path = Path(os.environ["GEDGAMMA_REFERENCE_DATA"]) / f"{name}.csv"
+    return pd.read_csv(path, index_col=0, parse_dates=True)
+
+
+def series(name):
+    """Return percent log returns by name."""
+    if name in ("pound/dollar", "PETR3"):
+        file, factor = ("petr3", 100) if name == "PETR3" else ("pound_dollar", 1)
+        return factor * reference_table(file)["return"].rename(name)
+    if name.startswith("EUR/"):
+        return gg.log_returns(reference_table("euro_rates")[name[4:]])
+    module = {"S&P 500": "sp500", "NASDAQ": "nasdaq", "WTI": "wti"}[name]
+    prices = import_module(f"arch.data.{module}").load()
+    return gg.log_returns(prices["DCOILWTICO" if name == "WTI" else "Adj Close"].dropna())
+
+
+def centred(name):
+    returns = series(name)
+    return returns - returns.mean()
+
+
+def best_seconds(function, repeat=5):
+    """Return the shortest time of a call, after one that warms it up."""
+    function()
+    timer = timeit.Timer(function)
+    number = timer.autorange()[0]
+    return min(timer.repeat(repeat, number)) / number
+
+
+def peak_megabytes():
+    status = Path("/proc/self/status")
+    if status.exists():  # On Linux, getrusage would include the parent's peak.
+        return int(re.search(r"VmHWM:\s*(\d+)", status.read_text())[1]) / 1e3
+    return import_module("resource").getrusage(0).ru_maxrss / 1e6
+
+
+def in_new_process(module, function, *arguments, **environment):
+    """Call a function of a benchmark module in a fresh interpreter; JSON carries the values."""
+    code = f"import json, {module} as m; print(json.dumps(m.{function}(*{arguments!r})))"
+    done = subprocess.run(
+        [sys.executable, "-c", code],
+        env=os.environ | environment,
+        cwd=ROOT,
+        capture_output=True,
+        text=True,
+    )
+    if done.returncode:
+        raise RuntimeError(done.stderr)
+    return json.loads(done.stdout.splitlines()[-1])
+
+
+def publish(page, key, rows, write):
+    """Print rows as a Markdown table, and if asked put it between its markers in the docs."""
+    frame = pd.DataFrame(rows).fillna("")
+    lines = [frame.columns, ["---"] * frame.shape[1], *frame.to_numpy()]
+    table = "\n".join("| " + " | ".join(map(str, line)) + " |" for line in lines)
+    print(f"\n{key}\n\n{table}", flush=True)
+    if write:
+        path, marker = ROOT / "docs" / f"{page}.md", f"<!-- table: {key} -->"
+        before, rest = path.read_text(encoding="utf-8").split(marker)
+        after = rest[rest.index("<!-- end -->") :]
+        path.write_text(f"{before}{marker}\n\n{table}\n\n{after}", encoding="utf-8")

@@ -1,0 +1,126 @@
+"""The kernels, the smoother and start-up, each against a baseline timed in the same run."""
+
+import math
+import time
+
+import numba
+import numpy as np
+
+import pymc_gedgamma as gg
+from pymc_gedgamma.kernels.common import pack, plain
+from pymc_gedgamma.kernels.methods import FILTERS
+
+from .common import POINT, QUIET, best_seconds, centred, in_new_process
+
+
+@numba.njit
+def bare_loop(y):
+    state = 0.0
+    for value in y:
+        state = 0.9 * state + math.log(1.0 + value * value * math.exp(-state))
+    return state
+
+
+def kernel_call(method, y):
+    inputs = plain(y[None]), np.zeros((1, len(y))), plain(pack(POINT)[None])
+    kernels, ones = FILTERS[method], np.ones((1, len(y)))
+    return lambda: kernels.gradient(*inputs, kernels.log_densities(*inputs, True)[1], ones)
+
+
+def model_call(y, extended=False, **options):
+    """Return a call of the compiled model's logp and gradient."""
+    import pymc as pm
+
+    with pm.Model() as model:
+        inputs = {name: pm.Normal(name, value) for name, value in POINT.items()}
+        if extended:
+            extras = {"mu": 0.02, "scale": 1.1, "kappa": -0.1, "rho": -0.4, "drift": 0.01}
+            inputs |= {name: pm.Normal(name, value) for name, value in extras.items()}
+            inputs["drift"] *= np.cos(np.arange(len(y)))
+        gg.GEDGammaSV("y", **inputs, **options, observed=y)
+    function = model.logp_dlogp_function(ravel_inputs=True)
+    function.set_extra_values({})
+    point = np.array([model.initial_point()[x.name] for x in model.value_vars])
+    return lambda: function(point)
+
+
+def start_up(which):
+    """Return the seconds to import and fit; this runs in a new process."""
+    y, start = centred("pound/dollar"), time.perf_counter()
+    if which == "fit":
+        gg.fit(y, **QUIET)
+    else:
+        import pymc as pm
+
+        with pm.Model():
+            pm.Normal("x", shape=4)
+            pm.sample(chains=4, **QUIET)
+    return time.perf_counter() - start
+
+
+def compilations_in_a_second_fit(y):
+    from numba.core import event
+
+    gg.fit(y, **QUIET)
+    with event.install_recorder("numba:compile") as recorder:
+        gg.fit(gg.log_returns(gg.load_exchange_rates()["JPY"]), leverage=True, **QUIET)
+    return len(recorder.buffer)
+
+
+def tables():
+    pound, long = centred("pound/dollar").to_numpy(copy=True), centred("S&P 500").to_numpy()[:5000]
+    rows = []
+
+    def compare(what, ours, against, baseline, target, steps=None):
+        def show(seconds):
+            return f"{seconds:.2f} s" if steps is None else f"{1e9 * seconds / steps:,.0f} ns"
+
+        faster = target.startswith("at least")
+        ratio = f"{baseline / ours:.0f} times faster" if faster else f"{ours / baseline:.2f}"
+        rows.append(
+            {
+                "what": what,
+                "time": show(ours),
+                "against": against,
+                "its time": show(baseline),
+                "ratio": ratio,
+                "target": target,
+            }
+        )
+
+    gamma, exact = (best_seconds(kernel_call(method, pound)) for method in FILTERS)
+    bare = best_seconds(lambda: bare_loop(pound))
+    compare(
+        "gamma kernel, pound/dollar", gamma, "loop of one exp and one log", bare, "at most 1.5", 945
+    )
+    compare("exact kernel, pound/dollar", exact, "gamma kernel", gamma, "at most 25", 945)
+    for extended, target in ((False, "at least 20"), (True, "at least 10")):
+        ours, scan = (
+            best_seconds(model_call(long, extended, engine=x)) for x in ("kernel", "scan")
+        )
+        compare(
+            f"compiled model, {'all extensions' if extended else 'plain'}",
+            ours,
+            "plain scan",
+            scan,
+            target,
+            5000,
+        )
+    idata = gg.fit(long, **QUIET)
+    normals = best_seconds(lambda: np.random.default_rng(1).standard_normal((4000, 5000)), 3)
+    for cores in (None, 1):
+        seconds = best_seconds(lambda cores=cores: gg.smooth(idata, cores=cores), 3)
+        what = f"`smooth`, 4,000 by 5,000, {'one core' if cores else 'all cores'}"
+        compare(what, seconds, "as many NumPy normals", normals, "none" if cores else "at most 3")
+    ours, trivial = (
+        min(in_new_process(__name__, "start_up", x) for _ in range(3)) for x in ("fit", "pymc")
+    )
+    compare("`fit` in a new process", ours, "`pm.sample` of four normals", trivial, "at most 1")
+    rows.append(
+        {
+            "what": "a second `fit`, other data and model",
+            "time": f"{compilations_in_a_second_fit(pound)} compilations",
+            "target": "0",
+        }
+    )
+    yield "kernels", rows
