@@ -145,7 +145,8 @@ def _run(arguments: argparse.Namespace) -> None:
     from matplotlib.figure import Figure
 
     figure = Figure(figsize=(9, 3.6), layout="constrained")
-    gg.plot_volatility(idata, ax=figure.subplots(), units="%" if percent else "the file's units")
+    thinned = idata.sel(draw=slice(0, None, max(arguments.draws // 100, 1)))
+    gg.plot_volatility(thinned, ax=figure.subplots(), units="%" if percent else "the file's units")
     write_atomically(picture, lambda name: figure.savefig(name, format="png", dpi=150))
     print(f"Wrote {picture} and {result}")
 

@@ -64,6 +64,10 @@ def _from_parts(parts: pd.DataFrame, order: tuple[int, int, int]) -> pd.Series:
     return pd.to_datetime(pd.DataFrame({"year": year, "month": month, "day": day}), errors="coerce")
 
 
+def _in_order(dates: pd.Series) -> bool:
+    return bool(dates.is_monotonic_increasing or dates.is_monotonic_decreasing)
+
+
 def _numeric_dates(parts: pd.DataFrame, dayfirst: bool | None) -> pd.Series:
     iso = parts[0].str.len() == 4
     orders = {True: (2, 1, 0), False: (2, 0, 1)}
@@ -74,6 +78,9 @@ def _numeric_dates(parts: pd.DataFrame, dayfirst: bool | None) -> pd.Series:
         if dayfirst in (None, first)
     ]
     readings.sort(key=lambda dates: dates.isna().sum())
+    # 21-03-01 may start with its year; the rows' order tells.
+    if dayfirst is None and _in_order(known) and not any(map(_in_order, readings)):
+        return known
     if len(readings) == 2 and readings[1].notna().all() and not readings[0].equals(readings[1]):
         raise ValueError(
             f"Dates such as {'/'.join(parts[~iso].iloc[0, :3])} may have the day or the month "

@@ -106,6 +106,13 @@ def as_table(data: Any, name: str) -> pd.DataFrame:
                 frame = frame.set_index(key)
                 break
     index = as_index(frame.index)
+    if (
+        index.dtype.kind in "iu"
+        and len(index)
+        and 18_000_000 < index.min() <= index.max() < 22_000_000
+    ):
+        dates = pd.to_datetime(index.astype(str), format="%Y%m%d", errors="coerce")
+        index = index if dates.hasnans else dates
     if index.hasnans:
         raise ValueError(f"{name} has a row without a date; drop it or fill the date in.")
     if not index.is_unique:

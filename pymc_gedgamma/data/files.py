@@ -20,7 +20,9 @@ _PREFERRED = (
     "(last)?price|last",
     "(log)?ret(urns?)?",
 )
-_DATE_NAME = "date|datum|fecha|time|day|period"
+_DATE_NAME = "(observation|trade)?(date|datum|fecha|time|day|period)+(stamp)?"
+# Excel's day numbers, and Unix times in seconds and milliseconds.
+_SERIAL_DATES = ((1e4, 8e4, "D", "1899-12-30"), (1e8, 5e9, "s", "unix"), (1e11, 5e12, "ms", "unix"))
 
 
 def _key(name: str) -> str:
@@ -31,39 +33,30 @@ def _mostly(test: pd.Series) -> bool:
     return bool(len(test) and test.mean() > 0.5)
 
 
-def _dates(table: pd.DataFrame, dayfirst: bool | None) -> tuple[pd.DatetimeIndex | None, list[int]]:
-    """Return the dates, if there are any, and the positions of the other columns."""
-    others = list(range(table.shape[1]))
-    for i, (name, cells) in enumerate(table.items()):
-        head, rest = cells.iloc[:200], [j for j in others if j != i]
-        if (
-            _mostly(is_date(head))
-            and rest
-            and (i == 0 or not _mostly(is_number(head)) or re.search(_DATE_NAME, _key(str(name))))
-        ):
-            clocks = [
-                j for j in rest if table.iloc[:200, j].str.fullmatch(r"\d?\d:\d\d(:\d\d)?").all()
-            ]
-            return parse_dates(
-                cells + " " + table.iloc[:, clocks[0]] if clocks else cells, dayfirst
-            ), rest
-    for i, (name, cells) in enumerate(table.items()):
-        if not re.fullmatch(f"(observation)?({_DATE_NAME})+(stamp)?", _key(str(name))):
-            continue
-        numbers, rest = pd.to_numeric(cells, errors="coerce"), [j for j in others if j != i]
-        for low, high, unit, origin in (
-            (1e4, 8e4, "D", "1899-12-30"),
-            (1e8, 5e9, "s", "unix"),
-            (1e11, 5e12, "ms", "unix"),
-        ):
-            if numbers.between(low, high).all():  # Excel's day numbers, or Unix times.
-                return pd.DatetimeIndex(
-                    pd.to_datetime(numbers, unit=unit, origin=origin), name="date"
-                ).as_unit("us"), rest
-        if not numbers.is_monotonic_increasing:
-            return parse_dates(cells, dayfirst), rest  # Says which row it cannot read.
-        return None, rest
-    return None, others
+def _date_column(table: pd.DataFrame) -> int | None:
+    """Return the position of the column that looks most like dates, readable or not."""
+    ranks = []
+    for i, (name, cells) in enumerate(table.iloc[:200].items()):
+        named, numeric = bool(re.fullmatch(_DATE_NAME, _key(str(name)))), _mostly(is_number(cells))
+        dated = _mostly(is_date(cells)) and (i == 0 or named or not numeric)
+        # Dates in a form that we cannot read must not pass for labels: they may be newest first.
+        coded = not numeric and cells.is_unique and _mostly(cells.str.contains(r"\d\D+\d"))
+        ranks.append((dated, named and not _counts_rows(cells), coded, -i))
+    best = max(ranks)
+    return -best[3] if any(best[:3]) and len(ranks) > 1 else None
+
+
+def _dates(table: pd.DataFrame, position: int, dayfirst: bool | None) -> pd.DatetimeIndex:
+    cells = table.iloc[:, position]
+    numbers = pd.to_numeric(cells, errors="coerce")
+    for low, high, unit, origin in _SERIAL_DATES:
+        if numbers.between(low, high).all():
+            dates = pd.to_datetime(numbers, unit=unit, origin=origin)
+            return pd.DatetimeIndex(dates, name="date").as_unit("us")
+    for _, clock in table.items():
+        if clock.iloc[:200].str.fullmatch(r"\d?\d:\d\d(:\d\d)?").all():
+            return parse_dates(cells + " " + clock, dayfirst)
+    return parse_dates(cells, dayfirst)
 
 
 def _counts_rows(cells: pd.Series) -> bool:
@@ -110,21 +103,16 @@ def _kind(series: pd.Series, percent_signs: bool) -> str:
     values, name = series.dropna().to_numpy(), _key(str(series.name))
     if not len(values):
         raise ValueError(f"The column {series.name!r} has no values; choose another with --column.")
-    positive, says_returns = (
-        np.mean(values > 0),
-        percent_signs or re.search("ret(urn|$)|change|chg", name),
-    )
+    positive = np.mean(values > 0)
+    says_returns = percent_signs or re.search("ret(urn|$)|change|chg", name)
     says_prices = re.search("price|close|last", name) and not says_returns
     wanders = len(values) >= MIN_OBSERVATIONS and is_persistent(values)
     if not says_returns and ((positive > 0.9 and says_prices) or (positive > 0.5 and wanders)):
         return "prices"
     if not says_returns and positive == 1 and abs(np.median(values) - 1) > 0.05:
         return "prices"
-    if (
-        not wanders
-        and not says_prices
-        and (np.mean(values < 0) > 0.1 or (says_returns and positive < 1))
-    ):
+    signed = np.mean(values < 0) > 0.1 or (says_returns and positive < 1)
+    if signed and not wanders and not says_prices:
         return "returns"
     raise ValueError(
         f"The column {series.name!r} may hold prices or returns. Pass --kind prices or "
@@ -173,9 +161,11 @@ def read_returns(
     cells, delimiter = read_cells(Path(path), sheet, decimal)
     if cells.empty:
         raise ValueError("The file is empty; it needs a column of prices or returns.")
-    table = split_header(cells)
-    dates, rest = _dates(table, dayfirst)
-    chosen = _choose(table := table.iloc[:, rest], column)
+    table, dates = split_header(cells), None
+    if (position := _date_column(table)) is not None:
+        dates = _dates(table, position, dayfirst)
+        table = table.iloc[:, np.arange(table.shape[1]) != position]
+    chosen = _choose(table, column)
     values = parse_numbers(chosen, decimal or _decimal(table, chosen, delimiter))
     # Without dates the index holds row numbers, so that an error can point to one.
     series = as_series(values if dates is None else values.set_axis(dates), "The file")

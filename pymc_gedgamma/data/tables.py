@@ -5,7 +5,7 @@ import csv
 import io
 import re
 import zipfile
-from collections import Counter
+import zlib
 from pathlib import Path
 
 import pandas as pd
@@ -41,6 +41,13 @@ def _decode(data: bytes) -> str:
     return text.rstrip("\x1a")
 
 
+def _is_two_columns(lines: list[str]) -> bool:
+    """Tell whether lines such as ``12,345`` have two names above them, or start with a counter."""
+    header = next((line for line in lines if not re.match(r"[-+]?\d", line)), "")
+    firsts = pd.to_numeric(pd.Series([line.partition(",")[0] for line in lines[-5:]]), "coerce")
+    return "," in header or bool((firsts.diff().iloc[1:] == 1).all())
+
+
 def _split(text: str, decimal: str | None) -> tuple[list[list[str]], str]:
     """Return the rows and their delimiter."""
     lines = [line.strip(" ") for line in text[:100_000].splitlines() if line.strip()][:_PREVIEW]
@@ -49,14 +56,10 @@ def _split(text: str, decimal: str | None) -> tuple[list[list[str]], str]:
         return 2 * sum(bool(re.search(pattern, line)) for line in lines) > len(lines)
 
     delimiter = next((mark for mark in "\t;|," if in_most(re.escape(mark))), None)
-    # One column with decimal commas looks like two columns of whole numbers.
-    if delimiter == "," and in_most(r"^[-+]?\d{1,6},\d+%?$") and decimal != ".":
-        header = next((line for line in lines if not re.match(r"[-+]?\d", line)), "")
-        counted = [line.partition(",")[0] for line in lines[-3:]]
-        counter = all(map(str.isdigit, counted)) and [
-            int(x) - int(counted[0]) for x in counted
-        ] == [0, 1, 2]
-        delimiter = "," if decimal is None and ("," in header or counter) else "\t"
+    # One column with commas in its numbers looks like two columns.
+    bare = r"^[-+\u2212]?(\d{1,6}|\d{1,3}\.\d{3}),\d+(e-?\d+)? ?%?$"
+    if delimiter == "," and in_most(bare) and (decimal == "," or not _is_two_columns(lines)):
+        delimiter = None
     if delimiter is None and in_most(r"^\S*\d +[-+]?[\d.]+( |$)"):
         return [line.split() for line in text.splitlines()], " "
     try:
@@ -74,9 +77,11 @@ def _sheet(path: Path, sheet: str | None) -> pd.DataFrame:
     try:
         with zipfile.ZipFile(path) as archive:
             _check_size(path, sum(member.file_size for member in archive.infolist()))
-        with pd.ExcelFile(path, engine="openpyxl") as book:
-            sheets = book.parse(None, header=None, dtype=str, keep_default_na=False)
-    except (zipfile.BadZipFile, KeyError, OSError, SyntaxError):
+        with path.open("rb") as file:
+            sheets = pd.read_excel(
+                file, None, engine="openpyxl", header=None, dtype=str, keep_default_na=False
+            )
+    except (zipfile.BadZipFile, zlib.error, KeyError, OSError, SyntaxError):
         raise ValueError(
             f"{path.name} is not a readable .xlsx file; save it again or as CSV."
         ) from None
@@ -97,52 +102,59 @@ def read_cells(path: Path, sheet: str | None, decimal: str | None) -> tuple[pd.D
         cells, delimiter = _sheet(path, sheet), ","
     else:
         rows, delimiter = _split(_decode(data), decimal)
-        if len(rows) * max(map(len, rows), default=0) > MAX_BYTES:
+        width = max(map(len, rows), default=0)
+        if len(rows) * width > MAX_BYTES:
             raise ValueError("The file is not a table: one row has far more cells than the others.")
-        cells = pd.DataFrame(rows, dtype=object)
+        cells = pd.DataFrame([row + [""] * (width - len(row)) for row in rows], dtype=object)
     cells = cells.fillna("").astype(object).map(lambda cell: cell.strip(" \t\xa0\ufeff\u200b"))
     cells.index += 1
     return cells[(cells != "").any(axis=1)], delimiter
 
 
-def split_header(cells: pd.DataFrame) -> pd.DataFrame:
-    """Return the rows of data under their column names, without titles, notes and empty columns."""
+def _extent(cells: pd.DataFrame) -> tuple[int, int, pd.Index]:
+    """Return where the data start and stop, and the columns that mostly hold values."""
     preview = cells.iloc[:_PREVIEW]
     valued = preview.apply(lambda column: is_number(column) | is_date(column))
-    if not valued.to_numpy().any():
-        raise ValueError("The file holds no numbers; it needs a column of prices or returns.")
-    # Data start where the columns that mostly hold values have a value or a gap.
     busy = valued.columns[valued.sum() >= valued.sum().max() / 2]
     fits = (valued | preview.apply(is_missing))[busy].all(axis=1) & valued[busy[0]]
     # A row with a date is data whatever else it holds, so that a bad cell there gets reported.
     fits |= is_date(preview[busy[0]]) & (preview[busy] != "").all(axis=1)
-    first = int(fits.to_numpy().argmax())
     if not fits.any():
-        raise ValueError("No row of the file holds only dates and numbers; check its layout.")
-    above, body = cells.iloc[:first], cells.iloc[first:]
-    while is_missing(above.iloc[-1:].stack()).all() and len(above):  # Leading gaps, with no dates.
-        above, body = above.iloc[:-1], cells.iloc[len(above) - 1 :]
-    for _ in range(20):  # Notes below the data have text first, and nothing after it.
-        last = body.iloc[-1]
+        raise ValueError("The file has no numbers; it needs a column of prices or returns.")
+    start, stop = int(fits.to_numpy().argmax()), len(cells)
+    while start and is_missing(cells.iloc[start - 1]).all():  # Leading gaps, with no dates.
+        start -= 1
+    while stop > len(cells) - _PREVIEW:  # Notes below the data hold text alone.
+        last = cells.iloc[stop - 1]
         if (is_number(last) | is_date(last)).any() or is_missing(last).all():
             break
-        body = body.iloc[:-1]
+        stop -= 1
+    return start, stop, busy
+
+
+def _names(above: pd.DataFrame, busy: pd.Index) -> list[str] | None:
+    """Return the last full row above the data, with yfinance's tickers if there are several."""
     filled = (above[busy] != "").sum(axis=1)
-    headers = above[filled >= max(filled.max(), 1) - (len(busy) > 2)] if len(above) else above
-    names = [f"column {i + 1}" for i in cells.columns]
-    if len(headers):
-        tickers = headers.iloc[:, 0].str.lower() == "ticker"
-        main = headers[~tickers].iloc[-1] if not tickers.all() else headers.iloc[-1]
-        names = main.tolist()
-        if tickers.any() and headers[tickers].iloc[0, 1:].nunique() > 1:
-            names = [f"{x} {y}" for x, y in zip(main, headers[tickers].iloc[0], strict=True)]
+    headers = above[(filled > 0) & (filled >= filled.max() - (len(busy) > 2))]
+    if headers.empty:
+        return None
+    tickers = headers.iloc[:, 0].str.lower() == "ticker"
+    names = list((headers if tickers.all() else headers[~tickers]).iloc[-1])
+    if tickers.any() and not tickers.all() and headers[tickers].iloc[0, 1:].nunique() > 1:
+        return [f"{x} {y}" for x, y in zip(names, headers[tickers].iloc[0], strict=True)]
+    return names
+
+
+def split_header(cells: pd.DataFrame) -> pd.DataFrame:
+    """Return the rows of data under their column names, without titles, notes and empty columns."""
+    start, stop, busy = _extent(cells)
+    body, names = cells.iloc[start:stop], _names(cells.iloc[:start], busy)
     widths = (body != "").iloc[:, ::-1].cummax(axis=1).sum(axis=1)
-    named = max((i + 1 for i, name in enumerate(names) if name and len(headers)), default=0)
-    usual = max(named, Counter(widths).most_common(1)[0][0] * (not named))
-    for row in widths.index[widths > usual][:1] if named < cells.shape[1] else []:
+    width = max(i + 1 for i, name in enumerate(names) if name) if names else widths.mode().max()
+    for row in widths.index[widths > width][:1]:
         raise ValueError(
             f"Row {row} has more cells than there are columns. Put quotes around numbers that "
             "hold the delimiter, or name every column."
         )
-    body = body.set_axis(names, axis=1)
+    body = body.set_axis(names or [f"column {i + 1}" for i in cells.columns], axis=1)
     return body.loc[:, (body != "").any().to_numpy()]

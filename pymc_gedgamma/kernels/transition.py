@@ -180,10 +180,15 @@ def pull_back(
     cut: float,
 ) -> tuple[Any, Any, Any]:
     """Sum `d_ahead` over the bands of a vector of sources, times distance to powers 0, 1, 2."""
-    centre, lowest, highest = _centres(group, mass, unit, phi, pull, cut)
     level = first = second = lanes.splat(0.0)
-    if highest == -math.inf:
+    if lanes.largest(load(mass, group)) < cut:
         return level, first, second
+    if pull == 0.0:  # The range is then known at once, and the exponentials need not wait for it.
+        centre = ORIGIN + phi * lanes.count_from(group - ORIGIN)
+        lowest = ORIGIN + phi * (group - ORIGIN) + min(phi, 0.0) * (WIDTH - 1)
+        highest = lowest + abs(phi) * (WIDTH - 1)
+    else:
+        centre, lowest, highest = _centres(group, mass, unit, phi, pull, cut)
     begin, end = max(int(lowest - reach) + 1, next_low), min(int(highest + reach) + 1, next_high)
     if highest - begin < 37.0 * spread:
         # Along a band, the ratio of neighbouring densities is geometric.

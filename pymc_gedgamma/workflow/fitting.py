@@ -1,5 +1,6 @@
 """Fitting one series in one line."""
 
+import inspect
 from dataclasses import fields
 from typing import TYPE_CHECKING, Any
 
@@ -51,8 +52,9 @@ def _sample_with_pymc(problem: Problem, keywords: dict[str, Any]) -> _compat.Res
 
     from .model import as_model
 
-    if "sampler" in keywords:
-        raise ValueError("sampler cannot be combined with arguments of pm.sample; leave it out.")
+    # Under nutpie, pm.sample would ignore a misspelt option.
+    for name in set(keywords) - {*inspect.signature(pm.sample).parameters, "target_accept", "nuts"}:
+        raise TypeError(f"{name!r} cannot go to pm.sample; check its spelling, or leave it out.")
     if "step" in keywords:
         raise ValueError(
             "A step method needs its model: use pm.sample inside build_model(returns)."

@@ -38,6 +38,8 @@ LAYOUTS = {
     "thousands": lines("DATE,CLOSE", lambda d, p: f'"{d:%b %d, %Y}","{p:,.2f}"'),
     "german": GERMAN,
     "tabs": lines("day\tlast", lambda d, p: f"{d:%d-%b-%y}\t{p}"),
+    "year first": lines("date,close", lambda d, p: f"{d:%y-%m-%d},{p}"),
+    "serial": lines("date,close", lambda d, p: f"{44256 + (d - DATES[0]).days},{p}"),
     "compact": lines("date,close", lambda d, p: f"{d:%Y%m%d},{p}"),
     "no header": lines("", lambda d, p: f"{d:%Y/%m/%d},{p}"),
     "row numbers": lines('"",date,x', lambda d, p: f"{DATES.get_loc(d) + 1},{d:%Y-%m-%d},{p}"),
@@ -134,6 +136,7 @@ def test_ambiguity_names_the_flag_that_settles_it(read):
     ("text", "message"),
     [
         ("", "empty"),
+        (lines("Tag;Kurs", lambda d, p: f"{d.day} Mär {d.month};{p}", True), "where a date"),
         ("a,b\nc,d\n", "no numbers"),
         ("abc\0\0\0\1", "neither text"),
         ("PK\3\4 cut off", "xlsx"),

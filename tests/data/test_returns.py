@@ -30,6 +30,7 @@ DATED = {
     "frame": SERIES.to_frame("x"),
     "date column": SERIES.rename("x").rename_axis("when").reset_index(),
     "text dates": SERIES.set_axis(DATES.strftime("%Y-%m-%d")),
+    "integer dates": SERIES.set_axis(DATES.strftime("%Y%m%d").astype(int))[::-1],
     "newest first": SERIES[::-1],
     "polars frame": pl.DataFrame({"date": list(DATES.date), "x": LISTED}),
     "xarray": xr.DataArray(VALUES, {"day": DATES}),

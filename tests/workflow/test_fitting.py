@@ -213,6 +213,11 @@ def test_bad_options(mark, options, message):
         fit(mark, **options)
 
 
+def test_a_misspelt_option_is_refused(mark):
+    with pytest.raises(TypeError, match="'leverge'"):
+        fit(mark, leverge=True)
+
+
 def test_covariates_are_matched_by_date(mark, weekday):
     assert gg.find_mode(mark[50:], covariates=weekday[::-1]) == gg.find_mode(
         mark[50:], covariates=weekday[50:]
