@@ -19,6 +19,7 @@ from .target import Target, Values
 
 SAMPLERS = ("auto", "nuts")
 MAX_RHAT, MIN_ESS = 1.01, 400
+MAX_DIMENSION = 30  # Beyond it, neither a fitted proposal nor a Hessian is worth its cost.
 _MIN_EFFICIENCY, _THINNING = 0.2, (1, 4)
 
 
@@ -90,7 +91,7 @@ def _nuts(target: Target, settings: Settings, seed: int, cores: int | None, bar:
 
     size = len(target.start)
     # Around the mode, whitened coordinates leave the diagonal mass matrix little to learn.
-    mode, covariance = laplace(target) if size <= 30 else (target.start, np.diag(target.spread**2))
+    mode, covariance = laplace(target) if size <= MAX_DIMENSION else (target.start, np.diag(target.spread**2))
     root = np.linalg.cholesky(covariance)
 
     def density(x: Array) -> tuple[float, Array]:
@@ -156,7 +157,7 @@ def sample(
 ) -> Chains:
     """Sample a target; the draws depend on the seed and not on the cores."""
     tried = []
-    if settings.sampler == "auto" and len(target.start) <= 30:
+    if settings.sampler == "auto" and len(target.start) <= MAX_DIMENSION:
         total = settings.chains * (settings.tune + settings.draws)
         bar = tqdm(total=total, desc="Sampling", unit=" draws", disable=not progressbar)
         with bar, suppress(np.linalg.LinAlgError):  # Raised where no proposal can be fitted.

@@ -13,6 +13,7 @@ from pymc.pytensorf import rewrite_pregrad
 from pytensor.graph.replace import graph_replace, vectorize_graph
 
 from ..distribution import step_logp
+from ..inference.sampling import MAX_DIMENSION
 from ..inference.target import Target, Values
 from ..kernels.common import Array
 from .draws import Draws
@@ -49,16 +50,18 @@ class ModelTarget(Target):
             op, data = exact.owner.op, model.rvs_to_values[exact]
             terms = step_logp(op, data, op.dist_params(exact.owner), "exact")
             density += model.replace_rvs_by_values([terms.sum()])[0]
+        # The few thousand calls that a small model gets take less time than compiling it would.
+        self.mode = "FAST_COMPILE" if len(self.start) <= MAX_DIMENSION else None
         self.density = graph_replace(density, self.joined, strict=False)
 
     @cached_property
     def _value(self) -> Callable[..., Any]:
-        return pm.compile([self.z], self.density)
+        return pm.compile([self.z], self.density, mode=self.mode)
 
     @cached_property
     def _slope(self) -> Callable[..., Any]:
         density = rewrite_pregrad(self.density)
-        return pm.compile([self.z], [density, pt.grad(density, self.z)])
+        return pm.compile([self.z], [density, pt.grad(density, self.z)], mode=self.mode)
 
     def logp(self, z: Array) -> Array:  # noqa: D102
         with np.errstate(all="ignore"):
