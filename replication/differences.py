@@ -70,7 +70,7 @@ def checks():
         options = {
             "mean": "zero",
             "zeros": "keep",
-            "priors": {"r": r, "alpha": pm.Normal.dist(0, 100)},
+            "priors": {"r": r, "phi": 0.95, "sigma": 0.1, "level": pm.Normal.dist(0, 100)},
         }
         profile.append(log_likelihood(y, gg.find_mode(y, **options), **options))
     yield (

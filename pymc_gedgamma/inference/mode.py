@@ -10,6 +10,7 @@ from ..kernels.common import Array
 from .target import Target
 
 Objective = Callable[[Array], tuple[float, Array]]
+_PROBE, _CUSP = 1e-4, 300.0  # A step, and a curvature over it that no smooth peak has.
 
 
 def climb(objective: Objective, start: Array, spread: Array, tolerance: float) -> Array:
@@ -21,20 +22,24 @@ def climb(objective: Objective, start: Array, spread: Array, tolerance: float) -
             "fixed values suit the returns' units."
         )
 
-    def loss(x: Array) -> tuple[float, Array]:
-        value, gradient = objective(z := start + spread * x)
+    def loss(x: Array, origin: Array, unit: Array) -> tuple[float, Array]:
+        value, gradient = objective(z := origin + unit * x)
         if value > best[0]:
             best[:] = value, z
-        return (-value, -gradient * spread) if np.isfinite(value) else (1e3 - best[0], 0 * x)
+        return (-value, -gradient * unit) if np.isfinite(value) else (1e3 - best[0], 0 * x)
 
-    # A failed line search ends a run early, at a cusp or a cliff; a fresh run gets past it.
-    for _ in range(3):
-        before, options = best[0], {"gtol": tolerance, "maxiter": 200}
-        result = minimize(
-            loss, (best[1] - start) / spread, jac=True, method="BFGS", options=options
-        )
-        if result.success or best[0] - before < tolerance:
+    unit, options = spread, {"gtol": tolerance, "maxiter": 200}
+    for attempt in range(4):
+        before = best[0]
+        result = minimize(loss, 0 * start, (best[1], unit), "BFGS", jac=True, options=options)
+        if (result.success and unit is spread) or (attempt and best[0] - before < tolerance):
             break
+        # The line search stalls on a cusp. Hold the coordinates that have one and move the rest.
+        drops = [
+            2 * best[0] - objective(best[1] + step)[0] - objective(best[1] - step)[0]
+            for step in np.diag(spread * _PROBE)
+        ]
+        unit = spread * (np.array(drops) < _CUSP * _PROBE**2) if unit is spread else spread
     return np.asarray(best[1])
 
 

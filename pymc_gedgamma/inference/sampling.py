@@ -20,7 +20,7 @@ from .target import Target, Values
 SAMPLERS = ("auto", "nuts")
 MAX_RHAT, MIN_ESS = 1.01, 400
 MAX_DIMENSION = 30  # Beyond it, neither a fitted proposal nor a Hessian is worth its cost.
-_MIN_EFFICIENCY, _THINNING = 0.2, (1, 4)
+_MIN_EFFICIENCY, _THINNING = 0.2, (1, 4, 12)
 
 
 @dataclass(frozen=True)
@@ -91,7 +91,9 @@ def _nuts(target: Target, settings: Settings, seed: int, cores: int | None, bar:
 
     size = len(target.start)
     # Around the mode, whitened coordinates leave the diagonal mass matrix little to learn.
-    mode, covariance = laplace(target) if size <= MAX_DIMENSION else (target.start, np.diag(target.spread**2))
+    mode, covariance = (
+        laplace(target) if size <= MAX_DIMENSION else (target.start, np.diag(target.spread**2))
+    )
     root = np.linalg.cholesky(covariance)
 
     def density(x: Array) -> tuple[float, Array]:

@@ -146,10 +146,13 @@ def test_equities_have_leverage(sp500):
     assert draws(quietly(sp500, leverage=True), "rho").max() < -0.5
 
 
-@pytest.mark.parametrize("tick", [0, 0.01])
+@pytest.mark.parametrize("tick", [0, 0.02])
 def test_a_free_mean_converges_at_a_cusp(tick):
     y = gg.simulate(1500, 0.0, 0.95, 0.01, 0.7, random_seed=1)["returns"].to_numpy()
-    idata = quietly(np.round(y / tick) * tick if tick else y)
+    y = np.round(y / tick) * tick if tick else y
+    idata, mode = quietly(y), gg.find_mode(y)
+    held = gg.find_mode(y, priors={"mu": mode["mu"]})  # Without the cusp in its way.
+    assert mode == pytest.approx(held, abs=1e-3)
     assert draws(idata, "r").mean() == pytest.approx(0.7, abs=0.08)
     assert abs(draws(idata, "mu").mean()) < 0.03
 
