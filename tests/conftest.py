@@ -57,7 +57,9 @@ def mark_fit(mark):
 @pytest.fixture(scope="session")
 def weekday(mark):
     return pd.DataFrame(
-        {"monday": mark.index.day_of_week == 0, "wave": np.cos(np.arange(600))}, mark.index, dtype=float
+        {"monday": mark.index.day_of_week == 0, "wave": np.cos(np.arange(600))},
+        mark.index,
+        dtype=float,
     )
 
 

@@ -18,6 +18,7 @@ from ..kernels.methods import GRID_LIMITS, STATES
 from .draws import SAMPLE_DIMS
 
 Result = TypeVar("Result")
+GRID_FAILURE = f"For at least one draw, {GRID_LIMITS}."
 _CHUNK_STEPS, _CHUNK_DRAWS = 300_000, 100
 
 
@@ -43,7 +44,7 @@ class Case(NamedTuple):
 def checked(result: Array) -> Array:
     """Pass a kernel's result on, unless the exact grid failed."""
     if not result.size:
-        raise ValueError(f"For at least one draw, {GRID_LIMITS}.")
+        raise ValueError(GRID_FAILURE)
     return result
 
 

@@ -9,8 +9,8 @@ from scipy.special import ndtri
 
 from .._checks import positive_integer, require_memory
 from ..kernels.common import Array
-from ..kernels.methods import FILTERS, GRID_LIMITS
-from .fitted import Case, Fitted, deliver
+from ..kernels.methods import FILTERS
+from .fitted import GRID_FAILURE, Case, Fitted, deliver
 from .inputs import load
 from .mixture import Components, error_law
 
@@ -62,7 +62,7 @@ def compute_log_likelihood(
     fitted = load(idata, model, var_name)
     terms, seen = step_terms(fitted, cores), fitted.y.notnull()
     if np.isinf(terms).any():
-        raise ValueError(f"For at least one draw, {GRID_LIMITS}.")
+        raise ValueError(GRID_FAILURE)
     result = fitted.dataset({fitted.name: terms}, per_draw=True)
     if not seen.all():
         dim = fitted.time if seen.ndim == 1 else "observation"
@@ -108,7 +108,7 @@ def residuals(
         for case in cases:
             counts, *points = fitted.kernels.predictions(*case.inputs, 0)
             if len(counts) < rows.shape[1]:
-                raise ValueError(f"For at least one draw, {GRID_LIMITS}.")
+                raise ValueError(GRID_FAILURE)
             day = np.repeat(np.arange(len(counts)), counts)
             law = Components.build(*points, case.mu[day], case.scale[day], error_law(case))  # type: ignore[call-arg]
             sums[:, case.series] += [np.bincount(day, x) for x in law.tails(rows[case.series, day])]

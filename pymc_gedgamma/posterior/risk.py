@@ -12,8 +12,7 @@ from .._checks import positive_integer, probabilities, require_memory, seed_sequ
 from ..kernels import errors
 from ..kernels.common import KAPPA, NU, PHI, RHO, SIGMA2, Array, R
 from ..kernels.gamma_states import predictions
-from ..kernels.methods import GRID_LIMITS
-from .fitted import Case, Fitted
+from .fitted import GRID_FAILURE, Case, Fitted
 from .forecasts import continuations
 from .inputs import load
 from .mixture import daily_mixtures
@@ -105,7 +104,7 @@ def value_at_risk(
     elif laws := next(daily_mixtures(fitted, fitted.y.shape[-1], cores), None):
         out = np.array([[law.risk(x) for x in levels] for law in laws])
     else:
-        raise ValueError(f"For at least one draw, {GRID_LIMITS}.")
+        raise ValueError(GRID_FAILURE)
     if np.isinf(out).any():
         warn(
             "Expected shortfall does not exist and is reported as inf: under some draws the loss "
