@@ -20,6 +20,9 @@ DOMAIN = "|phi| < 1, sigma2 > 0, r > 0, scale > 0, |kappa| < 1, |rho| < 1, nu > 
 
 # Only fused multiply-add is allowed: the other fast-math flags would break NaN tests.
 _OPTIONS: dict[str, Any] = {"nogil": True, "error_model": "numpy", "fastmath": {"contract"}}
+# Without inlining, a call reaches one copy of a kernel after compiling and another after loading
+# from the cache. The copies fuse differently, so a seed would not give the same bits in both.
+_OPTIONS |= {"forceinline": True, "no_cfunc_wrapper": True}
 
 
 def kernel(function: Function) -> Function:
@@ -29,10 +32,7 @@ def kernel(function: Function) -> Function:
 
 def helper(function: Function) -> Function:
     """Compile a small function that only kernels call, for inlining into them."""
-    compiler = numba.njit(
-        forceinline=True, no_cpython_wrapper=True, no_cfunc_wrapper=True, **_OPTIONS
-    )
-    return cast(Function, compiler(function))
+    return cast(Function, numba.njit(no_cpython_wrapper=True, **_OPTIONS)(function))
 
 
 def plain(values: ArrayLike) -> Array:
