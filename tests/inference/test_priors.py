@@ -28,7 +28,8 @@ def test_density_is_pymcs(make):
     x = np.array([0.3, 0.9])
     with pytensor.config.change_flags(cast_policy="numpy+floatX"):  # Or 1.5 is a float32.
         expected = [pm.logp(make(), value).eval(mode="FAST_COMPILE") for value in x]
-    np.testing.assert_allclose(as_prior("phi", make()).logpdf(x), expected, rtol=1e-6)
+        prior = as_prior("phi", make())
+    np.testing.assert_allclose(prior.logpdf(x), expected, rtol=1e-6)
 
 
 @pytest.mark.parametrize(

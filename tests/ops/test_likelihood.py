@@ -75,7 +75,7 @@ def test_every_backend_agrees_with_the_reference(mode, engine):
         check_gamma(function, POINT | changes)
 
 
-@pytest.mark.parametrize("student", [False, True])
+@pytest.mark.parametrize("student", [False, pytest.param(True, marks=pytest.mark.slow)])
 def test_exact_scan_agrees_with_its_kernel(student):
     point = {k: x for k, x in POINT.items() if k != "r"} | {"nu": 6.0} if student else POINT
     kernel, scan = (
