@@ -53,7 +53,8 @@ class KernelTarget(Target):
     root. Its coordinate is divided by that deviation, which takes the funnel out.
     """
 
-    def __init__(self, spec: Spec, y: Array, centred: Array, cores: int | None = 1) -> None:
+    def __init__(self, spec: Spec, y: Array, covariates: Array, cores: int | None = 1) -> None:
+        centred = spec.centred(covariates)
         seen = np.flatnonzero(~np.isnan(y))
         # Outer gaps change nothing, unless the state moves during them.
         used = slice(0 if spec.start or spec.centres else seen[0], seen[-1] + 1)

@@ -27,7 +27,7 @@ def _exact_target(
             raise ValueError(_ALREADY_EXACT)
         y, covariates = stored_data(idata, model)
         spec = replace(model, method="exact", start={})
-        return KernelTarget(spec, y.to_numpy(), spec.centred(covariates), cores)
+        return KernelTarget(spec, y.to_numpy(), covariates, cores)
     from .graphs import find_variable, observed_values
     from .model_target import ModelTarget
 

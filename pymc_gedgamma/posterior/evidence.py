@@ -23,7 +23,7 @@ def _target(idata: Any, draws: Draws, model: Any, cores: int | None) -> tuple[Ta
     model = find_model(draws, model)
     if isinstance(model, Spec):
         y, covariates = stored_data(idata, model)
-        target = KernelTarget(model, y.to_numpy(), model.centred(covariates), cores)
+        target = KernelTarget(model, y.to_numpy(), covariates, cores)
         return target, target.coordinates({name: draws[name] for name in model.priors})
     import pymc as pm
 

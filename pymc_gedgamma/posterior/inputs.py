@@ -46,6 +46,10 @@ def _new_returns(returns: Any, old: xr.DataArray) -> xr.DataArray:
     return xr.DataArray(values, coords | {time: index}, old.dims)
 
 
+def _steps_needed(new: bool, horizon: int) -> str:
+    return " and ".join(["the new returns"] * new + [f"{horizon} future steps"] * (horizon > 0))
+
+
 def _covariates(
     spec: Spec, given: Any, stored: Array | None, index: pd.Index, horizon: int
 ) -> Array:
@@ -58,10 +62,8 @@ def _covariates(
     if stored is not None and not horizon:
         return stored
     if given is None:
-        wanted = ["the new returns"] * (stored is None) + [f"{horizon} future steps"] * (
-            horizon > 0
-        )
-        raise ValueError(f"Pass covariates with the columns {names} for {' and '.join(wanted)}.")
+        what = _steps_needed(stored is None, horizon)
+        raise ValueError(f"Pass covariates with the columns {names} for {what}.")
     table = as_table(given, "covariates")
     labelled = hasattr(given, "columns") or getattr(given, "name", None) is not None
     dated = isinstance(table.index, pd.DatetimeIndex) and isinstance(index, pd.DatetimeIndex)
@@ -121,7 +123,7 @@ def _with_paths(
 ) -> Evaluate:
     """Carry a model's mu, scale and drift over to new returns or into the future."""
     length, sample = horizon + (y.shape[-1] if new else 0), base(np.zeros(1, int))
-    what = " and ".join(["the new returns"] * new + [f"{horizon} future steps"] * (horizon > 0))
+    what = _steps_needed(new, horizon)
     if given and not length:
         raise ValueError(f"{next(iter(given))} is for new returns; the model gives the fitted one.")
     for name in PATHS:

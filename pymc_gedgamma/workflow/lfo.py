@@ -4,6 +4,7 @@ from collections.abc import Callable
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 
 from .. import _compat
@@ -20,13 +21,8 @@ Refit = Callable[[xr.DataArray, Any], Any]
 
 def _refit_spec(idata: Any, spec: Spec, kwargs: dict[str, Any]) -> tuple[Refit, dict[str, Any]]:
     y, stored = stored_data(idata, spec)
-    frame = (
-        y.to_series()
-        .to_frame()
-        .iloc[:, :0]
-        .assign(**dict(zip(spec.centres, stored.T, strict=True)))
-    )
-    covariates = frame if spec.centres else None
+    dates = y.get_index(y.dims[0])
+    covariates = pd.DataFrame(stored, dates, list(spec.centres)) if spec.centres else None
 
     def refit(hidden: xr.DataArray, seed: Any) -> Any:
         past = hidden.to_series().loc[: hidden.to_series().last_valid_index()]

@@ -140,7 +140,7 @@ class Problem:
 
     def target(self, cores: int | None) -> KernelTarget:
         """Return the posterior."""
-        return KernelTarget(self.spec, self.y.to_numpy(), self.spec.centred(self.covariates), cores)
+        return KernelTarget(self.spec, self.y.to_numpy(), self.covariates, cores)
 
 
 def prepare(returns: Any, covariates: Any, options: Options) -> Problem:
