@@ -16,11 +16,12 @@ from pytensor.graph.basic import Constant, Variable
 
 from ._checks import one_of, positive_integer
 from .data.containers import as_numbers
-from .kernels.common import DEFAULTS, DOMAIN, NAMES, PATHS
+from .kernels.common import A0, B0, HIGHEST, LOWEST, NEUTRALS
 from .kernels.methods import FILTERS, GRID_LIMITS
 from .ops.likelihood import log_densities
 from .ops.random import GEDGammaSVRV
-from .ops.scans import GRID_POINTS, Tensor
+from .ops.scans import GRID_POINTS, Tensor, columns
+from .parameters import NAMES, NEUTRAL, PATHS, domain
 
 
 def _tensor(name: str, value: Any) -> Tensor:
@@ -46,6 +47,15 @@ def _check_options(method: str, engine: str, r: Tensor, nu: Any, a0: Any, b0: An
         raise ValueError("Give both a0 and b0, or neither for the stationary start.")
     if a0 is not None and method == "exact":
         raise ValueError('method="exact" starts from the stationary law; leave out a0 and b0.')
+
+
+def _parameter_vector(**given: Any) -> Tensor:
+    """Stack the parameters on a last axis; those that are None or absent are switched off."""
+    tensors = {name: _tensor(name, x) for name, x in given.items() if x is not None}
+    if "a0" in tensors:  # 0 stands for the stationary start, but a user's 0 is out of range.
+        tensors["a0"] = pt.where(tensors["a0"] > 0, tensors["a0"], -1.0)
+    stack = [tensors[name] if name in tensors else _tensor(name, NEUTRAL[name]) for name in NAMES]
+    return pt.stack(pt.broadcast_arrays(*stack) if any(x.ndim for x in stack) else stack, axis=-1)
 
 
 def _observed(observed: Any) -> Tensor:
@@ -161,10 +171,9 @@ class GEDGammaSV(Continuous):
     ) -> Tensor:
         """Create the distribution outside a model; the arguments are those of the class."""
         _check_options(method, engine, _tensor("r", r), nu, a0, b0)
-        given = zip(NAMES, (alpha, phi, sigma2, r, kappa, rho, nu, a0, b0), strict=True)
-        scalars = [_tensor(name, DEFAULTS[name] if x is None else x) for name, x in given]
-        if a0 is not None:  # 0 stands for the stationary start, but a user's 0 is out of range.
-            scalars[-2] = pt.where(scalars[-2] > 0, scalars[-2], -1.0)
+        theta = _parameter_vector(
+            alpha=alpha, phi=phi, sigma2=sigma2, r=r, nu=nu, kappa=kappa, rho=rho, a0=a0, b0=b0
+        )
         paths = [
             pt.atleast_1d(_tensor(name, value))
             for name, value in zip(PATHS, (mu, scale, drift), strict=True)
@@ -176,7 +185,7 @@ class GEDGammaSV(Continuous):
             raise ValueError("Give the series' length as steps, shape, dims or observed.")
         points = positive_integer("grid_points", grid_points)
         return super().dist(
-            [*scalars, *paths, pt.as_tensor_variable(steps).astype("int64")],
+            [theta, *paths, pt.as_tensor_variable(steps).astype("int64")],
             options={"method": method, "engine": engine, "points": points},
             **kwargs,
         )
@@ -184,7 +193,8 @@ class GEDGammaSV(Continuous):
 
 @_support_point.register(GEDGammaSVRV)
 def _start(op: GEDGammaSVRV, rv: Tensor, rng: Any, size: Any, *inputs: Tensor) -> Tensor:
-    alpha, phi, _, r, *_, mu, scale, _, _ = inputs
+    theta, mu, scale, _, _ = inputs
+    alpha, phi, r = columns(theta, "alpha", "phi", "r")
     # A typical size, alternating in sign. A run of zeros would drive the volatility to nothing.
     signs = 1 - 2 * (pt.arange(rv.shape[-1]) % 2)
     typical = pt.exp(pt.clip(alpha / ((1 - phi) * r), -20, 20))[..., None]
@@ -204,9 +214,8 @@ def _refuse_mixture() -> None:
 
 def step_logp(op: GEDGammaSVRV, value: Tensor, inputs: Any, method: str | None = None) -> Tensor:
     """Return one log density per step, by the variable's own method or another."""
-    *scalars, mu, scale, drift, _ = inputs
+    theta, mu, scale, drift, _ = inputs
     method = method or op.method
-    alpha, phi, sigma2, r, kappa, rho, nu, a0, b0 = scalars
     value = pt.as_tensor_variable(value).astype("float64")
     for name, path in zip(PATHS, (mu, scale, drift), strict=True):
         lengths = path.type.shape[-1], value.type.shape[-1]
@@ -219,7 +228,6 @@ def step_logp(op: GEDGammaSVRV, value: Tensor, inputs: Any, method: str | None =
     # A mean built from lagged returns may be NaN at a gap, where nothing reads it.
     mu, scale = (x if x.type.shape[-1] == 1 else pt.where(gap, 1.0, x) for x in (mu, scale))
     e = pt.where(gap, np.nan, (pt.where(gap, 0.0, value) - mu) / scale)
-    theta = pt.stack(pt.broadcast_arrays(*scalars), axis=-1)
     logp = log_densities(e, drift, theta, method, op.engine, op.points)
     if not _is_constant(scale, 1.0):
         logp -= pt.where(gap, 0.0, pt.log(scale))
@@ -229,12 +237,9 @@ def step_logp(op: GEDGammaSVRV, value: Tensor, inputs: Any, method: str | None =
     if method == "exact":
         limits = GRID_LIMITS if op.engine == "kernel" else "the scan needs more grid_points"
         logp = check_parameters(logp, logp > -np.inf, msg=f"valid parameters, or {limits}")
-    return check_parameters(
-        logp,
-        *(abs(alpha) < np.inf, abs(phi) < 1, sigma2 > 0, r > 0, scale > 0),
-        *(abs(kappa) < 1, abs(rho) < 1, nu > 2, pt.eq(a0, 0) | ((a0 > 0) & (b0 > 0))),
-        msg=DOMAIN,
-    )
+    inside = ((theta > LOWEST) & (theta < HIGHEST)) | pt.eq(theta, NEUTRALS)
+    started = pt.eq(theta[..., A0], 0) | (theta[..., B0] > 0)
+    return check_parameters(logp, inside, started, scale > 0, msg=domain())
 
 
 @_logprob.register(GEDGammaSVRV)

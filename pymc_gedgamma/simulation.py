@@ -8,7 +8,8 @@ import xarray as xr
 from ._checks import positive_integer, seed_sequence, stream
 from .data.containers import as_numbers
 from .kernels import errors, process
-from .kernels.common import DOMAIN, PATHS, R, in_domain, pack, plain
+from .kernels.common import R, pack, plain, valid_rows
+from .parameters import PATHS, domain
 
 
 def simulate(
@@ -63,9 +64,9 @@ def simulate(
         np.broadcast_to(values[x], (*batch, steps)).reshape(-1, steps) for x in PATHS
     )
     if not (
-        all(map(in_domain, theta)) and (scale > 0).all() and np.isfinite(mu + scale + drift).all()
+        valid_rows(theta).all() and (scale > 0).all() and np.isfinite(mu + scale + drift).all()
     ):
-        raise ValueError(f"simulate needs finite parameters with {DOMAIN}.")
+        raise ValueError(f"simulate needs finite parameters with {domain(given)}.")
     rng = stream(seed_sequence(random_seed), 0)
     draws = [process.simulate(plain(own), row, rng) for own, row in zip(drift, theta, strict=True)]
     e, log_h = np.stack(draws, axis=1)

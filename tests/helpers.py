@@ -4,8 +4,9 @@ import numpy as np
 import pymc as pm
 
 import pymc_gedgamma as gg
-from pymc_gedgamma.kernels.common import NAMES, pack, plain
+from pymc_gedgamma.kernels.common import pack, plain
 from pymc_gedgamma.kernels.methods import FILTERS
+from pymc_gedgamma.parameters import NAMES
 
 
 def _kernel_inputs(y, mu=0, scale=1, drift=0, **parameters):

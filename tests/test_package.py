@@ -1,5 +1,8 @@
 import ast
 import inspect
+import os
+import re
+import shutil
 import subprocess
 import sys
 from pathlib import Path
@@ -23,12 +26,17 @@ LAYERS = [
     "ops",
     "kernels",
     "data",
+    "parameters",
 ]
 
 
-def python(code, *arguments):
+def python(code, *arguments, **options):
     return subprocess.run(
-        [sys.executable, "-c", code, *arguments], check=True, capture_output=True, text=True
+        [sys.executable, "-c", code, *arguments],
+        check=True,
+        capture_output=True,
+        text=True,
+        **options,
     ).stdout
 
 
@@ -42,6 +50,12 @@ def test_imports_point_down_the_layers():
                     assert LAYERS.index(target) > LAYERS.index(parts[0]), (path, target)
 
 
+def documented_arguments(function):
+    section = inspect.getdoc(function).split("Parameters\n----------\n")[1].split("\nReturns\n")[0]
+    entries = re.findall(r"^(\S[^:\n]*)", section, re.M)
+    return {name.strip("* ") for entry in entries for name in entry.split(",")}
+
+
 def test_public_names_are_documented():
     for name in gg.__all__:
         function = getattr(gg, name)
@@ -49,7 +63,7 @@ def test_public_names_are_documented():
         for argument in (
             inspect.signature(function).parameters if inspect.isfunction(function) else ()
         ):
-            assert argument in function.__doc__, (name, argument)
+            assert argument in documented_arguments(function), (name, argument)
 
 
 def test_help_does_not_import_pymc():
@@ -106,3 +120,27 @@ def test_a_later_format_is_refused(mark):
     idata["posterior"].attrs["gedgamma_format_version"] = 2
     with pytest.raises(ValueError, match="Upgrade"):
         gg.smooth(idata)
+
+
+DESCRIBE = """
+from pymc_gedgamma.kernels import common, errors
+print(errors.constants(common.pack(dict(alpha=0.0, phi=0.0, sigma2=1.0)))[2])
+"""
+
+
+def test_a_change_to_any_kernel_file_empties_the_cache(tmp_path):
+    shutil.copytree(PACKAGE, tmp_path / PACKAGE.name, ignore=shutil.ignore_patterns("__pycache__"))
+    before = python(DESCRIBE, cwd=tmp_path)
+    assert list(tmp_path.rglob("errors.constants*.nbi")) or "NUMBA_CACHE_DIR" in os.environ
+    helper = tmp_path / PACKAGE.name / "kernels" / "special.py"
+    helper.write_text(helper.read_text().replace("+ math.log(x)", "+ 2 * math.log(x)"))
+    assert python(DESCRIBE, cwd=tmp_path) != before
+
+
+def test_kernels_run_where_no_folder_is_writable():
+    refuse = """
+from numba.core import caching
+def refuse(self): raise PermissionError
+caching._CacheLocator.ensure_cache_path = refuse
+"""
+    assert python(refuse + DESCRIBE) == python(DESCRIBE)

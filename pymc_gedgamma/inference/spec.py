@@ -7,19 +7,12 @@ from typing import Any
 
 import numpy as np
 
-from .priors import INF, Prior
+from ..parameters import NOISES, PARAMETERS
+from .priors import Prior
 
 FORMAT_VERSION = 1
 VERSION_KEY, SPEC_KEY = "gedgamma_format_version", "gedgamma_model"
 
-# One member of each group carries the prior, and the others follow from it.
-LEVELS, NOISES = ("log_volatility", "level", "alpha"), ("sigma", "sigma2")
-DOMAINS = {
-    **dict.fromkeys(("phi", "kappa", "rho", "ar"), (-1.0, 1.0)),
-    **dict.fromkeys((*NOISES, "r"), (0.0, INF)),
-    **dict.fromkeys((*LEVELS, "mu", "beta"), (-INF, INF)),
-    "nu": (2.0, INF),
-}
 ORDER = ("alpha", "phi", "sigma2", "r", "level", "sigma", "log_volatility")
 
 
@@ -36,17 +29,18 @@ class Spec:
 
     def bounds(self, name: str) -> tuple[float, float]:
         """Return where a parameter's prior and its domain overlap."""
-        prior, (low, high) = self.priors[name], DOMAINS[name]
+        prior, low, high = self.priors[name], PARAMETERS[name].low, PARAMETERS[name].high
         ends = prior.support if isinstance(prior, Prior) else (prior, prior)
         return max(low, ends[0]), min(high, ends[1])
 
     def complete(self, free: dict[str, Any]) -> dict[str, Any]:
         """Add fixed and derived parameters to the free ones, as arrays or tensors."""
         out = {name: free.get(name, prior) for name, prior in self.priors.items()}
-        if "sigma" in out:
-            out["sigma2"] = out["sigma"] ** 2
-        else:
-            out["sigma"] = out["sigma2"] ** 0.5
+        for deviation, variance in NOISES:
+            if deviation in out:
+                out[variance] = out[deviation] ** 2
+            elif variance in out:
+                out[deviation] = out[variance] ** 0.5
         if "log_volatility" in out:
             out["level"] = out["log_volatility"] * out["r"]
         elif "alpha" in out:

@@ -7,24 +7,14 @@ from typing import Any
 import numpy as np
 
 from .._threads import ordered_map
-from ..kernels.common import NAMES, Array, pack, plain
+from ..kernels.common import Array, pack, plain
 from ..kernels.methods import FILTERS
+from ..parameters import LEVELS, NAMES, PARAMETERS
 from .priors import Prior
-from .spec import LEVELS, Spec, drift_path, mean_path, typical_size
+from .spec import Spec, drift_path, mean_path, typical_size
 
 Values = dict[str, Any]
 _STEP = 1e-30  # Of complex-step derivatives, which are exact to rounding.
-# A start for each parameter, and its coordinate's rough deviation times the root of the length.
-_GUESSES = {
-    "phi": (0.95, 12.0),
-    "sigma": (0.2, 6.0),
-    "sigma2": (0.04, 12.0),
-    "r": (1.6, 3.5),
-    "nu": (10.0, 14.0),
-    "kappa": (0.0, 2.5),
-    "rho": (0.0, 7.0),
-    "ar": (0.0, 2.0),
-}
 
 
 class Target(ABC):
@@ -72,7 +62,7 @@ class KernelTarget(Target):
         dimension = len(self.free) + (len(spec.centres) - 1 if "beta" in self.free else 0)
         self.start, self.spread = np.zeros(dimension), np.ones(dimension)
         for name, (low, high) in self.bounds.items():
-            guess, spread = _GUESSES.get(name, (None, root))
+            guess, spread = (*PARAMETERS[name].guesses, None)[0], PARAMETERS[name].spread or root
             self.spread[self.places[name]] = min(spread / root, 1.0)
             if guess is not None and low < guess < high:
                 self.start[self.places[name]] = self._free(name, guess)

@@ -2,21 +2,32 @@
 
 import math
 from collections.abc import Callable
+from contextlib import suppress
 from typing import Any, TypeVar, cast
 
 import numba
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
+from .._source import source_hash
+from ..parameters import NAMES, NEUTRAL, PARAMETERS
+
 Array = NDArray[Any]
 Function = TypeVar("Function", bound=Callable[..., Any])
 
-NAMES = ("alpha", "phi", "sigma2", "r", "kappa", "rho", "nu", "a0", "b0")
-ALPHA, PHI, SIGMA2, R, KAPPA, RHO, NU, A0, B0 = range(len(NAMES))
-# An infinite nu selects GED errors, and a0 = 0 the stationary start.
-DEFAULTS = {"r": 2.0, "kappa": 0.0, "rho": 0.0, "nu": math.inf, "a0": 0.0, "b0": 0.0}
-PATHS = ("mu", "scale", "drift")  # The inputs that may change from step to step.
-DOMAIN = "|phi| < 1, sigma2 > 0, r > 0, scale > 0, |kappa| < 1, |rho| < 1, nu > 2, a0, b0 > 0"
+# Places in the vector. An infinite nu selects GED errors, and a0 = 0 the stationary start.
+ALPHA, PHI, SIGMA2 = map(NAMES.index, ("alpha", "phi", "sigma2"))
+R, NU, KAPPA, RHO = map(NAMES.index, ("r", "nu", "kappa", "rho"))
+A0, B0 = map(NAMES.index, ("a0", "b0"))
+SIZE = len(NAMES)
+LOWEST = np.array([PARAMETERS[name].low for name in NAMES])
+HIGHEST = np.array([PARAMETERS[name].high for name in NAMES])
+NEUTRALS = np.array([NEUTRAL.get(name, math.nan) for name in NAMES])
+
+MISMATCH = (
+    "drift and the returns differ in length. After set_data, give every input that changes over "
+    "time one value per step."
+)
 
 # Only fused multiply-add is allowed: the other fast-math flags would break NaN tests.
 _OPTIONS: dict[str, Any] = {"nogil": True, "error_model": "numpy", "fastmath": {"contract"}}
@@ -26,8 +37,13 @@ _OPTIONS |= {"forceinline": True, "no_cfunc_wrapper": True}
 
 
 def kernel(function: Function) -> Function:
-    """Compile a function on first use and cache it on disk."""
-    return cast(Function, numba.njit(cache=True, **_OPTIONS)(function))
+    """Compile a function on first use and cache it on disk, if any folder is writable."""
+    compiled = numba.njit(**_OPTIONS)(function)
+    with suppress(RuntimeError):  # Numba found no folder.
+        compiled.enable_caching()
+        # Numba stamps a cache with the function's own file, but a kernel inlines the others.
+        compiled._cache._cache_file._source_stamp = source_hash("kernels")
+    return cast(Function, compiled)
 
 
 def helper(function: Function) -> Function:
@@ -42,23 +58,39 @@ def plain(values: ArrayLike) -> Array:
 
 def pack(values: dict[str, Any]) -> Array:
     """Stack named parameters on a last axis, in the kernels' order."""
-    columns = [values[name] if name in values else DEFAULTS[name] for name in NAMES]
+    columns = [values[name] if name in values else NEUTRAL[name] for name in NAMES]
     return np.stack(np.broadcast_arrays(*columns), axis=-1)
 
 
-@kernel
+def valid_rows(theta: Array) -> Array:
+    """Tell which parameter vectors lie in the model's domain."""
+    inside = ((theta > LOWEST) & (theta < HIGHEST)) | (theta == NEUTRALS)
+    return inside.all(axis=-1) & ((theta[..., A0] == 0.0) | (theta[..., B0] > 0.0))
+
+
+@helper
 def in_domain(theta: Array) -> bool:
-    """Tell whether one parameter vector lies in the model's domain."""
-    return (
-        math.isfinite(theta[ALPHA])
-        and abs(theta[PHI]) < 1.0
-        and 0.0 < theta[SIGMA2] < math.inf
-        and 0.0 < theta[R] < math.inf
-        and abs(theta[KAPPA]) < 1.0
-        and abs(theta[RHO]) < 1.0
-        and theta[NU] > 2.0
-        and (theta[A0] == 0.0 or (theta[A0] > 0.0 and theta[B0] > 0.0))
-    )
+    """Do as `valid_rows` for one vector, inside a kernel."""
+    for j in range(SIZE):
+        if not (LOWEST[j] < theta[j] < HIGHEST[j] or theta[j] == NEUTRALS[j]):
+            return False
+    return theta[A0] == 0.0 or theta[B0] > 0.0
+
+
+@helper
+def check_lengths(steps: int, drifts: int, parameters: int) -> None:
+    """Refuse one series' inputs unless they fit each other. Kernels do not check bounds."""
+    if steps != drifts or parameters != SIZE:
+        raise ValueError(MISMATCH)
+
+
+@helper
+def checked_steps(e: Array, drift: Array, theta: Array) -> int:
+    """Do as `check_lengths` for a row per series, where one row may stand for all."""
+    check_lengths(e.shape[1], drift.shape[1], theta.shape[1])
+    if not (len(e) in (1, len(theta)) and len(drift) in (1, len(theta))):
+        raise ValueError(MISMATCH)
+    return e.shape[1]
 
 
 @helper

@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from .common import ALPHA, KAPPA, NU, PHI, RHO, Array, kernel
+from .common import ALPHA, HIGHEST, LOWEST, NU, PHI, Array, kernel
 
 _RELATIVE_STEP = 1e-4
 
@@ -19,16 +19,17 @@ def step_sizes(e: Array, theta: Array, to_e: Array, to_drift: Array, to_theta: A
     """Return a step for each row that is small against the distance to any bound or cusp."""
     steps = np.empty((len(e), 1))
     for i in range(len(e)):
-        room = theta[i].copy()
-        for j in (PHI, KAPPA, RHO):
-            room[j] = 1.0 - abs(room[j])
-        room[ALPHA], room[NU] = room[PHI], room[NU] - 2.0
+        room = np.empty(theta.shape[1])
+        for j in range(len(room)):
+            below, above = theta[i, j] - LOWEST[j], HIGHEST[j] - theta[i, j]
+            room[j] = 1.0 if LOWEST[j] == -np.inf else min(below, above)
+        room[ALPHA], room[NU] = room[PHI], theta[i, NU] - LOWEST[NU]
         speed, floor = 1e-100, 1e-4 * np.nanmean(np.abs(e[i]))
         for j in range(len(room)):
             if room[j] > 0.0:
                 speed = max(speed, abs(to_theta[i, j]) / room[j])
             else:
-                to_theta[i, j] = 0.0  # The a0 and b0 of a stationary start are not parameters.
+                to_theta[i, j] = 0.0  # It is switched off, as a0 is by a stationary start.
         for t in range(e.shape[1]):
             speed = max(speed, abs(to_drift[i, t]) / room[PHI])
             if abs(e[i, t]) > 0.0:

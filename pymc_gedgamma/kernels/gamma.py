@@ -17,7 +17,22 @@ import math
 import numpy as np
 
 from . import errors, lanes
-from .common import A0, ALPHA, B0, KAPPA, PHI, RHO, SIGMA2, Array, R, helper, in_domain, kernel, row
+from .common import (
+    A0,
+    ALPHA,
+    B0,
+    KAPPA,
+    PHI,
+    RHO,
+    SIGMA2,
+    Array,
+    R,
+    checked_steps,
+    helper,
+    in_domain,
+    kernel,
+    row,
+)
 from .special import log1p_excess, log_gamma_ratio, softplus
 
 # Rows of the tape. SHARE is 1 - exp(-L); BY_V and BY_K are slopes of the log-gamma terms.
@@ -156,7 +171,7 @@ def backward(
 @kernel
 def log_densities(e: Array, drift: Array, theta: Array, keep: bool) -> tuple[Array, Array]:
     """Return each row's one-step log densities and, if kept, the tape for `gradient`."""
-    logp = np.empty((len(theta), e.shape[1]))
+    logp = np.empty((len(theta), checked_steps(e, drift, theta)))
     tapes = np.empty((len(theta) if keep else 1, ROWS, lanes.padded(e.shape[1])))
     for i in range(len(theta)):
         forward(row(e, i), row(drift, i), theta[i], logp[i], row(tapes, i))

@@ -5,9 +5,7 @@ and rewriting it for every model would cost seconds that the kernel has no use f
 """
 
 from collections.abc import Sequence
-from functools import cache
 from hashlib import sha256
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -22,18 +20,16 @@ from pytensor.graph.rewriting.basic import in2out, node_rewriter
 from pytensor.link.numba.dispatch.basic import numba_njit, register_funcify_and_cache_key
 
 from .. import _compat
-from ..kernels.common import NAMES, plain
+from .._source import source_hash
+from ..kernels.common import SIZE, plain
 from ..kernels.curvature import along_direction
 from ..kernels.methods import FILTERS
 from .scans import Tensor, scan
 
 
-@cache
-def source_hash() -> str:
+def op_hash() -> str:
     """Hash the kernels and Ops, since PyTensor's disk cache does not look at their source."""
-    package = Path(__file__).parents[1]
-    files = sorted([*package.glob("kernels/*.py"), *package.glob("ops/*.py")])
-    return sha256(b"".join(path.read_bytes() for path in files)).hexdigest()
+    return source_hash("kernels", "ops")
 
 
 def _doubles(values: Tensor) -> Tensor:
@@ -156,7 +152,7 @@ def _as_rows(*tensors: Tensor) -> list[Tensor]:
     """Give residuals, drift, parameters and weights one common leading axis."""
     e, drift, theta, *weight = tensors
     e, drift, *weight, _ = pt.broadcast_arrays(e, drift, *weight, theta[..., :1])
-    theta = pt.broadcast_to(theta, (*e.shape[:-1], len(NAMES)))
+    theta = pt.broadcast_to(theta, (*e.shape[:-1], SIZE))
     return [e, drift, theta, *weight]
 
 
@@ -194,7 +190,7 @@ def _funcify(op: _FilterOp, **_: Any) -> tuple[Any, str]:
 
     functions: dict[type, Any] = {SVFilter: run_filter, SVAdjoint: run_adjoint}
     function = functions.get(type(op)) or along_direction(log_densities, gradient)
-    return numba_njit(function, fastmath=False), sha256(f"{op}{source_hash()}".encode()).hexdigest()
+    return numba_njit(function, fastmath=False), sha256(f"{op}{op_hash()}".encode()).hexdigest()
 
 
 @node_rewriter([SVFilter, SVAdjoint, SVCurvature])

@@ -9,11 +9,12 @@ from pytensor.link.numba.dispatch.basic import numba_njit
 from pytensor.link.numba.dispatch.random import numba_core_rv_funcify
 from pytensor.tensor.random.op import RandomVariable
 
-from ..kernels.common import A0, DOMAIN, NAMES, Array, in_domain, kernel, pack, plain
+from ..kernels.common import A0, Array, in_domain, kernel, plain
 from ..kernels.methods import STATES
-from .likelihood import source_hash
+from ..parameters import domain
+from .likelihood import op_hash
 
-_OUTSIDE = f"GEDGammaSV draws need {DOMAIN}; narrow the priors."
+_OUTSIDE = f"GEDGammaSV draws need {domain()}; narrow the priors."
 
 
 @kernel
@@ -28,11 +29,11 @@ def _check(theta: Array, mu: Array, scale: Array, drift: Array, steps: int) -> N
 
 
 class GEDGammaSVRV(RandomVariable):
-    """Draw series; the inputs are `NAMES`, then `PATHS`, then the length."""
+    """Draw series; the inputs are the parameter vector, then `PATHS`, then the length."""
 
     __props__ = (*RandomVariable.__props__, "method", "engine", "points")
     name = "GEDGammaSV"
-    signature = "()," * len(NAMES) + "(m),(s),(d),()->(t)"
+    signature = "(p),(m),(s),(d),()->(t)"
     dtype = "floatX"
     _print_name = ("GEDGammaSV", "\\operatorname{GEDGammaSV}")
 
@@ -46,9 +47,8 @@ class GEDGammaSVRV(RandomVariable):
 
     def rng_fn(self, rng: np.random.Generator, *arguments: Any) -> Array:
         """Draw on the C and Python backends."""
-        *scalars, mu, scale, drift, steps, size = arguments
-        theta, steps = pack(dict(zip(NAMES, scalars, strict=True))), np.asarray(steps).item()
-        inputs = (theta, mu, scale, drift)
+        *inputs, steps, size = arguments
+        steps = np.asarray(steps).item()
         shape = np.broadcast_shapes(*(x.shape[:-1] for x in inputs)) if size is None else size
         out = np.empty((*shape, steps))
         for index in np.ndindex(*shape):
@@ -63,11 +63,9 @@ class GEDGammaSVRV(RandomVariable):
 def _funcify(op: GEDGammaSVRV, node: Any) -> tuple[Any, int]:
     simulate, dtype = STATES[op.method].simulate, op.dtype
 
-    def draw(  # type: ignore[no-untyped-def]
-        rng, alpha, phi, sigma2, r, kappa, rho, nu, a0, b0, mu, scale, drift, steps
-    ):
-        theta = np.array((alpha, phi, sigma2, r, kappa, rho, nu, a0, b0))
+    def draw(rng, theta, mu, scale, drift, steps):  # type: ignore[no-untyped-def]
+        theta = theta.copy()
         _check(theta, mu.copy(), scale.copy(), drift.copy(), steps)
         return (mu + scale * simulate(drift + np.zeros(steps), theta, rng)[0]).astype(dtype)
 
-    return numba_njit(draw, fastmath=False), int(source_hash()[:15], 16)
+    return numba_njit(draw, fastmath=False), int(op_hash()[:15], 16)

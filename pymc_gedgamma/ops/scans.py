@@ -1,6 +1,6 @@
 """The two likelihoods as scans. `kernels.gamma` and `kernels.exact` explain the notation.
 
-Both take residuals and drift of shape (..., time) and parameters of shape (..., 9). Every
+Both take residuals and drift of shape (..., time) and parameters of shape (..., parameter). Every
 ``where`` also guards its unused branch, whose NaN would otherwise leak into the gradient.
 """
 
@@ -12,17 +12,18 @@ import pytensor
 import pytensor.tensor as pt
 from pytensor.gradient import disconnected_grad
 
-from ..kernels.common import NAMES
 from ..kernels.exact import squared_resolution
 from ..kernels.special import SERIES_FROM, SMALL, stirling_remainder
+from ..parameters import NAMES
 
 Tensor = Any
 GRID_POINTS = 201
 _MAX_EDGE_MASS = 1e-7
 
 
-def _columns(theta: Tensor) -> list[Tensor]:
-    return [theta[..., i] for i in range(len(NAMES))]
+def columns(theta: Tensor, *names: str) -> list[Tensor]:
+    """Pick parameters from their vector by name."""
+    return [theta[..., NAMES.index(name)] for name in names]
 
 
 def _log_gamma(x: Tensor) -> Tensor:
@@ -65,7 +66,8 @@ def _log_gamma_ratio(v: Tensor, k: Tensor) -> Tensor:
 
 def gamma_scan(e: Tensor, drift: Tensor, theta: Tensor) -> Tensor:
     """Return the gamma filter's one-step log densities."""
-    alpha, phi, sigma2, r, kappa, rho, _, a0, b0 = _columns(theta)
+    alpha, phi, sigma2, a0, b0 = columns(theta, "alpha", "phi", "sigma2", "a0", "b0")
+    r, kappa, rho = columns(theta, "r", "kappa", "rho")
     log_c, log_psi = _ged_constants(r)
     seen, e, moved, log_size = _residuals(e, kappa)
 
@@ -111,7 +113,8 @@ def exact_scan(e: Tensor, drift: Tensor, theta: Tensor, points: int = GRID_POINT
     JAX needs fixed shapes, so there is no live window here. A step whose law reaches the edge
     of the lattice gives minus infinity.
     """
-    alpha, phi, sigma2, r, kappa, rho, nu, _, _ = _columns(theta)
+    alpha, phi, sigma2 = columns(theta, "alpha", "phi", "sigma2")
+    r, nu, kappa, rho = columns(theta, "r", "nu", "kappa", "rho")
     student = ~pt.isinf(nu)
     nu, r = pt.where(student, nu, 3.0), pt.where(student, 2.0, r)
     log_c, log_psi = _ged_constants(r)

@@ -13,8 +13,9 @@ import xarray as xr
 from .. import _compat
 from .._threads import ordered_map
 from ..kernels import errors
-from ..kernels.common import DOMAIN, PATHS, Array, in_domain, pack, plain
+from ..kernels.common import Array, plain, valid_rows
 from ..kernels.methods import GRID_LIMITS, STATES
+from ..parameters import PATHS, domain
 from .draws import SAMPLE_DIMS
 
 Result = TypeVar("Result")
@@ -98,8 +99,8 @@ class Fitted:
     def _by_case(self, name: str, value: Array, count: int) -> Array:
         """Give an input a row for each draw and series."""
         batch, length = self.y.shape[:-1], self.y.shape[-1] + self.horizon
-        tail = value.shape[-1:] if name in PATHS else ()
-        if tail not in ((), (1,), (length,)):
+        tail = value.shape[-1:] if name in (*PATHS, "theta") else ()
+        if name in PATHS and tail not in ((), (1,), (length,)):
             raise ValueError(f"{name} has {tail[0]} steps where {length} are needed.")
         missing = [1] * (1 + len(batch) + len(tail) - value.ndim)
         value = value.reshape(len(value), *missing, *value.shape[1:])
@@ -108,12 +109,12 @@ class Fitted:
     def _cases(self, first: int, count: int, inputs: dict[str, Array]) -> Iterator[Case]:
         rows, steps = self.rows, self.y.shape[-1]
         values = {k: self._by_case(k, x, count) for k, x in {"ar": np.zeros(1), **inputs}.items()}
-        theta, (mu, scale, drift) = plain(pack(values)), (values[name] for name in PATHS)
+        theta, (mu, scale, drift) = plain(values["theta"]), (values[name] for name in PATHS)
         sound = np.isfinite(mu) & (scale > 0) & (scale < np.inf)
         if not sound.all():  # Nothing reads them at a gap.
             sound = sound | np.pad(np.tile(np.isnan(rows), (count, 1)), [(0, 0), (0, self.horizon)])
-        if not (sound.all() and np.isfinite(drift).all() and all(map(in_domain, theta))):
-            raise ValueError(f"The parameters must be finite, with {DOMAIN}; check idata.")
+        if not (sound.all() and np.isfinite(drift).all() and valid_rows(theta).all()):
+            raise ValueError(f"The parameters must be finite, with {domain()}; check idata.")
         laws, scaled = errors.describe(theta)[:, 1:].tolist(), (scale != 1).any()
         shape = (len(theta), steps + self.horizon)
         mu, scale, drift = (np.broadcast_to(x, shape) for x in (mu, scale, drift))

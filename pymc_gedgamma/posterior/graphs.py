@@ -13,8 +13,9 @@ from pytensor.graph.replace import vectorize_graph
 from pytensor.graph.traversal import ancestors
 
 from ..data.containers import as_index
-from ..kernels.common import NAMES, PATHS, Array
+from ..kernels.common import Array
 from ..ops.random import GEDGammaSVRV
+from ..parameters import PATHS
 from .draws import Draws
 
 UNCOMPILED = Mode("py", None)
@@ -74,4 +75,4 @@ def evaluator(
 
 def distribution_inputs(rv: Any) -> dict[str, Any]:
     """Return the variable's inputs by name."""
-    return dict(zip((*NAMES, *PATHS), rv.owner.op.dist_params(rv.owner), strict=False))
+    return dict(zip(("theta", *PATHS), rv.owner.op.dist_params(rv.owner), strict=False))

@@ -10,7 +10,8 @@ import xarray as xr
 from ..data.containers import as_frame, as_numbers, as_series, as_table
 from ..data.returns import align_covariates, refuse_prices
 from ..inference.spec import Spec, drift_path, mean_path
-from ..kernels.common import NAMES, PATHS, Array
+from ..kernels.common import Array, pack
+from ..parameters import PATHS
 from .draws import SAMPLE_DIMS, Draws, find_model, stored_data
 from .fitted import Fitted
 
@@ -93,8 +94,8 @@ def from_spec(spec: Spec, values: dict[str, Array], y: Array, covariates: Array)
         own = {name: value[numbers] for name, value in values.items()}
         paths = mean_path(own, y), np.ones(1), drift_path(own, centred)
         return {
-            **{name: own[name] for name in (*NAMES, "ar") if name in own},
-            **{name: np.array([value]) for name, value in spec.start.items()},
+            "theta": pack(own | spec.start),
+            "ar": own.get("ar", np.zeros(1)),
             **dict(zip(PATHS, map(np.atleast_2d, paths), strict=True)),
         }
 

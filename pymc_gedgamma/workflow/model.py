@@ -11,7 +11,7 @@ from ..distribution import GEDGammaSV
 from ..inference.priors import FAMILIES, Prior
 from ..inference.results import COVARIATE, TIME, VARIABLE
 from ..inference.spec import drift_path, mean_path
-from ..kernels.common import NAMES
+from ..parameters import NAMES
 from .problem import Problem
 
 

@@ -1,6 +1,5 @@
 """From a user's returns and options to a checked model with its priors."""
 
-import math
 from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
@@ -12,35 +11,18 @@ from .._checks import one_of
 from ..data.containers import as_series, time_zone
 from ..data.returns import ZEROS, align_covariates, check_returns, find_stale
 from ..inference.priors import Prior, as_prior
-from ..inference.spec import DOMAINS, LEVELS, NOISES, Spec, typical_size
+from ..inference.spec import Spec, typical_size
 from ..inference.target import KernelTarget
 from ..kernels.methods import FILTERS
+from ..parameters import LEVELS, NOISES, PARAMETERS, Sizes
 
-_SHAPES: dict[str, dict[str, Prior | float]] = {
-    "ged": {"r": Prior("Gamma", [3.0, 2.0], loc=0.5)},
-    "normal": {"r": 2.0},
-    "laplace": {"r": 1.0},
-    "t": {"r": 2.0, "nu": Prior("Exponential", [10.0], loc=2.0)},
-}
+_FIXED_SHAPES = {"ged": None, "normal": 2.0, "laplace": 1.0, "t": 2.0}
 _PAPER = {
     "alpha": Prior("Uniform", [-1000.0, 1000.0]),
     "phi": Prior("Uniform", [0.0, 1.0]),
     "sigma2": Prior("Uniform", [0.0, 1000.0]),
     "r": Prior("Uniform", [0.0, 1000.0]),
 }
-_SWITCHES = {
-    "r": 'errors="ged"',
-    "nu": 'errors="t"',
-    "mu": 'mean="constant"',
-    "ar": 'mean="ar1"',
-    "kappa": "skew=True",
-    "rho": "leverage=True",
-    "beta": "covariates",
-}
-
-
-def _signed_beta(a: float, b: float) -> Prior:
-    return Prior("Beta", [a, b], loc=-1.0, scale=2.0)
 
 
 @dataclass
@@ -56,7 +38,7 @@ class Options:
     zeros: str = "auto"
 
     def __post_init__(self) -> None:
-        one_of("errors", self.errors, _SHAPES)
+        one_of("errors", self.errors, _FIXED_SHAPES)
         one_of("mean", self.mean, ("constant", "zero", "ar1"))
         one_of("method", self.method, FILTERS)
         one_of("zeros", self.zeros, ZEROS)
@@ -68,33 +50,31 @@ class Options:
             self.method = "exact"
         if isinstance(self.priors, Mapping):
             for name in self.priors:
-                one_of("A key of priors", name, DOMAINS)
+                one_of("A key of priors", name, [x for x in PARAMETERS if x not in ("a0", "b0")])
             self.priors = {name: as_prior(name, value) for name, value in self.priors.items()}
         elif self.priors is not None and not (
             isinstance(self.priors, str) and self.priors == "paper"
         ):
             raise ValueError(f'priors must be None, "paper" or a dict, not {self.priors!r}.')
 
+    def switches(self) -> set[str]:
+        """Return the options in force, as the table of parameters spells them."""
+        on = {f'errors="{self.errors}"', f'mean="{self.mean}"'}
+        on |= {f"{name}={getattr(self, name)}" for name in ("skew", "leverage")}
+        return on | ({'mean="constant"'} if self.mean == "ar1" else set())
+
 
 def default_priors(options: Options, y: np.ndarray, covariates: np.ndarray) -> dict[str, Any]:
     """Return the priors; those with units take them from the data."""
-    size = typical_size(y)
-    priors = {
-        "log_volatility": Prior("Normal", [math.log(size), 1.5]),
-        "phi": _signed_beta(20.0, 1.5),
-        "sigma": Prior("HalfNormal", [1.0]),
-        **_SHAPES[options.errors],
-    }
-    if options.mean != "zero":
-        priors["mu"] = Prior("Normal", [0.0, size + abs(float(np.nanmedian(y)))])
-    if options.mean == "ar1":
-        priors["ar"] = _signed_beta(4.0, 4.0)
-    if options.skew:
-        priors["kappa"] = _signed_beta(10.0, 10.0)
-    if options.leverage:
-        priors["rho"] = _signed_beta(4.0, 4.0)
-    if covariates.size:
-        priors["beta"] = Prior("Normal", [0.0, (0.5 / covariates.std(axis=0)).tolist()])
+    size, on = typical_size(y), options.switches() | ({"covariates"} if covariates.size else set())
+    sizes = Sizes(size, size + abs(float(np.nanmedian(y))), {"beta": covariates.std(axis=0)})
+    priors: dict[str, Any] = {}
+    for name, parameter in PARAMETERS.items():
+        law = parameter.prior
+        if law is not None and on.issuperset(parameter.needs):
+            priors[name] = Prior(*(law(sizes) if callable(law) else law))
+        elif name == "r":
+            priors[name] = _FIXED_SHAPES[options.errors]
     return priors
 
 
@@ -103,20 +83,21 @@ def _replace_priors(defaults: dict[str, Any], options: Options) -> dict[str, Any
     if given == "paper":
         given = {name: x for name, x in _PAPER.items() if name != "r" or options.errors == "ged"}
     names = {name: name for name in defaults}
-    for group in (LEVELS, NOISES):
+    for group in (LEVELS, *NOISES):
         chosen = [name for name in group if name in given]
         if len(chosen) > 1:
             raise ValueError(f"priors has {' and '.join(chosen)}, which fix each other; give one.")
         names[group[0]] = chosen[0] if chosen else group[0]
     for name in given:
         if name not in names.values() or (name == "r" and options.errors != "ged"):
-            raise ValueError(f"priors[{name!r}] has no effect without {_SWITCHES[name]}.")
+            needs = " and ".join(PARAMETERS[name].needs)
+            raise ValueError(f"priors[{name!r}] has no effect without {needs}.")
     return {new: given.get(new, defaults[old]) for old, new in names.items()}
 
 
 def _check_priors(spec: Spec) -> None:
     for name, prior in spec.priors.items():
-        (low, high), domain = spec.bounds(name), DOMAINS[name]
+        (low, high), domain = spec.bounds(name), (PARAMETERS[name].low, PARAMETERS[name].high)
         if not (low < high if isinstance(prior, Prior) else domain[0] < prior < domain[1]):
             raise ValueError(
                 f"priors[{name!r}] must allow values between {domain[0]} and {domain[1]}."

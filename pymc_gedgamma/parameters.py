@@ -1,0 +1,113 @@
+"""Every parameter, declared once. The kernels, the Ops, `fit` and the summary read this table."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+INF = math.inf
+Law = tuple[Any, ...]  # A PyMC family and its arguments, then optionally a shift and a scale.
+
+
+class Sizes(NamedTuple):
+    """What the default priors take from the data, so that units do not matter."""
+
+    returns: float  # Their typical size,
+    location: float  # and a bound on that of `mu`.
+    deviations: dict[str, Any]  # Of the covariates that each coefficient multiplies.
+
+
+@dataclass(frozen=True)
+class Parameter:
+    """A parameter with values between `low` and `high`, or equal to `neutral`."""
+
+    name: str
+    meaning: str
+    low: float = -INF
+    high: float = INF
+    neutral: float | None = None  # The value that switches it off.
+    kernel: bool = True  # Whether the kernels take it.
+    prior: Law | Callable[[Sizes], Law] | None = None  # None where another member carries it.
+    needs: tuple[str, ...] = ()  # The options of `fit` that bring it in.
+    guesses: tuple[float, ...] = ()  # Where the searches for a mode start.
+    spread: float | None = None  # Its coordinate's rough deviation, times the root of the length.
+
+
+def signed_beta(a: float, b: float) -> Law:
+    """Return a beta law stretched over (-1, 1)."""
+    return "Beta", [a, b], -1.0, 2.0
+
+
+def _per_deviation(name: str, width: float, sizes: Sizes) -> Law:
+    return "Normal", [0.0, (width / sizes.deviations[name]).tolist()]
+
+
+# fmt: off
+_TABLE = (
+    Parameter("alpha", "intercept of ln h"),
+    Parameter("level", "long-run mean of ln h", kernel=False),
+    Parameter(
+        "log_volatility", "level / r", kernel=False,
+        prior=lambda sizes: ("Normal", [math.log(sizes.returns), 1.5]),
+    ),
+    Parameter(
+        "phi", "persistence of log volatility", -1.0, 1.0,
+        prior=signed_beta(20.0, 1.5), guesses=(0.95, 0.3, 0.995), spread=12.0,
+    ),
+    Parameter(
+        "sigma", "size of its shocks", 0.0, kernel=False,
+        prior=("HalfNormal", [1.0]), guesses=(0.2, 0.6, 0.04), spread=6.0,
+    ),
+    Parameter("sigma2", "variance of its shocks", 0.0, guesses=(0.04, 0.36, 0.0016), spread=12.0),
+    Parameter(
+        "r", "tails: 2 is normal, 1 Laplace", 0.0, neutral=2.0,
+        prior=("Gamma", [3.0, 2.0], 0.5), needs=('errors="ged"',), guesses=(1.6, 2.0, 1.3),
+        spread=3.5,
+    ),
+    Parameter(
+        "nu", "degrees of freedom", 2.0, neutral=INF,
+        prior=("Exponential", [10.0], 2.0), needs=('errors="t"',), guesses=(10.0, 20.0, 5.0),
+        spread=14.0,
+    ),
+    Parameter(
+        "mu", "location of the returns", kernel=False,
+        prior=lambda sizes: ("Normal", [0.0, sizes.location]), needs=('mean="constant"',),
+    ),
+    Parameter(
+        "ar", "weight of the last return", -1.0, 1.0, kernel=False,
+        prior=signed_beta(4.0, 4.0), needs=('mean="ar1"',), guesses=(0.0,), spread=2.0,
+    ),
+    Parameter(
+        "kappa", "skew", -1.0, 1.0, neutral=0.0,
+        prior=signed_beta(10.0, 10.0), needs=("skew=True",), guesses=(0.0,), spread=2.5,
+    ),
+    Parameter(
+        "rho", "leverage", -1.0, 1.0, neutral=0.0,
+        prior=signed_beta(4.0, 4.0), needs=("leverage=True",), guesses=(0.0,), spread=7.0,
+    ),
+    Parameter("a0", "shape of a gamma start", 0.0, neutral=0.0),
+    Parameter("b0", "rate of a gamma start", 0.0, neutral=0.0),
+    Parameter(
+        "beta", "lasting effect on ln h", kernel=False,
+        prior=lambda sizes: _per_deviation("beta", 0.5, sizes), needs=("covariates",),
+    ),
+)
+# fmt: on
+PARAMETERS = {parameter.name: parameter for parameter in _TABLE}
+NAMES = tuple(x.name for x in _TABLE if x.kernel)  # The order of the kernels' vector.
+NEUTRAL = {x.name: x.neutral for x in _TABLE if x.neutral is not None}
+PATHS = ("mu", "scale", "drift")  # The inputs that may change from step to step.
+
+# One member of each group carries the prior, by default the first, and the others follow from it.
+LEVELS = ("log_volatility", "level", "alpha")
+NOISES = (("sigma", "sigma2"),)
+
+
+def _condition(x: Parameter) -> str:
+    return f"|{x.name}| < {x.high:g}" if x.high < INF else f"{x.name} > {x.low:g}"
+
+
+def domain(names: Any = NAMES) -> str:
+    """Describe the values that the named parameters, and `scale`, may take."""
+    bounded = [x for x in _TABLE if x.kernel and x.name in names and x.low > -INF]
+    return ", ".join([*map(_condition, bounded), "scale > 0"])
