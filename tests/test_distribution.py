@@ -198,3 +198,15 @@ def test_gradient_flows_through_expressions():
 
     slope = model.compile_dlogp()({"b": 0.2})
     assert slope == pytest.approx((total(0.2 + 1e-6) - total(0.2 - 1e-6)) / 2e-6, rel=1e-6)
+
+
+@pytest.mark.parametrize("method", METHODS)
+@pytest.mark.parametrize("steps", [30, 50, 80])
+def test_a_drift_left_behind_by_set_data_is_refused(method, steps):
+    with pm.Model() as model:
+        drift = pm.Flat("b") * pm.Data("x", Y)
+        gg.GEDGammaSV("y", **P, drift=drift, method=method, observed=pm.Data("returns", Y))
+    logp = model.compile_logp()
+    model.set_data("returns", np.resize(Y, steps))
+    with pytest.raises((ValueError, AssertionError)):
+        logp({"b": 0.1})

@@ -1,4 +1,4 @@
-"""The exact likelihood: a hidden Markov forward pass on a lattice, and its adjoint.
+"""The exact likelihood: a hidden Markov forward pass on a lattice.
 
 Write ``ln h_t = m_t + sigma u_t``, where ``m_t`` is the path that alpha and the drift would give
 without noise. Then ``u_t = phi u_{t-1} + rho eps_{t-1} + sqrt(1 - rho^2) xi_t``, and the trapezoid
@@ -18,7 +18,22 @@ from typing import Any
 import numpy as np
 
 from . import errors, lanes, transition
-from .common import ALPHA, KAPPA, NU, PHI, RHO, SIGMA2, Array, R, helper, in_domain, kernel, row
+from .common import (
+    ALPHA,
+    KAPPA,
+    NU,
+    PHI,
+    RHO,
+    SIGMA2,
+    Array,
+    R,
+    check_lengths,
+    checked_steps,
+    helper,
+    in_domain,
+    kernel,
+    row,
+)
 from .lanes import WIDTH, load, store
 from .transition import ORIGIN
 
@@ -99,6 +114,7 @@ def attempt(
     logp: Array,
 ) -> tuple[Array, int, int]:
     """Run one forward pass; return its tape, the number of terms written and why it ended."""
+    check_lengths(len(e), len(drift), len(theta))
     alpha, phi, r, rho, nu = theta[ALPHA], theta[PHI], theta[R], theta[RHO], theta[NU]
     steps, k, cut = len(e), 1.0 / r, math.exp(-depth)
     spacing = 1.0 / (refinement * math.sqrt(_squared_resolution(theta[SIGMA2], r, rho)))
@@ -116,8 +132,8 @@ def attempt(
     vectors = new_vectors()
     ahead, ahead_loss, mass, loss, work = vectors
     free, levered = 1.0 / spacing, math.sqrt(1.0 - rho * rho) / spacing
-    table = transition.new_table(phi, deviations * free)
-    known_low = known_high = ORIGIN
+    table, table_low, table_high = np.empty(0), 0, 0
+    known_low = known_high = 0
     profile = transition.band_profile(levered, deviations * levered)
     low = transition.band_start(ORIGIN, deviations * spread)
     high = low + transition.band_width(2.0 * deviations * spread)
@@ -189,11 +205,17 @@ def attempt(
                 vectors, low, high, profile, phi, pull, levered, deviations * levered, cut
             )
         else:
+            reach = deviations * free
+            if low < table_low or high > table_high:
+                table, table_low, table_high = transition.new_table(low, high, phi, reach)
+                known_low = known_high = low
+                if not len(table):
+                    return tape, t + 1, TOO_WIDE
             if low < known_low or high > known_high:
-                transition.tabulate(table, low, known_low, phi, free, deviations * free)
-                transition.tabulate(table, known_high, high, phi, free, deviations * free)
+                transition.tabulate(table, table_low, low, known_low, phi, free, reach)
+                transition.tabulate(table, table_low, known_high, high, phi, free, reach)
                 known_low, known_high = min(low, known_low), max(high, known_high)
-            low, high = transition.push_tabulated(vectors, low, high, table, phi, deviations * free)
+            low, high = transition.push_tabulated(vectors, low, high, table, table_low, phi, reach)
         if low == high and t + 1 < steps:
             return tape, t + 1, TOO_WIDE
     return tape[:used], steps, DONE
@@ -227,124 +249,9 @@ def forward(e: Array, drift: Array, theta: Array, keep: bool, logp: Array) -> Ar
 
 
 @kernel
-def backward(
-    e: Array,
-    theta: Array,
-    tape: Array,
-    weight: Array,
-    by_e: Array,
-    by_drift: Array,
-    out: Array,
-    smooth: bool,
-) -> None:
-    """Fill the gradient of ``sum(weight * logp)``, holding the lattice fixed.
-
-    With unit weights the gradient in each point's log density is its smoothed probability;
-    `smooth` writes those over the tape's update factors.
-    """
-    phi, r, kappa, rho, nu = theta[PHI], theta[R], theta[KAPPA], theta[RHO], theta[NU]
-    steps, k, sigma = len(e), 1.0 / r, math.sqrt(theta[SIGMA2])
-    depth, spacing = tape[DEPTH], tape[SPACING]
-    pitch, power = sigma * spacing, 0.5 * (nu + 1.0)
-    _, log_psi, c_slope, psi_slope = errors.constants(theta)
-    log_size = np.empty(lanes.padded(steps))
-    errors.log_sizes(e, kappa, log_size)
-    deviations, cut = math.sqrt(2.0 * depth), math.exp(-depth)
-    d_ahead, d_mass, mass, work, _ = new_vectors()
-    zero = lanes.splat(0.0)
-    # d_x is the gradient in x; d_ahead and d_mean belong to the step after t.
-    d_mean = d_alpha = d_phi = d_pitch = d_k = d_r = d_kappa = d_rho = 0.0
-    d_log_c = d_log_psi = d_power = 0.0
-    next_low = next_high = 0
-    for t in range(steps - 1, -1, -1):
-        low, high, ahead_at, factor_at = window(tape, t)
-        mean, seen = field(tape, t, MEAN), not math.isnan(e[t])
-        d_phi += d_mean * mean
-        d_mean, d_e, centred = phi * d_mean, 0.0, 0.0
-        for j in range(low, high, WIDTH):
-            store(mass, j, load(tape, ahead_at + j) * load(tape, factor_at + j))
-            store(d_mass, j, 0.0)
-        if t + 1 < steps:
-            pull = rho * e[t] / spacing if seen else 0.0
-            spread = (math.sqrt(1.0 - rho * rho) if seen else 1.0) / spacing
-            fill_decay(work, low, high, -k * mean, k * pitch)
-            levels = indexed = units = both = squares = zero
-            for j in range(low, high, WIDTH):
-                level, first, second = transition.pull_back(
-                    d_ahead, next_low, next_high, j, mass, work,
-                    phi, pull, spread, deviations * spread, cut,
-                )  # fmt: skip
-                store(d_mass, j, level)
-                p, index = load(mass, j), lanes.count_from(j - ORIGIN)
-                levels += p * level
-                squares += p * second
-                indexed += p * first * index
-                units += p * first * load(work, j)
-                both += p * first * load(work, j) * index
-            centred = lanes.total(levels)
-            d_phi += lanes.total(indexed) / spread**2
-            if seen:
-                by_unit, by_both = lanes.total(units) / spread**2, lanes.total(both) / spread**2
-                d_e = by_unit * rho / spacing
-                d_rho += by_unit * e[t] / spacing
-                d_rho -= (lanes.total(squares) / spread**2 - centred) * rho / (1.0 - rho * rho)
-                d_mean -= k * pull * by_unit
-                d_pitch -= k * pull * by_both
-                d_k -= pull * (mean * by_unit + pitch * by_both)
-
-        g = weight[t] if seen or smooth else 0.0
-        if seen:
-            fill_decay(work, low, high, log_psi + r * log_size[t] - mean, pitch)
-        places = loads = placed_loads = logs = spreads = zero
-        for j in range(low, high, WIDTH):
-            excess = load(d_mass, j) + (g - centred)
-            store(d_ahead, j, excess * load(tape, factor_at + j))
-            share, index = excess * load(mass, j), lanes.count_from(j - ORIGIN)
-            if smooth:
-                store(tape, factor_at + j, share)
-            if t == 0:
-                spreads += share * index * index
-            if seen:
-                slope = load(work, j)
-                if nu < math.inf:
-                    logs += share * lanes.log(1.0 + slope)
-                    slope = power * slope / (1.0 + slope)
-                places += share * index
-                loads += share * slope
-                placed_loads += share * slope * index
-        next_low, next_high = low, high
-        if t == 0:
-            d_phi += phi * (lanes.total(spreads) * spacing**2 - g / ((1.0 - phi) * (1.0 + phi)))
-        if seen:
-            place, d_load = lanes.total(places), -lanes.total(loads)
-            d_log_c += g
-            d_mean -= k * g + d_load
-            d_pitch += lanes.total(placed_loads) - k * place
-            d_k -= mean * g + pitch * place
-            d_power -= lanes.total(logs)
-            if e[t] != 0.0:
-                d_log_psi += d_load
-                d_r += d_load * log_size[t]
-                d_kappa += d_load * errors.size_slope_in_kappa(e[t], kappa)
-                d_e += d_load * r / e[t]
-        by_e[t], by_drift[t] = d_e, d_mean
-        d_alpha += d_mean
-    out[ALPHA] = d_alpha + d_mean * phi / (1.0 - phi)
-    out[PHI] = d_phi + d_mean * theta[ALPHA] / (1.0 - phi) ** 2
-    out[SIGMA2] = d_pitch * spacing / (2.0 * sigma)
-    out[KAPPA], out[RHO] = r * d_kappa, d_rho
-    d_shape = d_log_c * c_slope + d_log_psi * psi_slope
-    if nu < math.inf:
-        out[NU] = d_shape + 0.5 * d_power
-    else:
-        out[R] = d_shape + d_r - d_k * k * k
-
-
-@kernel
 def log_densities(e: Array, drift: Array, theta: Array, keep: bool) -> tuple[Array, Array]:
     """Return each row's one-step log densities and, if kept, the tape for `gradient`."""
-    count = len(theta)
-    logp = np.empty((count, e.shape[1]))
+    count, logp = len(theta), np.empty((len(theta), checked_steps(e, drift, theta)))
     tapes = [forward(row(e, i), row(drift, i), theta[i], keep, logp[i]) for i in range(count)]
     if count == 1:
         return logp, tapes[0]
@@ -358,16 +265,3 @@ def log_densities(e: Array, drift: Array, theta: Array, keep: bool) -> tuple[Arr
             at += 1
     joined[count] = at
     return logp, joined
-
-
-@kernel
-def gradient(
-    e: Array, drift: Array, theta: Array, tape: Array, weight: Array
-) -> tuple[Array, Array, Array]:
-    """Return the gradient of ``sum(weight * logp)``; it is zero where the grid failed."""
-    by_e, by_drift, by_theta = np.zeros(e.shape), np.zeros(e.shape), np.zeros(theta.shape)
-    for i in range(len(theta)):
-        own = tape if len(theta) == 1 else tape[int(tape[i]) : int(tape[i + 1])]
-        if len(own):
-            backward(e[i], theta[i], own, weight[i], by_e[i], by_drift[i], by_theta[i], False)
-    return by_e, by_drift, by_theta

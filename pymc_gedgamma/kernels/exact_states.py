@@ -7,7 +7,7 @@ import math
 
 import numpy as np
 
-from . import common, exact, lanes, process
+from . import common, exact, exact_adjoint, lanes, process
 from .common import PHI, RHO, SIGMA2, Array, R, helper, kernel
 from .exact import HELD, MEAN, SPACING, field, window
 from .lanes import WIDTH, load, store
@@ -117,13 +117,26 @@ def _moments(
 
 
 @kernel
+def _smooth(e: Array, theta: Array, tape: Array) -> None:
+    """Write each point's smoothed probability over its update factor on the tape."""
+    vectors, after = exact.new_vectors(), (0, 0)
+    for t in range(len(e) - 1, -1, -1):
+        low, high, _, factor_at = window(tape, t)
+        moves = exact_adjoint.through_transition(tape, t, e[t], theta, after, vectors)
+        exact_adjoint.through_update(tape, t, 1.0 - moves.average, vectors)
+        for j in range(low, high, WIDTH):
+            store(tape, factor_at + j, load(vectors[2], j))
+        after = (low, high)
+
+
+@kernel
 def smoothed_moments(e: Array, drift: Array, theta: Array) -> Array:
     """Return the moments of each ``ln h`` given all the data."""
     out = np.empty((4, len(e)))
     tape = exact.forward(e, drift, theta, True, out[0])
     if not len(tape):
         return np.empty((0, 0))
-    exact.backward(e, theta, tape, np.ones(len(e)), out[0], out[1], theta.copy(), True)
+    _smooth(e, theta, tape)
     for t in range(len(e)):
         out[0, t], out[1, t], out[2, t], out[3, t], _ = _moments(tape, t, theta, False, True)
     return out

@@ -14,6 +14,7 @@ from .common import Array, helper, kernel
 from .lanes import WIDTH, load, store
 
 ORIGIN = 1 << 15  # Index of u = 0; the lattice is twice as long.
+_MAX_TABLE = 1 << 23  # Floats, so 64 MiB.
 _LIFT = 300.0  # Moved between two factors of a band, so that neither underflows.
 
 
@@ -49,26 +50,42 @@ def _tile(group: int, phi: float, reach: float) -> tuple[int, int]:
     return band_start(lowest, reach), band_width(2.0 * reach + abs(phi) * (WIDTH - 1))
 
 
-@helper
-def new_table(phi: float, reach: float) -> Array:
-    """Allocate the bands of the whole lattice; pages that no window visits cost no memory."""
-    return np.empty(2 * ORIGIN * _tile(ORIGIN, phi, reach)[1])
+@kernel
+def new_table(low: int, high: int, phi: float, reach: float) -> tuple[Array, int, int]:
+    """Allocate the bands of a window and its surroundings, and return the sources they cover.
+
+    The table is empty if even the window's own bands would be too large.
+    """
+    width = _tile(ORIGIN, phi, reach)[1]
+    spare = _MAX_TABLE // width - (high - low)
+    if spare < 0:
+        return np.empty(0), low, high
+    margin = min(spare // 2, 8 * (high - low)) & -WIDTH
+    return np.empty((high - low + 2 * margin) * width), low - margin, high + margin
 
 
 @kernel
-def tabulate(table: Array, low: int, high: int, phi: float, spread: float, reach: float) -> None:
-    """Fill the bands of a range of sources. Without leverage they never change."""
+def tabulate(
+    table: Array, first: int, low: int, high: int, phi: float, spread: float, reach: float
+) -> None:
+    """Fill a range of bands in a table that starts at `first`. Without leverage they are fixed."""
     for group in range(low, high, WIDTH):
         at, width = _tile(group, phi, reach)
         for j in range(0, width, WIDTH):
             for i in range(WIDTH):
                 z = lanes.count_from(at + j - ORIGIN - phi * (group + i - ORIGIN))
-                store(table, group * width + (j + i) * WIDTH, normal(z, spread))
+                store(table, (group - first) * width + (j + i) * WIDTH, normal(z, spread))
 
 
 @helper
 def push_tabulated(
-    vectors: tuple[Array, ...], low: int, high: int, table: Array, phi: float, reach: float
+    vectors: tuple[Array, ...],
+    low: int,
+    high: int,
+    table: Array,
+    first: int,
+    phi: float,
+    reach: float,
 ) -> tuple[int, int]:
     """Move mass and loss a step ahead; return the new window, empty if it left the lattice."""
     ahead, ahead_loss, mass, loss, _ = vectors
@@ -78,11 +95,11 @@ def push_tabulated(
         return 0, 0
     _clear(ahead, ahead_loss, new_low, new_high)
     for group in range(low, high, WIDTH):
-        at = _tile(group, phi, reach)[0]
+        at, bands = _tile(group, phi, reach)[0], (group - first) * width
         for j in range(0, width, WIDTH):
             p = q = lanes.splat(0.0)
             for i in range(WIDTH):
-                move, source = load(table, group * width + (j + i) * WIDTH), np.uint64(group + i)
+                move, source = load(table, bands + (j + i) * WIDTH), np.uint64(group + i)
                 p += mass[source] * move
                 q += loss[source] * move
             store(ahead, at + j, load(ahead, at + j) + p)

@@ -89,3 +89,19 @@ def test_no_term_depends_on_later_data():
     before, after = (kernel_logp(y, "exact", **P, rho=-0.3) for y in (Y, crashed))
     np.testing.assert_array_equal(before[:40], after[:40])
     assert np.isfinite(after).all()
+
+
+def test_a_wide_transition_needs_no_large_table():
+    from pymc_gedgamma.kernels.transition import ORIGIN, new_table
+
+    for reach in (10.0, 500.0, 30_000.0):
+        table, low, high = new_table(ORIGIN - 400, ORIGIN + 400, 0.5, reach)
+        assert table.nbytes <= 2**26
+        assert low <= ORIGIN - 400 < ORIGIN + 400 <= high
+
+
+def test_a_window_that_leaves_its_table_gets_another():
+    y = np.r_[np.full(40, 1.0), np.geomspace(1, 1e13, 200)] * np.resize([1, -1], 240)
+    point = {"alpha": 0.0, "phi": 0.9, "sigma2": 1.0}
+    expected = reference.exact_filter(y, **point, grid=np.arange(-30, 80, 0.2))
+    np.testing.assert_allclose(kernel_logp(y, "exact", **point), expected, atol=1e-4)
