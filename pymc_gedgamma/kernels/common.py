@@ -15,10 +15,13 @@ from ..parameters import NAMES, NEUTRAL, PARAMETERS
 Array = NDArray[Any]
 Function = TypeVar("Function", bound=Callable[..., Any])
 
-# Places in the vector. An infinite nu selects GED errors, and a0 = 0 the stationary start.
+# Places in the vector. An infinite nu selects GED errors, a0 = 0 the stationary start, and
+# sigma_u = 0 a model with no realised measure.
 ALPHA, PHI, SIGMA2 = map(NAMES.index, ("alpha", "phi", "sigma2"))
 R, NU, KAPPA, RHO = map(NAMES.index, ("r", "nu", "kappa", "rho"))
 A0, B0 = map(NAMES.index, ("a0", "b0"))
+PHI_FAST, SIGMA2_FAST, RHO_FAST = map(NAMES.index, ("phi_fast", "sigma2_fast", "rho_fast"))
+XI, SIGMA_U, TAU1, TAU2 = map(NAMES.index, ("xi", "sigma_u", "tau1", "tau2"))
 SIZE = len(NAMES)
 LOWEST = np.array([PARAMETERS[name].low for name in NAMES])
 HIGHEST = np.array([PARAMETERS[name].high for name in NAMES])
@@ -30,15 +33,15 @@ MISMATCH = (
 )
 
 # Only fused multiply-add is allowed: the other fast-math flags would break NaN tests.
-_OPTIONS: dict[str, Any] = {"nogil": True, "error_model": "numpy", "fastmath": {"contract"}}
+OPTIONS: dict[str, Any] = {"nogil": True, "error_model": "numpy", "fastmath": {"contract"}}
 # Without inlining, a call reaches one copy of a kernel after compiling and another after loading
 # from the cache. The copies fuse differently, so a seed would not give the same bits in both.
-_OPTIONS |= {"forceinline": True, "no_cfunc_wrapper": True}
+OPTIONS |= {"forceinline": True, "no_cfunc_wrapper": True}
 
 
 def kernel(function: Function) -> Function:
     """Compile a function on first use and cache it on disk, if any folder is writable."""
-    compiled = numba.njit(**_OPTIONS)(function)
+    compiled = numba.njit(**OPTIONS)(function)
     with suppress(RuntimeError):  # Numba found no folder.
         compiled.enable_caching()
         # Numba stamps a cache with the function's own file, but a kernel inlines the others.
@@ -46,9 +49,14 @@ def kernel(function: Function) -> Function:
     return cast(Function, compiled)
 
 
+def allocator(function: Function) -> Function:
+    """Compile a function that only kernels call, for inlining into them."""
+    return cast(Function, numba.njit(no_cpython_wrapper=True, **OPTIONS)(function))
+
+
 def helper(function: Function) -> Function:
-    """Compile a small function that only kernels call, for inlining into them."""
-    return cast(Function, numba.njit(no_cpython_wrapper=True, **_OPTIONS)(function))
+    """Do as `allocator` for one that makes no arrays, and need not count references to them."""
+    return cast(Function, numba.njit(no_cpython_wrapper=True, _nrt=False, **OPTIONS)(function))
 
 
 def plain(values: ArrayLike) -> Array:
@@ -86,22 +94,19 @@ def check_lengths(steps: int, drifts: int, parameters: int) -> None:
 
 @helper
 def checked_steps(e: Array, drift: Array, theta: Array) -> int:
-    """Do as `check_lengths` for a row per series, where one row may stand for all."""
-    check_lengths(e.shape[1], drift.shape[1], theta.shape[1])
-    if not (len(e) in (1, len(theta)) and len(drift) in (1, len(theta))):
+    """Do as `check_lengths` for a row per series, where one row may stand for all.
+
+    With a realised measure, a row of `e` holds the residuals and then the log measures.
+    """
+    count, steps = len(theta), drift.shape[1]
+    measured = count > 0 and theta.shape[1] == SIZE and theta[0, SIGMA_U] != 0.0
+    check_lengths(e.shape[1], 2 * steps if measured else steps, theta.shape[1])
+    if (len(e) != 1 and len(e) != count) or (len(drift) != 1 and len(drift) != count):
         raise ValueError(MISMATCH)
-    return e.shape[1]
+    return steps
 
 
-@helper
+@allocator
 def row(array: Array, index: int) -> Array:
     """Index a matrix whose single row may stand for all."""
     return array[min(index, len(array) - 1)]
-
-
-# Rows of what `filtered_moments` returns, all of ``ln h`` but the last. A POWER row holds
-# ``E h^(1/r)``, and SQUARE holds ``E h^(2/r)``.
-FILTERED_MEAN, FILTERED_VAR, FILTERED_POWER = range(3)
-PREDICTED_MEAN, PREDICTED_VAR, PREDICTED_POWER, PREDICTED_SQUARE, LOGP = range(3, 8)
-# Rows of what `smoothed_moments` returns.
-MEAN, VARIANCE, THIRD, POWER = range(4)

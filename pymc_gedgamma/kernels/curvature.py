@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from .common import ALPHA, HIGHEST, LOWEST, NU, PHI, Array, kernel
+from .common import ALPHA, HIGHEST, LOWEST, MISMATCH, NU, PHI, Array, checked_steps, kernel
 
 _RELATIVE_STEP = 1e-4
 
@@ -17,6 +17,9 @@ _RELATIVE_STEP = 1e-4
 @kernel
 def step_sizes(e: Array, theta: Array, to_e: Array, to_drift: Array, to_theta: Array) -> Array:
     """Return a step for each row that is small against the distance to any bound or cusp."""
+    if to_e.shape != e.shape or to_theta.shape != theta.shape or len(to_drift) != len(e):
+        raise ValueError(MISMATCH)
+    checked_steps(e, to_drift, theta)
     steps = np.empty((len(e), 1))
     for i in range(len(e)):
         room = np.empty(theta.shape[1])
@@ -30,8 +33,9 @@ def step_sizes(e: Array, theta: Array, to_e: Array, to_drift: Array, to_theta: A
                 speed = max(speed, abs(to_theta[i, j]) / room[j])
             else:
                 to_theta[i, j] = 0.0  # It is switched off, as a0 is by a stationary start.
-        for t in range(e.shape[1]):
+        for t in range(to_drift.shape[1]):
             speed = max(speed, abs(to_drift[i, t]) / room[PHI])
+        for t in range(e.shape[1]):
             if abs(e[i, t]) > 0.0:
                 speed = max(speed, abs(to_e[i, t]) / max(abs(e[i, t]), floor))
         steps[i, 0] = _RELATIVE_STEP / speed
@@ -53,7 +57,7 @@ def along_direction(log_densities: Any, gradient: Any) -> Callable[..., tuple[Ar
         e, drift, theta, weight = e.copy(), drift.copy(), theta.copy(), weight.copy()
         to_e, to_drift, to_theta = to_e.copy(), to_drift.copy(), to_theta.copy()
         step = step_sizes(e, theta, to_e, to_drift, to_theta)
-        by_e, by_drift = np.zeros(e.shape), np.zeros(e.shape)
+        by_e, by_drift = np.zeros(e.shape), np.zeros(drift.shape)
         by_theta, by_weight = np.zeros(theta.shape), np.zeros(e.shape)
         for h in (step, -step):
             moved = e + h * to_e, drift + h * to_drift, theta + h * to_theta

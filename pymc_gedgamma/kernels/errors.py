@@ -5,11 +5,13 @@ With ``z = |eps| / (1 + kappa sign(eps))`` the density is ``C exp(-psi z^r)`` fo
 """
 
 import math
+from typing import Any
 
 import numpy as np
+from scipy.special import gammaln
 
 from . import lanes
-from .common import KAPPA, NU, Array, R, helper, kernel
+from .common import KAPPA, MISMATCH, NU, Array, R, helper, kernel
 from .special import digamma, log_gamma_ratio
 
 
@@ -32,17 +34,31 @@ def constants(theta: Array) -> tuple[float, float, float, float]:
     )
 
 
+@helper
+def sides(kappa: float) -> tuple[float, float]:
+    """Return the factors that turn a positive and a negative residual into z."""
+    return 1.0 / (1.0 + kappa), -1.0 / (1.0 - kappa)
+
+
+@helper
+def log_size(e: Any, up: Any, down: Any) -> Any:
+    """Return ``ln z`` of a residual or a vector of them; zeros give minus infinity."""
+    z = e * lanes.if_less(0.0, e, up, down)
+    return lanes.if_less(0.0, z, lanes.log(z), -math.inf)
+
+
 @kernel
 def log_sizes(e: Array, kappa: float, out: Array) -> None:
-    """Write ``ln z`` of each residual to a padded vector; zeros give minus infinity."""
-    up, down = 1.0 / (1.0 + kappa), -1.0 / (1.0 - kappa)
-    for t in range(len(e)):
-        out[t] = e[t] * (up if e[t] > 0.0 else down)
-    for t in range(len(e), lanes.padded(len(e))):
-        out[t] = 1.0
+    """Write `log_size` of each residual."""
+    if len(out) < len(e):
+        raise ValueError(MISMATCH)
+    last, (up, down) = len(e) - lanes.WIDTH, sides(kappa)
+    if last < 0:
+        for t in range(len(e)):
+            out[t] = lanes.pick(log_size(lanes.splat(e[t]), up, down), 0)
+        return
     for t in range(0, len(e), lanes.WIDTH):
-        z = lanes.load(out, t)
-        lanes.store(out, t, lanes.if_less(0.0, z, lanes.log(z), -math.inf))
+        lanes.store(out, min(t, last), log_size(lanes.load(e, min(t, last)), up, down))
 
 
 @helper
@@ -62,18 +78,12 @@ def draw(theta: Array, log_psi: float, rng: np.random.Generator) -> tuple[float,
     return z * (kappa + 1.0 if 2.0 * rng.random() < 1.0 + kappa else kappa - 1.0), load
 
 
-@kernel
-def describe(theta: Array) -> Array:
+def describe(theta: Array) -> tuple[Array, Array, Array]:
     """Return ``ln psi``, the mean and the standard deviation of the error for each row."""
-    out = np.empty((len(theta), 3))
-    for i in range(len(theta)):
-        r, nu, kappa = theta[i, R], theta[i, NU], theta[i, KAPPA]
-        log_c, log_psi, _, _ = constants(theta[i])
-        if nu < math.inf:
-            mean_size = 2.0 * math.exp(log_c) * (nu - 2.0) / (nu - 1.0)
-        else:
-            mean_size = math.exp(math.lgamma(2.0 / r) - math.lgamma(1.0 / r) - log_psi / r)
-        out[i, 0] = log_psi
-        out[i, 1] = 2.0 * kappa * mean_size
-        out[i, 2] = math.sqrt(1.0 + 3.0 * kappa**2 - out[i, 1] ** 2)
-    return out
+    k, kappa, student = 1 / theta[:, R], theta[:, KAPPA], np.isfinite(theta[:, NU])
+    nu = np.where(student, theta[:, NU], 3.0)
+    log_psi = np.where(student, -np.log(nu - 2), (gammaln(3 * k) - gammaln(k)) / (2 * k))
+    log_mean_size = gammaln(2 * k) - gammaln(k) - k * log_psi
+    log_mean_size += np.where(student, gammaln(nu / 2 - 0.5) - gammaln(nu / 2), 0.0)
+    mean = 2 * kappa * np.exp(log_mean_size)
+    return log_psi, mean, np.sqrt(1 + 3 * kappa**2 - mean**2)

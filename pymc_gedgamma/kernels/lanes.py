@@ -2,7 +2,8 @@
 
 LLVM does not vectorise calls to the C maths library, and handles the grid filter's short loops
 badly. It does lower this type to whatever vector instructions the processor has. Operators
-take vectors and scalars alike. Loads and stores do not check bounds.
+and functions take vectors and scalars alike, so that one formula serves a single draw and eight
+side by side. Loads and stores do not check bounds.
 """
 
 import math
@@ -10,11 +11,19 @@ import operator
 from collections.abc import Callable
 from typing import Any
 
+import numpy as np
 from llvmlite import ir
 from numba.core import cgutils, types
-from numba.extending import intrinsic, models, overload, register_model
+from numba.extending import (
+    intrinsic,
+    lower_builtin,
+    models,
+    overload,
+    register_model,
+    type_callable,
+)
 
-from .common import helper
+from .common import OPTIONS, allocator, helper
 
 WIDTH = 8
 _FLOATS = ir.VectorType(ir.DoubleType(), WIDTH)
@@ -50,6 +59,14 @@ def _lower(result: Any, argument_types: tuple[Any, ...], emit: Callable[..., Any
         return emit(builder, *(_widen(context, builder, *pair) for pair in pairs))
 
     return result(*argument_types), generate
+
+
+def _lower_either(argument_types: tuple[Any, ...], emit: Callable[..., Any]) -> Any:
+    """Do as `_lower`, but stay scalar if every argument is."""
+    if _LANES in argument_types:
+        return _lower(_LANES, argument_types, emit)
+    scalars = [types.float64] * len(argument_types)
+    return types.float64(*scalars), lambda _, builder, __, arguments: emit(builder, *arguments)
 
 
 def _address(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
@@ -102,18 +119,46 @@ def pick(_: Any, vector: Any, lane: Any) -> Any:
     return types.float64(vector, types.intp), generate
 
 
-@intrinsic
-def floor(_: Any, vector: Any) -> Any:
-    """Round each lane down."""
-
+def _from_llvm(name: str) -> Any:
     def emit(builder: Any, value: Any) -> Any:
-        prototype = ir.FunctionType(_FLOATS, [_FLOATS])
-        name = f"llvm.floor.v{WIDTH}f64"
-        return builder.call(
-            cgutils.get_or_insert_function(builder.module, prototype, name), [value]
+        suffix = f"v{WIDTH}f64" if value.type == _FLOATS else "f64"
+        prototype = ir.FunctionType(value.type, [value.type])
+        function = cgutils.get_or_insert_function(
+            builder.module, prototype, f"llvm.{name}.{suffix}"
         )
+        return builder.call(function, [value])
 
-    return _lower(_LANES, (vector,), emit)
+    return intrinsic(lambda _, value: _lower_either((value,), emit))
+
+
+floor, sqrt, absolute = map(_from_llvm, ("floor", "sqrt", "fabs"))
+
+
+@intrinsic
+def load_record(_: Any, array: Any, index: Any, like: Any) -> Any:
+    """Read consecutive vectors into a named tuple of the class of `like`."""
+    record = types.NamedUniTuple(_LANES, like.count, like.instance_class)
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        first = _address(context, builder, signature, arguments)
+        fields = [builder.load(cgutils.gep(builder, first, i), align=8) for i in range(like.count)]
+        return context.make_tuple(builder, record, fields)
+
+    return record(array, types.intp, like), generate
+
+
+@intrinsic
+def store_record(_: Any, array: Any, index: Any, record: Any) -> Any:
+    """Write the fields of a tuple as consecutive vectors."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        first = _address(context, builder, signature, arguments)
+        for i, field_type in enumerate(record):
+            vector = _widen(context, builder, builder.extract_value(arguments[2], i), field_type)
+            builder.store(vector, cgutils.gep(builder, first, i), align=8)
+        return context.get_dummy_value()
+
+    return types.none(array, types.intp, record), generate
 
 
 def _select(builder: Any, left: Any, right: Any, then: Any, otherwise: Any) -> Any:
@@ -123,7 +168,22 @@ def _select(builder: Any, left: Any, right: Any, then: Any, otherwise: Any) -> A
 @intrinsic
 def if_less(_: Any, left: Any, right: Any, then: Any, otherwise: Any) -> Any:
     """Choose ``then`` in the lanes where ``left < right``."""
-    return _lower(_LANES, (left, right, then, otherwise), _select)
+    return _lower_either((left, right, then, otherwise), _select)
+
+
+@intrinsic
+def any_less(_: Any, left: Any, right: Any) -> Any:
+    """Tell whether ``left < right`` in any lane."""
+
+    def emit(builder: Any, a: Any, b: Any) -> Any:
+        mask = builder.fcmp_ordered("<", a, b)
+        if not isinstance(mask.type, ir.VectorType):
+            return mask
+        bits = ir.IntType(WIDTH)
+        return builder.icmp_unsigned("!=", builder.bitcast(mask, bits), bits(0))
+
+    signature, generate = _lower_either((left, right), emit)
+    return types.boolean(*signature.args), generate
 
 
 def _fold(combine: Callable[..., Any]) -> Callable[..., Any]:
@@ -173,20 +233,15 @@ def exponent(_: Any, vector: Any) -> Any:
 
 
 def _define(operators: tuple[Any, ...], instruction: str) -> None:
-    @intrinsic
-    def apply(_: Any, left: Any, right: Any) -> Any:
-        def emit(builder: Any, a: Any, b: Any) -> Any:
-            return getattr(builder, instruction)(a, b, flags=("contract",))
-
-        return _lower(_LANES, (left, right), emit)
-
-    def choose(left, right):  # type: ignore[no-untyped-def]  # Numba compares the annotations.
-        if _LANES in (left, right):
-            return lambda left, right: apply(left, right)
-        return None
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        pairs = zip(arguments, signature.args, strict=True)
+        vectors = [_widen(context, builder, *pair) for pair in pairs]
+        return getattr(builder, instruction)(*vectors, flags=("contract",))
 
     for function in operators:
-        overload(function, jit_options={"forceinline": True})(choose)
+        type_callable(function)(lambda _: lambda a, b: _LANES if _LANES in (a, b) else None)
+        for pair in ((_Lanes, _Lanes), (_Lanes, types.Number), (types.Number, _Lanes)):
+            lower_builtin(function, *pair)(generate)
 
 
 _define((operator.add, operator.iadd), "fadd")
@@ -206,15 +261,48 @@ def padded(size: int) -> int:
     return (size + WIDTH - 1) & -WIDTH
 
 
+@allocator
+def aligned(size: int) -> Any:
+    """Allocate floats whose vectors each lie in one cache line."""
+    room = np.empty(size + WIDTH)
+    skip = -np.int64(room.ctypes.data) // 8 % WIDTH
+    return room[skip : skip + size]
+
+
+@intrinsic
+def scratch(_: Any) -> Any:
+    """Return a pointer to 32 zeros on the stack, which the compiler can keep in registers."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        room = cgutils.alloca_once(builder, ir.ArrayType(ir.DoubleType(), 32), zfill=True)
+        return builder.bitcast(room, ir.DoubleType().as_pointer())
+
+    return types.CPointer(types.float64)(), generate
+
+
 @helper
 def maximum(a: Any, b: Any) -> Any:
     """Return the larger value in each lane."""
     return if_less(a, b, b, a)
 
 
-@helper
+def or_scalar(scalar: Callable[..., Any]) -> Callable[..., Any]:
+    """Decorate a function of one vector, so that `scalar` takes its place for a float."""
+
+    def decorate(vector: Callable[..., Any]) -> Callable[..., Any]:
+        def on_scalar(x):  # type: ignore[no-untyped-def]  # Numba compares the annotations.
+            return scalar(x)
+
+        vector.__annotations__ = {}
+        overload(vector, jit_options=OPTIONS)(lambda x: vector if x == _LANES else on_scalar)
+        return vector
+
+    return decorate
+
+
+@or_scalar(math.exp)
 def exp(x: Any) -> Any:
-    """Exponentiate; the result is 0 below -708 and stops growing at 700."""
+    """Exponentiate; a vector's result is 0 below -708 and stops growing at 700."""
     clipped = if_less(700.0, x, 700.0, x)
     rounded = clipped * (1.0 / _LN2) + _ROUNDER
     twos = rounded - _ROUNDER
@@ -227,13 +315,25 @@ def exp(x: Any) -> Any:
 
 
 @helper
-def log(x: Any) -> Any:
-    """Take the logarithm of finite lanes that are not negative; 0 gives about -709."""
-    x = maximum(x, 2.3e-308)
+def _log(x: Any, excess: Any, near_one: bool) -> Any:
+    """Return ``ln x``; if asked, `excess` gives ``x - 1`` to full precision."""
     twos = exponent(x * math.sqrt(2.0))
     mantissa = x * _low_bits_as_exponent(_ROUNDER - twos)
-    z = (mantissa - 1.0) / (mantissa + 1.0)
+    above = if_less(absolute(twos), 0.5, excess, mantissa - 1.0) if near_one else mantissa - 1.0
+    z = above / (mantissa + 1.0)
     z2 = z * z
     tail = 1 / 11 + z2 * (1 / 13 + z2 * (1 / 15 + z2 * (1 / 17 + z2 * (1 / 19))))
     series = 1.0 + z2 * (1 / 3 + z2 * (1 / 5 + z2 * (1 / 7 + z2 * (1 / 9 + z2 * tail))))
     return twos * _LN2 + 2.0 * z * series
+
+
+@or_scalar(math.log)
+def log(x: Any) -> Any:
+    """Take the logarithm of finite lanes that are not negative; in a vector, 0 gives about -709."""
+    return _log(if_less(x, 2.3e-308, 2.3e-308, x), x, False)
+
+
+@or_scalar(math.log1p)
+def log1p(x: Any) -> Any:
+    """Return ``ln(1 + x)`` of finite lanes above -1."""
+    return _log(1.0 + x, x, True)

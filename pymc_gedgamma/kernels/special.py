@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from . import lanes
 from .common import Array, helper, kernel
 
 SERIES_FROM = 6.0  # Stirling's series below is good to 1e-13 from this argument on.
@@ -28,7 +29,7 @@ _SOFTPLUS = _softplus_table()
 
 
 @helper
-def softplus(x: float) -> tuple[float, float]:
+def _tabulated_softplus(x: float) -> tuple[float, float]:
     """Return ``log1p(exp(x))`` and its slope.
 
     Every filter step waits for this, and one table look-up takes half as long as the two calls.
@@ -45,6 +46,13 @@ def softplus(x: float) -> tuple[float, float]:
         2 * c2 + z * (3 * c3 + z * (4 * c4 + z * (5 * c5 + z * (6 * c6 + z * 7 * c7))))
     )
     return value, slope
+
+
+@lanes.or_scalar(_tabulated_softplus)
+def softplus(x: Any) -> tuple[Any, Any]:
+    """Return ``log1p(exp(x))`` and its slope."""
+    power = lanes.exp(x)
+    return lanes.if_less(_REACH, x, x, lanes.log1p(power)), power / (1.0 + power)
 
 
 def stirling_remainder(v: Any) -> Any:
@@ -104,6 +112,21 @@ def log_gamma_ratio(v: float, k: float) -> tuple[float, float, float]:
     )
     by_k += step - after * (0.5 + after * _remainder_slope(after))
     return value, by_v, by_k
+
+
+@helper
+def log_gamma_ratio_value(v: Any, k: Any) -> Any:
+    """Return the first result of `log_gamma_ratio`, for a float or a vector."""
+    lifted = 0.0 * v
+    if lanes.any_less(1.0 / SERIES_FROM, v):
+        a, below, above = 1.0 / v, lifted + 1.0, lifted + 1.0
+        for i in range(int(SERIES_FROM)):
+            below, above = below * (a + i), above * (a + k + i)
+        lift = k * lanes.log1p(SERIES_FROM * v) + lanes.log(below / above)
+        lifted = lanes.if_less(1.0 / SERIES_FROM, v, lift, 0.0)
+        v = lanes.if_less(1.0 / SERIES_FROM, v, 1.0 / (a + SERIES_FROM), v)
+    series = (1.0 / v + k - 0.5) * lanes.log1p(k * v) - k
+    return lifted + series + _remainder(v / (1.0 + k * v)) - _remainder(v)
 
 
 @helper
