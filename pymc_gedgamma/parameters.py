@@ -15,6 +15,7 @@ class Sizes(NamedTuple):
     returns: float  # Their typical size,
     location: float  # and a bound on that of `mu`.
     deviations: dict[str, Any]  # Of the covariates that each coefficient multiplies.
+    log_ratio: float = 0.0  # Of a typical realised measure to a typical return.
 
 
 @dataclass(frozen=True)
@@ -42,6 +43,7 @@ def _per_deviation(name: str, width: float, sizes: Sizes) -> Law:
     return "Normal", [0.0, (width / sizes.deviations[name]).tolist()]
 
 
+_FAST, _MEASURE = ("components=2",), ("realized",)
 # fmt: off
 _TABLE = (
     Parameter("alpha", "intercept of ln h"),
@@ -88,6 +90,38 @@ _TABLE = (
     Parameter("a0", "shape of a gamma start", 0.0, neutral=0.0),
     Parameter("b0", "rate of a gamma start", 0.0, neutral=0.0),
     Parameter(
+        "phi_fast", "persistence of the fast component", -1.0, 1.0, neutral=0.0,
+        prior=("Beta", [2.0, 2.0]), needs=_FAST, guesses=(0.5, 0.1, 0.9), spread=25.0,
+    ),
+    Parameter(
+        "sigma_fast", "size of its shocks", 0.0, kernel=False,
+        prior=("Gamma", [2.0, 6.0]), needs=_FAST, guesses=(0.3, 0.5, 0.15), spread=10.0,
+    ),
+    Parameter(
+        "sigma2_fast", "variance of its shocks", 0.0, neutral=0.0,
+        needs=_FAST, guesses=(0.09, 0.25, 0.0225), spread=20.0,
+    ),
+    Parameter(
+        "rho_fast", "its leverage", -1.0, 1.0, neutral=0.0,
+        prior=signed_beta(4.0, 4.0), needs=(*_FAST, "leverage=True"), guesses=(0.0,), spread=12.0,
+    ),
+    Parameter(
+        "xi", "log ratio of the measure to volatility", neutral=0.0,
+        prior=lambda sizes: ("Normal", [sizes.log_ratio, 1.5]), needs=_MEASURE,
+    ),
+    Parameter(
+        "sigma_u", "noise of the log measure", 0.0, neutral=0.0,
+        prior=("Gamma", [2.0, 4.0]), needs=_MEASURE, guesses=(0.35,), spread=1.0,
+    ),
+    Parameter(
+        "tau1", "its response to the day's error", neutral=0.0,
+        prior=("Normal", [0.0, 0.5]), needs=_MEASURE, guesses=(0.0,), spread=0.4,
+    ),
+    Parameter(
+        "tau2", "its response to that error's size", neutral=0.0,
+        prior=("Normal", [0.0, 0.5]), needs=_MEASURE, guesses=(0.1,), spread=0.7,
+    ),
+    Parameter(
         "beta", "lasting effect on ln h", kernel=False,
         prior=lambda sizes: _per_deviation("beta", 0.5, sizes), needs=("covariates",),
     ),
@@ -100,11 +134,13 @@ PATHS = ("mu", "scale", "drift")  # The inputs that may change from step to step
 
 # One member of each group carries the prior, by default the first, and the others follow from it.
 LEVELS = ("log_volatility", "level", "alpha")
-NOISES = (("sigma", "sigma2"),)
+NOISES = (("sigma", "sigma2"), ("sigma_fast", "sigma2_fast"))
 
 
 def _condition(x: Parameter) -> str:
-    return f"|{x.name}| < {x.high:g}" if x.high < INF else f"{x.name} > {x.low:g}"
+    if x.high < INF:
+        return f"|{x.name}| < {x.high:g}"
+    return f"{x.name} {'>=' if x.name == 'sigma2_fast' else '>'} {x.low:g}"
 
 
 def domain(names: Any = NAMES) -> str:

@@ -102,3 +102,58 @@ def process(steps, alpha, phi, sigma2, r=2, seed=0):
         log_h[t] = state = alpha + phi * state + np.sqrt(sigma2) * rng.normal()
     unit = np.sqrt(special.gamma(1 / r) / special.gamma(3 / r))
     return np.exp(log_h / r) * stats.gennorm.rvs(r, 0, unit, steps, random_state=rng), log_h
+
+
+def joint_filter(
+    y, alpha, phi, sigma2, r=2, mu=0, scale=1, drift=0, kappa=0, rho=0, phi_fast=0, sigma2_fast=0,
+    rho_fast=0, x=None, xi=0, sigma_u=1, tau1=0, tau2=0, a0=None, b0=None,
+):  # fmt: skip
+    """Return the two-component filter with a measure, in its 2 by 2 form, as arrays by name."""
+    mu, scale, drift = (np.broadcast_to(v, len(y)) for v in (mu, scale, drift))
+    x, k = np.full(len(y), np.nan) if x is None else x, 1 / r
+    move, free = np.diag([phi, phi_fast]), np.array([sigma2, sigma2_fast], float)
+    rhos, gamma = np.array([rho, rho_fast]), special.gamma
+    psi, c = (gamma(3 * k) / gamma(k)) ** (r / 2), r * gamma(3 * k) ** 0.5 / (2 * gamma(k) ** 1.5)
+    z, cov = np.array([alpha / (1 - phi), 0]), np.diag(free / (1 - np.diag(move) ** 2))
+    if a0:
+        z[0], cov[0, 0] = np.log(b0 / a0), 1 / a0
+    shift, noise, rows = np.zeros(2), free, []
+    for t, e in enumerate((y - mu) / scale):
+        z, cov = move @ z + shift + [alpha + drift[t], 0], move @ cov @ move + np.diag(noise)
+        row = {"ahead": z, "ahead_cov": cov, "returns": 0.0, "measure": 0.0, "score": np.nan}
+        link, m, vp, shift, noise = cov.sum(axis=1), z.sum(), cov.sum(), np.zeros(2), free
+        if not np.isnan(e):
+            a, bp = 1 / vp + k, np.exp(m) / vp
+            b = bp + psi * (abs(e) / (1 + kappa * np.sign(e))) ** r
+            row["returns"] = special.gammaln(a) - special.gammaln(1 / vp) + np.log(c / scale[t])
+            row["returns"] += np.log(bp) / vp - a * np.log(b)
+            s, v = np.log(b / a), 1 / a
+            if not np.isnan(x[t]):
+                eps, width = e * np.exp(-k * s), k**2 * v + sigma_u**2
+                centre = xi + np.log(scale[t]) + k * s + tau1 * eps + tau2 * abs(eps)
+                row["measure"] = stats.lognorm.logpdf(x[t], np.sqrt(width), 0, np.exp(centre))
+                row["score"] = (np.log(x[t]) - centre) / np.sqrt(width)
+                s, v = s + k * v * (np.log(x[t]) - centre) / width, v * sigma_u**2 / width
+            z, cov = z + link * (s - m) / vp, cov - np.outer(link, link) * (1 - v / vp) / vp
+            shift, noise = rhos * np.sqrt(free) * e * np.exp(-k * s), free * (1 - rhos**2)
+        rows.append(row | {"mean": z, "cov": cov})
+    out = {name: np.array([row[name] for row in rows]) for name in rows[0]}
+    mean, cov = out["mean"].copy(), out["cov"].copy()
+    for t in range(len(y) - 2, -1, -1):
+        gain = cov[t] @ move @ np.linalg.pinv(out["ahead_cov"][t + 1])
+        mean[t] += gain @ (mean[t + 1] - out["ahead"][t + 1])
+        cov[t] += gain @ (cov[t + 1] - out["ahead_cov"][t + 1]) @ gain.T
+    return out | {"smoothed": mean, "smoothed_cov": cov}
+
+
+FAST = {"phi_fast": 0.6, "sigma2_fast": 0.1}
+LEVERED = {"rho": -0.2, "rho_fast": -0.5, "kappa": -0.1}
+MEASURE = {"xi": -0.5, "sigma_u": 0.3, "tau1": -0.05, "tau2": 0.2}
+
+
+def measure_of(simulated, xi, sigma_u, tau1, tau2, seed=0):
+    """Return a realised measure of a symmetric, centred result of `simulate`."""
+    volatility = simulated["volatility"].to_numpy()
+    eps = simulated["returns"].to_numpy() / volatility
+    noise = sigma_u * np.random.default_rng(seed).normal(size=eps.shape)
+    return volatility * np.exp(xi + tau1 * eps + tau2 * abs(eps) + noise)

@@ -4,7 +4,7 @@ from collections.abc import Callable
 from types import ModuleType
 from typing import Any, NamedTuple
 
-from . import exact, exact_adjoint, exact_states, gamma, gamma_states
+from . import exact, exact_adjoint, exact_states, gamma, gamma_adjoint, gamma_states
 
 
 class Filter(NamedTuple):
@@ -15,11 +15,11 @@ class Filter(NamedTuple):
 
 
 FILTERS = {
-    "gamma": Filter(gamma.log_densities, gamma.gradient),
+    "gamma": Filter(gamma.log_densities, gamma_adjoint.gradient),
     "exact": Filter(exact.log_densities, exact_adjoint.gradient),
 }
 STATES: dict[str, ModuleType] = {"gamma": gamma_states, "exact": exact_states}
-GRID_LIMITS = (
-    "the exact method's grid cannot hold its accuracy here: phi is within 1e-7 of 1, or the "
-    "returns are wildly unlikely under these parameters (check their units)"
+ONE_COMPONENT = (
+    'method="exact", which Student-t errors and check_approximation need, covers one component '
+    'and no realised measure. Use method="gamma", or leave out the fast component and the measure.'
 )
