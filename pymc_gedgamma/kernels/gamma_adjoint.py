@@ -1,0 +1,226 @@
+"""The gradient of the gamma filter: each formula of `gamma_step`, differentiated backwards.
+
+``d_x`` is the gradient in x. The array `d` gathers it for the fields of a `Law`.
+"""
+
+import math
+
+import numpy as np
+
+from . import common, errors, lanes
+from . import gamma_step as step
+from .common import MISMATCH, Array, checked_steps, helper, in_domain, kernel
+from .gamma import JUMP, OFF, REST, SHARE, F, G, S, V, tape_rows
+from .gamma_step import BOTH, GAP, Law, State
+from .special import log1p_excess, log_gamma_ratio
+
+_at = Law._fields.index
+ALPHA, PHI, PHI_FAST, PULL, PULL_FAST = map(_at, ("alpha", "phi", "phi_fast", "pull", "pull_fast"))
+R, K, KAPPA, LOG_C, LOG_PSI = map(_at, ("r", "k", "kappa", "log_c", "log_psi"))
+NOISE, NOISE_FAST = map(_at, ("noise", "noise_fast"))
+FREE_NOISE, FREE_NOISE_FAST = map(_at, ("free_noise", "free_noise_fast"))
+XI, NOISE_U, TAU1, TAU2 = map(_at, ("xi", "noise_u", "tau1", "tau2"))
+
+Triple = tuple[float, float, float]
+
+
+@helper
+def _through_measure(
+    law: Law, d: Array, s: float, v: float, e: float, measure: float, later: Triple
+) -> tuple[float, float, float, float]:
+    """Return the gradient in the s and v that the return left, in the residual and the measure."""
+    d_s, d_v, weight = later
+    k, unit = law.k, math.exp(-law.k * s)
+    eps, width = e * unit, k * k * v + law.noise_u
+    ratio = (measure - step.expected_measure(law, s, eps)) / width
+    d_surprise = d_s * k * v / width - weight * ratio
+    d_width = -(d_s * k * v * ratio + d_v * v * law.noise_u / width) / width
+    d_width += 0.5 * weight * (ratio * ratio - 1.0 / width)
+    d_eps = -d_surprise * (law.tau1 + law.tau2 * np.sign(eps))
+    d_log_volatility = -d_surprise - d_eps * eps
+    d[XI] -= d_surprise
+    d[TAU1] -= d_surprise * eps
+    d[TAU2] -= d_surprise * abs(eps)
+    d[NOISE_U] += d_width + d_v * v / width
+    d[K] += d_s * v * ratio + 2.0 * k * v * d_width + d_log_volatility * s
+    d_v = d_v * law.noise_u / width + d_s * k * ratio + d_width * k * k
+    return d_s + k * d_log_volatility, d_v, d_eps * unit, d_surprise
+
+
+@helper
+def _to_noise(d: Array, before: int, total: float, fast: float) -> None:
+    if before == GAP:
+        d[FREE_NOISE], d[FREE_NOISE_FAST] = d[FREE_NOISE] + total, d[FREE_NOISE_FAST] + fast
+    else:
+        d[NOISE], d[NOISE_FAST] = d[NOISE] + total, d[NOISE_FAST] + fast
+
+
+@helper
+def _through_spread(
+    law: Law, d: Array, old: Triple, vp: float, new_g: float, before: int, later: Triple
+) -> Triple:
+    """Return the gradient in the last v, g and rest, from that in vp and the new g and rest."""
+    (v, g, rest), (d_vp, d_g, d_fast) = old, later
+    phi_fast, delta = law.phi_fast, law.phi_fast - law.phi
+    b = law.phi + delta * g
+    d_c = d_g / vp - 2.0 * new_g * d_fast
+    d_vp += new_g * (new_g * d_fast - d_g / vp)
+    d_b = (2.0 * b * d_vp + d_c * phi_fast * g) * v
+    d_delta = (2.0 * delta * d_vp + d_c * phi_fast) * rest + d_b * g
+    d[PHI] += d_b - d_delta
+    d[PHI_FAST] += d_delta + d_c * (g * b * v + delta * rest)
+    d[PHI_FAST] += 2.0 * phi_fast * (g * g * v + rest) * d_fast
+    _to_noise(d, before, d_vp, d_c + d_fast)
+    d_c, d_fast = phi_fast * d_c, phi_fast * phi_fast * d_fast
+    return (
+        b * b * d_vp + d_c * g * b + d_fast * g * g,
+        d_b * delta + (d_c * b + 2.0 * g * d_fast) * v,
+        delta * delta * d_vp + d_c * delta + d_fast,
+    )
+
+
+@helper
+def _to_parameters(theta: Array, d: Array, d_s: float, d_start: Triple, out: Array) -> None:
+    """Go back through `law_of` and `start`."""
+    r, (state, spread), (d_v, d_g, d_rest) = theta[common.R], step.start(theta), d_start
+    _, _, c_slope, psi_slope = errors.constants(theta)
+    out[common.ALPHA], out[common.PHI], out[common.PHI_FAST] = d[ALPHA], d[PHI], d[PHI_FAST]
+    out[common.R] = d[R] - d[K] / r**2 + d[LOG_C] * c_slope + d[LOG_PSI] * psi_slope
+    out[common.KAPPA], out[common.XI] = r * d[KAPPA], d[XI]
+    out[common.TAU1], out[common.TAU2] = d[TAU1], d[TAU2]
+    out[common.SIGMA_U] = 2.0 * theta[common.SIGMA_U] * d[NOISE_U]
+    for fast in (False, True):
+        at_phi = common.PHI_FAST if fast else common.PHI
+        at_sigma2 = common.SIGMA2_FAST if fast else common.SIGMA2
+        at_rho = common.RHO_FAST if fast else common.RHO
+        phi, sigma2, rho = theta[at_phi], theta[at_sigma2], theta[at_rho]
+        if sigma2 == 0.0:
+            continue
+        d_pull, d_noise = d[PULL] + fast * d[PULL_FAST], d[NOISE] + fast * d[NOISE_FAST]
+        out[at_rho] = d_pull * math.sqrt(sigma2) - 2.0 * rho * sigma2 * d_noise
+        out[at_sigma2] = d[FREE_NOISE] + fast * d[FREE_NOISE_FAST] + d_noise * (1.0 - rho * rho)
+        out[at_sigma2] += d_pull * rho / (2.0 * math.sqrt(sigma2))
+        slope = fast - spread.g  # Of g in this component's first variance, times v.
+        d_variance = d_v + d_g * slope / spread.v + d_rest * slope * slope
+        if not fast and theta[common.A0] > 0.0:
+            out[common.A0] = -(d_variance / theta[common.A0] + d_s) / theta[common.A0]
+            out[common.B0] = d_s / theta[common.B0]
+            continue
+        per_noise = 1.0 / ((1.0 - phi) * (1.0 + phi))
+        out[at_sigma2] += d_variance * per_noise
+        out[at_phi] += d_variance * 2.0 * phi * sigma2 * per_noise * per_noise
+        if not fast:
+            out[common.ALPHA] += d_s / (1.0 - phi)
+            out[at_phi] += d_s * state.s / (1.0 - phi)
+
+
+@helper
+def _units(filtered: Array, k: float, out: Array) -> None:
+    """Write ``exp(-k s)``, which turns a residual into an error."""
+    whole = len(out) & -lanes.WIDTH
+    for t in range(0, whole, lanes.WIDTH):
+        lanes.store(out, t, lanes.exp(-k * lanes.load(filtered, t)))
+    for t in range(whole, len(out)):
+        out[t] = math.exp(min(-k * filtered[t], 700.0))
+
+
+@helper
+def _backward(
+    observed: Array,
+    drift: Array,
+    theta: Array,
+    tape: Array,
+    weight: Array,
+    outputs: tuple[Array, ...],
+    full: bool,
+) -> None:
+    """Fill the gradient of ``sum(weight * logp)`` in the observations, drift and parameters."""
+    (by_e, by_drift, by_theta), steps, law = outputs, len(drift), step.law_of(theta)
+    e, measure, k = observed[:steps], observed[steps:] if full else observed[:0], law.k
+    fast = full and len(tape) > F
+    log_size, unit = by_e, by_drift  # Borrowed: each entry is read before its result is written.
+    errors.log_sizes(e, law.kappa, log_size)
+    _units(tape[S], k, unit)
+    first, first_spread = step.start(theta)
+    d, levered = lanes.scratch(), law.pull != 0.0 or law.pull_fast != 0.0
+    ap = v = d_s = d_f = d_eps = d_v = d_g = d_rest = by_v = by_k = 0.0
+    settled, kind = -1.0, step.observed_at(e, measure, steps - 1)
+    for left in range(steps, 0, -1):
+        t, last_t = np.uint64(left - 1), np.uint64(left - 2)  # Unsigned indices need no wrapping.
+        last, old, before = first, (first_spread.v, first_spread.g, first_spread.rest), GAP
+        if t:
+            before = step.observed_at(e, measure, last_t)
+            eps = 0.0 if before == GAP else e[last_t] * unit[last_t]
+            last, old = State(tape[S, last_t], 0.0, eps), (tape[V, last_t], 0.0, 0.0)
+            if fast:
+                last = State(last.s, tape[F, last_t], eps)
+                old = old[0], tape[G, last_t], tape[REST, last_t]
+        m, s, g, d_e = step.predict(law, last, drift[t], fast, levered)[0], tape[S, t], 0.0, 0.0
+        vp = law.phi * law.phi * old[0] + (law.free_noise if before == GAP else law.noise)
+        if fast:
+            vp, g, _ = step.predict_spread(law, old[0], old[1], old[2], before)
+            d_s, d_g = d_s + g * d_f, d_g + (s - m) * d_f
+        d_m, d_vp = d_s, d_v
+        if kind != GAP:
+            if abs(vp - settled) > 1e-14 * vp:
+                settled, (_, by_v, by_k) = vp, log_gamma_ratio(vp, k)
+                ap, v = 1.0 / vp, vp / (1.0 + k * vp)
+            w, jump, share = weight[t], tape[JUMP, t], tape[SHARE, t]
+            d_e = d_eps * unit[t]
+            if levered:
+                d_s -= k * e[t] * d_e
+                d[K] -= s * e[t] * d_e
+            if full and kind == BOTH:
+                s, later = m + jump - math.log1p(k * vp), (d_s, d_v, weight[steps + left - 1])
+                d_s, d_v, extra, by_e[steps + left - 1] = _through_measure(
+                    law, d, s, v, e[t], measure[t], later
+                )
+                d_e += extra
+            d[K] += w * (by_k - m - jump) - v * (d_v * v + d_s)
+            d[LOG_C] += w
+            d_load = (d_s - w * (ap + k)) * share
+            d_m = d_s - w * k - d_load
+            d_vp = d_v * (v * ap) ** 2 + ap * ((d_s - w * k) * share - d_s * k * v)
+            d_vp += w * (log1p_excess(jump, share) * ap * ap + by_v)
+            if e[t] != 0.0:
+                d[LOG_PSI] += d_load
+                d[R] += d_load * log_size[t]
+                d[KAPPA] += d_load * -(law.up if e[t] > 0.0 else law.down)
+                d_e += d_load * law.r / e[t]
+        if fast:
+            d_m -= g * d_f
+            d_v, d_g, d_rest = _through_spread(law, d, old, vp, g, before, (d_vp, d_g, d_rest))
+            d[PHI] += d_m * (last.s - last.f)
+            d[PHI_FAST] += (d_m + d_f) * last.f
+            d[PULL_FAST] += d_f * last.eps
+            d_eps = law.pull * d_m + law.pull_fast * d_f
+            d_f = law.phi_fast * d_f + (law.phi_fast - law.phi) * d_m
+        else:
+            _to_noise(d, before, d_vp, 0.0)
+            d[PHI] += d_m * last.s + 2.0 * law.phi * old[0] * d_vp
+            d_v, d_eps = law.phi * law.phi * d_vp, law.pull * d_m
+        d[ALPHA] += d_m
+        d[PULL] += d_m * last.eps
+        by_e[t], by_drift[t], d_s, kind = d_e, d_m, law.phi * d_m, before
+    _to_parameters(theta, d, d_s, (d_v, d_g, d_rest), by_theta)
+
+
+@kernel
+def gradient(
+    e: Array, drift: Array, theta: Array, tape: Array, weight: Array
+) -> tuple[Array, Array, Array]:
+    """Return the gradient of ``sum(weight * logp)``; it is zero outside the domain."""
+    steps, count, rows = checked_steps(e, drift, theta), len(theta), tape_rows(theta)
+    if weight.shape != e.shape or len(e) != count or len(tape) != count * rows * steps:
+        raise ValueError(MISMATCH)
+    by_e, by_drift, by_theta = np.zeros(e.shape), np.zeros((count, steps)), np.zeros(theta.shape)
+    tapes = tape.reshape((count, rows, steps))
+    for i in range(count):
+        if steps and in_domain(theta[i]):
+            outputs = by_e[i], by_drift[i], by_theta[i]
+            own = common.row(drift, i)
+            if rows > F or e.shape[1] > steps:
+                _backward(e[i], own, theta[i], tapes[i], weight[i], outputs, not OFF)
+            else:  # With a constant flag, the compiler drops all that one component has no use for.
+                _backward(e[i], own, theta[i], tapes[i], weight[i], outputs, OFF)
+    return by_e, by_drift, by_theta
