@@ -1,132 +1,105 @@
-"""Filtered, smoothed and future states under the gamma filter.
+"""Filtered, smoothed and future states under the gamma filter, for a `Block` of draws."""
 
-The smoother reads the filter's ``s`` and ``v`` as the mean and variance of a normal ``ln h``.
-Digamma moments in their place would bias it, because the filter itself uses these.
-"""
-
-import math
+from collections.abc import Iterator
 
 import numpy as np
 
-from . import common, errors, gamma
-from .common import ALPHA, PHI, RHO, SIGMA2, Array, R, helper, kernel
-from .gamma import VP, M, S, V
-from .special import log_gamma_ratio
+from . import gamma_draws, gamma_lanes, tails
+from .block import Block, Points, side_by_side
+from .common import SIGMA2_FAST, Array, R, plain
+from .gamma_lanes import LOGP, SCORE, VP, M, S, V
+from .gamma_step import GAP, RETURN
+
+simulate = gamma_draws.simulate
 
 
-@helper
-def _backward_step(tape: Array, t: int, e: float, theta: Array) -> tuple[float, float]:
-    """Return the slope of ``ln h_t`` on ``ln h_{t+1}``, and the variance left."""
-    noise = theta[SIGMA2] * (1.0 if math.isnan(e) else 1.0 - theta[RHO] ** 2)
-    share = tape[V, t] / tape[VP, t + 1]
-    return theta[PHI] * share, noise * share
+def _sweep(block: Block, start: int) -> tuple[Array, Array]:
+    """Return the log likelihoods, and the tape from `start` on with its draws padded."""
+    theta = np.ascontiguousarray(side_by_side(block.theta, len(block)).T)
+    paths = (side_by_side(x, len(block)) for x in (block.mu, block.scale, block.drift))
+    tape = np.empty((gamma_lanes.ROWS, len(block.y) - start, len(theta)))
+    totals = gamma_lanes.sweep(plain(block.y), plain(block.measure), theta, *paths, tape)
+    return totals[: len(block)], tape
 
 
-@kernel
-def smoothed_path(e: Array, drift: Array, theta: Array, rng: np.random.Generator) -> Array:
-    """Draw one joint path of ``ln h``."""
-    tape, path, last = gamma.new_tape(len(e)), np.empty(len(e)), len(e) - 1
-    gamma.forward(e, drift, theta, path, tape)
-    path[last] = log_h = tape[S, last] + math.sqrt(tape[V, last]) * rng.standard_normal()
-    for t in range(last - 1, -1, -1):
-        slope, variance = _backward_step(tape, t, e[t], theta)
-        noise = math.sqrt(variance) * rng.standard_normal()
-        path[t] = log_h = tape[S, t] + noise + slope * (log_h - tape[M, t + 1])
-    return path
+def _tape(block: Block, start: int) -> Array:
+    return _sweep(block, start)[1][..., : len(block)]
 
 
-@kernel
-def smoothed_moments(e: Array, drift: Array, theta: Array) -> Array:
-    """Return the moments of each ``ln h`` given all the data."""
-    tape, out, k = gamma.new_tape(len(e)), np.empty((4, len(e))), 1.0 / theta[R]
-    variance, mean, _, _ = gamma.forward(e, drift, theta, out[0], tape)
-    for t in range(len(e) - 1, -1, -1):
-        if t + 1 < len(e):
-            slope, left = _backward_step(tape, t, e[t], theta)
-            mean, variance = (
-                tape[S, t] + slope * (mean - tape[M, t + 1]),
-                left + slope**2 * variance,
-            )
-        out[common.MEAN, t], out[common.VARIANCE, t], out[common.THIRD, t] = mean, variance, 0.0
-        out[common.POWER, t] = math.exp(k * (mean + 0.5 * k * variance))
-    return out
+def _is_fast(block: Block) -> bool:
+    return bool(block.theta[:, SIGMA2_FAST].any())
 
 
-@kernel
-def _powers(means: Array, variances: Array, k: float, out: Array) -> None:
-    """Fill ``E h^k = b^k G(a - k) / G(a)``, which is infinite unless ``a > k``."""
-    settled, factor = -1.0, 0.0
-    for t in range(len(out)):
-        v = variances[t]
-        if v != settled:
-            settled, factor = v, math.inf
-            if k * v < 1.0:
-                factor = -log_gamma_ratio(v / (1.0 - k * v), k)[0] - k * math.log1p(-k * v)
-        out[t] = math.exp(k * means[t] + factor)
+def log_likelihoods(block: Block) -> Array:
+    """Return each draw's log density of all the data."""
+    return _sweep(block, len(block.y))[0]
 
 
-@kernel
-def filtered_moments(e: Array, drift: Array, theta: Array) -> Array:
-    """Return the moments of each ``ln h`` after and before its observation."""
-    tape, out, k = gamma.new_tape(len(e)), np.empty((8, len(e))), 1.0 / theta[R]
-    gamma.forward(e, drift, theta, out[common.LOGP], tape)
-    for t in range(len(e)):
-        out[common.FILTERED_MEAN, t], out[common.FILTERED_VAR, t] = tape[S, t], tape[V, t]
-        out[common.PREDICTED_MEAN, t], out[common.PREDICTED_VAR, t] = tape[M, t], tape[VP, t]
-    _powers(tape[S], tape[V], k, out[common.FILTERED_POWER])
-    _powers(tape[M], tape[VP], k, out[common.PREDICTED_POWER])
-    _powers(tape[M], tape[VP], 2.0 * k, out[common.PREDICTED_SQUARE])
-    return out
+def terms(block: Block, start: int) -> Array:
+    """Return the returns' log densities from `start` on, over (time, draws)."""
+    return _tape(block, start)[LOGP]
 
 
-@kernel
-def _advance(
-    state: gamma.State, drift: Array, theta: Array, rng: np.random.Generator, e: Array, path: Array
-) -> None:
-    """Fill residuals and ``ln h`` from the law that the filter's densities define.
-
-    Given the data so far, ``b lambda`` is Gamma(a, 1) and independent of them. Handing part of it
-    on to the next step gives the path its persistence and leaves the returns' law as it is.
-    """
-    phi, k, log_psi = theta[PHI], 1.0 / theta[R], errors.constants(theta)[1]
-    held = rng.standard_gamma(1.0 / state[0])
-    for t in range(len(e)):
-        vp, m = gamma.predict(state, theta[ALPHA] + drift[t], phi)
-        a, ap = 1.0 / state[0], 1.0 / vp
-        kept = min(max(phi, 0.0) * ap, a)
-        if kept < a:
-            held *= rng.beta(kept, a - kept) if kept > 0.0 else 0.0
-        held = max(held + rng.standard_gamma(ap - kept), 1e-300)
-        error, load = errors.draw(theta, log_psi, rng)
-        path[t] = m - math.log(held * vp)
-        e[t] = error * math.exp(k * path[t])
-        s = m + math.log1p(load / held) - math.log1p(k * vp)
-        state = gamma.update(vp / (1.0 + k * vp), s, e[t], k, theta[SIGMA2], theta[RHO])
-        held += load
+def measure_scores(block: Block, start: int) -> Array:
+    """Return the measure's normal scores from `start` on, over (time, draws)."""
+    missing = np.isnan(block.y + block.measure)[start:, None]
+    return np.where(missing, np.nan, _tape(block, start)[SCORE])
 
 
-@kernel
-def simulate(drift: Array, theta: Array, rng: np.random.Generator) -> tuple[Array, Array]:
-    """Return residuals and ``ln h`` from the start."""
-    e, path = np.empty(len(drift)), np.empty(len(drift))
-    _advance(gamma.start(theta), drift, theta, rng, e, path)
-    return e, path
+def filtered(block: Block, start: int) -> dict[str, Array]:
+    """Return means of ``ln h`` and powers of ``h^(1/r)``, after and before each observation."""
+    tape, k = _sweep(block, start)[1], 1 / side_by_side(block.theta, len(block))[R]
+    moments = {
+        "mean": tape[S],
+        "power": tails.powers(tape[S], tape[V], k),
+        "predicted_mean": tape[M],
+        "predicted_power": tails.powers(tape[M], tape[VP], k),
+        "predicted_square": tails.powers(tape[M], tape[VP], 2 * k),
+        "logp": tape[LOGP],
+    }
+    return {name: x[:, : len(block)] for name, x in moments.items()}
 
 
-@kernel
+def _backward(block: Block, noise: Array) -> Array:
+    columns, tape = side_by_side(block.theta, len(block)), _sweep(block, 0)[1]
+    return gamma_lanes.backward(tape, columns, noise, _is_fast(block))[..., : len(block)]
+
+
+def smoothed(block: Block) -> dict[str, Array]:
+    """Return the moments of each ``ln h`` given all the data, and those of its slow part."""
+    names = ("mean", "variance", "slow_mean", "slow_variance")
+    return dict(zip(names, _backward(block, np.empty((0, 0, 0))), strict=False))
+
+
+def paths(block: Block, rng: np.random.Generator) -> Array:
+    """Draw joint paths of ``ln h``, and then of any slow part, over (part, draws, time)."""
+    normals = rng.standard_normal((1 + _is_fast(block), len(block), len(block.y)))
+    noise = np.stack([side_by_side(x[:, ::-1], len(block)) for x in normals])
+    return _backward(block, noise)[gamma_lanes.MEAN :: gamma_lanes.SLOW_MEAN].transpose(0, 2, 1)
+
+
+def predictions(block: Block, start: int) -> Iterator[Points]:
+    """Yield the law of each ``ln h`` from `start` on, given the steps before it."""
+    tape = _tape(block, start)
+    day, draw = np.indices(tape.shape[1:], np.int32).reshape(2, -1)
+    yield Points(day, draw, np.ones(len(day)), tape[M].ravel(), tape[VP].ravel())
+
+
+def future_variances(block: Block, steps: int) -> Array:
+    """Return ``vp`` after the first `steps` steps, which follows from the gaps before alone."""
+    ahead = np.zeros(len(block.y) - steps)
+    measure = np.r_[block.measure[:steps], ahead] if len(block.measure) else block.measure
+    paths = np.zeros((1, 1)), np.ones((1, 1)), np.zeros((1, 1))
+    return _tape(Block(np.r_[block.y[:steps], ahead], measure, block.theta, *paths), steps)[VP]
+
+
 def future(
-    e: Array, drift: Array, theta: Array, ahead: Array, count: int, rng: np.random.Generator
-) -> Array:
-    """Return `count` continuations, as residuals and ``ln h``, under the drift `ahead`."""
-    state = gamma.forward(e, drift, theta, np.empty(len(e)), gamma.new_tape(len(e)))
-    out = np.empty((2, count, len(ahead)))
-    for i in range(count):
-        _advance(state, ahead, theta, rng, out[0, i], out[1, i])
-    return out
-
-
-def predictions(e: Array, drift: Array, theta: Array, start: int) -> tuple[Array, ...]:
-    """Return each prediction from `start` on as one component: count, weight, ``m`` and ``vp``."""
-    moments = filtered_moments(e, drift, theta)[:, start:]
-    ones = np.ones(len(e) - start)
-    return ones.astype(int), ones, *moments[[common.PREDICTED_MEAN, common.PREDICTED_VAR]]
+    block: Block, steps: int, count: int, rng: np.random.Generator, given: Array | None = None
+) -> tuple[Array, Array]:
+    """Continue after the first `steps` steps: residuals and ``ln h`` over (draws, count, time)."""
+    last = np.ascontiguousarray(_tape(block.until(steps), steps - 1)[:, 0].T)
+    drift = block.since("drift", steps).T + np.zeros((len(block), len(block.y) - steps))
+    before = GAP if np.isnan(block.y[steps - 1]) else RETURN
+    given = np.empty((len(block), 0, 0)) if given is None else plain(given)
+    out = gamma_draws.future(last, before, plain(drift), plain(block.theta), given, count, rng)
+    return out[:, :, gamma_draws.RESIDUAL], out[:, :, gamma_draws.LOG_H]
