@@ -27,6 +27,7 @@ from .common import (
     SIGMA2,
     Array,
     R,
+    allocator,
     check_lengths,
     checked_steps,
     helper,
@@ -42,6 +43,11 @@ FIRST_DEPTH, MAX_DEPTH, MAX_REFINEMENT = 30.0, 660.0, 8.0
 MAX_LOSS = 1e-4  # On the likelihood's relative error from truncation.
 MAX_SHARPNESS = 0.38  # On the sum of squared probabilities: a deviation of 0.74 spacings.
 DONE, TOO_SHALLOW, TOO_COARSE, TOO_WIDE = range(4)
+GRID_LIMITS = (
+    "the exact method's grid cannot hold its accuracy here: phi is within 1e-7 of 1, or the "
+    "returns are wildly unlikely under these parameters (check their units)"
+)
+GRID_FAILURE = f"For at least one draw, {GRID_LIMITS}."
 
 # A tape starts with depth, spacing and steps held, then has these fields for each step. The
 # window's predicted probabilities lie at OFFSET, followed by the factors that update them.
@@ -95,7 +101,7 @@ def _trim(values: Array, low: int, high: int, cut: float) -> tuple[int, int]:
     return low, high
 
 
-@helper
+@allocator
 def new_vectors() -> tuple[Array, Array, Array, Array, Array]:
     """Allocate five vectors as long as the lattice."""
     # The odd stride keeps the same window of each vector in different cache sets.
@@ -234,6 +240,8 @@ def escalate(depth: float, refinement: float, outcome: int) -> tuple[float, floa
 @kernel
 def forward(e: Array, drift: Array, theta: Array, keep: bool, logp: Array) -> Array:
     """Fill one series' log densities; the tape returned is empty if the grid failed."""
+    check_lengths(len(e), len(drift), len(theta))
+    check_lengths(len(e), len(logp), len(theta))
     depth, refinement, again = FIRST_DEPTH, 1.0, in_domain(theta)
     terms, done = np.empty(len(e)), 0
     while again:

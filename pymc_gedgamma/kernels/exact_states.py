@@ -1,15 +1,19 @@
 """Filtered, smoothed and future states under the exact likelihood.
 
-Each kernel returns an empty array where the lattice cannot hold its accuracy.
+The functions of a `Block` match those of `gamma_states`. Each kernel takes one draw, and returns
+an empty array where the lattice cannot hold its accuracy.
 """
 
 import math
+from collections.abc import Callable, Iterator
+from typing import Any
 
 import numpy as np
 
-from . import common, exact, exact_adjoint, lanes, process
+from . import exact, exact_adjoint, lanes, process
+from .block import Block, Points
 from .common import PHI, RHO, SIGMA2, Array, R, helper, kernel
-from .exact import HELD, MEAN, SPACING, field, window
+from .exact import GRID_FAILURE, HELD, MEAN, SPACING, field, window
 from .lanes import WIDTH, load, store
 from .transition import ORIGIN
 
@@ -79,7 +83,7 @@ def _draw_place(
 
 
 @kernel
-def smoothed_path(e: Array, drift: Array, theta: Array, rng: np.random.Generator) -> Array:
+def _path(e: Array, drift: Array, theta: Array, rng: np.random.Generator) -> Array:
     """Draw one joint path of ``ln h``."""
     path = np.empty(len(e))
     tape = exact.forward(e, drift, theta, True, path)
@@ -130,7 +134,7 @@ def _smooth(e: Array, theta: Array, tape: Array) -> None:
 
 
 @kernel
-def smoothed_moments(e: Array, drift: Array, theta: Array) -> Array:
+def _smoothed(e: Array, drift: Array, theta: Array) -> Array:
     """Return the moments of each ``ln h`` given all the data."""
     out = np.empty((4, len(e)))
     tape = exact.forward(e, drift, theta, True, out[0])
@@ -143,20 +147,20 @@ def smoothed_moments(e: Array, drift: Array, theta: Array) -> Array:
 
 
 @kernel
-def filtered_moments(e: Array, drift: Array, theta: Array) -> Array:
+def _filtered(e: Array, drift: Array, theta: Array) -> Array:
     """Return the moments of each ``ln h`` after and before its observation."""
-    out = np.empty((8, len(e)))
-    tape = exact.forward(e, drift, theta, True, out[common.LOGP])
+    out = np.empty((6, len(e)))
+    tape = exact.forward(e, drift, theta, True, out[5])
     if not len(tape):
         return np.empty((0, 0))
     for t in range(len(e)):
-        out[0, t], out[1, t], _, out[2, t], _ = _moments(tape, t, theta, True, True)
-        out[3, t], out[4, t], _, out[5, t], out[6, t] = _moments(tape, t, theta, True, False)
+        out[0, t], _, _, out[1, t], _ = _moments(tape, t, theta, True, True)
+        out[2, t], _, _, out[3, t], out[4, t] = _moments(tape, t, theta, True, False)
     return out
 
 
 @kernel
-def future(
+def _future(
     e: Array, drift: Array, theta: Array, ahead: Array, count: int, rng: np.random.Generator
 ) -> Array:
     """Return `count` continuations, as residuals and ``ln h``, under the drift `ahead`."""
@@ -168,7 +172,9 @@ def future(
         place = _draw_place(tape, last, math.nan, math.nan, theta, vectors, rng)
         log_h = field(tape, last, MEAN) + _pitch(tape, theta) * place
         error = e[last] * math.exp(-log_h / theta[R])
-        process.advance(log_h, error, ahead, theta, rng, out[0, i], out[1, i])
+        path = process.advance(log_h, 0.0, error, ahead, theta, rng)
+        for t in range(len(ahead)):
+            out[0, i, t], out[1, i, t] = path[0, t], path[1, t]
     return out
 
 
@@ -191,17 +197,78 @@ def _points(tape: Array, theta: Array, start: int) -> tuple[Array, Array, Array]
     return counts, weights[:used], log_h[:used]
 
 
-def predictions(e: Array, drift: Array, theta: Array, start: int) -> tuple[Array, ...]:
-    """Return each prediction from `start` on as points: count, weights, ``ln h`` and variance 0.
+def _each(block: Block, function: Callable[..., Array], *arguments: Any) -> Array:
+    """Stack a kernel's results for each draw on a last axis."""
+    return np.stack(
+        [_checked(function(*block.single(i), *arguments)) for i in range(len(block))], -1
+    )
+
+
+def _checked(result: Array) -> Array:
+    if not result.size:
+        raise ValueError(GRID_FAILURE)
+    return result
+
+
+def _log_scales(block: Block, start: int) -> Array:
+    return np.log(np.where(np.isnan(block.y[start:, None]), 1.0, block.since("scale", start)))
+
+
+def terms(block: Block, start: int) -> Array:
+    """Return the log densities from `start` on, over (time, draws); minus infinity on failure."""
+    out = np.empty((len(block), len(block.y)))
+    for i, own in enumerate(out):
+        exact.forward(*block.single(i), False, own)
+    return out[:, start:].T - _log_scales(block, start)
+
+
+def log_likelihoods(block: Block) -> Array:
+    """Return each draw's log density of all the data."""
+    return terms(block, 0).sum(axis=0)
+
+
+def filtered(block: Block, start: int) -> dict[str, Array]:
+    """Return means of ``ln h`` and powers of ``h^(1/r)``, after and before each observation."""
+    names = ("mean", "power", "predicted_mean", "predicted_power", "predicted_square", "logp")
+    moments = dict(zip(names, _each(block, _filtered)[:, start:], strict=True))
+    moments["logp"] -= _log_scales(block, start)
+    return moments
+
+
+def smoothed(block: Block) -> dict[str, Array]:
+    """Return the moments of each ``ln h`` given all the data, and ``E h^(1/r)``."""
+    return dict(zip(("mean", "variance", "third", "power"), _each(block, _smoothed), strict=True))
+
+
+def paths(block: Block, rng: np.random.Generator) -> Array:
+    """Draw joint paths of ``ln h``, over (1, draws, time)."""
+    return _each(block, _path, rng).T[None]
+
+
+def future(block: Block, steps: int, count: int, rng: np.random.Generator) -> tuple[Array, Array]:
+    """Continue after the first `steps` steps: residuals and ``ln h`` over (draws, count, time)."""
+    out = np.empty((2, len(block), count, len(block.y) - steps))
+    for i in range(len(block)):
+        e, drift, theta = block.single(i)
+        out[:, i] = _checked(_future(e[:steps], drift[:steps], theta, drift[steps:], count, rng))
+    return out[0], out[1]
+
+
+def predictions(block: Block, start: int) -> Iterator[Points]:
+    """Yield the law of each ``ln h`` from `start` on, a draw at a time.
 
     A step's prediction comes from the first pass that reaches it, so it cannot depend on that
-    step's observation. The predictions end early if the lattice fails.
+    step's observation. A draw's predictions end early if the lattice fails.
     """
-    depth, refinement, again, parts = exact.FIRST_DEPTH, 1.0, True, []
-    while again:
-        tape, _, outcome = exact.attempt(e, drift, theta, depth, refinement, True, np.empty(len(e)))
-        parts.append(_points(tape, theta, start))
-        start += len(parts[-1][0])
-        depth, refinement, again = exact.escalate(depth, refinement, outcome)
-    counts, weights, log_h = map(np.concatenate, zip(*parts, strict=True))
-    return counts, weights, log_h, np.broadcast_to(0.0, log_h.shape)
+    for i in range(len(block)):
+        (e, drift, theta), parts, reached = block.single(i), [], start
+        depth, refinement, again = exact.FIRST_DEPTH, 1.0, True
+        while again:
+            tape, _, outcome = exact.attempt(e, drift, theta, depth, refinement, True, 0 * drift)
+            parts.append(_points(tape, theta, reached))
+            reached += len(parts[-1][0])
+            depth, refinement, again = exact.escalate(depth, refinement, outcome)
+        counts, weights, log_h = map(np.concatenate, zip(*parts, strict=True))
+        day = np.repeat(np.arange(len(counts), dtype=np.int32), counts)
+        draw, variance = np.broadcast_to(i, day.shape), np.broadcast_to(0.0, day.shape)
+        yield Points(day, draw, weights, log_h, variance)

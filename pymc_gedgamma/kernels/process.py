@@ -5,36 +5,58 @@ import math
 import numpy as np
 
 from . import errors
-from .common import ALPHA, PHI, RHO, SIGMA2, Array, R, kernel
+from .common import (
+    ALPHA,
+    PHI,
+    PHI_FAST,
+    RHO,
+    RHO_FAST,
+    SIGMA2,
+    SIGMA2_FAST,
+    Array,
+    R,
+    check_lengths,
+    helper,
+    kernel,
+)
+
+
+@helper
+def _shock(sigma2: float, rho: float, error: float, rng: np.random.Generator) -> float:
+    noise = rng.standard_normal()
+    if not math.isnan(error):
+        noise = rho * error + math.sqrt(1.0 - rho * rho) * noise
+    return math.sqrt(sigma2) * noise
 
 
 @kernel
 def advance(
-    log_h: float,
-    error: float,
-    drift: Array,
-    theta: Array,
-    rng: np.random.Generator,
-    e: Array,
-    path: Array,
-) -> None:
-    """Fill residuals and ``ln h`` after a state and its error, which is NaN if unobserved."""
-    rho, sigma = theta[RHO], math.sqrt(theta[SIGMA2])
-    log_psi = errors.constants(theta)[1]
-    for t in range(len(e)):
-        noise = rng.standard_normal()
-        if not math.isnan(error):
-            noise = rho * error + math.sqrt(1.0 - rho * rho) * noise
-        log_h = theta[ALPHA] + drift[t] + theta[PHI] * log_h + sigma * noise
+    slow: float, fast: float, error: float, drift: Array, theta: Array, rng: np.random.Generator
+) -> Array:
+    """Return residuals and ``ln h`` after a state and its error, which is NaN if unobserved."""
+    check_lengths(len(drift), len(drift), len(theta))
+    out, log_psi = np.empty((2, len(drift))), errors.constants(theta)[1]
+    for t in range(len(drift)):
+        slow = (
+            theta[ALPHA]
+            + drift[t]
+            + theta[PHI] * slow
+            + _shock(theta[SIGMA2], theta[RHO], error, rng)
+        )
+        if theta[SIGMA2_FAST] > 0.0:
+            fast = theta[PHI_FAST] * fast + _shock(theta[SIGMA2_FAST], theta[RHO_FAST], error, rng)
         error = errors.draw(theta, log_psi, rng)[0]
-        e[t], path[t] = error * math.exp(log_h / theta[R]), log_h
+        out[0, t], out[1, t] = error * math.exp((slow + fast) / theta[R]), slow + fast
+    return out
 
 
 @kernel
-def simulate(drift: Array, theta: Array, rng: np.random.Generator) -> tuple[Array, Array]:
+def simulate(drift: Array, theta: Array, rng: np.random.Generator) -> Array:
     """Return residuals and ``ln h`` from the stationary start."""
-    e, path, phi = np.empty(len(drift)), np.empty(len(drift)), theta[PHI]
+    check_lengths(len(drift), len(drift), len(theta))
+    phi, fast = theta[PHI], 0.0
     deviation = math.sqrt(theta[SIGMA2] / (1.0 - phi * phi))
-    log_h = theta[ALPHA] / (1.0 - phi) + deviation * rng.standard_normal()
-    advance(log_h, math.nan, drift, theta, rng, e, path)
-    return e, path
+    slow = theta[ALPHA] / (1.0 - phi) + deviation * rng.standard_normal()
+    if theta[SIGMA2_FAST] > 0.0:
+        fast = math.sqrt(theta[SIGMA2_FAST] / (1.0 - theta[PHI_FAST] ** 2)) * rng.standard_normal()
+    return advance(slow, fast, math.nan, drift, theta, rng)

@@ -1,0 +1,89 @@
+"""Moments and tails of ``u = Gamma(k) / (v Gamma(1 / v))``, which is Gamma(k) at v = 0.
+
+Every one-step law here is a power of such a variable. With ``x = u v`` and ``w = x / (1 + x)``,
+its distribution function is the incomplete beta function ``I_w(k, a)`` at ``a = 1 / v``:
+
+    w^k (1 - w)^a G(a + k) / (G(a) G(k + 1)) * sum_n w^n (a + k)_n / (k + 1)_n
+
+The series is summed in the lanes, many times faster than SciPy, which takes the far tail.
+"""
+
+import math
+
+import numpy as np
+from scipy.special import betainc, gammaincc
+
+from . import lanes
+from .common import MISMATCH, Array, kernel
+from .lanes import WIDTH, load, store
+from .special import log_gamma_ratio_value
+
+TINY = 1e-30  # Stands for v = 0.
+_FAR, _TERMS = 1e-5, 160
+
+
+def _padded(values: Array) -> Array:
+    """Extend the last axis to whole vectors."""
+    if values.shape[-1] % WIDTH == 0:
+        return np.require(values, float, ["C", "W"])
+    out = np.ones((*values.shape[:-1], -(-values.shape[-1] // WIDTH) * WIDTH))
+    out[..., : values.shape[-1]] = values
+    return out
+
+
+@kernel
+def _powers(log_h: Array, v: Array, power: Array) -> Array:
+    steps, count = log_h.shape
+    if v.shape != log_h.shape or len(power) != count or count % WIDTH:
+        raise ValueError(MISMATCH)
+    out, factors, known = np.empty((steps, count)), np.empty(count), np.full(count, -1.0)
+    for t in range(steps):
+        for j in range(0, count, WIDTH):
+            p, own = load(power, j), load(v, t * count + j)
+            if lanes.any_less(0.0, lanes.absolute(own - load(known, j))):
+                ratio = log_gamma_ratio_value(own / (1.0 - p * own), p)
+                store(factors, j, 0.0 - ratio - p * lanes.log1p(0.0 - p * own))
+                store(known, j, own)
+            value = lanes.exp(p * load(log_h, t * count + j) + load(factors, j))
+            store(out, t * count + j, lanes.if_less(p * own, 1.0, value, math.inf))
+    return out
+
+
+def powers(log_h: Array, v: Array, power: Array) -> Array:
+    """Return ``E h^p = b^p G(a - p) / G(a)`` over (time, draws); it is infinite unless a > p."""
+    return _powers(_padded(log_h), _padded(v), _padded(power))[:, : len(power)]
+
+
+@kernel
+def _series(k: Array, log_gamma_k: Array, v: Array, u: Array) -> Array:
+    if not len(k) == len(log_gamma_k) == len(v) == len(u) or len(u) % WIDTH:
+        raise ValueError(MISMATCH)
+    out = np.empty(len(u))
+    for j in range(0, len(u), WIDTH):
+        shape, spread, size = load(k, j), load(v, j), load(u, j)
+        x = size * spread
+        w, near = x / (1.0 + x), size / (1.0 + x)
+        front = shape * lanes.log(near) - lanes.log1p(x) / spread - load(log_gamma_k, j)
+        term = total = lanes.exp(front + log_gamma_ratio_value(spread, shape)) / shape
+        # Where the series is slow it is not summed, and the result is marked negative.
+        slowness = lanes.maximum(near * (1 / 14), w * (1 / 0.75))
+        term, top = lanes.if_less(slowness, 1.0, term, 0.0), near + shape * w
+        for n in range(_TERMS):
+            term *= (top + n * w) / (shape + (n + 1.0))
+            total += term
+            if not lanes.any_less(3e-17 * total, term):
+                break
+        summed = lanes.if_less(3e-17 * total, term, -1.0, 1.0 - total)
+        store(out, j, lanes.if_less(slowness, 1.0, summed, -1.0))
+    return out
+
+
+def survival(k: Array, log_gamma_k: Array, v: Array, u: Array) -> Array:
+    """Return the probability above each u, accurate when small; v is at least `TINY`."""
+    out = _series(*map(_padded, (k, log_gamma_k, v, u)))[: len(u)]
+    far = np.flatnonzero(~(out > _FAR))
+    # Beyond a shape of 1e8 the beta function loses digits, and the gamma law is as good.
+    beta, gamma = far[v[far] > 1e-8], far[v[far] <= 1e-8]
+    out[beta] = betainc(1 / v[beta], k[beta], 1 / (1 + u[beta] * v[beta]))
+    out[gamma] = gammaincc(k[gamma], u[gamma])
+    return out
