@@ -1,4 +1,4 @@
-"""The `GEDGammaSV` distribution."""
+"""The `GEDGammaSV` and `RealizedGEDGammaSV` distributions."""
 
 import inspect
 from typing import Any
@@ -17,10 +17,11 @@ from pytensor.graph.basic import Constant, Variable
 from ._checks import one_of, positive_integer
 from .data.containers import as_numbers
 from .kernels.common import A0, B0, HIGHEST, LOWEST, NEUTRALS
-from .kernels.methods import FILTERS, GRID_LIMITS
+from .kernels.exact import GRID_LIMITS
+from .kernels.methods import FILTERS, ONE_COMPONENT
 from .ops.likelihood import log_densities
-from .ops.random import GEDGammaSVRV
-from .ops.scans import GRID_POINTS, Tensor, columns
+from .ops.random import GEDGammaSVRV, RealizedGEDGammaSVRV
+from .ops.scans import GRID_POINTS, Form, Tensor, columns
 from .parameters import NAMES, NEUTRAL, PATHS, domain
 
 
@@ -36,12 +37,15 @@ def _is_constant(tensor: Tensor, value: float) -> bool:
     return isinstance(tensor, Constant) and bool(np.all(tensor.data == value))
 
 
-def _check_options(method: str, engine: str, r: Tensor, nu: Any, a0: Any, b0: Any) -> None:
+def _check_options(form: Form, given: dict[str, Any]) -> None:
+    method, nu, a0, b0 = form.method, given.get("nu"), given["a0"], given["b0"]
     one_of("method", method, FILTERS)
-    one_of("engine", engine, ("kernel", "scan"))
+    one_of("engine", given["engine"], ("kernel", "scan"))
+    if method == "exact" and (form.fast or form.measured):
+        raise ValueError(ONE_COMPONENT)
     if nu is not None and method != "exact":
         raise ValueError('nu (Student-t errors) needs method="exact".')
-    if nu is not None and not _is_constant(r, 2.0):
+    if nu is not None and not _is_constant(_tensor("r", given["r"]), 2.0):
         raise ValueError("nu and r both set the tails; leave r at 2 for Student-t errors.")
     if (a0 is None) != (b0 is None):
         raise ValueError("Give both a0 and b0, or neither for the stationary start.")
@@ -52,13 +56,13 @@ def _check_options(method: str, engine: str, r: Tensor, nu: Any, a0: Any, b0: An
 def _parameter_vector(**given: Any) -> Tensor:
     """Stack the parameters on a last axis; those that are None or absent are switched off."""
     tensors = {name: _tensor(name, x) for name, x in given.items() if x is not None}
-    if "a0" in tensors:  # 0 stands for the stationary start, but a user's 0 is out of range.
-        tensors["a0"] = pt.where(tensors["a0"] > 0, tensors["a0"], -1.0)
+    for name in {"a0", "sigma_u"} & set(tensors):  # 0 means "off", but a user's is out of range.
+        tensors[name] = pt.where(tensors[name] > 0, tensors[name], -1.0)
     stack = [tensors[name] if name in tensors else _tensor(name, NEUTRAL[name]) for name in NAMES]
     return pt.stack(pt.broadcast_arrays(*stack) if any(x.ndim for x in stack) else stack, axis=-1)
 
 
-def _observed(observed: Any) -> Tensor:
+def _observed(observed: Any, measured: bool) -> Tensor:
     values, index = as_numbers(observed, "observed"), getattr(observed, "index", None)
     if values.ndim == 0 or values.size == 0 or np.isinf(values).any():
         raise ValueError(
@@ -74,11 +78,65 @@ def _observed(observed: Any) -> Tensor:
             raise ValueError(
                 "observed is not in date order; sort it, and its coords, oldest first."
             )
+    if measured and (values.shape[-2:-1] != (2,) or (values[..., 1, :] <= 0).any()):
+        raise ValueError(
+            "observed must have the shape (..., 2, time): the returns, then a positive realised "
+            "volatility. Pass np.stack([returns, measure]), with NaN where either is missing."
+        )
     # NaN inside a tensor is left alone, where NaN in an array would be imputed.
     return pt.as_tensor_variable(pm.pytensorf.floatX(values))
 
 
-class GEDGammaSV(Continuous):
+def _rv_op(rv_type: type[GEDGammaSVRV], ndim_supp: int) -> Any:
+    def create(*inputs: Tensor, options: dict[str, Any], **kwargs: Any) -> Tensor:
+        """Create the random variable, with PyMC's choice of size and generator."""
+        op = rv_type(dtype=pytensor.config.floatX, **options)
+        rng = kwargs.pop("rng", None)
+        rng = pytensor.shared(np.random.default_rng()) if rng is None else rng
+        return op.make_node(rng, kwargs.pop("size", None), *inputs, **kwargs).outputs[1]
+
+    create.ndim_supp = ndim_supp  # type: ignore[attr-defined]
+    return staticmethod(create)
+
+
+class _Series(Continuous):
+    """What the two distributions share."""
+
+    measured = False
+
+    def __new__(cls, name: str, *args: Any, steps: Any = None, **kwargs: Any) -> Tensor:
+        """Add the variable to the model in context."""
+        observed = kwargs.get("observed")
+        if observed is not None and not isinstance(observed, Variable):
+            observed = kwargs["observed"] = _observed(observed, cls.measured)
+        if kwargs.get("shape") is None:
+            dims = kwargs.get("dims")
+            last = dims if dims is None or isinstance(dims, str) else dims[-1]
+            if last is not None and last not in pm.modelcontext(None).dim_lengths:
+                dims = None
+            steps = get_support_shape_1d(steps, dims=dims, observed=observed)
+        return super().__new__(cls, name, *args, steps=steps, **kwargs)
+
+    @classmethod
+    def _create(cls, given: dict[str, Any]) -> Tensor:
+        """Create the variable from the arguments of `dist`, by name."""
+        method, steps, kwargs = given["method"], given["steps"], given["kwargs"]
+        fast = not _is_constant(_tensor("sigma2_fast", given["sigma2_fast"]), 0.0)
+        points = positive_integer("grid_points", given.get("grid_points", GRID_POINTS))
+        form = Form(method, points, fast, cls.measured)
+        _check_options(form, given)
+        theta = _parameter_vector(**{name: given.get(name) for name in NAMES})
+        paths = [pt.atleast_1d(_tensor(name, given[name])) for name in PATHS]
+        if steps is not None and not isinstance(steps, Variable):
+            positive_integer("steps", steps)
+        steps = get_support_shape_1d(steps, shape=kwargs.get("shape"))
+        if steps is None:
+            raise ValueError("Give the series' length as steps, shape, dims or observed.")
+        inputs = [theta, *paths, pt.as_tensor_variable(steps).astype("int64")]
+        return super().dist(inputs, options={"form": form, "engine": given["engine"]}, **kwargs)
+
+
+class GEDGammaSV(_Series):
     r"""Returns with stochastic volatility, the volatility integrated out.
 
     .. math::
@@ -105,6 +163,9 @@ class GEDGammaSV(Continuous):
         Skew in (-1, 1). Positive values lengthen the right tail; `mu` is then the mode.
     rho : tensor_like, default 0
         Leverage in (-1, 1): the weight of one step's error in the next step's noise.
+    phi_fast, sigma2_fast, rho_fast : tensor_like, default 0
+        Persistence, noise variance and leverage of a second component of ``ln h``, with mean zero.
+        It needs the gamma filter. Keep `phi_fast` below `phi`, or the two can swap labels.
     nu : tensor_like, optional
         Degrees of freedom, above 2, of unit-variance Student-t errors. Needs the exact method.
     a0, b0 : tensor_like, optional
@@ -123,29 +184,7 @@ class GEDGammaSV(Continuous):
     """
 
     rv_type = GEDGammaSVRV
-
-    @staticmethod
-    def rv_op(*inputs: Tensor, options: dict[str, Any], **kwargs: Any) -> Tensor:
-        """Create the random variable, with PyMC's choice of size and generator."""
-        op = GEDGammaSVRV(dtype=pytensor.config.floatX, **options)
-        rng = kwargs.pop("rng", None)
-        rng = pytensor.shared(np.random.default_rng()) if rng is None else rng
-        return op.make_node(rng, kwargs.pop("size", None), *inputs, **kwargs).outputs[1]
-
-    rv_op.__func__.ndim_supp = 1  # type: ignore[attr-defined]
-
-    def __new__(cls, name: str, *args: Any, steps: Any = None, **kwargs: Any) -> Tensor:
-        """Add the variable to the model in context."""
-        observed = kwargs.get("observed")
-        if observed is not None and not isinstance(observed, Variable):
-            observed = kwargs["observed"] = _observed(observed)
-        if kwargs.get("shape") is None:
-            dims = kwargs.get("dims")
-            last = dims if dims is None or isinstance(dims, str) else dims[-1]
-            if last is not None and last not in pm.modelcontext(None).dim_lengths:
-                dims = None
-            steps = get_support_shape_1d(steps, dims=dims, observed=observed)
-        return super().__new__(cls, name, *args, steps=steps, **kwargs)
+    rv_op = _rv_op(rv_type, 1)
 
     @classmethod
     def dist(
@@ -160,6 +199,9 @@ class GEDGammaSV(Continuous):
         drift: Any = 0,
         kappa: Any = 0,
         rho: Any = 0,
+        phi_fast: Any = 0,
+        sigma2_fast: Any = 0,
+        rho_fast: Any = 0,
         nu: Any = None,
         a0: Any = None,
         b0: Any = None,
@@ -170,35 +212,84 @@ class GEDGammaSV(Continuous):
         **kwargs: Any,
     ) -> Tensor:
         """Create the distribution outside a model; the arguments are those of the class."""
-        _check_options(method, engine, _tensor("r", r), nu, a0, b0)
-        theta = _parameter_vector(
-            alpha=alpha, phi=phi, sigma2=sigma2, r=r, nu=nu, kappa=kappa, rho=rho, a0=a0, b0=b0
-        )
-        paths = [
-            pt.atleast_1d(_tensor(name, value))
-            for name, value in zip(PATHS, (mu, scale, drift), strict=True)
-        ]
-        if steps is not None and not isinstance(steps, Variable):
-            positive_integer("steps", steps)
-        steps = get_support_shape_1d(steps, shape=kwargs.get("shape"))
-        if steps is None:
-            raise ValueError("Give the series' length as steps, shape, dims or observed.")
-        points = positive_integer("grid_points", grid_points)
-        return super().dist(
-            [theta, *paths, pt.as_tensor_variable(steps).astype("int64")],
-            options={"method": method, "engine": engine, "points": points},
-            **kwargs,
-        )
+        return cls._create(locals())
+
+
+class RealizedGEDGammaSV(_Series):
+    r"""Returns as in `GEDGammaSV`, with a realised measure of each step's volatility.
+
+    .. math::
+
+        \ln x_t = \xi + \ln \mathrm{scale}_t + \ln(h_t) / r
+        + \tau_1 \varepsilon_t + \tau_2 |\varepsilon_t| + \sigma_u u_t, \quad u_t \sim N(0, 1)
+
+    The value and the log density are over ``(..., 2, time)``: the returns, then the measure. A NaN
+    measure is skipped, and a NaN return skips both.
+
+    Parameters
+    ----------
+    name : str
+        Name of the variable.
+    alpha, phi, sigma2, r : tensor_like
+        As in `GEDGammaSV`.
+    xi : tensor_like
+        Intercept of the log measure, which absorbs its unit.
+    sigma_u : tensor_like
+        Standard deviation of its noise.
+    tau1, tau2 : tensor_like, default 0
+        Its response to the same step's error, and to that error's size.
+    mu, scale, drift, kappa, rho, phi_fast, sigma2_fast, rho_fast, a0, b0, steps, engine, **kwargs
+        As in `GEDGammaSV`.
+    method : {"gamma"}
+        Only the gamma filter takes a measure.
+    """
+
+    rv_type = RealizedGEDGammaSVRV
+    rv_op = _rv_op(rv_type, 2)
+    measured = True
+
+    @classmethod
+    def dist(
+        cls,
+        alpha: Any,
+        phi: Any,
+        sigma2: Any,
+        r: Any = 2,
+        *,
+        xi: Any,
+        sigma_u: Any,
+        tau1: Any = 0,
+        tau2: Any = 0,
+        mu: Any = 0,
+        scale: Any = 1,
+        drift: Any = 0,
+        kappa: Any = 0,
+        rho: Any = 0,
+        phi_fast: Any = 0,
+        sigma2_fast: Any = 0,
+        rho_fast: Any = 0,
+        a0: Any = None,
+        b0: Any = None,
+        method: str = "gamma",
+        steps: Any = None,
+        engine: str = "kernel",
+        **kwargs: Any,
+    ) -> Tensor:
+        """Create the distribution outside a model; the arguments are those of the class."""
+        return cls._create(locals())
 
 
 @_support_point.register(GEDGammaSVRV)
 def _start(op: GEDGammaSVRV, rv: Tensor, rng: Any, size: Any, *inputs: Tensor) -> Tensor:
     theta, mu, scale, _, _ = inputs
-    alpha, phi, r = columns(theta, "alpha", "phi", "r")
+    alpha, phi, r, xi = columns(theta, "alpha", "phi", "r", "xi")
     # A typical size, alternating in sign. A run of zeros would drive the volatility to nothing.
     signs = 1 - 2 * (pt.arange(rv.shape[-1]) % 2)
-    typical = pt.exp(pt.clip(alpha / ((1 - phi) * r), -20, 20))[..., None]
-    return pt.broadcast_to(mu + scale * typical * signs, rv.shape).astype(rv.dtype)
+    typical = scale * pt.exp(pt.clip(alpha / ((1 - phi) * r), -20, 20))[..., None]
+    point = mu + typical * signs
+    if op.form.measured:
+        point = pt.stack(pt.broadcast_arrays(point, typical * pt.exp(xi)[..., None]), axis=-2)
+    return pt.broadcast_to(point, rv.shape).astype(rv.dtype)
 
 
 def _refuse_mixture() -> None:
@@ -215,8 +306,10 @@ def _refuse_mixture() -> None:
 def step_logp(op: GEDGammaSVRV, value: Tensor, inputs: Any, method: str | None = None) -> Tensor:
     """Return one log density per step, by the variable's own method or another."""
     theta, mu, scale, drift, _ = inputs
-    method = method or op.method
+    form = op.form._replace(method=method or op.method)
     value = pt.as_tensor_variable(value).astype("float64")
+    if form.measured:
+        value, measure = value[..., 0, :], value[..., 1, :]
     for name, path in zip(PATHS, (mu, scale, drift), strict=True):
         lengths = path.type.shape[-1], value.type.shape[-1]
         if None not in lengths and lengths[0] not in (1, lengths[1]):
@@ -228,13 +321,24 @@ def step_logp(op: GEDGammaSVRV, value: Tensor, inputs: Any, method: str | None =
     # A mean built from lagged returns may be NaN at a gap, where nothing reads it.
     mu, scale = (x if x.type.shape[-1] == 1 else pt.where(gap, 1.0, x) for x in (mu, scale))
     e = pt.where(gap, np.nan, (pt.where(gap, 0.0, value) - mu) / scale)
-    logp = log_densities(e, drift, theta, method, op.engine, op.points)
+    e, drift = pt.broadcast_arrays(e, drift)
+    if form.measured:
+        absent = gap | pt.isnan(measure)
+        log_measure = pt.log(pt.where(absent | (measure <= 0), 1.0, measure))
+        relative = pt.where(absent, np.nan, log_measure - pt.log(scale))
+        e = pt.concatenate(pt.broadcast_arrays(e, relative), axis=-1)
+    logp = log_densities(e, drift, theta, form, op.engine)
+    if form.measured:
+        steps = drift.shape[-1]
+        logp, own = logp[..., :steps], logp[..., steps:] - log_measure
     if not _is_constant(scale, 1.0):
         logp -= pt.where(gap, 0.0, pt.log(scale))
+    if form.measured:
+        logp = pt.stack([logp, pt.where(~absent & (measure <= 0), -np.inf, own)], axis=-2)
     if not all(_is_constant(x, 0.0) for x in (mu, drift)):
         finite = (abs(mu) < np.inf).all() & (abs(drift) < np.inf).all()
         logp = check_parameters(logp, finite, msg="mu and drift are finite")
-    if method == "exact":
+    if form.method == "exact":
         limits = GRID_LIMITS if op.engine == "kernel" else "the scan needs more grid_points"
         logp = check_parameters(logp, logp > -np.inf, msg=f"valid parameters, or {limits}")
     inside = ((theta > LOWEST) & (theta < HIGHEST)) | pt.eq(theta, NEUTRALS)

@@ -24,6 +24,9 @@ def simulate(
     drift: Any = 0,
     kappa: Any = 0,
     rho: Any = 0,
+    phi_fast: Any = 0,
+    sigma2_fast: Any = 0,
+    rho_fast: Any = 0,
     nu: Any = None,
     size: int | tuple[int, ...] = (),
     random_seed: Any = None,
@@ -34,7 +37,7 @@ def simulate(
     ----------
     steps : int
         Length of each series.
-    alpha, phi, sigma2, r, mu, scale, drift, kappa, rho, nu : array_like
+    alpha, phi, sigma2, r, mu, scale, drift, kappa, rho, phi_fast, sigma2_fast, rho_fast, nu : array_like
         As in `GEDGammaSV`; arrays give several series.
     size : int or tuple of int, optional
         Shape of a batch of independent series.
@@ -49,6 +52,7 @@ def simulate(
     positive_integer("steps", steps)
     given = {"alpha": alpha, "phi": phi, "sigma2": sigma2, "r": r, "kappa": kappa, "rho": rho}
     given |= {"nu": np.inf if nu is None else nu, "mu": mu, "scale": scale, "drift": drift}
+    given |= {"phi_fast": phi_fast, "sigma2_fast": sigma2_fast, "rho_fast": rho_fast}
     values = {name: as_numbers(value, name) for name, value in given.items()}
     if nu is not None and np.any(values["r"] != 2):
         raise ValueError("nu and r both set the tails; leave r at 2 for Student-t errors.")
@@ -70,7 +74,7 @@ def simulate(
     rng = stream(seed_sequence(random_seed), 0)
     draws = [process.simulate(plain(own), row, rng) for own, row in zip(drift, theta, strict=True)]
     e, log_h = np.stack(draws, axis=1)
-    volatility = scale * errors.describe(theta)[:, 2:] * np.exp(log_h / theta[:, R, None])
+    volatility = scale * errors.describe(theta)[2][:, None] * np.exp(log_h / theta[:, R, None])
     dims = ["series"] if len(batch) == 1 else [f"series_{axis}" for axis in range(len(batch))]
     arrays = {"returns": mu + scale * e, "log_precision": -log_h, "volatility": volatility}
     variables = {k: ([*dims, "time"], x.reshape(*batch, steps)) for k, x in arrays.items()}

@@ -21,10 +21,10 @@ from pytensor.link.numba.dispatch.basic import numba_njit, register_funcify_and_
 
 from .. import _compat
 from .._source import source_hash
-from ..kernels.common import SIZE, plain
+from ..kernels.common import plain
 from ..kernels.curvature import along_direction
 from ..kernels.methods import FILTERS
-from .scans import Tensor, scan
+from .scans import Form, Tensor, scan
 
 
 def op_hash() -> str:
@@ -46,10 +46,10 @@ def _pull_back(function: Any, inputs: Sequence[Tensor], weights: Sequence[Tensor
 
 
 class _FilterOp(Op):
-    __props__ = ("method", "points")
+    __props__ = ("form",)
 
-    def __init__(self, method: str, points: int) -> None:
-        self.method, self.points = method, points
+    def __init__(self, form: Form) -> None:
+        self.form, self.method = form, form.method
 
     def __str__(self) -> str:
         return f"{type(self).__name__}{{{self.method}}}"
@@ -66,7 +66,7 @@ class SVFilter(_FilterOp):
 
     def define(self, e: Tensor, drift: Tensor, theta: Tensor) -> list[Tensor]:
         """Return the outputs as a scan, which needs no tape."""
-        return [scan(self.method, self.points, e, drift, theta), pt.zeros(0, dtype="float64")]
+        return [scan(self.form, e, drift, theta), pt.zeros(0, dtype="float64")]
 
     def perform(self, node: Apply, inputs: Sequence[Any], outputs: Any) -> None:
         """Run the kernel from the C and Python backends."""
@@ -78,7 +78,7 @@ class SVFilter(_FilterOp):
 
     def pullback(self, inputs: Any, outputs: Any, cotangents: Any) -> list[Tensor]:
         """Return the gradient as a second named Op."""
-        return list(SVAdjoint(self.method, self.points)(*inputs, outputs[1], cotangents[0]))
+        return list(SVAdjoint(self.form)(*inputs, outputs[1], cotangents[0]))
 
 
 @_compat.with_pullback
@@ -92,7 +92,7 @@ class SVAdjoint(_FilterOp):
 
     def define(self, *inputs: Tensor) -> list[Tensor]:
         """Return the outputs as the gradient of the scan."""
-        return _pull_back(lambda *x: [scan(self.method, self.points, *x)], inputs[:3], inputs[4:])
+        return _pull_back(lambda *x: [scan(self.form, *x)], inputs[:3], inputs[4:])
 
     def perform(self, node: Apply, inputs: Sequence[Any], outputs: Any) -> None:
         """Run the kernel from the C and Python backends."""
@@ -114,14 +114,14 @@ class SVAdjoint(_FilterOp):
             pt.zeros_like(out) if isinstance(g.type, DisconnectedType) else g
             for out, g in zip(inputs, cotangents, strict=False)
         ]
-        *first, last = SVCurvature(self.method, self.points)(*inputs[:3], inputs[4], *directions)
+        *first, last = SVCurvature(self.form)(*inputs[:3], inputs[4], *directions)
         return [*first, DisconnectedType()(), last]
 
 
 class SVCurvature(_FilterOp):
     """Map the filter's inputs, the weights and a direction to the adjoint's own gradient."""
 
-    gufunc_signature = "(b,t),(b,t),(b,p),(b,t),(b,t),(b,t),(b,p)->(b,t),(b,t),(b,p),(b,t)"
+    gufunc_signature = "(b,n),(b,t),(b,p),(b,n),(b,n),(b,t),(b,p)->(b,n),(b,t),(b,p),(b,n)"
 
     def make_node(self, *inputs: Tensor) -> Apply:
         """Create the node."""
@@ -132,7 +132,7 @@ class SVCurvature(_FilterOp):
         """Return the outputs as the second derivative of the scan."""
 
         def adjoint(*x: Tensor) -> list[Tensor]:
-            return SVAdjoint(self.method, self.points).define(*x[:3], None, x[3])
+            return SVAdjoint(self.form).define(*x[:3], None, x[3])
 
         return _pull_back(adjoint, inputs[:4], inputs[4:])
 
@@ -150,10 +150,10 @@ class SVCurvature(_FilterOp):
 
 def _as_rows(*tensors: Tensor) -> list[Tensor]:
     """Give residuals, drift, parameters and weights one common leading axis."""
-    e, drift, theta, *weight = tensors
-    e, drift, *weight, _ = pt.broadcast_arrays(e, drift, *weight, theta[..., :1])
-    theta = pt.broadcast_to(theta, (*e.shape[:-1], SIZE))
-    return [e, drift, theta, *weight]
+    if all(tensor.ndim == 1 for tensor in tensors):
+        return list(tensors)
+    firsts = [tensor[..., 0, None] for tensor in tensors]
+    return [pt.broadcast_arrays(tensor, *firsts)[0] for tensor in tensors]
 
 
 def _flatten(tensor: Tensor) -> Tensor:
@@ -170,7 +170,7 @@ def _vectorize(op: _FilterOp, node: Apply, *inputs: Tensor) -> list[Tensor]:
     # The generic rule would need tapes of one length.
     full = _as_rows(*inputs[:3], *inputs[4:])
     rows = [_flatten(tensor) for tensor in full]
-    logp, tape = SVFilter(op.method, op.points)(*rows[:3])
+    logp, tape = SVFilter(op.form)(*rows[:3])
     if isinstance(op, SVFilter):
         return [_unflatten(logp, full[0]), tape]
     return [_unflatten(*pair) for pair in zip(op(*rows[:3], tape, rows[3]), full, strict=False)]
@@ -201,11 +201,9 @@ def _inline_scan(fgraph: Any, node: Apply) -> list[Tensor]:
 optdb.register("gedgamma_inline_scan", in2out(_inline_scan), "jax", position=-0.02)
 
 
-def log_densities(
-    e: Tensor, drift: Tensor, theta: Tensor, method: str, engine: str, points: int
-) -> Tensor:
+def log_densities(e: Tensor, drift: Tensor, theta: Tensor, form: Form, engine: str) -> Tensor:
     """Return the one-step log densities of residuals with time on the last axis."""
     full = _as_rows(*map(_doubles, (e, drift, theta)))
     if engine == "scan":
-        return scan(method, points, *full)
-    return _unflatten(SVFilter(method, points)(*map(_flatten, full))[0], full[0])
+        return scan(form, *full)
+    return _unflatten(SVFilter(form)(*map(_flatten, full))[0], full[0])

@@ -1,6 +1,6 @@
 """The random variable, whose draws follow the same law as its log density."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
@@ -9,17 +9,19 @@ from pytensor.link.numba.dispatch.basic import numba_njit
 from pytensor.link.numba.dispatch.random import numba_core_rv_funcify
 from pytensor.tensor.random.op import RandomVariable
 
-from ..kernels.common import A0, Array, in_domain, kernel, plain
+from ..kernels.common import A0, SIZE, Array, in_domain, kernel, plain
+from ..kernels.gamma_draws import MEASURE, RESIDUAL
 from ..kernels.methods import STATES
 from ..parameters import domain
 from .likelihood import op_hash
+from .scans import Form
 
 _OUTSIDE = f"GEDGammaSV draws need {domain()}; narrow the priors."
 
 
 @kernel
 def _check(theta: Array, mu: Array, scale: Array, drift: Array, steps: int) -> None:
-    if not (in_domain(theta) and scale.min() > 0):
+    if not (len(theta) == SIZE and in_domain(theta) and scale.min() > 0):
         raise ValueError(_OUTSIDE)
     if 0 < theta[A0] < 0.1:
         raise ValueError("A start with a0 < 0.1 is too diffuse to draw from; leave out a0 and b0.")
@@ -31,41 +33,57 @@ def _check(theta: Array, mu: Array, scale: Array, drift: Array, steps: int) -> N
 class GEDGammaSVRV(RandomVariable):
     """Draw series; the inputs are the parameter vector, then `PATHS`, then the length."""
 
-    __props__ = (*RandomVariable.__props__, "method", "engine", "points")
+    __props__ = (*RandomVariable.__props__, "form", "engine")
     name = "GEDGammaSV"
     signature = "(p),(m),(s),(d),()->(t)"
     dtype = "floatX"
     _print_name = ("GEDGammaSV", "\\operatorname{GEDGammaSV}")
 
-    def __init__(self, *args: Any, method: str, engine: str, points: int, **kwargs: Any) -> None:
+    def __init__(self, *args: Any, form: Form, engine: str, **kwargs: Any) -> None:
         super().__init__(*args, **kwargs)
-        self.method, self.engine, self.points = method, engine, points
+        self.form, self.engine, self.method = form, engine, form.method
 
     def _supp_shape_from_params(self, dist_params: Sequence[Any], param_shapes: Any = None) -> Any:
-        steps = dist_params[-1]
-        return (pt.squeeze(steps, axis=tuple(range(steps.ndim))),)
+        steps = pt.squeeze(dist_params[-1], axis=tuple(range(dist_params[-1].ndim)))
+        return (pt.constant(2, dtype="int64"), steps) if self.form.measured else (steps,)
 
     def rng_fn(self, rng: np.random.Generator, *arguments: Any) -> Array:
         """Draw on the C and Python backends."""
         *inputs, steps, size = arguments
-        steps = np.asarray(steps).item()
+        steps, draw = np.asarray(steps).item(), _drawing(self)
         shape = np.broadcast_shapes(*(x.shape[:-1] for x in inputs)) if size is None else size
-        out = np.empty((*shape, steps))
+        out = np.empty((*shape, *[2] * self.form.measured, steps))
         for index in np.ndindex(*shape):
             own = [plain(np.broadcast_to(x, (*shape, x.shape[-1]))[index]) for x in inputs]
-            _check(own[0], own[1], own[2], own[3], steps)
-            e, _ = STATES[self.method].simulate(own[3] + np.zeros(steps), own[0], rng)
-            out[index] = own[1] + own[2] * e
+            out[index] = draw(rng, *own, steps)
         return out
+
+
+class RealizedGEDGammaSVRV(GEDGammaSVRV):
+    """Draw returns with their realised measure."""
+
+    name = "RealizedGEDGammaSV"
+    signature = "(p),(m),(s),(d),()->(c,t)"
+    _print_name = ("RealizedGEDGammaSV", "\\operatorname{RealizedGEDGammaSV}")
+
+
+def _drawing(op: GEDGammaSVRV) -> Callable[..., Array]:
+    """Return a function, which Numba can compile, that draws one series."""
+    simulate, dtype = STATES[op.method].simulate, op.dtype
+
+    def returns(rng, theta, mu, scale, drift, steps):  # type: ignore[no-untyped-def]
+        _check(theta.copy(), mu.copy(), scale.copy(), drift.copy(), steps)
+        path = simulate(drift + np.zeros(steps), theta.copy(), rng)
+        return (mu + scale * path[RESIDUAL]).astype(dtype)
+
+    def both(rng, theta, mu, scale, drift, steps):  # type: ignore[no-untyped-def]
+        _check(theta.copy(), mu.copy(), scale.copy(), drift.copy(), steps)
+        path = simulate(drift + np.zeros(steps), theta.copy(), rng)
+        return np.stack((mu + scale * path[RESIDUAL], scale * np.exp(path[MEASURE]))).astype(dtype)
+
+    return both if op.form.measured else returns
 
 
 @numba_core_rv_funcify.register(GEDGammaSVRV)
 def _funcify(op: GEDGammaSVRV, node: Any) -> tuple[Any, int]:
-    simulate, dtype = STATES[op.method].simulate, op.dtype
-
-    def draw(rng, theta, mu, scale, drift, steps):  # type: ignore[no-untyped-def]
-        theta = theta.copy()
-        _check(theta, mu.copy(), scale.copy(), drift.copy(), steps)
-        return (mu + scale * simulate(drift + np.zeros(steps), theta, rng)[0]).astype(dtype)
-
-    return numba_njit(draw, fastmath=False), int(op_hash()[:15], 16)
+    return numba_njit(_drawing(op), fastmath=False), int(op_hash()[:15], 16)

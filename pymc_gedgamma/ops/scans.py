@@ -1,11 +1,11 @@
-"""The two likelihoods as scans. `kernels.gamma` and `kernels.exact` explain the notation.
+"""The two likelihoods as scans. `kernels.gamma_step` and `kernels.exact` explain the notation.
 
 Both take residuals and drift of shape (..., time) and parameters of shape (..., parameter). Every
 ``where`` also guards its unused branch, whose NaN would otherwise leak into the gradient.
 """
 
 import math
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pytensor
@@ -19,6 +19,15 @@ from ..parameters import NAMES
 Tensor = Any
 GRID_POINTS = 201
 _MAX_EDGE_MASS = 1e-7
+
+
+class Form(NamedTuple):
+    """What is fixed about a likelihood when its graph is built."""
+
+    method: str
+    points: int  # Of the exact scan's lattice.
+    fast: bool = False
+    measured: bool = False  # If so, the log measures follow the residuals on the last axis.
 
 
 def columns(theta: Tensor, *names: str) -> list[Tensor]:
@@ -64,41 +73,111 @@ def _log_gamma_ratio(v: Tensor, k: Tensor) -> Tensor:
     return pt.where(direct, pt.gammaln(a + k) - pt.gammaln(a) - k * pt.log(a), series)
 
 
-def gamma_scan(e: Tensor, drift: Tensor, theta: Tensor) -> Tensor:
+def _see_return(
+    p: dict[str, Tensor], m: Tensor, vp: Tensor, day: dict[str, Tensor]
+) -> tuple[Tensor, Tensor, Tensor]:
+    """Return s, v and the log density without its constant."""
+    log_x = day["log_load"] - m + pt.log(vp)
+    jump = pt.where(day["moved"], pt.softplus(log_x), 0.0)
+    small = day["moved"] & (log_x < math.log(SMALL))
+    load = pt.exp(pt.where(small, day["log_load"] - m, 0.0))
+    scaled_jump = pt.where(small, load * _log1p_ratio(load * vp), jump / vp)
+    logp = _log_gamma_ratio(vp, p["k"]) - p["k"] * (m + jump) - scaled_jump
+    gain = pt.where(day["seen"], p["k"] * vp, 0.0)
+    return m + jump - pt.log1p(gain), vp / (1 + gain), logp
+
+
+def _error(p: dict[str, Tensor], s: Tensor, day: dict[str, Tensor]) -> Tensor:
+    return day["e"] * pt.exp(-p["k"] * pt.where(day["seen"], s, 0.0))
+
+
+def _see_measure(
+    p: dict[str, Tensor], s: Tensor, v: Tensor, day: dict[str, Tensor]
+) -> tuple[Tensor, Tensor, Tensor]:
+    """Return s, v and the log density of the log measure."""
+    k, eps, known = p["k"], _error(p, s, day), day["measured"]
+    surprise = day["measure"] - p["xi"] - k * s - p["tau1"] * eps - p["tau2"] * pt.abs(eps)
+    surprise, width = pt.where(known, surprise, 0.0), k**2 * v + p["sigma_u"] ** 2
+    logp = pt.where(known, -0.5 * (pt.log(2 * math.pi * width) + surprise**2 / width), 0.0)
+    return s + k * v * surprise / width, pt.where(known, v * p["sigma_u"] ** 2 / width, v), logp
+
+
+def _gamma_step(
+    form: Form, p: dict[str, Tensor], old: dict[str, Tensor], day: dict[str, Tensor]
+) -> tuple[dict[str, Tensor], list[Tensor]]:
+    """Return the next state, and the step's log densities."""
+    phi, new = p["phi"], {}
+    m = day["intercept"] + phi * old["s"] + p["pull"] * old["eps"]
+    noise = p["sigma2"] * (1 - old["seen"] * p["rho"] ** 2)
+    vp = phi**2 * old["v"] + noise
+    if form.fast:
+        phi_fast, delta, g, rest = p["phi_fast"], p["phi_fast"] - phi, old["g"], old["rest"]
+        shift, b = p["pull_fast"] * old["eps"], phi + delta * g
+        noise_fast = p["sigma2_fast"] * (1 - old["seen"] * p["rho_fast"] ** 2)
+        m += delta * old["f"] + shift
+        vp = b**2 * old["v"] + delta**2 * rest + noise + noise_fast
+        c = phi_fast * (g * b * old["v"] + delta * rest) + noise_fast
+        new = {"g": c / vp, "rest": phi_fast**2 * (g**2 * old["v"] + rest) + noise_fast - c**2 / vp}
+    s, v, *terms = _see_return(p, m, vp, day)
+    if form.measured:
+        s, v, term = _see_measure(p, s, v, day)
+        terms.append(term)
+    if form.fast:
+        new["f"] = p["phi_fast"] * old["f"] + shift + new["g"] * (s - m)
+    seen = pt.zeros_like(s) + day["seen"]
+    return new | {"s": s, "v": v, "eps": _error(p, s, day), "seen": seen}, terms
+
+
+def _gamma_start(form: Form, p: dict[str, Tensor]) -> dict[str, Tensor]:
+    given, phi = p["a0"] > 0, p["phi"]
+    a0, b0 = pt.where(given, p["a0"], 1.0), pt.where(given, p["b0"], 1.0)
+    v = pt.where(given, 1 / a0, p["sigma2"] / ((1 - phi) * (1 + phi)))
+    s = pt.where(given, pt.log(b0 / a0), p["alpha"] / (1 - phi))
+    state = {"s": s, "v": v, "eps": pt.zeros_like(s), "seen": pt.zeros_like(s)}
+    if form.fast:
+        fast = p["sigma2_fast"] / (1 - p["phi_fast"] ** 2)
+        g = fast / (v + fast)
+        state |= {"v": v + fast, "f": pt.zeros_like(s), "g": g, "rest": g * v}
+    return state
+
+
+def gamma_scan(form: Form, observed: Tensor, drift: Tensor, theta: Tensor) -> Tensor:
     """Return the gamma filter's one-step log densities."""
-    alpha, phi, sigma2, a0, b0 = columns(theta, "alpha", "phi", "sigma2", "a0", "b0")
-    r, kappa, rho = columns(theta, "r", "kappa", "rho")
-    log_c, log_psi = _ged_constants(r)
-    seen, e, moved, log_size = _residuals(e, kappa)
+    p = dict(zip(NAMES, columns(theta, *NAMES), strict=True))
+    steps, (log_c, log_psi) = drift.shape[-1], _ged_constants(p["r"])
+    seen, e, moved, log_size = _residuals(
+        observed[..., :steps] if form.measured else observed, p["kappa"]
+    )
+    days = {"seen": seen, "e": e, "moved": moved, "log_load": log_psi + p["r"] * log_size}
+    days["intercept"] = p["alpha"] + pt.moveaxis(drift, -1, 0)
+    fixed = {name: p[name] for name in ("phi", "sigma2", "rho")}
+    fixed |= {"k": 1 / p["r"], "pull": p["rho"] * pt.sqrt(p["sigma2"])}
+    if form.fast:
+        fixed |= {name: p[name] for name in ("phi_fast", "sigma2_fast", "rho_fast")}
+        fixed["pull_fast"] = p["rho_fast"] * pt.sqrt(p["sigma2_fast"])
+    if form.measured:
+        measure = pt.moveaxis(observed[..., steps:], -1, 0)
+        days["measured"] = known = seen & ~pt.isnan(measure)
+        days["measure"] = pt.where(known, measure, 0.0)
+        fixed |= {name: p[name] for name in ("xi", "sigma_u", "tau1", "tau2")}
+    start = _gamma_start(form, p)
 
     def step(*inputs: Tensor) -> list[Tensor]:
-        seen, e, moved, log_load, intercept, v, s, shift, noise, phi, sigma2, k, rho = inputs
-        vp = phi**2 * v + noise
-        m = intercept + shift + phi * s
-        log_x = log_load - m + pt.log(vp)
-        jump = pt.where(moved, pt.softplus(log_x), 0.0)
-        small = moved & (log_x < math.log(SMALL))
-        load = pt.exp(pt.where(small, log_load - m, 0.0))
-        scaled_jump = pt.where(small, load * _log1p_ratio(load * vp), jump / vp)
-        logp = _log_gamma_ratio(vp, k) - k * (m + jump) - scaled_jump
-        gain = pt.where(seen, k * vp, 0.0)
-        s = m + jump - pt.log1p(gain)
-        shift = rho * pt.sqrt(sigma2) * e * pt.exp(-k * pt.where(seen, s, 0.0))
-        return [vp / (1 + gain), s, shift, sigma2 * pt.where(seen, 1 - rho**2, 1.0), logp]
+        rest = iter(inputs)
+        day, old, own = ({name: next(rest) for name in group} for group in (days, start, fixed))
+        new, terms = _gamma_step(form, own, old, day)
+        return [*(new[name] for name in start), *terms]
 
-    given = a0 > 0
-    a0, b0 = pt.where(given, a0, 1.0), pt.where(given, b0, 1.0)
-    v0 = pt.where(given, 1 / a0, sigma2 / ((1 - phi) * (1 + phi)))
-    s0 = pt.where(given, pt.log(b0 / a0), alpha / (1 - phi))
-    *_, logp = pytensor.scan(
+    outputs = pytensor.scan(
         step,
-        sequences=[seen, e, moved, log_psi + r * log_size, alpha + pt.moveaxis(drift, -1, 0)],
-        outputs_info=[v0, s0, pt.zeros_like(s0), sigma2, None],
-        non_sequences=[phi, sigma2, 1 / r, rho],
+        sequences=list(days.values()),
+        outputs_info=[*start.values(), *[None] * (1 + form.measured)],
+        non_sequences=list(fixed.values()),
         strict=True,
         return_updates=False,
     )
-    return pt.moveaxis(pt.where(seen, logp + log_c, 0.0), 0, -1)
+    logp, *measure_logp = outputs[len(start) :]
+    return pt.moveaxis(pt.concatenate([pt.where(seen, logp + log_c, 0.0), *measure_logp]), 0, -1)
 
 
 def _normal(distance: Tensor, spread: Tensor) -> Tensor:
@@ -159,6 +238,8 @@ def exact_scan(e: Tensor, drift: Tensor, theta: Tensor, points: int = GRID_POINT
     return pt.moveaxis(logp + pt.where(seen, log_c, 0.0), 0, -1)
 
 
-def scan(method: str, points: int, e: Tensor, drift: Tensor, theta: Tensor) -> Tensor:
+def scan(form: Form, e: Tensor, drift: Tensor, theta: Tensor) -> Tensor:
     """Return the one-step log densities of either method."""
-    return gamma_scan(e, drift, theta) if method == "gamma" else exact_scan(e, drift, theta, points)
+    if form.method == "gamma":
+        return gamma_scan(form, e, drift, theta)
+    return exact_scan(e, drift, theta, form.points)
