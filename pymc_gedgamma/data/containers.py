@@ -9,11 +9,13 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from .._checks import warn
+
 _DATE_COLUMNS = ("date", "time", "datetime", "timestamp")
 
 
 def _is_number(value: Any) -> bool:
-    return isinstance(value, numbers.Number) and not isinstance(value, bool | complex)
+    return isinstance(value, numbers.Number | np.bool_) and not isinstance(value, complex)
 
 
 def as_numbers(value: Any, name: str) -> np.ndarray:
@@ -24,7 +26,7 @@ def as_numbers(value: Any, name: str) -> np.ndarray:
         array = value.to_numpy() if hasattr(value, "to_numpy") else np.asarray(value)
     except ValueError:
         raise ValueError(f"{name} has rows of different lengths; pad them with NaN.") from None
-    if array.dtype.kind in "fiu":
+    if array.dtype.kind in "fiub":
         return array.astype(float)
     missing = np.asarray(pd.isna(array))
     for item in array[~missing]:
@@ -42,8 +44,8 @@ def label(value: Any) -> str:
     return str(value).removesuffix(" 00:00:00")
 
 
-def as_index(labels: Any) -> pd.Index:
-    """Return labels that netCDF can store; dates become local clock times without a zone."""
+def _parsed(labels: Any) -> pd.Index:
+    """Return labels as an index, with dates of any type as dates in their own zone."""
     index = labels if isinstance(labels, pd.Index) else pd.Index(labels)
     if isinstance(index, pd.PeriodIndex):
         return index.to_timestamp()
@@ -55,6 +57,12 @@ def as_index(labels: Any) -> pd.Index:
                 index = pd.DatetimeIndex(pd.to_datetime(index, format="ISO8601"))
             except ValueError:
                 return index.astype(str)
+    return index
+
+
+def as_index(labels: Any) -> pd.Index:
+    """Return labels that netCDF can store; dates become local clock times without a zone."""
+    index = _parsed(labels)
     if isinstance(index, pd.DatetimeIndex) and index.tz is not None:
         local = index.tz_localize(None)
         # The hour that repeats when clocks go back would be out of order in local time.
@@ -67,6 +75,20 @@ def as_index(labels: Any) -> pd.Index:
     return index
 
 
+def _joined(columns: Mapping[Any, Any], name: str) -> pd.DataFrame:
+    """Join series on their dates, which keep the first one's zone."""
+    names = {key: f"{name}[{key!r}]" for key in columns}
+    if not columns:
+        return pd.DataFrame()
+    first = next(iter(columns))
+    zone, index = time_zone(columns[first]), as_series(columns[first], names[first]).index
+    moved = {key: on_clock(x, names[key], zone, index) for key, x in columns.items()}
+    frame = pd.DataFrame({key: as_series(x, names[key]) for key, x in moved.items()})
+    if zone is None:
+        return frame
+    return frame.tz_localize(zone, ambiguous=np.ones(len(frame), bool), nonexistent="shift_forward")
+
+
 def _as_pandas(data: Any, name: str) -> pd.DataFrame:
     if isinstance(data, xr.DataArray) and data.ndim in (1, 2):
         data = data.transpose("time", ...) if "time" in data.dims else data
@@ -77,8 +99,7 @@ def _as_pandas(data: Any, name: str) -> pd.DataFrame:
         frame = data.to_frame() if hasattr(data, "to_frame") else data
         data = pd.DataFrame(frame.to_dict(as_series=False))
     elif isinstance(data, Mapping):
-        columns = {key: as_series(value, f"{name}[{key!r}]") for key, value in data.items()}
-        data = pd.DataFrame(columns)
+        data = _joined(data, name)
     if isinstance(data, pd.Series):
         return data.to_frame(data.name)
     if isinstance(data, pd.DataFrame):
@@ -91,8 +112,8 @@ def _as_pandas(data: Any, name: str) -> pd.DataFrame:
     return pd.DataFrame(values, columns=[None] if values.ndim == 1 else None)
 
 
-def as_table(data: Any, name: str) -> pd.DataFrame:
-    """Return a frame indexed by date where there are dates, oldest first; values stay unchecked."""
+def _indexed(data: Any, name: str) -> pd.DataFrame:
+    """Return a frame with any column of dates as its index, still in its own zone."""
     frame = _as_pandas(data, name)
     if isinstance(frame.index, pd.MultiIndex):
         raise ValueError(f"{name} has a MultiIndex; index it by date alone, as with unstack().")
@@ -105,6 +126,33 @@ def as_table(data: Any, name: str) -> pd.DataFrame:
             ):
                 frame = frame.set_index(key)
                 break
+    return frame.set_axis(_parsed(frame.index))
+
+
+def _runs_back_in_time(index: pd.Index, name: str) -> bool:
+    """Tell falling years or Unix times from row numbers that a user reversed on purpose."""
+    if index.dtype.kind not in "iuf" or len(index) < 2 or index.is_monotonic_increasing:
+        return False
+    low, high = index.min(), index.max()
+    if low >= 1e7 or low < -1e7 or str(index.name).lower() in (*_DATE_COLUMNS, "year"):
+        return True
+    if low >= 150_001 and high <= 210_012 and pd.Series(index % 100).between(1, 12).all():
+        return True  # Months, as in 202103.
+    if low < 1500 or high > 2100:
+        return False
+    steps = np.diff(index.to_numpy().astype(float))
+    if isinstance(index, pd.RangeIndex) or np.mean(steps == np.median(steps)) < 0.9:
+        warn(
+            f"{name} is labelled {index[0]}, {index[1]}, ... and is taken in that order. If these "
+            "are years, pass it through sort_index(); if row numbers, reset_index(drop=True)."
+        )
+        return False
+    return True
+
+
+def as_table(data: Any, name: str) -> pd.DataFrame:
+    """Return a frame indexed by date where there are dates, oldest first; values stay unchecked."""
+    frame = _indexed(data, name)
     index = as_index(frame.index)
     if (
         index.dtype.kind in "iu"
@@ -117,8 +165,8 @@ def as_table(data: Any, name: str) -> pd.DataFrame:
         raise ValueError(f"{name} has a row without a date; drop it or fill the date in.")
     if not index.is_unique:
         raise ValueError(
-            f"{name} has duplicate dates, first {label(index[index.duplicated()][0])}. "
-            "Keep one row for each, as with data[~data.index.duplicated()]."
+            f"{name} has duplicate dates, first {label(index[index.duplicated()][0])}. If the rows "
+            "belong to several assets, pivot them into columns; if they repeat, keep one of each."
         )
     if index.dtype.kind == "O" and len(index) and any(map(str.isdigit, str(index[0]))):
         raise ValueError(
@@ -126,7 +174,8 @@ def as_table(data: Any, name: str) -> pd.DataFrame:
             "Convert the index with pd.to_datetime, or drop it with reset_index(drop=True)."
         )
     frame = frame.set_axis(index)
-    return frame.sort_index() if isinstance(index, pd.DatetimeIndex) else frame
+    timed = isinstance(index, pd.DatetimeIndex) or _runs_back_in_time(index, name)
+    return frame.sort_index() if timed else frame
 
 
 def as_frame(data: Any, name: str) -> pd.DataFrame:
@@ -153,8 +202,41 @@ def as_series(data: Any, name: str = "returns") -> pd.Series:
 
 
 def time_zone(data: Any) -> str | None:
-    """Return the zone in which `as_index` leaves the dates of a pandas object, if it has one."""
-    index = getattr(data, "index", None)
+    """Return the zone in which `as_index` leaves the dates of a container, if it has one."""
+    if not hasattr(data, "columns") and not isinstance(data, pd.Series | xr.DataArray | Mapping):
+        return None
+    index = _indexed(data, "returns").index
     if not isinstance(index, pd.DatetimeIndex) or index.tz is None:
         return None
-    return str(index.tz) if as_index(index).equals(index.tz_localize(None)) else "UTC"
+    if not as_index(index).equals(index.tz_localize(None)):
+        return "UTC"
+    if file := getattr(index.tz, "_filename", None):  # A dateutil zone does not print its name.
+        return f"dateutil/{file.rpartition('zoneinfo/')[2]}"
+    return str(index.tz)
+
+
+def _at_midnight(index: pd.Index) -> bool:
+    return isinstance(index, pd.DatetimeIndex) and bool(index.is_normalized)
+
+
+def on_clock(data: Any, name: str, zone: str | None, like: pd.Index) -> Any:
+    """Put zoned data on the clock of the dates `like`, so that equal labels are equal instants.
+
+    Where both sides hold midnights alone they are calendar days, and each keeps its own.
+    """
+    if zone is None or time_zone(data) is None:
+        return data
+    frame = _indexed(data, name)
+    if _at_midnight(like) and _at_midnight(frame.index):
+        return frame.tz_localize(None)
+    local = frame.tz_convert(zone).tz_localize(None)
+    # The hour that repeats when clocks go back has no one label on that clock.
+    return local[~local.index.duplicated(keep=False) | frame.index.duplicated(keep=False)]
+
+
+def with_zone(result: Any, source: Any) -> Any:
+    """Give times of day the zone of the data they came from, so that they stay instants."""
+    zone = time_zone(source)
+    if zone is None or result.index.is_normalized:
+        return result
+    return result.tz_localize(zone, ambiguous=np.ones(len(result), bool))

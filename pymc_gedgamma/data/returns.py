@@ -6,14 +6,19 @@ import numpy as np
 import pandas as pd
 
 from .._checks import one_of
-from .containers import as_frame, label
+from .containers import as_frame, label, with_zone
 
 MIN_OBSERVATIONS = 20
 STALE_SHARE, STALE_RUN, MAX_STALE_SHARE = 0.05, 10, 0.5
+MAX_TIED_SHARE = 0.12
+SPANNED_SHARE, SPANNED_RUN = 0.075, 8  # Market holidays stay below both.
+SPANS = ("keep", "gap")
 ZEROS = ("auto", "keep", "gap")
 
 
-def log_returns(prices: Any, percent: bool = True) -> pd.Series | pd.DataFrame:
+def log_returns(
+    prices: Any, percent: bool = True, *, spans: str = "keep"
+) -> pd.Series | pd.DataFrame:
     """Turn prices into log returns.
 
     A date without a price becomes a gap (NaN), and the next return spans it, so that no price
@@ -25,12 +30,16 @@ def log_returns(prices: Any, percent: bool = True) -> pd.Series | pd.DataFrame:
         Positive prices, a row per date. Dates may be in any order.
     percent : bool, default True
         Multiply by 100.
+    spans : {"keep", "gap"}, default "keep"
+        Whether a return that spans missing prices is kept, or becomes a gap too. The model counts
+        it as one step, so use ``"gap"`` when many prices are missing on days the market traded.
 
     Returns
     -------
     pandas.Series or pandas.DataFrame
         Oldest first; a frame for a table of prices.
     """
+    one_of("spans", spans, SPANS)
     frame = as_frame(prices, "prices")
     if len(frame) < 2:
         raise ValueError("prices needs at least two rows to give a return.")
@@ -41,7 +50,9 @@ def log_returns(prices: Any, percent: bool = True) -> pd.Series | pd.DataFrame:
             "returns need positive prices. Mend it, or leave it empty to make a gap."
         )
     logs = np.log(frame)
-    returns = ((logs - logs.ffill().shift()) * (100 if percent else 1)).iloc[1:]
+    before = (logs.ffill() if spans == "keep" else logs).shift()
+    returns = ((logs - before) * (100 if percent else 1)).iloc[1:]
+    returns = with_zone(returns, prices)
     table = frame.shape[1] > 1 or isinstance(prices, pd.DataFrame)
     return returns if table else returns.iloc[:, 0]
 
@@ -51,13 +62,31 @@ def is_persistent(values: np.ndarray) -> bool:
     return bool(np.mean(np.diff(values) ** 2) < 0.2 * np.var(values))
 
 
-def refuse_prices(values: np.ndarray) -> None:
+def looks_like_prices(values: np.ndarray) -> bool:
+    """Tell whether observed values are always positive, or each stays near the last."""
+    return len(values) >= MIN_OBSERVATIONS and bool((values > 0).all() or is_persistent(values))
+
+
+def refuse_prices(values: np.ndarray, cure: str) -> None:
     """Refuse observed values that cannot be returns."""
-    if len(values) >= MIN_OBSERVATIONS and ((values > 0).all() or is_persistent(values)):
+    if looks_like_prices(values):
         raise ValueError(
             "returns looks like prices: it is always positive, or each value stays near the last. "
-            "Pass log_returns(prices)."
+            + cure
         )
+
+
+def check_kind(values: np.ndarray, autoregressive: bool) -> list[str]:
+    """Refuse prices, but let a rate such as inflation through to an autoregressive mean."""
+    seen = values[~np.isnan(values)]
+    cure = 'Pass log_returns(prices). If it is a rate, such as inflation, pass kind="returns"' + (
+        "." if autoregressive else ' and consider mean="ar1".'
+    )
+    doubtful = (seen > 0).all() and is_persistent(seen)
+    # A price moves by a small part of its level.
+    if not autoregressive or np.median(np.abs(np.diff(seen))) < 0.02 * np.median(seen):
+        refuse_prices(seen, cure)
+    return [f"returns is positive and wanders, as prices do. {cure}"] if doubtful else []
 
 
 def check_returns(values: np.ndarray) -> None:
@@ -74,20 +103,21 @@ def check_returns(values: np.ndarray) -> None:
         raise ValueError(
             f"returns is constant at {seen[0]:g}, so it has no volatility. Pass one that moves."
         )
-    refuse_prices(seen)
+
+
+def tied_value(values: np.ndarray) -> float:
+    """Return what an unchanged price gives: zero, unless the series was centred."""
+    levels, counts = np.unique(values[~np.isnan(values)], return_counts=True)
+    return float(levels[counts.argmax()]) if counts.max() > 3 * np.sort(counts)[-2] else 0.0
 
 
 def find_stale(values: np.ndarray, zeros: str) -> tuple[float | None, list[str]]:
     """Return the value to treat as a gap, if any, and what to tell the user.
 
     Ties reward an ever sharper peak in the density, and runs of them an ever lower volatility.
-    The tied value is zero, unless the series was centred.
     """
     one_of("zeros", zeros, ZEROS)
-    seen = values[~np.isnan(values)]
-    levels, counts = np.unique(seen, return_counts=True)
-    centred = counts.max() > 3 * np.sort(counts)[-2]
-    tied = float(levels[counts.argmax()]) if centred else 0.0
+    seen, tied = values[~np.isnan(values)], tied_value(values)
     share = float(np.mean(seen == tied))
     run = int(np.diff(np.flatnonzero(np.r_[True, seen != tied, True])).max()) - 1
     what = "exact zeros" if tied == 0 else f"exactly {tied:g}, like centred zeros"
@@ -109,43 +139,39 @@ def find_stale(values: np.ndarray, zeros: str) -> tuple[float | None, list[str]]
     ]
 
 
-def align_covariates(
-    covariates: Any, index: pd.Index, names: list[str] | None = None
-) -> pd.DataFrame:
-    """Return covariates on the given dates; without dates on both sides, row for row."""
-    frame = as_frame(covariates, "covariates")
-    unnamed = not isinstance(covariates, pd.DataFrame) and list(frame.columns) in (
-        [None],
-        list(range(frame.shape[1])),
-    )
-    if unnamed:
-        fitting = names is not None and len(names) == frame.shape[1]
-        frame.columns = names if fitting else [f"x{i}" for i in range(frame.shape[1])]
-    frame.columns = [str(column) for column in frame.columns]
-    if not frame.columns.is_unique or frame.shape[1] == 0:
-        raise ValueError(f"covariates needs distinct column names, not {list(frame.columns)}.")
-    if absent := [name for name in names or [] if name not in frame]:
-        raise ValueError(f"covariates lacks the column {absent[0]!r}, which the fit used.")
-    frame = frame[names or frame.columns]
-    positional = [x.equals(pd.RangeIndex(len(x))) for x in (frame.index, index)]
-    if not any(positional) or (
-        positional[0] and index.dtype.kind in "iu" and len(frame) > len(index)
-    ):
-        if len(lacking := index.difference(frame.index)):
-            raise ValueError(
-                f"covariates lacks {len(lacking)} of the dates needed, first {label(lacking[0])}. "
-                "Give a row for every date."
-            )
-        frame = frame.loc[index]
-    elif len(frame) != len(index):
+def refuse_coarse_rounding(values: np.ndarray, stale: float) -> None:
+    """Refuse heavy ties, which draw a free mean onto them and the volatility down to nothing."""
+    seen = values[~np.isnan(values)]
+    levels, counts = np.unique(seen[seen != stale], return_counts=True)
+    if len(levels) > 1 and counts.max() > max(MAX_TIED_SHARE * len(seen), 5):
+        tick = np.diff(levels).min()
         raise ValueError(
-            f"covariates has {len(frame)} rows where {len(index)} are needed. Give a row per step, "
-            "or index both it and the returns by date."
+            f"returns is coarsely rounded: {counts.max() / len(seen):.0%} of the values are exactly "
+            f"{levels[counts.argmax()]:g}, and no continuous law fits such ties. Pass unrounded "
+            f"values, or undo the rounding by adding uniform noise between -{tick / 2:.3g} and "
+            f"{tick / 2:.3g}."
         )
-    frame = frame.set_axis(index)
-    for row, column in np.argwhere(frame.isna().to_numpy())[:1]:
-        raise ValueError(
-            f"The covariate {frame.columns[column]!r} is NaN at {label(index[row])}. Fill it in, "
-            "or leave that date out of the returns."
-        )
-    return frame
+
+
+def spanning_returns(values: np.ndarray) -> list[str]:
+    """Warn if the returns after gaps hold several steps' moves, and that inflates the volatility.
+
+    The sizes decide, because a gap may also be a weekend or a value that was masked.
+    """
+    places = np.flatnonzero(~np.isnan(values))
+    spans, sizes = np.diff(places), np.abs(values[places] - np.nanmedian(values))[1:]
+    if np.mean(spans) < 1 + SPANNED_SHARE and spans.max() <= SPANNED_RUN:
+        return []
+    ordinary = pd.Series(np.where(spans == 1, sizes, np.nan))
+    usual = ordinary.rolling(81, min_periods=5, center=True).mean().to_numpy()
+    with np.errstate(divide="ignore", invalid="ignore"):
+        # The log likelihood ratio, under Laplace errors, of `spans` steps' variance against one's.
+        evidence = sizes / usual * (1 - spans**-0.5) - np.log(spans) / 2
+    often = np.mean(spans) >= 1 + SPANNED_SHARE and np.nansum(evidence) > 2
+    if not (often or (evidence[spans > SPANNED_RUN] > 0.5).any()):
+        return []
+    return [
+        f"Returns after gaps ({np.sum(spans > 1)} of them, over up to {spans.max()} steps) seem to "
+        "span the missing prices. Each counts as one step, which inflates the volatility. Make "
+        'them gaps too: log_returns(prices, spans="gap"), or --spans gap.'
+    ]

@@ -1,0 +1,122 @@
+"""Matching covariates and realised measures to the returns' dates, past and future."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from .containers import as_frame, as_index, as_series, label, on_clock
+
+
+def _by_label(own: pd.Index, index: pd.Index) -> bool:
+    """Tell whether to match by label; without labels on both sides, rows match in order."""
+    positional = [x.equals(pd.RangeIndex(len(x))) for x in (own, index)]
+    longer = index.dtype.kind in "iu" and len(own) > len(index) and not positional[1]
+    return not any(positional) or (positional[0] and longer)
+
+
+def _require_length(name: str, rows: int, needed: int) -> None:
+    if rows != needed:
+        raise ValueError(
+            f"{name} has {rows} rows where {needed} are needed. Give a row per step, or index "
+            "both it and the returns by date."
+        )
+
+
+def covariate_table(
+    given: Any, name: str, index: pd.Index, zone: str | None, columns: list[str] | None = None
+) -> pd.DataFrame:
+    """Return covariates as a frame on the returns' clock, with the fit's `columns` if given."""
+    frame = as_frame(on_clock(given, name, zone, index), name)
+    numbered = list(frame.columns) in ([None], list(range(frame.shape[1])))
+    if numbered and not isinstance(given, pd.DataFrame):
+        fitting = columns is not None and len(columns) == frame.shape[1]
+        frame.columns = columns if fitting else [f"x{i}" for i in range(frame.shape[1])]
+    frame.columns = [str(column) for column in frame.columns]
+    if not frame.columns.is_unique or frame.shape[1] == 0:
+        raise ValueError(f"{name} needs distinct column names, not {list(frame.columns)}.")
+    if absent := [column for column in columns or [] if column not in frame]:
+        raise ValueError(f"{name} lacks the column {absent[0]!r}, which the fit used.")
+    return frame[columns or frame.columns]
+
+
+def rows_on(frame: pd.DataFrame, name: str, index: pd.Index) -> pd.DataFrame:
+    """Return a complete row of a `covariate_table` for each date."""
+    spare = index.dtype.kind in "iu" and len(frame) > len(index)
+    if _by_label(frame.index, index) or (spare and frame.index.equals(pd.RangeIndex(len(frame)))):
+        if len(lacking := index.difference(frame.index)):
+            raise ValueError(
+                f"{name} lacks {len(lacking)} of the dates needed, first {label(lacking[0])}. "
+                "Give a row for every date."
+            )
+        frame = frame.loc[index]
+    _require_length(name, len(frame), len(index))
+    frame = frame.set_axis(index)
+    for row, column in np.argwhere(frame.isna().to_numpy())[:1]:
+        raise ValueError(
+            f"The covariate {frame.columns[column]!r} is NaN at {label(index[row])}. Fill it in, "
+            "or leave that date out of the returns."
+        )
+    return frame
+
+
+def align_measure(given: Any, index: pd.Index, zone: str | None) -> pd.Series:
+    """Return a realised measure on the given dates, with NaN where it is absent or zero."""
+    measure = as_series(on_clock(given, "realized", zone, index), "realized")
+    for date, value in measure[measure < 0][:1].items():
+        raise ValueError(
+            f"realized is {value:g} at {label(date)}, but a volatility is positive. Pass it "
+            "without a logarithm, and write NaN for a gap."
+        )
+    if _by_label(measure.index, index):
+        if not len(index.intersection(measure.index)):
+            raise ValueError(
+                f"realized shares no date with the returns: it starts at {label(measure.index[0])} "
+                f"and they at {label(index[0])}. Give both the same kind of labels."
+            )
+        measure = measure.reindex(index)
+    _require_length("realized", len(measure), len(index))
+    return measure.where(measure > 0).set_axis(index)
+
+
+def dates_on_clock(dates: Any, zone: str | None, index: pd.Index) -> pd.Index:
+    """Return a user's dates as the returns' own would be written."""
+    holder = pd.Series(0.0, dates if isinstance(dates, pd.Index) else pd.Index(dates))
+    return as_index(on_clock(holder, "dates", zone, index).index)
+
+
+def regular_dates(index: pd.Index, horizon: int) -> pd.Index | None:
+    """Continue a regular calendar. One with holidays is not ours to guess."""
+    dated = isinstance(index, pd.DatetimeIndex) and len(index) > 2
+    frequency = pd.infer_freq(index) if dated else None
+    return pd.date_range(index[-1], periods=horizon + 1, freq=frequency)[1:] if frequency else None
+
+
+def _typical_step(dates: pd.Index) -> pd.Timedelta:
+    return (dates[1:] - dates[:-1]).median()
+
+
+def next_dates(index: pd.Index, offered: pd.Index, name: str, horizon: int) -> pd.Index:
+    """Choose the returns' next dates among those that some covariates offer."""
+    later, regular = offered[offered > index[-1]], regular_dates(index, horizon)
+    if regular is not None and regular.isin(later).all():
+        return regular
+    recent = index[-1000:]
+    step = _typical_step(recent) if len(recent) > 1 else pd.Timedelta(0)
+    # Weekends and nights on which the market never traded are not steps.
+    if len(later) > horizon and len(recent) > 20:
+        if step <= pd.Timedelta(days=1) and recent[-1] - recent[0] > pd.Timedelta(days=14):
+            later = later[later.day_of_week.isin(recent.day_of_week)]
+        clock = recent - recent.normalize()
+        if 2 * clock.nunique() < len(clock):
+            later = later[(later - later.normalize()).isin(clock)]
+    if len(later) < horizon:
+        raise ValueError(
+            f"{name} has {len(later)} rows after the last return, where {horizon} are needed."
+        )
+    if _typical_step(index[-1:].append(later[: max(horizon, 5)])) < 0.6 * step:
+        raise ValueError(
+            f"{name} has rows at shorter intervals than the returns, whose next dates are "
+            "unknown. Name them with dates=, or pass only their rows."
+        )
+    return later[:horizon]
