@@ -2,12 +2,19 @@
 
 import numbers
 import os
+import re
 import warnings
-from collections.abc import Collection
-from pathlib import Path
+from collections.abc import Collection, Iterator
+from contextlib import suppress
+from pathlib import Path, PurePosixPath
 from typing import Any
 
 import numpy as np
+
+_CGROUPS = (  # Versions 2 and 1.
+    ("/sys/fs/cgroup", "memory.max", "memory.current"),
+    ("/sys/fs/cgroup/memory", "memory.limit_in_bytes", "memory.usage_in_bytes"),
+)
 
 
 def one_of(name: str, value: Any, choices: Collection[str]) -> None:
@@ -52,15 +59,34 @@ def stream(root: np.random.SeedSequence, *key: int) -> np.random.Generator:
     return np.random.default_rng(np.random.SeedSequence(root.entropy, spawn_key=key))
 
 
+def _read(path: str) -> str:
+    with suppress(OSError):
+        if Path(path).exists():
+            return Path(path).read_text()
+    return ""
+
+
+def _container_headroom() -> Iterator[int]:
+    """Yield the bytes left under each control group's limit, which psutil does not see."""
+    own = re.findall(r"^\d+:(?:memory)?:(/.*)$", _read("/proc/self/cgroup"), re.M)
+    groups = {"", *(str(x).rstrip("/") for y in own for x in (y, *PurePosixPath(y).parents))}
+    for root, limit_file, usage_file in _CGROUPS:
+        for folder in (root + group for group in groups):
+            limit, used = (_read(f"{folder}/{name}").strip() for name in (limit_file, usage_file))
+            if limit.isdigit():
+                # Files that are merely cached count as used, but would be given up.
+                cached = re.findall(r"inactive_file (\d+)", _read(f"{folder}/memory.stat"))
+                yield int(limit) - int(used or 0) + max(map(int, cached), default=0)
+
+
 def available_memory() -> int:
     """Return the bytes that this process may still use."""
     import psutil
 
-    available = int(psutil.virtual_memory().available)
-    limit = Path("/sys/fs/cgroup/memory.max")  # A container's limit, which psutil does not see.
-    if limit.exists() and (text := limit.read_text().strip()).isdigit():
-        available = min(available, int(text))
-    return available
+    rooms = [int(psutil.virtual_memory().available), *_container_headroom()]
+    if hasattr(psutil, "RLIMIT_AS") and (limit := psutil.Process().rlimit(psutil.RLIMIT_AS)[0]) > 0:
+        rooms.append(limit - psutil.Process().memory_info().vms)
+    return max(min(rooms), 0)
 
 
 def require_memory(floats: float, what: str, cure: str) -> None:

@@ -1,9 +1,12 @@
 """Threads for the kernels, which release the GIL."""
 
+import threading
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
-from typing import TypeVar
+from contextlib import contextmanager
+from functools import cache
+from typing import Any, TypeVar
 
 import numba
 
@@ -11,13 +14,43 @@ from ._checks import positive_integer
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")
+_BLAS_LOCK = threading.Lock()
+_blas_limits: list[Any] = []  # An entry for each caller inside `single_blas_thread`.
+
+
+@cache
+def _usable_cores() -> int:
+    import loky  # It reads a container's quota, which Numba does not.
+
+    return min(int(numba.config.NUMBA_NUM_THREADS), int(loky.cpu_count()))
 
 
 def core_count(cores: int | None) -> int:
-    """Return the number of threads to use; by default Numba's, which is every usable core."""
-    if cores is None:
-        return int(numba.config.NUMBA_NUM_THREADS)
-    return positive_integer("cores", cores)
+    """Return the number of threads to use; by default every usable core."""
+    return _usable_cores() if cores is None else positive_integer("cores", cores)
+
+
+@cache
+def _blas() -> Any:
+    from threadpoolctl import ThreadpoolController
+
+    return ThreadpoolController().select(user_api="blas")
+
+
+@contextmanager
+def single_blas_thread() -> Iterator[None]:
+    """Keep BLAS to one thread, until the last caller leaves.
+
+    On small matrices its threads cost more than they save, and make the bits depend on the cores.
+    """
+    with _BLAS_LOCK:
+        _blas_limits.append(None if _blas_limits else _blas().limit(limits=1))
+    try:
+        yield
+    finally:
+        with _BLAS_LOCK:
+            if first := _blas_limits.pop():
+                first.restore_original_limits()
 
 
 def ordered_map(
