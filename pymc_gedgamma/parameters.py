@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 INF = math.inf
@@ -125,16 +125,53 @@ _TABLE = (
         "beta", "lasting effect on ln h", kernel=False,
         prior=lambda sizes: _per_deviation("beta", 0.5, sizes), needs=("covariates",),
     ),
+    Parameter(
+        "beta_scale", "one-step effect on log volatility", kernel=False,
+        prior=lambda sizes: _per_deviation("beta_scale", 0.5, sizes), needs=("scale_covariates",),
+    ),
+    Parameter(
+        "beta_mean", "effect on the location", kernel=False,
+        prior=lambda sizes: _per_deviation("beta_mean", 2 * sizes.returns, sizes),
+        needs=("mean_covariates",),
+    ),
+    Parameter(
+        "copula_a", "weight of a day's scores in the correlations", 0.0, 1.0, kernel=False,
+        prior=("Beta", [1.5, 30.0]), needs=("a portfolio",), guesses=(0.01, 0.04),
+    ),
+    Parameter(
+        "copula_b", "weight of the last correlations", 0.0, 1.0, kernel=False,
+        prior=("Beta", [10.0, 1.0]), needs=("a portfolio",), guesses=(0.98, 0.85),
+    ),
+    Parameter(
+        "copula_nu", "degrees of freedom of joint extremes", 2.0, kernel=False,
+        prior=("Gamma", [2.0, 0.1], 2.0), needs=("a portfolio",), guesses=(15.0, 10.0),
+    ),
 )
 # fmt: on
 PARAMETERS = {parameter.name: parameter for parameter in _TABLE}
 NAMES = tuple(x.name for x in _TABLE if x.kernel)  # The order of the kernels' vector.
 NEUTRAL = {x.name: x.neutral for x in _TABLE if x.neutral is not None}
+COPULA = ("copula_a", "copula_b", "copula_nu")
 PATHS = ("mu", "scale", "drift")  # The inputs that may change from step to step.
 
 # One member of each group carries the prior, by default the first, and the others follow from it.
 LEVELS = ("log_volatility", "level", "alpha")
 NOISES = (("sigma", "sigma2"), ("sigma_fast", "sigma2_fast"))
+
+# What changes beside a fast component. It explains heavy tails as well as a low r does, so the
+# likelihood has a ridge along which both grow, and a narrower prior on r cuts it short.
+_WITH_FAST: dict[str, dict[str, Any]] = {
+    "phi": {"guesses": (0.985, 0.96, 0.997)},
+    "sigma": {"guesses": (0.1, 0.15, 0.05)},
+    "sigma2": {"guesses": (0.01, 0.0225, 0.0025)},
+    "r": {"prior": ("Gamma", [81.0, 60.0], 0.5), "guesses": (1.9, 2.0, 1.7)},
+}
+
+
+def parameters_of(fast: bool) -> dict[str, Parameter]:
+    """Return the table for a model with or without a fast component."""
+    changes = _WITH_FAST if fast else {}
+    return PARAMETERS | {name: replace(PARAMETERS[name], **x) for name, x in changes.items()}
 
 
 def _condition(x: Parameter) -> str:

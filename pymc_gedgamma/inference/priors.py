@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy.special import betaln, gammaln, ndtr
+from scipy.special import betainc, betaln, gammainc, gammaincc, gammaln, ndtr, stdtr
 
 INF = math.inf
 
@@ -59,6 +59,22 @@ FAMILIES = {
     "Uniform": Family(("lower", "upper"), lambda x, a, b: 0 * x - np.log(b - a), None),
     "TruncatedNormal": Family(("mu", "sigma", "lower", "upper"), _truncated, None),
 }
+_CDFS: dict[str, Callable[..., Any]] = {  # Each up to an added constant.
+    "Normal": lambda x, m, s: ndtr((x - m) / s),
+    "StudentT": lambda x, nu, m, s: stdtr(nu, (x - m) / s),
+    "Cauchy": lambda x, a, b: np.arctan((x - a) / b) / math.pi,
+    "HalfNormal": lambda x, s: 2 * ndtr(x / s),
+    "HalfCauchy": lambda x, s: 2 * np.arctan(x / s) / math.pi,
+    "LogNormal": lambda x, m, s: ndtr((np.log(x) - m) / s),
+    "Exponential": lambda x, s: -np.exp(-x / s),
+    "Gamma": lambda x, a, b: gammainc(a, b * x),
+    "InverseGamma": lambda x, a, b: gammaincc(a, b / x),
+    "Beta": lambda x, a, b: betainc(a, b, x),
+    "Uniform": lambda x, a, b: x / (b - a),
+    "TruncatedNormal": lambda x, m, s, a, b: (
+        ndtr((x - m) / s) / (ndtr((b - m) / s) - ndtr((a - m) / s))
+    ),
+}
 
 
 @dataclass(frozen=True)
@@ -75,6 +91,16 @@ class Prior:
         """The lower and upper bound."""
         ends = [self.loc + self.scale * x for x in FAMILIES[self.family].support or self.args[-2:]]
         return min(ends), max(ends)
+
+    def mass(self, low: Any, high: Any) -> Any:
+        """Return the probability between two values in the support."""
+        if np.ndim(low) == np.ndim(high) == 0 and (low, high) == self.support:
+            return 1.0
+        args, cdf = [np.array(x) for x in self.args], _CDFS[self.family]
+        lowest, highest = FAMILIES[self.family].support or self.args[-2:]
+        ends = [np.clip((x - self.loc) / self.scale, lowest, highest) for x in (low, high)]
+        with np.errstate(divide="ignore"):
+            return np.abs(cdf(ends[1], *args) - cdf(ends[0], *args))
 
     def logpdf(self, value: Any) -> Any:
         """Return the log density of values inside the support."""
@@ -142,6 +168,6 @@ def as_prior(name: str, value: Any) -> Prior | float:
     if family == "Gamma":  # PyTensor holds the scale, and PyMC's keyword is the rate.
         args[1] = (1 / np.asarray(args[1])).tolist()
     bounds = args[-2:] if FAMILIES[family].support is None else []
-    if any(isinstance(x, list) for x in (bounds if name == "beta" else args)):
+    if any(isinstance(x, list) for x in (bounds if name.startswith("beta") else args)):
         raise _unsupported(name)
     return Prior(family, args, loc, scale)

@@ -2,18 +2,34 @@
 
 import json
 import math
-from dataclasses import asdict, dataclass
-from typing import Any
+from dataclasses import asdict, dataclass, field
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from ..parameters import NOISES, PARAMETERS
 from .priors import Prior
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 VERSION_KEY, SPEC_KEY = "gedgamma_format_version", "gedgamma_model"
-
 ORDER = ("alpha", "phi", "sigma2", "r", "level", "sigma", "log_volatility")
+_OPTIONS_SINCE_2 = {"components": 1, "kind": None}
+
+
+class Role(NamedTuple):
+    """The names that go with one kind of covariate."""
+
+    coefficient: str
+    dim: str
+
+
+# By the argument of `fit` that takes them.
+ROLES = {
+    "covariates": Role("beta", "covariate"),
+    "scale_covariates": Role("beta_scale", "scale_covariate"),
+    "mean_covariates": Role("beta_mean", "mean_covariate"),
+}
+Covariates = dict[str, np.ndarray]  # By role, over (time, column).
 
 
 @dataclass(frozen=True)
@@ -23,15 +39,47 @@ class Spec:
     priors: dict[str, Prior | float]  # A float is a fixed parameter.
     method: str
     start: dict[str, float]  # a0 and b0, or empty for the stationary start.
-    centres: dict[str, float]  # The mean of each covariate.
+    centres: dict[str, dict[str, float]]  # By role, what is subtracted from each covariate.
     stale: float | None  # The tied value that counts as a gap.
-    options: dict[str, Any]  # What a refit on other data needs.
+    options: dict[str, Any] = field(default_factory=dict)  # What a refit on other data needs.
+
+    @property
+    def measured(self) -> bool:
+        """Whether the model has a realised measure."""
+        return "xi" in self.priors
+
+    @property
+    def vectors(self) -> dict[str, list[str]]:
+        """The covariates that each vector of coefficients multiplies."""
+        return {ROLES[role].coefficient: list(own) for role, own in self.centres.items()}
+
+    def own_bounds(self, name: str) -> tuple[float, float]:
+        """Return where a parameter's prior and its domain overlap."""
+        prior, parameter = self.priors[name], PARAMETERS[name]
+        ends = prior.support if isinstance(prior, Prior) else (prior, prior)
+        return max(parameter.low, ends[0]), min(parameter.high, ends[1])
 
     def bounds(self, name: str) -> tuple[float, float]:
-        """Return where a parameter's prior and its domain overlap."""
-        prior, low, high = self.priors[name], PARAMETERS[name].low, PARAMETERS[name].high
-        ends = prior.support if isinstance(prior, Prior) else (prior, prior)
-        return max(low, ends[0]), min(high, ends[1])
+        """Do as `own_bounds`, and leave room for ``phi_fast < phi``, which fixes their labels."""
+        low, high = self.own_bounds(name)
+        if name == "phi" and "phi_fast" in self.priors:
+            low = max(low, self.own_bounds("phi_fast")[0])
+        if name == "phi_fast":
+            high = min(high, self.own_bounds("phi")[1])
+        return low, high
+
+    def log_mass(self, name: str) -> Any:
+        """Return the log probability that a prior keeps when it is cut to its bounds."""
+        prior, slow = self.priors[name], self.priors["phi"]
+        assert isinstance(prior, Prior)
+        low, high = self.bounds(name)
+        if name != "phi_fast" or not isinstance(slow, Prior):
+            return np.log(prior.mass(low, high))
+        # The two persistences are cut together, so average over phi.
+        edges = np.linspace(*self.bounds("phi"), 2001)
+        weights = slow.mass(edges[:-1], edges[1:])
+        tops = np.minimum((edges[:-1] + edges[1:]) / 2, high)
+        return np.log(np.average(prior.mass(low, tops), weights=weights))
 
     def complete(self, free: dict[str, Any]) -> dict[str, Any]:
         """Add fixed and derived parameters to the free ones, as arrays or tensors."""
@@ -53,51 +101,75 @@ class Spec:
         """Return the series as the likelihood sees it."""
         return returns if self.stale is None else np.where(returns == self.stale, np.nan, returns)
 
-    def centred(self, covariates: np.ndarray) -> np.ndarray:
+    def centred(self, covariates: Covariates) -> Covariates:
         """Subtract the means that the fit used."""
-        return covariates - np.array(list(self.centres.values()))
+        return {role: covariates[role] - [*own.values()] for role, own in self.centres.items()}
+
+    def fields(self) -> tuple[int, dict[str, Any]]:
+        """Return the lowest format version that can hold this model, and the model in it."""
+        fields = asdict(self)
+        other, options = fields["centres"], fields["options"]
+        fields["centres"] = other.pop("covariates", {})
+        for name, default in _OPTIONS_SINCE_2.items():
+            if options.get(name) == default:
+                options.pop(name, None)
+        newer = other or self.measured or set(options) & set(_OPTIONS_SINCE_2)
+        return 2 if newer else 1, fields | ({"other_centres": other} if other else {})
 
     def attributes(self) -> dict[str, Any]:
         """Return the attributes that make a result self-contained."""
-        return {VERSION_KEY: FORMAT_VERSION, SPEC_KEY: json.dumps(asdict(self))}
+        version, fields = self.fields()
+        return {VERSION_KEY: version, SPEC_KEY: json.dumps(fields)}
 
     @classmethod
-    def read(cls, attributes: dict[Any, Any]) -> "Spec | None":
-        """Return the model stored with a result, if there is one."""
-        if SPEC_KEY not in attributes:
-            return None
-        if attributes.get(VERSION_KEY) != FORMAT_VERSION:
-            raise ValueError(
-                f"This fit has format version {attributes.get(VERSION_KEY)}, and this release "
-                f"reads version {FORMAT_VERSION}. Upgrade pymc-gedgamma."
-            )
-        fields = json.loads(attributes[SPEC_KEY])
+    def from_fields(cls, fields: dict[str, Any]) -> "Spec":
+        """Invert `fields`."""
         for holder in (fields, fields["options"]):
             if isinstance(holder["priors"], dict):
                 items = holder["priors"].items()
                 holder["priors"] = {k: Prior(**x) if isinstance(x, dict) else x for k, x in items}
-        return cls(**fields)
+        centres = {"covariates": fields["centres"]} if fields["centres"] else {}
+        centres |= fields.pop("other_centres", {})
+        return cls(**fields | {"centres": centres})
 
 
-def mean_path(values: dict[str, Any], y: np.ndarray) -> Any:
-    """Return ``mu`` for every step of `y`, or for all at once; takes arrays or tensors.
+def read_specs(attributes: dict[Any, Any]) -> list[Spec]:
+    """Return the model stored with a result, or that of each series of a portfolio."""
+    if attributes.get(VERSION_KEY) not in range(1, FORMAT_VERSION + 1):
+        raise ValueError(
+            f"This fit has format version {attributes.get(VERSION_KEY)}, and this release reads "
+            f"versions up to {FORMAT_VERSION}. Upgrade pymc-gedgamma."
+        )
+    if not isinstance(attributes[SPEC_KEY], str):  # ArviZ lists attributes that differ.
+        raise ValueError("idata joins fits of different models or data; use one at a time.")
+    stored = json.loads(attributes[SPEC_KEY])
+    return [Spec.from_fields(x) for x in (stored if isinstance(stored, list) else [stored])]
 
-    An autoregressive mean falls back to the constant at the start and after a gap.
-    """
-    if "mu" not in values:
-        return np.zeros(1)
-    mu = values["mu"][..., None]
-    if "ar" not in values:
-        return mu
-    lagged = np.r_[np.nan, y[:-1]]
-    return mu + values["ar"][..., None] * (np.nan_to_num(lagged) - mu) * np.isfinite(lagged)
+
+def paths_of(values: dict[str, Any], centred: Covariates, exp: Any = np.exp) -> dict[str, Any]:
+    """Return mu, scale and drift, before any autoregression; takes arrays or tensors."""
+
+    def combination(role: str, first: Any) -> Any:
+        # A sum of columns, unlike a matrix product, gives a day the same bits at any length.
+        for j, column in enumerate(centred[role].T if role in centred else ()):
+            first = first + values[ROLES[role].coefficient][..., j, None] * column
+        return first
+
+    zero = np.zeros(1)
+    return {
+        "mu": combination("mean_covariates", values["mu"][..., None] if "mu" in values else zero),
+        "scale": exp(combination("scale_covariates", zero))
+        if "scale_covariates" in centred
+        else zero + 1,
+        "drift": combination("covariates", zero),
+    }
 
 
-def drift_path(values: dict[str, Any], centred: np.ndarray) -> Any:
-    """Return the covariates' term in ``ln h``; takes arrays or tensors."""
-    # A sum of columns, unlike a matrix product, gives a day the same bits at any length.
-    terms = (values["beta"][..., j, None] * column for j, column in enumerate(centred.T))
-    return sum(terms, np.zeros(1))
+def with_lag(mu: Any, ar: Any, y: np.ndarray) -> Any:
+    """Add ``ar * (y[t-1] - mu[t-1])``, which is 0 at the start and after a gap."""
+    lagged, mu = np.r_[np.nan, y[:-1]], mu + np.zeros(len(y))
+    before = mu[..., np.maximum(np.arange(len(y)) - 1, 0)]
+    return mu + ar[..., None] * (np.nan_to_num(lagged) - before) * np.isfinite(lagged)
 
 
 def typical_size(y: np.ndarray) -> float:

@@ -66,8 +66,15 @@ def plain(values: ArrayLike) -> Array:
 
 def pack(values: dict[str, Any]) -> Array:
     """Stack named parameters on a last axis, in the kernels' order."""
-    columns = [values[name] if name in values else NEUTRAL[name] for name in NAMES]
-    return np.stack(np.broadcast_arrays(*columns), axis=-1)
+    given = {
+        name: np.asarray(values[name]) for name in NAMES if name in values or name not in NEUTRAL
+    }
+    shape = np.broadcast_shapes(*{x.shape for x in given.values()})
+    theta = np.empty((*shape, SIZE), np.result_type(float, *given.values()))
+    theta[...] = NEUTRALS
+    for name, value in given.items():
+        theta[..., NAMES.index(name)] = value
+    return theta
 
 
 def valid_rows(theta: Array) -> Array:
