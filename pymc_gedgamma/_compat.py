@@ -6,7 +6,6 @@ from importlib.metadata import version
 from os import PathLike
 from typing import Any
 
-import numpy as np
 import xarray as xr
 
 Results = Any  # A DataTree on ArviZ 1, InferenceData before.
@@ -60,30 +59,10 @@ def read_results(path: str | PathLike[str]) -> Results:
         )
 
 
-def _statistics() -> Any:
-    if _major("arviz") >= 1:
-        from arviz_stats.base import array_stats  # Spares the import of the plotting packages.
-
-        return array_stats
-    import arviz
-
-    return arviz
-
-
-def ess(draws: np.ndarray, method: str = "bulk") -> float:
-    """Return the effective sample size of a (chain, draw) array."""
-    return float(_statistics().ess(draws, method=method, prob=0.05 if method == "tail" else None))
-
-
-def rhat(draws: np.ndarray) -> float:
-    """Return the rank-normalised split R-hat of a (chain, draw) array."""
-    return float(_statistics().rhat(draws))
-
-
 def sampling_wrapper() -> Any:
     """Return the base class that `az.lfo_cv` asks for."""
     if _major("arviz") < 1:
-        raise ImportError("az.lfo_cv needs ArviZ 1, on Python 3.12 or later; use backtest instead.")
+        raise ImportError("az.lfo_cv needs ArviZ 1, which comes with PyMC 6; use backtest instead.")
     from arviz_stats.loo import SamplingWrapper
 
     return SamplingWrapper

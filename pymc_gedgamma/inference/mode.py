@@ -1,26 +1,123 @@
-"""The mode of a posterior and the curvature there."""
+"""The modes of a posterior and the curvature there.
+
+The search is Newton's method on differences of the density, from several starts at once. It
+needs no gradient, and each iteration is two calls with many points, which the lanes make cheap.
+"""
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
-from scipy.optimize import minimize
 
 from ..kernels.common import Array
 from .target import Target
 
 Objective = Callable[[Array], tuple[float, Array]]
 _PROBE, _CUSP = 1e-4, 300.0  # A step, and a curvature over it that no smooth peak has.
+_REACH = 0.4  # Of the differences, in deviations: wide enough to miss the cusps that r < 1 makes.
+_LENGTHS = np.array([0.01, 0.04, 0.12, 0.3, 0.6, 1.0, 1.5, 2.5])
+_MAX_ITERATIONS, _CLOSE, _HOPELESS = 40, 2.0, 15.0
+_NO_START = (
+    "The posterior density is zero at the starting point. Check that the priors and any fixed "
+    "values suit the returns' units."
+)
+
+
+class Peak(NamedTuple):
+    """A point, the covariance of a normal approximation there, and the log density."""
+
+    point: Array
+    covariance: Array
+    height: float
+
+    @property
+    def log_mass(self) -> float:
+        """The log of that approximation's integral, up to a constant."""
+        return self.height + float(np.linalg.slogdet(self.covariance)[1]) / 2
+
+    def distances(self, z: Array) -> Array:
+        """Return how many deviations away each row lies."""
+        offsets = (z - self.point).T
+        return np.sqrt(np.sum(offsets * np.linalg.solve(self.covariance, offsets), axis=0))
+
+
+def _newton(changes: Array, axes: Array) -> tuple[Array, Array, Array]:
+    """Return new axes, a step and the curvatures, from changes over the stencil of `_ascend`."""
+    size = axes.shape[1]
+    # A wall counts as a steep drop, and a cliff must not shrink the axes to nothing.
+    changes = np.where(np.isfinite(changes), changes, -2.0)
+    changes = np.maximum(changes, -50 - 2 * np.abs(changes.max(axis=1, keepdims=True)))
+    up, down, both = np.split(changes, [size, 2 * size], axis=1)
+    (i, j), hessian = np.tril_indices(size, -1), np.zeros(axes.shape)
+    hessian[:, i, j] = up[:, i] + up[:, j] - both
+    hessian[:, range(size), range(size)] = -up - down
+    curvatures, turns = np.linalg.eigh(hessian / _REACH**2)
+    curvatures = np.maximum(np.abs(curvatures), 0.05)
+    turns = turns / np.sqrt(curvatures)[:, None]
+    turns = turns @ turns.swapaxes(1, 2)
+    step = axes @ turns @ (up - down)[..., None] / (2 * _REACH)
+    # A triangular root, unlike eigenvectors, changes smoothly with the data.
+    covariance = axes @ turns @ axes.swapaxes(1, 2)
+    covariance += 1e-12 * covariance * np.eye(size)
+    return np.linalg.cholesky(covariance), step[..., 0], curvatures
+
+
+def _ascend(target: Target, starts: Array) -> list[Peak]:
+    """Climb from each start, and return the distinct peaks, highest first."""
+    size, heights = starts.shape[1], target.logp(starts)
+    if not np.isfinite(heights).any():
+        raise ValueError(_NO_START)
+    z, heights = starts[np.isfinite(heights)], heights[np.isfinite(heights)]
+    unit, (i, j) = np.eye(size), np.tril_indices(size, -1)
+    stencil = _REACH * np.r_[unit, -unit, unit[i] + unit[j]]
+    axes, active = np.tile(np.diag(target.spread), (len(z), 1, 1)), np.ones(len(z), bool)
+
+    def changes(offsets: Array) -> Array:
+        points = z[active, None] + offsets
+        return (
+            target.logp(points.reshape(-1, size)).reshape(len(points), -1) - heights[active, None]
+        )
+
+    for iteration in range(_MAX_ITERATIONS):
+        probes = changes(stencil @ axes[active].swapaxes(1, 2))
+        axes[active], step, curvatures = _newton(probes, axes[active])
+        gains = changes(_LENGTHS[:, None] * step[:, None])
+        gain = np.maximum(gains.max(axis=1), 0.0)
+        z[active] += (gain > 0)[:, None] * _LENGTHS[gains.argmax(axis=1), None] * step
+        heights[active] += gain
+        moving = (gain > 0.1) | ((np.abs(np.log(curvatures)).max(axis=1) > 2) & (iteration < 8))
+        hopeful = heights[active] + 30 * gain > heights.max() - _HOPELESS
+        active[active] = moving & hopeful
+        peaks: list[Peak] = []
+        kept = []
+        for k in np.argsort(-heights):
+            if all(peak.distances(z[k, None])[0] > _CLOSE for peak in peaks):
+                peaks.append(Peak(z[k], axes[k] @ axes[k].T, heights[k]))
+                kept.append(k)
+        z, heights, axes, active = z[kept], heights[kept], axes[kept], active[kept]
+        if not active.any():
+            break
+    return peaks
+
+
+def laplace(target: Target) -> tuple[Array, Array]:
+    """Return the mode nearest the first start, and the covariance of a normal approximation."""
+    return _ascend(target, target.start[None])[0][:2]
+
+
+def find_peaks(target: Target) -> list[Peak]:
+    """Return the modes that may hold any mass, the heaviest first."""
+    peaks = sorted(_ascend(target, target.starts()), key=lambda peak: -peak.log_mass)
+    return [peak for peak in peaks if peak.log_mass > peaks[0].log_mass - _HOPELESS]
 
 
 def climb(objective: Objective, start: Array, spread: Array, tolerance: float) -> Array:
     """Return the maximum of a function that gives its own gradient."""
+    from scipy.optimize import minimize
+
     best: list[Any] = [objective(start)[0], start]
     if not np.isfinite(best[0]):
-        raise ValueError(
-            "The posterior density is zero at the starting point. Check that the priors and any "
-            "fixed values suit the returns' units."
-        )
+        raise ValueError(_NO_START)
 
     def loss(x: Array, origin: Array, unit: Array) -> tuple[float, Array]:
         value, gradient = objective(z := origin + unit * x)
@@ -41,17 +138,3 @@ def climb(objective: Objective, start: Array, spread: Array, tolerance: float) -
         ]
         unit = spread * (np.array(drops) < _CUSP * _PROBE**2) if unit is spread else spread
     return np.asarray(best[1])
-
-
-def laplace(target: Target) -> tuple[Array, Array]:
-    """Return the mode and the covariance of a normal approximation."""
-    mode = climb(target.logp_and_gradient, target.start, target.spread, 0.02)
-    # Wide steps see the posterior's shape, and not the cusps that r < 1 puts at each return.
-    slopes = [
-        target.logp_and_gradient(mode - step)[1] - target.logp_and_gradient(mode + step)[1]
-        for step in np.diag(target.spread / 2)
-    ]
-    hessian = np.array(slopes) * target.spread
-    curvatures, axes = np.linalg.eigh((hessian + hessian.T) / 2)
-    axes = axes * target.spread[:, None] / np.sqrt(np.maximum(np.abs(curvatures), 2e-3))
-    return mode, axes @ axes.T
