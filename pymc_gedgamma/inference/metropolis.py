@@ -9,80 +9,124 @@ from collections.abc import Callable
 import numpy as np
 
 from ..kernels.common import Array
-from .mode import laplace
-from .proposal import Proposal, effective_count, fit_proposal
+from .diagnostics import pareto_shape
+from .mode import Peak
+from .proposal import Blend, Students, effective_count, fit_proposal, log_sum
 from .target import Target
 
-_ROUNDS, _MAX_ROUNDS, _GOOD_EFFICIENCY = 3, 8, 0.3
-_BLOCK = 2000
+_ROUNDS, _MAX_ROUNDS, _GOOD_EFFICIENCY, _AMPLE_EFFICIENCY = 3, 8, 0.3, 0.6
+_MIN_SHARE, _NEGLIGIBLE = 0.04, 2e-4  # Of the proposal for any mode, and of a mode's mass.
+_BLOCK = 4000
+
+
+def _normalised(log_weights: Array) -> Array:
+    weights = np.exp(log_weights - log_weights.max())
+    return weights / weights.sum()
 
 
 class Metropolis:
     """The sampler, with every point that it has tried; `advance` is told of progress."""
 
     def __init__(
-        self, target: Target, rng: np.random.Generator, advance: Callable[[int], object]
+        self,
+        target: Target,
+        peaks: list[Peak],
+        rng: np.random.Generator,
+        advance: Callable[[int], object] = int,
     ) -> None:
         self.target, self.rng, self.advance = target, rng, advance
-        self.proposal = Proposal.around(*laplace(target))
-        self.tried: list[tuple[Proposal, Array, Array]] = []
+        # A normal approximation can misjudge a mode's mass widely, so each starts with a fair share.
+        shares = _normalised(np.array([peak.log_mass for peak in peaks]) / 4) + _MIN_SHARE
+        parts = [Students.around(peak.point, peak.covariance) for peak in peaks]
+        self.proposal = Blend(shares / shares.sum(), [*parts])
+        self.tried: list[tuple[Blend, int]] = []
+        self.z, self.logp, self.offered = np.empty((0, len(target.start))), np.empty(0), np.empty(0)
+        self.waiting: list[tuple[Array, Array, Array]] = []
 
     def _try(self, count: int) -> tuple[Array, Array, Array]:
         """Return fresh proposals, their log densities and their log weights."""
-        z, parts = self.proposal.draw(count, self.rng), []
+        z, logp, own = self.proposal.draw(count, self.rng), np.empty(count), np.empty(count)
         for first in range(0, count, _BLOCK):
-            parts.append(self.target.logp(z[first : first + _BLOCK]))
-            self.advance(len(parts[-1]))
-        logp = np.concatenate(parts)
-        self.tried.append((self.proposal, z[: 3 * _BLOCK], logp[: 3 * _BLOCK]))
-        return z, logp, logp - self.proposal.logpdf(z)
+            part = slice(first, first + _BLOCK)
+            logp[part], own[part] = self.target.logp(z[part]), self.proposal.logpdf(z[part])
+            self.advance(len(z[part]))
+        self.waiting.append((z[: 4 * _BLOCK], logp[: 4 * _BLOCK], own[: 4 * _BLOCK]))
+        return z, logp, logp - own
 
-    def pool(self) -> tuple[Array, Array, Array]:
-        """Return the points tried, their log densities, and weights against all proposals."""
-        z, logp = (np.concatenate([batch[i] for batch in self.tried]) for i in (1, 2))
-        densities = [proposal.logpdf(z) + np.log(len(own)) for proposal, own, _ in self.tried]
-        log_weights = logp - np.logaddexp.reduce(densities)
-        if np.isfinite(log_weights).sum() <= 2 * z.shape[1]:
+    def weights(self) -> Array:
+        """Add the latest points to the pool, and return its weights against all proposals."""
+        while self.waiting:
+            z, logp, own = self.waiting.pop()
+            earlier = [proposal.logpdf(z) + np.log(count) for proposal, count in self.tried]
+            if self.tried:
+                self.offered = np.logaddexp(
+                    self.offered, self.proposal.logpdf(self.z) + np.log(len(z))
+                )
+            self.offered = np.r_[self.offered, log_sum(np.array([*earlier, own + np.log(len(z))]))]
+            self.z, self.logp = np.r_[self.z, z], np.r_[self.logp, logp]
+            self.tried.append((self.proposal, len(z)))
+        if np.isfinite(self.logp).sum() <= 2 * self.z.shape[1]:
             raise np.linalg.LinAlgError("Too few proposals have a positive density.")
-        return z, logp, np.exp(log_weights - log_weights.max())
+        return _normalised(self.logp - self.offered)
 
     def refit(self) -> None:
-        """Fit the proposal to all points tried."""
-        z, _, weights = self.pool()
-        weights = np.maximum(weights, 1e-300) * (weights > 0)
-        # Flattening weights that a few points dominate keeps the proposal from collapsing.
-        while effective_count(weights) < min(10 * z.shape[1], np.count_nonzero(weights) / 2):
-            weights **= 0.8
-        self.proposal = fit_proposal(z, weights)
+        """Fit the proposal to all points tried, a part for each mode that has mass."""
+        weights, size = self.weights(), self.z.shape[1]
+        owners = np.ones((1, len(weights)))
+        if len(self.proposal.parts) > 1:
+            terms = self.proposal.terms(self.z)
+            owners = np.exp(terms - log_sum(terms)) ** 2
+            owners /= owners.sum(axis=0)
+        masses, parts = owners @ weights, []
+        for own in owners[masses > _NEGLIGIBLE] * weights:
+            own = np.maximum(own / own.max(), 1e-300) * (own > 0)
+            # Flattening weights that a few points dominate keeps the proposal from collapsing.
+            while effective_count(own) < min(10 * size, np.count_nonzero(own) / 2):
+                own **= 0.8
+            parts.append(fit_proposal(self.z, own))
+        shares = np.maximum(masses[masses > _NEGLIGIBLE], _MIN_SHARE)
+        self.proposal = Blend(shares / shares.sum(), [*parts])
 
     def tune(self, count: int) -> None:
-        """Learn the proposal from `count` points, or from more while it stays poor."""
+        """Learn the proposal from about `count` points: fewer if it is good, more while poor."""
+        size = max(-(-count // _ROUNDS), 80 * len(self.target.start) * len(self.proposal.parts))
         for done in range(1, _MAX_ROUNDS + 1):
-            log_weights = self._try(max(-(-count // _ROUNDS), 40 * len(self.target.start)))[2]
+            log_weights = self._try(size)[2]
             self.refit()
-            worth = effective_count(np.exp(log_weights - log_weights.max()))
-            if done >= _ROUNDS and worth > _GOOD_EFFICIENCY * len(log_weights):
+            efficiency = effective_count(_normalised(log_weights)) / size
+            if done > 1 and efficiency > (
+                _GOOD_EFFICIENCY if done >= _ROUNDS else _AMPLE_EFFICIENCY
+            ):
                 break
 
-    def run(self, chains: int, draws: int, thin: int) -> tuple[Array, dict[str, Array]]:
-        """Return draws as (chain, draw, coordinate), and their statistics."""
-        pool, pool_logp, weights = self.pool()
-        starts = self.rng.choice(len(pool), chains, p=weights / weights.sum())
+    def run(self, chains: int, draws: int, thin: int) -> tuple[Array, dict[str, Array], float]:
+        """Return draws as (chain, draw, coordinate), their statistics, and `_tail_shape`."""
+        weights = self.weights()
+        starts = self.rng.choice(len(weights), chains, p=weights)
         z, logp, log_weights = self._try(chains * draws * thin)
-        z, logp = np.r_[z, pool[starts]], np.r_[logp, pool_logp[starts]]
-        heights = [*log_weights.tolist(), *(logp[-chains:] - self.proposal.logpdf(z[-chains:]))]
-        slack = self.rng.standard_exponential(len(log_weights)).tolist()
-        held = np.empty((chains, draws * thin), int)
-        offers = np.arange(held.size).reshape(held.shape)
+        z, logp = np.r_[z, self.z[starts]], np.r_[logp, self.logp[starts]]
+        heights = np.r_[log_weights, logp[-chains:] - self.proposal.logpdf(z[-chains:])].tolist()
+        bids = (log_weights + self.rng.standard_exponential(len(log_weights))).tolist()
+        steps, held = draws * thin, []
         for chain in range(chains):
-            current = held.size + chain
-            for step, offer in enumerate(offers[chain].tolist()):
-                if heights[offer] + slack[offer] > heights[current]:
+            current = len(bids) + chain
+            for offer in range(chain * steps, (chain + 1) * steps):
+                if bids[offer] > heights[current]:
                     current = offer
-                held[chain, step] = current
-        kept = held[:, thin - 1 :: thin]
-        return z[kept], {
-            "lp": logp[kept],
-            "acceptance_rate": (held == offers).reshape(chains, draws, thin).mean(axis=2),
-            "diverging": np.zeros(kept.shape, bool),  # ArviZ's plots look for it.
+                held.append(current)
+        states = np.reshape(held, (chains, draws, thin))
+        stats = {
+            "lp": logp[states[..., -1]],
+            "acceptance_rate": (states == np.arange(len(bids)).reshape(states.shape)).mean(axis=2),
+            "diverging": np.zeros((chains, draws), bool),  # ArviZ's plots look for it.
         }
+        return z[states[..., -1]], stats, _tail_shape(log_weights)
+
+
+def _tail_shape(log_weights: Array) -> float:
+    """Return the Pareto shape of the weights, or 0 if even the largest is of no account.
+
+    The shape is blind to scale, and is often high when the weights are all nearly equal.
+    """
+    weights = _normalised(log_weights)
+    return pareto_shape(log_weights) if weights.max() > max(0.01, 20 / len(weights)) else 0.0

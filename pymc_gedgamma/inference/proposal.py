@@ -1,27 +1,23 @@
-"""A mixture of multivariate Student-t laws over warped coordinates, fitted to weighted points.
-
-Products over the points use einsum, because BLAS would start threads of its own.
-"""
+"""Proposals fitted to weighted points: Student-t mixtures over warped coordinates, one per mode."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 from scipy.special import gammaln
 
 from ..kernels.common import Array
 
-_FREEDOM, _GUARD_FREEDOM, _GUARD_WEIGHT, _GUARD_WIDTH = 20.0, 4.0, 0.05, 1.3
-_AXIS_WEIGHT, _AXIS_WIDTH = 0.15, 1.7
-_POWERS = np.linspace(0.4, 1.6, 13)
+_FREEDOM, _GUARD_FREEDOM, _GUARD_WEIGHT, _GUARD_WIDTH = 30.0, 4.0, 0.04, 1.3
+_AXIS_WEIGHT, _AXIS_WIDTH = 0.08, 1.7
+_POWERS = np.linspace(0.4, 1.6, 9)
+_MAX_POINTS = 4000
 
 
-def _log_sum(terms: Array) -> Array:
+def log_sum(terms: Array) -> Array:
+    """Add up exponentials along the first axis."""
     top = terms.max(axis=0)
     return top + np.log(np.exp(terms - top).sum(axis=0))
-
-
-def _mean(columns: Array, weights: Array) -> Array:
-    return np.einsum("...n,n->...", columns, weights)[..., None]
 
 
 def effective_count(weights: Array) -> float:
@@ -40,109 +36,250 @@ class Warp:
     @classmethod
     def fit(cls, columns: Array, weights: Array) -> "Warp":
         """Choose the powers under which each coordinate is most nearly normal."""
-        centre = _mean(columns, weights)
-        spread = np.sqrt(_mean((columns - centre) ** 2, weights))
+        centre = (columns @ weights)[:, None]
+        spread = np.sqrt((columns - centre) ** 2 @ weights)[:, None]
         warped, log_slope = cls(centre, spread, _POWERS[:, None, None]).forward(columns)
-        variance = _mean(warped**2, weights) - _mean(warped, weights) ** 2
-        scores = _mean(log_slope, weights) - np.log(variance) / 2
-        return cls(centre, spread, _POWERS[scores.argmax(axis=0)])
+        variance = warped**2 @ weights - (warped @ weights) ** 2
+        scores = log_slope @ weights - np.log(variance) / 2
+        return cls(centre, spread, _POWERS[scores.argmax(axis=0), None])
 
     def forward(self, columns: Array) -> tuple[Array, Array]:
         """Return the warped coordinates and the log slopes."""
         u = (columns - self.centre) / self.spread
-        sign, size = np.sign(u), np.log1p(np.abs(u))
+        sign, size = np.sign(u), np.log(1 + np.abs(u))
         power = 1 + sign * (self.power - 1)
-        return sign * np.expm1(power * size) / power, (power - 1) * size - np.log(self.spread)
+        return sign * (np.exp(power * size) - 1) / power, (power - 1) * size - np.log(self.spread)
 
     def backward(self, warped: Array) -> Array:
         """Invert `forward`."""
         power = 1 + np.sign(warped) * (self.power - 1)
-        u = np.sign(warped) * np.expm1(np.log1p(power * np.abs(warped)) / power)
+        u = np.sign(warped) * (np.exp(np.log(1 + power * np.abs(warped)) / power) - 1)
         return self.centre + self.spread * u
 
 
+def _bent(x: Array) -> Array:
+    """Return a square that grows only linearly far out, where nothing was learnt."""
+    return np.sqrt(9 + x * x)
+
+
 @dataclass(frozen=True)
-class Proposal:
+class Straightener:
+    """A triangular map that takes out bends and funnels.
+
+    Coordinate i loses a mean, and is divided by a scale, that follow from the coordinates before
+    it. Both are regressions on those coordinates and their `_bent` squares.
+    """
+
+    means: Array  # Over (coordinate, feature); the features are 1, then two for each coordinate.
+    log_scales: Array
+
+    @staticmethod
+    def _features(columns: Array) -> Array:
+        features = np.ones((2 * len(columns) + 1, columns.shape[1]))
+        features[1::2], features[2::2] = columns, 5 * (_bent(columns) - 3.16)
+        return features
+
+    @classmethod
+    def fit(cls, columns: Array, weights: Array, count: float) -> "Straightener":
+        """Fit by ridge regression, from points that are worth `count`."""
+        features = cls._features(columns)
+        weighted = features * weights
+        gram = weighted @ features.T
+        # With a triangular root, one product serves the regressions on every leading set.
+        ridge = np.r_[0.0, np.tile([1.0, 10.0], len(columns))] / count
+        basis = np.linalg.inv(np.linalg.cholesky(gram + np.diag(ridge)))
+        earlier = np.arange(len(features)) <= 2 * np.arange(len(columns))[:, None]
+
+        def regress(targets: Array, noise: Array) -> Array:
+            parts = targets @ weighted.T @ basis.T
+            # Terms that do not stand out from the noise are shrunk away.
+            parts[:, 1:] *= np.clip(
+                1 - 2 * noise[:, None] / (count * parts[:, 1:] ** 2 + 1e-300), 0, 1
+            )
+            return (parts * earlier) @ basis
+
+        means = regress(columns, np.zeros(len(columns)))
+        means = regress(columns, (columns - means @ features) ** 2 @ weights)
+        sizes = np.abs(columns - means @ features)
+        typical = sizes @ weights
+        log_scales = regress(sizes / typical[:, None] - 1, np.full(len(columns), 0.6))
+        log_scales[:, 0] += np.log(1.25 * typical)
+        return cls(means, log_scales)
+
+    def _log_scale(self, linear: Array, rows: Array | slice) -> Array:
+        base = self.log_scales[rows, :1]
+        return base + 2 * np.tanh((linear - base) / 2)
+
+    def forward(self, columns: Array) -> tuple[Array, Array]:
+        """Return the straightened coordinates and the log volume of the map."""
+        features = self._features(columns)
+        log_scale = self._log_scale(self.log_scales @ features, slice(None))
+        return (columns - self.means @ features) * np.exp(-log_scale), -log_scale.sum(axis=0)
+
+    def backward(self, straight: Array) -> Array:
+        """Invert `forward`."""
+        features = np.ones((2 * len(straight) + 1, straight.shape[1]))
+        for i, own in enumerate(straight):
+            row, known = slice(i, i + 1), features[: 2 * i + 1]
+            scale = np.exp(self._log_scale(self.log_scales[row, : len(known)] @ known, row))
+            column = self.means[row, : len(known)] @ known + scale * own
+            features[2 * i + 1 : 2 * i + 3] = self._features(column)[1:]
+        return features[1::2]
+
+
+@dataclass(frozen=True)
+class Students:
     """Weights, centres, Cholesky factors of the scale matrices, and degrees of freedom."""
 
     weights: Array
     centres: Array
     roots: Array
     freedom: Array
-    warp: Warp
 
     @classmethod
-    def around(cls, centre: Array, covariance: Array) -> "Proposal":
+    def around(cls, centre: Array, covariance: Array) -> "Students":
         """Return a single heavy-tailed component."""
-        root, identity = np.linalg.cholesky(covariance), Warp(np.zeros(1), np.ones(1), np.ones(1))
-        return cls(np.ones(1), centre[None], root[None], np.full(1, _GUARD_FREEDOM), identity)
+        root = np.linalg.cholesky(covariance)
+        return cls(np.ones(1), centre[None], root[None], np.full(1, _GUARD_FREEDOM + 1))
 
     def draw(self, count: int, rng: np.random.Generator) -> Array:
         """Return independent draws, one a row."""
-        chosen = rng.choice(len(self.weights), count, p=self.weights)
+        chosen = np.searchsorted(np.cumsum(self.weights)[:-1], rng.random(count))
         z = rng.standard_normal((count, self.centres.shape[1]))
         z *= np.sqrt(self.freedom[chosen] / rng.chisquare(self.freedom[chosen]))[:, None]
         for k, (centre, root) in enumerate(zip(self.centres, self.roots, strict=True)):
-            z[chosen == k] = centre + np.einsum("ij,nj->ni", root, z[chosen == k])
-        return self.warp.backward(z.T).T
+            own = np.flatnonzero(chosen == k)
+            z[own] = centre + z[own] @ root.T
+        return z
 
-    def _terms(self, warped: Array) -> tuple[Array, Array]:
-        """Return each component's weighted log density and squared distance."""
-        size, nu = len(warped), self.freedom[:, None]
-        offsets = warped - self.centres[..., None]
-        white = np.einsum("kij,kjn->kin", np.linalg.inv(self.roots), offsets)
-        distance = np.einsum("kin,kin->kn", white, white)
+    @cached_property
+    def _whitening(self) -> tuple[Array, Array, Array]:
+        size, nu, inverse = self.centres.shape[1], self.freedom, np.linalg.inv(self.roots)
         constant = gammaln((nu + size) / 2) - gammaln(nu / 2) - size / 2 * np.log(np.pi * nu)
-        volume = np.log(np.diagonal(self.roots, axis1=1, axis2=2)).sum(axis=1)
-        constant += (np.log(self.weights) - volume)[:, None]
-        return constant - (nu + size) / 2 * np.log1p(distance / nu), distance
+        constant += np.log(self.weights) - np.log(self.roots.diagonal(0, 1, 2)).sum(axis=1)
+        return inverse, inverse @ self.centres[..., None], constant[:, None]
+
+    def terms(self, columns: Array) -> tuple[Array, Array]:
+        """Return each component's weighted log density and squared distance."""
+        (inverse, shift, constant), nu = self._whitening, self.freedom[:, None]
+        distance = np.empty((len(nu), columns.shape[1]))
+        for k in range(len(nu)):
+            white = inverse[k] @ columns - shift[k]
+            distance[k] = np.einsum("in,in->n", white, white)
+        return constant - (nu + len(columns)) / 2 * np.log(1 + distance / nu), distance
+
+    def logpdf(self, z: Array) -> Array:
+        """Return the log density of each row."""
+        return log_sum(self.terms(z.T)[0])
+
+
+@dataclass(frozen=True)
+class Proposal:
+    """A law for one mode: `Students` behind a `Warp` and a `Straightener`."""
+
+    warp: Warp
+    order: Array  # In which the straightener takes the coordinates.
+    straightener: Straightener
+    law: Students
+
+    def draw(self, count: int, rng: np.random.Generator) -> Array:
+        """Return independent draws, one a row."""
+        columns = self.straightener.backward(self.law.draw(count, rng).T)
+        return self.warp.backward(columns[np.argsort(self.order)]).T
 
     def logpdf(self, z: Array) -> Array:
         """Return the log density of each row."""
         warped, log_slope = self.warp.forward(np.ascontiguousarray(z.T))
-        return _log_sum(self._terms(warped)[0]) + log_slope.sum(axis=0)
+        straight, log_volume = self.straightener.forward(warped[self.order])
+        return self.law.logpdf(straight.T) + log_slope.sum(axis=0) + log_volume
 
 
-def fit_proposal(z: Array, weights: Array) -> Proposal:
+@dataclass(frozen=True)
+class Blend:
+    """A weighted proposal for each mode."""
+
+    weights: Array
+    parts: list[Proposal | Students]
+
+    def draw(self, count: int, rng: np.random.Generator) -> Array:
+        """Return independent draws, one a row."""
+        if len(self.parts) == 1:
+            return self.parts[0].draw(count, rng)
+        counts = zip(self.parts, rng.multinomial(count, self.weights), strict=True)
+        return rng.permutation(np.concatenate([part.draw(n, rng) for part, n in counts]))
+
+    def terms(self, z: Array) -> Array:
+        """Return each part's weighted log density of each row."""
+        return np.array([part.logpdf(z) for part in self.parts]) + np.log(self.weights)[:, None]
+
+    def logpdf(self, z: Array) -> Array:
+        """Return the log density of each row."""
+        return log_sum(self.terms(z))
+
+
+def _fewer(z: Array, weights: Array) -> tuple[Array, Array]:
+    """Keep the heavy points, and evenly spaced light ones that carry the weight of the rest."""
+    floor = 0.5 / min(len(z), _MAX_POINTS) if len(z) <= _MAX_POINTS else 0.8 / _MAX_POINTS
+    kept = np.diff(np.floor(np.cumsum(np.minimum(weights / floor, 1.0)) + 0.5), prepend=0) > 0
+    weights = np.maximum(weights[kept], floor)
+    return np.ascontiguousarray(z[kept].T), weights / weights.sum()
+
+
+def _straightening_order(columns: Array, weights: Array) -> Array:
+    """Put first the coordinates that set the spread of others."""
+    precision = np.linalg.inv((columns * weights) @ columns.T + 1e-6 * np.eye(len(columns)))
+    sizes = np.abs(precision @ columns)
+    pull = (sizes / (sizes @ weights)[:, None] - 1) @ (columns * weights).T  # Of j on i's spread.
+    np.fill_diagonal(pull, 0.0)
+    return np.argsort((pull**2).sum(axis=1) - (pull**2).sum(axis=0), kind="stable")
+
+
+def _fit_students(columns: Array, weights: Array, count: float) -> Students:
     """Fit by EM as many components as the points support, and wide ones that guard the tails."""
-    columns, size = np.ascontiguousarray(z[weights > 0].T), z.shape[1]
-    weights = weights[weights > 0] / weights.sum()
-    warp, count = Warp.fit(columns, weights), effective_count(weights)
-    columns = warp.forward(columns)[0]
-    offsets = columns - (mean := _mean(columns, weights))
-    pooled = np.einsum("in,jn->ij", offsets * weights, offsets)
+    size, mean = len(columns), columns @ weights
+    offsets = columns - mean[:, None]
+    pooled = (offsets * weights) @ offsets.T
     # Few points per dimension give spurious correlations.
-    trust = count / (count + size)
+    trust = count / (count + 10 * size)
     pooled = trust * pooled + (1 - trust) * np.diag(np.diag(pooled))
-    root = np.linalg.cholesky(pooled)
-    components = int(np.clip(count // (20 * size + 2 * size**2), 1, 4))
+    components = int(np.clip(count // (30 * size + 3 * size**2), 1, 3))
 
     # Start from slices along the direction in which the points are most skewed.
-    white = np.einsum("ij,jn->in", np.linalg.inv(root), offsets)
-    direction = np.einsum("in,n->i", white, weights * np.square(white).sum(axis=0))
-    order = np.argsort(np.einsum("i,in->n", direction, white))
+    order = np.argsort((offsets @ (weights * np.square(offsets).sum(axis=0))) @ offsets)
     slices = np.empty(len(order), int)
     slices[order] = np.minimum(np.cumsum(weights[order]) * components, components - 1)
     shares, pulls = np.equal.outer(np.arange(components), slices) * weights + 1e-12, np.ones(1)
-    freedom = np.full(components, _FREEDOM)
-    for _ in range(12 if components > 1 else 3):
+    freedom, prior = np.full(components, _FREEDOM), 5.0 * size
+    for left in range(6 if components > 1 else 1, -1, -1):
         mass, pulled = shares.sum(axis=1), shares * pulls
-        centres = np.einsum("kn,in->ki", pulled, columns) / pulled.sum(axis=1)[:, None]
+        centres = pulled @ columns.T / pulled.sum(axis=1)[:, None]
         offsets = columns - centres[..., None]
-        scatter = np.einsum("kin,kjn->kij", offsets * pulled[:, None], offsets)
-        scales = (count * scatter + 2 * pooled) / (count * mass + 2)[:, None, None]
-        fitted = Proposal(mass / mass.sum(), centres, np.linalg.cholesky(scales), freedom, warp)
-        terms, distance = fitted._terms(columns)
-        shares = np.exp(terms - _log_sum(terms)) * weights + 1e-12
-        pulls = (_FREEDOM + size) / (_FREEDOM + distance)
+        scatter = (offsets * pulled[:, None]) @ offsets.swapaxes(1, 2)
+        scales = (count * scatter + prior * pooled) / (count * mass + prior)[:, None, None]
+        fitted = Students(mass / mass.sum(), centres, np.linalg.cholesky(scales), freedom)
+        if left:
+            terms, distance = fitted.terms(columns)
+            shares = np.exp(terms - log_sum(terms)) * weights + 1e-12
+            pulls = (_FREEDOM + size) / (_FREEDOM + distance)
     # One guard is wide all round. Others each reach out along one of the first axes.
     guards = [_GUARD_WIDTH**2 * pooled]
-    guards += [pooled + _AXIS_WIDTH**2 * np.diag(row) for row in np.diag(np.diag(pooled))[:12]]
+    guards += [pooled + _AXIS_WIDTH**2 * np.diag(row) for row in np.diag(np.diag(pooled))[:16]]
     own = np.r_[_GUARD_WEIGHT, np.full(len(guards) - 1, _AXIS_WEIGHT / (len(guards) - 1))]
-    return Proposal(
+    return Students(
         np.r_[fitted.weights * (1 - own.sum()), own],
-        np.r_[fitted.centres, np.repeat(mean.T, len(guards), axis=0)],
+        np.r_[fitted.centres, np.tile(mean, (len(guards), 1))],
         np.r_[fitted.roots, np.linalg.cholesky(guards)],
         np.r_[freedom, _GUARD_FREEDOM, np.full(len(guards) - 1, _FREEDOM)],
-        warp,
     )
+
+
+def fit_proposal(z: Array, weights: Array) -> Proposal:
+    """Fit a proposal to weighted points, one a row."""
+    count = effective_count(weights)
+    columns, weights = _fewer(z, weights / weights.sum())
+    warp = Warp.fit(columns, weights)
+    columns = warp.forward(columns)[0]
+    order = _straightening_order(columns, weights)
+    straightener = Straightener.fit(columns[order], weights, count)
+    straight = straightener.forward(columns[order])[0]
+    return Proposal(warp, order, straightener, _fit_students(straight, weights, count))
