@@ -1,26 +1,28 @@
-"""Sampling a target: independence Metropolis, NUTS where that does poorly, and their checks."""
+"""Sampling a target: independence Metropolis, NUTS where that fails, and their checks."""
 
 import math
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 from tqdm import tqdm
 
-from .. import _compat
 from .._checks import stream
-from .._threads import core_count
+from .._threads import core_count, single_blas_thread
 from ..kernels.common import Array
+from .diagnostics import convergence
 from .metropolis import Metropolis
-from .mode import laplace
+from .mode import Peak, find_peaks
+from .nuts import run_nuts
 from .target import Target, Values
 
 SAMPLERS = ("auto", "nuts")
-MAX_RHAT, MIN_ESS = 1.01, 400
+MAX_RHAT, MIN_ESS, MAX_TAIL_SHAPE = 1.01, 400, 0.7
 MAX_DIMENSION = 30  # Beyond it, neither a fitted proposal nor a Hessian is worth its cost.
-_MIN_EFFICIENCY, _THINNING = 0.2, (1, 4, 12)
+_MIN_EFFICIENCY, _THINNING = 0.2, (1, 3, 8, 20)
+_FALLBACK_STEPS = 400_000  # The most gradients that NUTS may take when nobody asked for it.
 
 
 @dataclass(frozen=True)
@@ -41,28 +43,42 @@ class Chains:
     sampler: str
     values: Values
     stats: dict[str, Array]
+    doubts: list[str] = field(default_factory=list)  # What only the sampler could notice.
+    notes: list[str] = field(default_factory=list)
 
     @cached_property
-    def _columns(self) -> list[Array]:
-        flat = [x.reshape(*x.shape[:2], -1) for x in self.values.values()]
-        return [x[..., i] for x in flat for i in range(x.shape[2]) if np.ptp(x[..., i]) > 0]
+    def _figures(self) -> tuple[float, float]:
+        shape = self.stats["diverging"].shape
+        flat = [x.reshape(*shape, -1) for x in self.values.values()]
+        # A path over time adds little to what the parameters behind it show.
+        columns = np.concatenate(
+            [np.moveaxis(x, 2, 0) for x in flat if x.shape[2] <= 200] or [flat[0][None, ..., 0]]
+        )
+        columns = columns[
+            np.isfinite(columns).all(axis=(1, 2)) & (np.ptp(columns, axis=(1, 2)) > 0)
+        ]
+        if shape[1] < 10 or not len(columns):
+            return 1.0, math.inf
+        bulk, tail, rhat = convergence(columns)
+        return float(min(bulk.min(), tail.min())), float(rhat.max())
 
-    @cached_property
+    @property
     def ess(self) -> float:
         """The smallest effective sample size, in the bulk or the tails."""
-        if self.stats["diverging"].shape[1] < 10:
-            return 1.0
-        sizes = (_compat.ess(x, method) for x in self._columns for method in ("bulk", "tail"))
-        return min(sizes, default=1.0)
+        return self._figures[0]
 
-    @cached_property
+    @property
     def rhat(self) -> float:
-        """The largest R-hat; a single chain is cut in two."""
-        chains, draws = self.stats["diverging"].shape
-        if draws < 10:
-            return math.inf
-        halved = (x if chains > 1 else x[0, draws % 2 :].reshape(2, -1) for x in self._columns)
-        return max(map(_compat.rhat, halved), default=math.inf)
+        """The largest R-hat."""
+        return self._figures[1]
+
+    def is_good(self, efficiency: float = _MIN_EFFICIENCY) -> bool:
+        """Tell whether more work by the sampler, for the same number of draws, is needless."""
+        count = self.stats["lp"].size
+        if count < 400:  # Too few for the diagnostics to tell.
+            return bool(self.stats["acceptance_rate"].mean() > efficiency)
+        mixed = self.ess > efficiency * count and (count < 2000 or self.rhat <= MAX_RHAT)
+        return mixed and not self.doubts
 
     def problems(self) -> list[str]:
         """Describe any sign of poor convergence."""
@@ -73,8 +89,9 @@ class Chains:
             found.append(f"the effective sample size is {self.ess:.0f}")
         if divergences := int(self.stats["diverging"].sum()):
             found.append(f"{divergences} transitions diverged")
+        found += self.doubts
         cure = "Raise draws and tune, narrow the priors, or look for breaks and stale prices."
-        return [f"Poor convergence: {', '.join(found)}. {cure}"] if found else []
+        return self.notes + ([f"Poor convergence: {', '.join(found)}. {cure}"] if found else [])
 
 
 def _chains(sampler: str, target: Target, z: Array, stats: dict[str, Array]) -> Chains:
@@ -84,87 +101,86 @@ def _chains(sampler: str, target: Target, z: Array, stats: dict[str, Array]) -> 
     )
 
 
-def _nuts(target: Target, settings: Settings, seed: int, cores: int | None, bar: bool) -> Chains:
-    """Run nutpie on the target's own gradient, which needs no compiling."""
-    import nutpie
-    from nutpie.compiled_pyfunc import from_pyfunc
-
-    size = len(target.start)
-    # Around the mode, whitened coordinates leave the diagonal mass matrix little to learn.
-    mode, covariance = (
-        laplace(target) if size <= MAX_DIMENSION else (target.start, np.diag(target.spread**2))
-    )
-    root = np.linalg.cholesky(covariance)
-
-    def density(x: Array) -> tuple[float, Array]:
-        logp, gradient = target.logp_and_gradient(mode + root @ x)
-        return logp, gradient @ root
-
-    model = from_pyfunc(
-        size,
-        lambda: density,
-        lambda *_: lambda x: {"z": mode + root @ x},
-        [np.dtype(float)],
-        [(size,)],
-        ["z"],
-        make_initial_point_fn=lambda seed: np.random.default_rng(seed).uniform(-0.5, 0.5, size),
-    )
-    trace = nutpie.sample(
-        model,
+def _nuts(target: Target, peaks: list[Peak], settings: Settings, **options: Any) -> Chains:
+    centre, covariance = peaks[0][:2] if peaks else (target.start, np.diag(target.spread**2))
+    z, stats = run_nuts(
+        target,
+        centre,
+        covariance,
         draws=settings.draws,
         tune=max(settings.tune, 100),
         chains=settings.chains,
-        cores=min(core_count(cores), settings.chains),
-        seed=seed,
         target_accept=settings.target_accept,
-        save_warmup=False,
-        progress_bar=bar,
+        **options,
     )
-    names = {"logp": "lp", "mean_tree_accept": "acceptance_rate", "depth": "tree_depth"}
-    kept = (*names, "diverging", "energy", "step_size", "n_steps")
-    stats = {names.get(name, name): trace["sample_stats"][name].to_numpy() for name in kept}
-    return _chains("nuts", target, trace["posterior"]["z"].to_numpy(), stats)
+    chains = _chains("nuts", target, z, stats)
+    if len(peaks) > 1:  # NUTS seldom crosses between modes, and R-hat cannot tell.
+        rivals = [i for i, x in enumerate(peaks) if x.log_mass > peaks[0].log_mass - 2.5]
+        nearest = np.argmin([x.distances(z.reshape(-1, len(centre))) for x in peaks], axis=0)
+        if any(np.mean(nearest == i) < 0.005 for i in rivals):
+            chains.doubts.append("the chains never reached another mode that holds much mass")
+    return chains
 
 
-def _is_good(chains: Chains) -> bool:
-    count = chains.stats["lp"].size
-    if count < 400:  # Too few for the diagnostics to tell.
-        return bool(chains.stats["acceptance_rate"].mean() > _MIN_EFFICIENCY)
-    return chains.ess > _MIN_EFFICIENCY * count and (count < 2000 or chains.rhat <= MAX_RHAT)
+def metropolis(
+    target: Target,
+    peaks: list[Peak],
+    settings: Settings,
+    rng: np.random.Generator,
+    progressbar: bool,
+) -> Chains | None:
+    """Run Metropolis, with more steps per draw while it is poor; None if no proposal fits."""
+    total, chains = settings.chains * (settings.tune + settings.draws), None
+    bar = tqdm(total=total, desc="Sampling", unit=" draws", disable=not progressbar)
 
-
-def _metropolis(target: Target, settings: Settings, rng: np.random.Generator, bar: Any) -> Chains:
     def advance(count: int) -> None:
         bar.total = max(bar.total, bar.n + count)
         bar.update(count)
 
-    sampler = Metropolis(target, rng, advance)
-    sampler.tune(settings.tune * settings.chains)
-    for thin in _THINNING:
-        if thin > 1:
-            sampler.refit()
-        bar.total = bar.n + settings.chains * settings.draws * thin
-        chains = _chains("metropolis", target, *sampler.run(settings.chains, settings.draws, thin))
-        if _is_good(chains):
-            break
+    with bar, suppress(np.linalg.LinAlgError), np.errstate(all="ignore"):
+        sampler = Metropolis(target, peaks, rng, advance)
+        sampler.tune(settings.tune * settings.chains)
+        for thin in _THINNING:
+            if thin > 1:
+                sampler.refit()
+            bar.total = bar.n + settings.chains * settings.draws * thin
+            z, stats, shape = sampler.run(settings.chains, settings.draws, thin)
+            chains = _chains("metropolis", target, z, stats)
+            if shape > MAX_TAIL_SHAPE:
+                chains.doubts.append(f"the proposal's tails are too thin (Pareto k is {shape:.2f})")
+            if chains.is_good():
+                break
     return chains
 
 
+@single_blas_thread()
 def sample(
     target: Target,
     settings: Settings,
     root: np.random.SeedSequence,
     cores: int | None,
     progressbar: bool = False,
+    fallback: bool = True,
 ) -> Chains:
     """Sample a target; the draws depend on the seed and not on the cores."""
-    tried = []
-    if settings.sampler == "auto" and len(target.start) <= MAX_DIMENSION:
-        total = settings.chains * (settings.tune + settings.draws)
-        bar = tqdm(total=total, desc="Sampling", unit=" draws", disable=not progressbar)
-        with bar, suppress(np.linalg.LinAlgError):  # Raised where no proposal can be fitted.
-            tried.append(_metropolis(target, settings, stream(root, 0), bar))
-        if tried and _is_good(tried[0]):
-            return tried[0]
-    tried.append(_nuts(target, settings, int(stream(root, 1).integers(2**62)), cores, progressbar))
-    return max(tried, key=lambda chains: chains.ess)
+    small = len(target.start) <= MAX_DIMENSION
+    peaks, first = find_peaks(target) if small else [], None
+    options: dict[str, Any] = {}
+    if settings.sampler == "auto" and small:
+        first = metropolis(target, peaks, settings, stream(root, 0), progressbar)
+        if first is not None and (not fallback or first.is_good(_MIN_EFFICIENCY / 2)):
+            return first
+        iterations = settings.chains * (settings.draws + max(settings.tune, 100))
+        options["maxdepth"] = int(np.clip(math.log2(_FALLBACK_STEPS / iterations), 4, 10))
+        if progressbar:
+            tqdm.write("Metropolis mixed poorly. Trying NUTS, which can take a few minutes.")
+    options |= {"seed": int(stream(root, 1).integers(2**62)), "progress_bar": progressbar}
+    second = _nuts(
+        target, peaks, settings, cores=min(core_count(cores), settings.chains), **options
+    )
+    best = max(filter(None, (first, second)), key=lambda x: (not x.doubts, x.ess))
+    if depth := options.get("maxdepth"):
+        best.notes.append(
+            f"Metropolis mixed poorly, so NUTS ran too, with up to {2**depth} steps a draw."
+        )
+    return best
