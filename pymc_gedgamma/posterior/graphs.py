@@ -1,24 +1,22 @@
 """Evaluating parts of a PyMC model's graph at posterior draws, without compiling."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import numpy as np
 import pandas as pd
-import pytensor
 import pytensor.tensor as pt
 import xarray as xr
-from pytensor.compile.mode import Mode
-from pytensor.graph.replace import vectorize_graph
+from pytensor.graph.basic import Constant
+from pytensor.graph.replace import graph_replace
 from pytensor.graph.traversal import ancestors
 
-from ..data.containers import as_index
+from ..data.containers import as_index, time_zone
 from ..kernels.common import Array
+from ..ops.batched import batched_function
 from ..ops.random import GEDGammaSVRV
 from ..parameters import PATHS
 from .draws import Draws
-
-UNCOMPILED = Mode("py", None)
 
 
 def find_variable(model: Any, var_name: str | None) -> Any:
@@ -31,16 +29,25 @@ def find_variable(model: Any, var_name: str | None) -> Any:
     raise ValueError(f"Set var_name to one of the observed GEDGammaSV variables, {list(found)}.")
 
 
-def observed_values(model: Any, rv: Any) -> xr.DataArray:
-    """Return the variable's present data, with the model's dims and coords."""
-    values = np.asarray(model.rvs_to_values[rv].eval(mode=UNCOMPILED), float)
-    given = model.named_vars_to_dims.get(rv.name) or [None] * values.ndim
+def observed_array(model: Any, rv: Any) -> Array:
+    """Return an observed variable's present data."""
+    return np.asarray(batched_function([], [model.rvs_to_values[rv]])()[0][0], float)
+
+
+def observed_values(model: Any, rv: Any) -> tuple[xr.DataArray, Array | None, str | None]:
+    """Return the returns with the model's dims and coords, any measure, and the dates' zone."""
+    values, measure, zone = observed_array(model, rv), None, None
+    given = list(model.named_vars_to_dims.get(rv.name) or [None] * values.ndim)
+    if rv.owner.op.form.measured:
+        values, measure = values[..., 0, :], values[..., 1, :]
+        del given[-2]
     defaults = [*(f"{rv.name}_dim_{axis}" for axis in range(values.ndim - 1)), "time"]
     dims, coords = [dim or other for dim, other in zip(given, defaults, strict=True)], {}
     for dim, length in zip(dims, values.shape, strict=True):
-        labels = list(model.coords.get(dim) or []) if dim in given else []
+        labels = pd.Index(list(model.coords.get(dim) or []) if dim in given else [])
         coords[dim] = as_index(labels) if len(labels) == length else pd.RangeIndex(length)
-    return xr.DataArray(values, coords, dims)
+        zone = time_zone(pd.Series(0.0, labels)) if isinstance(labels, pd.DatetimeIndex) else None
+    return xr.DataArray(values, coords, dims), measure, zone
 
 
 def evaluator(
@@ -61,18 +68,48 @@ def evaluator(
     for tensor, array in zip(sampled, arrays, strict=True):
         if array.ndim != tensor.ndim + 1:
             raise ValueError(f"{tensor.name!r} has other dimensions in idata than in the model.")
-    inputs = [pt.tensor(dtype=x.dtype, shape=(None, *x.type.shape)) for x in sampled]
-    data = {x: pt.as_tensor(model.rvs_to_values[x]) for x in used if x in model.observed_RVs}
-    batched = vectorize_graph(
-        list(outputs.values()), dict(zip(sampled, inputs, strict=True)) | data
+    data = [x for x in used if x in model.observed_RVs]
+    given = {x: pt.as_tensor(model.rvs_to_values[x]) for x in data}
+    stand_ins = {x: x.type() for x in sampled}
+    graph = (
+        graph_replace(list(outputs.values()), stand_ins | given, strict=False)
+        if used
+        else outputs.values()
     )
-    batched = [
-        x if x.ndim > y.ndim else x[None] for x, y in zip(batched, outputs.values(), strict=True)
-    ]
-    function = pytensor.function(inputs, batched, mode=UNCOMPILED, on_unused_input="ignore")
+    function = batched_function(list(stand_ins.values()), list(graph))
     return lambda numbers: dict(zip(outputs, function(*(x[numbers] for x in arrays)), strict=True))
 
 
 def distribution_inputs(rv: Any) -> dict[str, Any]:
     """Return the variable's inputs by name."""
     return dict(zip(("theta", *PATHS), rv.owner.op.dist_params(rv.owner), strict=False))
+
+
+def check_lengths(rv: Any, inputs: dict[str, Array], steps: int) -> None:
+    """Refuse paths that `set_data` has left out of step with the returns."""
+    tensors = distribution_inputs(rv)
+    for name in PATHS:
+        length = inputs[name].shape[-1]
+        # Only a length that is 1 by construction stands for every step.
+        if length != steps and tensors[name].type.shape[-1] != 1:
+            raise ValueError(
+                f"{name} has {length} steps and the returns have {steps}. Keep the fitted history "
+                f"in the model's data, and pass future values as {name}=, not through set_data."
+            )
+
+
+def input_evaluator(model: Any, rv: Any, draws: Draws) -> Callable[[Array], dict[str, Array]]:
+    """Do as `evaluator` for the inputs of a `GEDGammaSV`, which are checked once."""
+    evaluate = evaluator(model, distribution_inputs(rv), draws)
+    check_lengths(rv, evaluate(np.zeros(1, int)), observed_array(model, rv).shape[-1])
+    return evaluate
+
+
+def per_series(inputs: dict[str, Array], batch: tuple[int, ...]) -> Iterator[dict[str, Array]]:
+    """Split inputs over (draws, ..., last axis) into those of each series."""
+    full = {}
+    for name, x in inputs.items():
+        x = x.reshape(len(x), *[1] * (len(batch) + 2 - x.ndim), *x.shape[1:])
+        full[name] = np.broadcast_to(x, (len(x), *batch, x.shape[-1]))
+    for index in np.ndindex(*batch):
+        yield {name: x[(slice(None), *index)] for name, x in full.items()}

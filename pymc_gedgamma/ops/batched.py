@@ -1,0 +1,159 @@
+"""Evaluating a graph at many points with NumPy, with no rewriting and no compilation.
+
+Building a PyTensor function takes longer than `sample` needs for everything else. So the nodes
+are run in order, and a value that depends on the points has them on an extra leading axis. The
+elementwise Ops that make up most of a log density take that axis as it is; any other goes through
+PyTensor's own batching rule.
+"""
+
+from collections.abc import Callable, Sequence
+from functools import reduce
+from typing import Any
+
+import numpy as np
+import pytensor.tensor as pt
+import scipy.special
+from pymc.logprob.utils import CheckParameterValue
+from pytensor.compile.sharedvalue import SharedVariable
+from pytensor.graph.basic import Constant
+from pytensor.graph.replace import vectorize_graph
+from pytensor.graph.traversal import toposort
+from pytensor.tensor.basic import MakeVector
+from pytensor.tensor.elemwise import DimShuffle, Elemwise
+from pytensor.tensor.math import All, Sum
+
+from ..kernels.common import Array
+from .scans import Tensor
+
+Step = Callable[..., Sequence[Any]]  # From a node's inputs to its outputs.
+
+# Scalar Ops for which PyTensor names no NumPy function, and would loop in Python.
+_UNLISTED: dict[str, Callable[..., Any]] = {
+    "Cast": lambda x: x,
+    "Identity": lambda x: x,
+    "Second": lambda x, y: np.broadcast_arrays(x, y)[1],
+    "Softplus": lambda x: np.logaddexp(0.0, x),
+    "Log1mexp": lambda x: np.where(x < -0.7, np.log1p(-np.exp(x)), np.log(-np.expm1(x))),
+    "Clip": np.clip,
+}
+
+
+def _elementwise(node: Any) -> Step:
+    scalar, count = node.op.scalar_op, len(node.inputs)
+    name, arity, _ = getattr(scalar, "nfunc_spec", None) or ("", 0, 0)
+    library = scipy.special if name.startswith("scipy") else np
+    function = _UNLISTED.get(type(scalar).__name__) or getattr(library, name.split(".")[-1], None)
+    function = function or np.frompyfunc(scalar.impl, count, len(node.outputs))
+    types = [x.dtype for x in node.outputs]
+
+    def step(*values: Any) -> list[Array]:
+        result = reduce(function, values) if arity == 2 else function(*values)
+        return [np.asarray(*x) for x in zip(result if types[1:] else [result], types, strict=True)]
+
+    return step
+
+
+def _direct(node: Any, lead: int) -> Step | None:
+    """Return a step for an Op that needs no batching rule; `lead` counts the points' axis."""
+    op, out = node.op, node.outputs[0]
+    if isinstance(op, Elemwise):
+        return _elementwise(node)
+    if isinstance(op, DimShuffle):
+        order = [*range(lead), *(i + lead for i in (*op.shuffle, *op.drop))]
+        index = (*[slice(None)] * lead, *(None if i == "x" else slice(None) for i in op.new_order))
+        return lambda x: [np.transpose(x, order)[(*index, *[0] * len(op.drop), ...)]]
+    if isinstance(op, Sum | All):
+        axes = tuple(i + lead for i in (range(node.inputs[0].ndim) if op.axis is None else op.axis))
+        return lambda x: [
+            np.asarray((np.sum if isinstance(op, Sum) else np.all)(x, axes), out.dtype)
+        ]
+    if isinstance(op, MakeVector) and node.inputs:
+        return lambda *values: [np.stack(np.broadcast_arrays(*values), -1).astype(out.dtype)]
+    if isinstance(op, CheckParameterValue):  # As in a compiled model, a failure is minus infinity.
+        spread = (..., *[None] * out.ndim)
+        return lambda x, *tests: [
+            np.where(np.asarray(reduce(np.logical_and, tests))[spread], x, -np.inf)
+        ]
+    return None
+
+
+def _performed(node: Any) -> Step:
+    """Return the node's own Python implementation."""
+    storage: dict[Any, list[Any]] = {x: [None] for x in (*node.inputs, *node.outputs)}
+    thunk = node.op.make_thunk(node, storage, {x: [True] for x in storage}, [], impl="py")
+
+    def step(*values: Any) -> list[Any]:
+        # Outputs are emptied, since an Op may write into its last result.
+        for variable, value in (
+            *zip(node.inputs, values, strict=True),
+            *((x, None) for x in node.outputs),
+        ):
+            storage[variable][0] = value
+        thunk()
+        return [storage[x][0] for x in node.outputs]
+
+    return step
+
+
+def _by_rule(node: Any, batched: set[Tensor]) -> tuple[Step, list[Tensor]]:
+    """Return a step by PyTensor's batching rule, and the outputs that gain the points' axis."""
+    # Constants stay in view, since a rule may need to read them.
+    core = [x if isinstance(x, Constant) else x.type() for x in node.inputs]
+    pairs = zip(node.inputs, core, strict=True)
+    wide = {
+        y: pt.tensor(dtype=y.dtype, shape=(None, *y.type.shape)) for x, y in pairs if x in batched
+    }
+    outputs = vectorize_graph(node.clone_with_new_inputs(core).outputs, wide)
+    grown = [x for x, y in zip(node.outputs, outputs, strict=True) if y.ndim > x.ndim]
+    return _program([wide.get(x, x) for x in core], outputs, set()), grown
+
+
+def _program(inputs: Sequence[Tensor], outputs: Sequence[Tensor], batched: set[Tensor]) -> Step:
+    """Return a function that runs the graph; `batched` gains every variable that has the axis."""
+    known: dict[Tensor, Any] = {}
+    steps = []
+
+    def note(variables: Sequence[Tensor]) -> None:
+        for x in variables:
+            if isinstance(x, Constant | SharedVariable):
+                known[x] = x.data if isinstance(x, Constant) else x.get_value(borrow=True)
+
+    note(outputs)
+    for node in toposort(outputs, blockers=inputs):
+        note(node.inputs)
+        lead = int(not batched.isdisjoint(node.inputs))
+        step, grown = _direct(node, lead), node.outputs * lead
+        if step is None:
+            step, grown = _by_rule(node, batched) if lead else (_performed(node), [])
+        batched.update(grown)
+        if all(x in known for x in node.inputs):
+            known.update(zip(node.outputs, step(*(known[x] for x in node.inputs)), strict=True))
+        else:
+            steps.append((step, node))
+
+    def run(*arrays: Any) -> list[Any]:
+        values = known | dict(zip(inputs, arrays, strict=True))
+        for step, node in steps:
+            values.update(zip(node.outputs, step(*[values[x] for x in node.inputs]), strict=True))
+        return [values[x] for x in outputs]
+
+    return run
+
+
+def batched_function(
+    inputs: Sequence[Tensor], outputs: Sequence[Tensor]
+) -> Callable[..., list[Array]]:
+    """Return a function of inputs with a leading axis; an output that ignores them gets length 1."""
+    batched = set(inputs)
+    with np.errstate(all="ignore"):
+        run = _program(inputs, outputs, batched)
+
+    @np.errstate(all="ignore")
+    def evaluate(*arrays: Array) -> list[Array]:
+        results = run(*(np.asarray(x, y.dtype) for x, y in zip(arrays, inputs, strict=True)))
+        return [
+            x if y in batched else np.asarray(x)[None]
+            for x, y in zip(results, outputs, strict=True)
+        ]
+
+    return evaluate
