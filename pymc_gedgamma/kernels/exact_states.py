@@ -245,13 +245,17 @@ def paths(block: Block, rng: np.random.Generator) -> Array:
     return _each(block, _path, rng).T[None]
 
 
-def future(block: Block, steps: int, count: int, rng: np.random.Generator) -> tuple[Array, Array]:
-    """Continue after the first `steps` steps: residuals and ``ln h`` over (draws, count, time)."""
-    out = np.empty((2, len(block), count, len(block.y) - steps))
-    for i in range(len(block)):
-        e, drift, theta = block.single(i)
-        out[:, i] = _checked(_future(e[:steps], drift[:steps], theta, drift[steps:], count, rng))
-    return out[0], out[1]
+def futures(
+    block: Block, origins: range, horizon: int, count: int, rng: np.random.Generator
+) -> Iterator[tuple[Array, Array]]:
+    """Yield paths from each origin on: residuals and ``ln h`` over (draws, count, horizon)."""
+    for origin in origins:
+        out = np.empty((2, len(block), count, horizon))
+        for i in range(len(block)):
+            e, drift, theta = block.single(i)
+            ahead = drift[origin : origin + horizon]
+            out[:, i] = _checked(_future(e[:origin], drift[:origin], theta, ahead, count, rng))
+        yield out[0], out[1]
 
 
 def predictions(block: Block, start: int) -> Iterator[Points]:

@@ -125,8 +125,9 @@ def sweep(
                 store(tape, S * plane + cell, s)
                 store(tape, V * plane + cell, spread.v)
                 store(tape, LOGP * plane + cell, logp)
-                if fast or t == steps - 1:  # Writing is slow, so only what will be read.
+                if levered:  # Writing is slow, so rows of zeros are left as they are.
                     store(tape, EPS * plane + cell, eps)
+                if fast:
                     store(tape, F * plane + cell, f)
                     store(tape, G * plane + cell, spread.g)
                     store(tape, REST * plane + cell, spread.rest)

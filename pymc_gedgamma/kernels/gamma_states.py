@@ -1,6 +1,7 @@
 """Filtered, smoothed and future states under the gamma filter, for a `Block` of draws."""
 
 from collections.abc import Iterator
+from typing import Any
 
 import numpy as np
 
@@ -13,11 +14,11 @@ from .gamma_step import GAP, RETURN
 simulate = gamma_draws.simulate
 
 
-def _sweep(block: Block, start: int) -> tuple[Array, Array]:
+def _sweep(block: Block, start: int, allocate: Any = np.empty) -> tuple[Array, Array]:
     """Return the log likelihoods, and the tape from `start` on with its draws padded."""
     theta = np.ascontiguousarray(side_by_side(block.theta, len(block)).T)
     paths = (side_by_side(x, len(block)) for x in (block.mu, block.scale, block.drift))
-    tape = np.empty((gamma_lanes.ROWS, len(block.y) - start, len(theta)))
+    tape = allocate((gamma_lanes.ROWS, len(block.y) - start, len(theta)))
     totals = gamma_lanes.sweep(plain(block.y), plain(block.measure), theta, *paths, tape)
     return totals[: len(block)], tape
 
@@ -90,16 +91,30 @@ def future_variances(block: Block, steps: int) -> Array:
     ahead = np.zeros(len(block.y) - steps)
     measure = np.r_[block.measure[:steps], ahead] if len(block.measure) else block.measure
     paths = np.zeros((1, 1)), np.ones((1, 1)), np.zeros((1, 1))
-    return _tape(Block(np.r_[block.y[:steps], ahead], measure, block.theta, *paths), steps)[VP]
+    return predicted_variances(
+        Block(np.r_[block.y[:steps], ahead], measure, block.theta, *paths), steps
+    )
 
 
-def future(
-    block: Block, steps: int, count: int, rng: np.random.Generator, given: Array | None = None
-) -> tuple[Array, Array]:
-    """Continue after the first `steps` steps: residuals and ``ln h`` over (draws, count, time)."""
-    last = np.ascontiguousarray(_tape(block.until(steps), steps - 1)[:, 0].T)
-    drift = block.since("drift", steps).T + np.zeros((len(block), len(block.y) - steps))
-    before = GAP if np.isnan(block.y[steps - 1]) else RETURN
+def futures(
+    block: Block,
+    origins: range,
+    horizon: int,
+    count: int,
+    rng: np.random.Generator,
+    given: Array | None = None,
+) -> Iterator[tuple[Array, Array]]:
+    """Yield paths from each origin on: residuals and ``ln h`` over (draws, count, horizon)."""
+    tape = _sweep(block.until(origins[-1]), origins[0] - 1, np.zeros)[1][..., : len(block)]
     given = np.empty((len(block), 0, 0)) if given is None else plain(given)
-    out = gamma_draws.future(last, before, plain(drift), plain(block.theta), given, count, rng)
-    return out[:, :, gamma_draws.RESIDUAL], out[:, :, gamma_draws.LOG_H]
+    for origin in origins:
+        last, theta = plain(tape[:, origin - origins[0]].T), plain(block.theta)
+        drift = block.since("drift", origin)[:horizon].T + np.zeros((len(block), horizon))
+        before = GAP if np.isnan(block.y[origin - 1]) else RETURN
+        out = gamma_draws.future(last, before, plain(drift), theta, given, count, rng)
+        yield out[:, :, gamma_draws.RESIDUAL], out[:, :, gamma_draws.LOG_H]
+
+
+def predicted_variances(block: Block, start: int) -> Array:
+    """Return ``vp`` from `start` on, over (time, draws)."""
+    return _tape(block, start)[VP]

@@ -1,6 +1,5 @@
-"""Posterior draws from whatever a sampler returned, and the choice between model and stored fit."""
+"""Posterior draws from whatever a sampler returned."""
 
-import sys
 from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
@@ -9,9 +8,7 @@ import numpy as np
 import xarray as xr
 
 from .. import _compat
-from ..inference.spec import Spec
-
-SAMPLE_DIMS = ("chain", "draw")
+from ..inference.results import SAMPLE_DIMS
 
 
 @dataclass(frozen=True)
@@ -73,29 +70,3 @@ def _point(values: Mapping[str, Any]) -> xr.Dataset:
             arrays.setdefault(name, []).append(value)
     dims = {name: [f"{name}_{axis}" for axis in range(np.ndim(x))] for name, x in arrays.items()}
     return xr.Dataset({name: (dims[name], np.asarray(x)) for name, x in arrays.items()})
-
-
-def find_model(draws: Draws, model: Any) -> Any:
-    """Return the PyMC model to use, or the `Spec` that a `fit` result carries."""
-    # A stored fit wins over a model that merely happens to be in context.
-    if model is None and (spec := Spec.read(draws.dataset.attrs)):
-        return spec
-    if model is None and "pymc" in sys.modules:
-        model = sys.modules["pymc"].Model.get_context(error_if_none=False)
-    if not hasattr(model, "observed_RVs"):
-        raise ValueError(
-            "Only a result of fit carries its model. Pass the PyMC model as model=, or call this "
-            "inside `with model:`. For a result of find_mode, pass model=build_model(returns)."
-        )
-    return model
-
-
-def stored_data(idata: Any, spec: Spec) -> tuple[xr.DataArray, np.ndarray]:
-    """Return the returns and covariates kept with a `fit` result."""
-    observed, constant = (_compat.get_group(idata, x) for x in ("observed_data", "constant_data"))
-    if observed is None or (spec.centres and constant is None):
-        raise ValueError("idata lacks its data groups; pass the whole result of fit.")
-    (y,) = observed.data_vars.values()
-    if constant is None or not spec.centres:
-        return y, np.empty((len(y), 0))
-    return y, constant["covariates"].to_numpy()

@@ -1,8 +1,9 @@
-"""A fitted series as plain arrays, handed to the kernels a few draws at a time."""
+"""Fitted series as plain arrays, handed to the kernels a few draws at a time."""
 
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 from types import ModuleType
 from typing import Any, NamedTuple, TypeVar
 
@@ -11,59 +12,79 @@ import pandas as pd
 import xarray as xr
 
 from .. import _compat
+from .._checks import stream
 from .._threads import ordered_map
+from ..inference.results import SAMPLE_DIMS
+from ..inference.spec import with_lag
 from ..kernels import errors
-from ..kernels.common import Array, plain, valid_rows
-from ..kernels.methods import GRID_LIMITS, STATES
+from ..kernels.block import NO_MEASURE, Block
+from ..kernels.common import Array, R, valid_rows
+from ..kernels.lanes import WIDTH
+from ..kernels.methods import STATES
 from ..parameters import PATHS, domain
-from .draws import SAMPLE_DIMS
 
 Result = TypeVar("Result")
-GRID_FAILURE = f"For at least one draw, {GRID_LIMITS}."
-_CHUNK_STEPS, _CHUNK_DRAWS = 300_000, 100
-
-
-class Case(NamedTuple):
-    """One draw for one series. `mu` and `scale` cover the data and then the horizon."""
-
-    draw: int
-    series: int
-    inputs: tuple[Array, Array, Array]  # Residuals, drift and parameters, as kernels take them.
-    ahead: Array  # The drift over the horizon.
-    mu: Array
-    scale: Array
-    ar: float
-    error_mean: float
-    error_sd: float
-
-    @property
-    def theta(self) -> Array:
-        """The parameter vector."""
-        return self.inputs[2]
-
-
-def checked(result: Array) -> Array:
-    """Pass a kernel's result on, unless the exact grid failed."""
-    if not result.size:
-        raise ValueError(GRID_FAILURE)
-    return result
+Inputs = dict[str, Array]  # theta, ar and the paths, with the draws or 1 on the first axis.
+Evaluate = Callable[[Array], Iterable[Inputs]]  # From the numbers of draws, for each series.
+_CHUNK_STEPS, _CHUNK_DRAWS, _CHUNK_SERIES = 300_000, 100, 16
 
 
 @dataclass(frozen=True)
-class Fitted:
-    """Observed series, and a function from the numbers of draws to the distribution's inputs.
+class Chunk:
+    """Some draws for one series. The block covers the data, and then the horizon as gaps."""
 
-    Every input has the draws on its first axis, or an axis of length 1 there if it is constant.
-    """
+    draws: slice
+    series: int
+    block: Block
+    steps: int  # Of data.
+    mu: Array  # Without the autoregression, which the block's has.
+    ar: Array
+
+    @cached_property
+    def error(self) -> tuple[Array, Array, Array]:
+        """Each draw's ``ln psi``, and the mean and deviation of its error."""
+        return errors.describe(self.block.theta)
+
+    @property
+    def k(self) -> Array:
+        """Each draw's ``1 / r``."""
+        return 1 / self.block.theta[:, R]
+
+    def stream(self, root: np.random.SeedSequence) -> np.random.Generator:
+        """Return this chunk's own random numbers."""
+        return stream(root, self.draws.start, *[self.series] * (self.series > 0))
+
+
+class Copula(NamedTuple):
+    """What joins the series of a portfolio."""
+
+    theta: Array  # Draws of a, b and nu, one a row.
+    target: Array  # Qbar.
+    scores: Array  # Over (time, series), for as many first steps as they are known.
+
+
+@dataclass
+class Fitted:
+    """Observed series, and a function from the numbers of draws to the distribution's inputs."""
 
     name: str
     method: str
     y: xr.DataArray  # Over (..., time), with NaN at gaps.
+    measure: Array | None  # Of the same shape.
     sample_coords: dict[str, Array]
-    evaluate: Callable[[Array], dict[str, Array]]
+    evaluate: Evaluate
     horizon: int = 0
+    dates: pd.Index | None = None  # Of the horizon.
+    start: int = 0  # Results over time begin here; earlier steps only lead the filter in.
     chosen: Array | None = None  # The draws in use, after thinning.
+    copula: Copula | None = None
     attrs: dict[str, Any] = field(default_factory=dict)
+
+    def require_copula(self) -> Copula:
+        """Return the copula of a portfolio, or refuse any other fit."""
+        if self.copula is None:
+            raise ValueError("Weights and correlations need the result of fit_portfolio as idata.")
+        return self.copula
 
     @property
     def kernels(self) -> ModuleType:
@@ -71,9 +92,19 @@ class Fitted:
         return STATES[self.method]
 
     @property
+    def steps(self) -> int:
+        """The number of steps with data."""
+        return self.y.shape[-1]
+
+    @property
     def rows(self) -> Array:
         """The observations, a row per series."""
-        return self.y.to_numpy().reshape(-1, self.y.shape[-1])
+        return self.y.to_numpy().reshape(-1, self.steps)
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        """The number of series, and of steps from `start` on."""
+        return len(self.rows), self.steps - self.start
 
     @property
     def time(self) -> str:
@@ -86,78 +117,85 @@ class Fitted:
         return tuple(map(len, self.sample_coords.values()))
 
     @property
+    def numbers(self) -> Array:
+        """The draws in use."""
+        return np.arange(math.prod(self.sample_shape)) if self.chosen is None else self.chosen
+
+    @property
     def count(self) -> int:
         """The number of draws in use."""
-        return math.prod(self.sample_shape) if self.chosen is None else len(self.chosen)
+        return len(self.numbers)
 
     def thinned(self, most: int) -> "Fitted":
         """Keep evenly spaced draws, for results that are pooled over them."""
-        return replace(
-            self, chosen=np.linspace(0, self.count - 1, min(most, self.count)).astype(int)
-        )
+        places = np.linspace(0, self.count - 1, min(most, self.count)).astype(int)
+        return replace(self, chosen=self.numbers[places])
 
-    def _by_case(self, name: str, value: Array, count: int) -> Array:
-        """Give an input a row for each draw and series."""
-        batch, length = self.y.shape[:-1], self.y.shape[-1] + self.horizon
-        tail = value.shape[-1:] if name in (*PATHS, "theta") else ()
-        if name in PATHS and tail not in ((), (1,), (length,)):
-            raise ValueError(f"{name} has {tail[0]} steps where {length} are needed.")
-        missing = [1] * (1 + len(batch) + len(tail) - value.ndim)
-        value = value.reshape(len(value), *missing, *value.shape[1:])
-        return np.broadcast_to(value, (count, *batch, *tail)).reshape(-1, *tail)
+    def before(self, origin: int, horizon: int) -> "Fitted":
+        """Return the same fit as it stood before a step, with the steps from there as horizon."""
+        measure = None if self.measure is None else self.measure[..., :origin]
+        return replace(self, y=self.y[..., :origin], measure=measure, horizon=horizon, start=0)
 
-    def _cases(self, first: int, count: int, inputs: dict[str, Array]) -> Iterator[Case]:
-        rows, steps = self.rows, self.y.shape[-1]
-        values = {k: self._by_case(k, x, count) for k, x in {"ar": np.zeros(1), **inputs}.items()}
-        theta, (mu, scale, drift) = plain(values["theta"]), (values[name] for name in PATHS)
+    def _chunk(self, draws: slice, series: int, inputs: Inputs) -> Chunk:
+        future, length = np.full(self.horizon, np.nan), self.steps + self.horizon
+        y, measure = np.concatenate([self.rows[series], future]), NO_MEASURE
+        if self.measure is not None:
+            measure = np.concatenate([np.log(self.measure.reshape(-1, self.steps)[series]), future])
+        count, (mu, scale, drift) = draws.stop - draws.start, (inputs[x][:, :length] for x in PATHS)
+        theta = np.broadcast_to(inputs["theta"], (count, inputs["theta"].shape[1]))
         sound = np.isfinite(mu) & (scale > 0) & (scale < np.inf)
         if not sound.all():  # Nothing reads them at a gap.
-            sound = sound | np.pad(np.tile(np.isnan(rows), (count, 1)), [(0, 0), (0, self.horizon)])
+            sound = sound | (np.isnan(y) & (np.arange(length) < self.steps))
         if not (sound.all() and np.isfinite(drift).all() and valid_rows(theta).all()):
             raise ValueError(f"The parameters must be finite, with {domain()}; check idata.")
-        laws, scaled = errors.describe(theta)[:, 1:].tolist(), (scale != 1).any()
-        shape = (len(theta), steps + self.horizon)
-        mu, scale, drift = (np.broadcast_to(x, shape) for x in (mu, scale, drift))
-        for i, (draw, series) in enumerate(np.ndindex(count, len(rows))):
-            e = rows[series] - mu[i, :steps]
-            if scaled:
-                e /= scale[i, :steps]
-            own, ahead = (e, drift[i, :steps].copy(), theta[i]), drift[i, steps:].copy()
-            yield Case(first + draw, series, own, ahead, mu[i], scale[i], values["ar"][i], *laws[i])
+        ar = np.broadcast_to(inputs.get("ar", 0.0), count)
+        block = Block(y, measure, theta, with_lag(mu, ar, y) if ar.any() else mu, scale, drift)
+        return Chunk(draws, series, block, self.steps, mu, ar)
 
     def map(
-        self, function: Callable[[int, Iterator[Case]], Result], cores: int | None
+        self, function: Callable[[Chunk], Result], cores: int | None, size: int | None = None
     ) -> Iterator[Result]:
-        """Call ``function(number, cases)`` for each chunk; chunks do not depend on `cores`."""
-        numbers = np.arange(self.count) if self.chosen is None else self.chosen
-        steps = len(self.rows) * (self.y.shape[-1] + self.horizon)
-        size = int(np.clip(_CHUNK_STEPS // steps, 1, _CHUNK_DRAWS))
+        """Call a function on each chunk, in order; their `size` does not depend on `cores`."""
+        numbers = self.numbers
+        steps = (self.steps + self.horizon) * -(-len(self.rows) // _CHUNK_SERIES)
+        size = size or int(np.clip(_CHUNK_STEPS // steps, WIDTH, _CHUNK_DRAWS))
 
         # Model graphs are evaluated here, in the calling thread, and the kernels in the others.
-        def chunks() -> Iterator[tuple[int, Iterator[Case]]]:
-            for first in range(0, self.count, size):
-                own = numbers[first : first + size]
-                yield first, self._cases(first, len(own), self.evaluate(own))
+        def parts() -> Iterator[tuple[slice, int, Inputs]]:
+            for first in range(0, len(numbers), size):
+                draws = slice(first, min(first + size, len(numbers)))
+                for series, inputs in enumerate(self.evaluate(numbers[draws])):
+                    yield draws, series, inputs
 
-        return ordered_map(lambda chunk: function(*chunk), chunks(), cores)
+        return ordered_map(lambda part: function(self._chunk(*part)), parts(), cores)
 
-    def each(self, function: Callable[[int, Iterator[Case]], None], cores: int | None) -> None:
-        """Do as `map`, for a function that fills arrays."""
-        for _ in self.map(function, cores):
+    def each(
+        self, function: Callable[[Chunk], None], cores: int | None, size: int | None = None
+    ) -> None:
+        """Do as `map`, for a function that writes its results in place."""
+        for _ in self.map(function, cores, size):
             pass
+
+    def average(
+        self, add: Callable[[Chunk], Inputs], cores: int | None, size: int | None = None
+    ) -> dict[str, Array]:
+        """Average over the draws, where `add` returns a chunk's sums; the series come first."""
+        totals: dict[str, Array] = {}
+        for series, sums in self.map(lambda chunk: (chunk.series, add(chunk)), cores, size):
+            for name, value in sums.items():
+                if name not in totals:
+                    totals[name] = np.zeros((len(self.rows), *value.shape))
+                totals[name][series] += value
+        return {name: total / self.count for name, total in totals.items()}
 
     def dataset(
         self, variables: dict[str, Array], per_draw: bool = False, last: pd.Index | None = None
     ) -> xr.Dataset:
         """Label arrays over (draws, series, time); a named index `last` stands in for time."""
-        template = self.y if last is None else self.y.isel({self.time: 0}, drop=True)
-        dims, shape, coords = [*template.dims], [*template.shape], dict(template.coords)
+        template = self.y[..., self.start :]
         if last is not None:
-            dims, shape, coords = (
-                [*dims, last.name],
-                [*shape, len(last)],
-                {**coords, last.name: last},
-            )
+            template = self.y.isel({self.time: 0}, drop=True).expand_dims({last.name: last}, -1)
+        dims, shape, coords = [*template.dims], [*template.shape], dict(template.coords)
         if per_draw:
             dims, shape = [*SAMPLE_DIMS, *dims], [*self.sample_shape, *shape]
             coords.update(self.sample_coords)

@@ -1,105 +1,161 @@
 """The one way from ``(idata, model)``, and any new or future data, to a `Fitted`."""
 
-from collections.abc import Callable
+from collections.abc import Iterator
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
-from ..data.containers import as_frame, as_numbers, as_series, as_table
-from ..data.returns import align_covariates, refuse_prices
-from ..inference.spec import Spec, drift_path, mean_path
+from ..data import alignment
+from ..data.containers import as_numbers, as_table, on_clock
+from ..inference.results import MEASURE, SAMPLE_DIMS, SCORES, SERIES, TARGET
+from ..inference.spec import ROLES, Covariates, Spec, paths_of
 from ..kernels.common import Array, pack
-from ..parameters import PATHS
-from .draws import SAMPLE_DIMS, Draws, find_model, stored_data
-from .fitted import Fitted
-
-Evaluate = Callable[[Array], dict[str, Array]]
-
-
-def _new_returns(returns: Any, old: xr.DataArray) -> xr.DataArray:
-    """Label new returns like the fitted ones; a table has a column per series."""
-    *batch, time = map(str, old.dims)
-    coords: dict[str, Any] = {dim: old[dim].to_numpy() for dim in batch}
-    if batch and isinstance(returns, xr.DataArray) and set(returns.dims) == set(old.dims):
-        returns = returns.sel({dim: coords[dim] for dim in batch if dim in returns.coords})
-        returns = returns.sortby(time) if time in returns.coords else returns
-        values, index = (
-            as_numbers(returns.transpose(*old.dims), "returns"),
-            returns[time].to_numpy(),
-        )
-    elif batch and hasattr(returns, "columns"):
-        frame = as_frame(returns, "returns")
-        if len(batch) > 1 or not set(labels := coords[batch[0]].tolist()) <= set(frame.columns):
-            raise ValueError(f"returns needs a column for each label of {batch}, or use an array.")
-        values, index = frame[labels].to_numpy().T, frame.index.to_numpy()
-    elif batch:
-        values = as_numbers(returns, "returns")
-        index = np.arange(values.shape[-1])
-    else:
-        series = as_series(returns)
-        values, index = series.to_numpy(), series.index.to_numpy()
-    if values.shape[:-1] != old.shape[:-1] or np.isinf(values).any():
-        raise ValueError(f"returns must be finite, with shape {old.shape[:-1]} before time.")
-    for row in values.reshape(-1, len(index)):
-        refuse_prices(row[~np.isnan(row)])
-    return xr.DataArray(values, coords | {time: index}, old.dims)
+from ..parameters import COPULA, PATHS
+from .draws import Draws
+from .fitted import Copula, Evaluate, Fitted, Inputs
+from .new_data import by_series, history_kept, labelled
+from .stored import StoredFit, find_model
 
 
-def _steps_needed(new: bool, horizon: int) -> str:
-    return " and ".join(["the new returns"] * new + [f"{horizon} future steps"] * (horizon > 0))
+@dataclass(frozen=True)
+class _Steps:
+    """The steps to run: some fitted ones, then any new ones, then the horizon."""
+
+    y: xr.DataArray  # Over the first two.
+    kept: int
+    horizon: int
+    dates: pd.Index | None  # Of the horizon, if the user named them.
+    zone: str | None
+
+    @classmethod
+    def of(cls, old: xr.DataArray, returns: Any, horizon: int, dates: Any, zone: Any) -> "_Steps":
+        y, kept, time = old, old.shape[-1], old.dims[-1]
+        if returns is not None:
+            y = labelled(returns, old, zone)
+            if kept := history_kept(old, y):
+                y = xr.concat([old[..., :kept], y], time)
+        if dates is not None:
+            dates = alignment.dates_on_clock(dates, zone, y.get_index(time))
+            if len(dates) != horizon:
+                raise ValueError(f"dates has {len(dates)} entries, and horizon is {horizon}.")
+        return cls(y, kept, horizon, dates, zone)
+
+    @property
+    def index(self) -> pd.Index:
+        return self.y.get_index(self.y.dims[-1])
+
+    @property
+    def new(self) -> pd.Index:
+        return self.index[self.kept :]
+
+    @property
+    def added(self) -> int:
+        """The number of steps that the fit knows nothing of."""
+        return len(self.new) + self.horizon
+
+    def __str__(self) -> str:
+        parts = ["the new returns"] * bool(len(self.new))
+        return " and ".join(parts + [f"{self.horizon} future steps"] * (self.horizon > 0))
 
 
-def _covariates(
-    spec: Spec, given: Any, stored: Array | None, index: pd.Index, horizon: int
-) -> Array:
-    """Return covariates for the data, which are `stored` unless new, and then the horizon."""
-    names = list(spec.centres)
-    if given is not None and (not names or (stored is not None and not horizon)):
-        raise ValueError("covariates has no use here: the fit has none, or it holds them already.")
-    if not names:
-        return np.empty((len(index) + horizon, 0))
-    if stored is not None and not horizon:
-        return stored
+def _added_covariates(
+    role: str, given: Any, names: list[str], steps: _Steps, dates: pd.Index | None
+) -> tuple[Array, pd.Index | None]:
+    """Return the rows for the new returns and the horizon, and the horizon's dates if known."""
     if given is None:
-        what = _steps_needed(stored is None, horizon)
-        raise ValueError(f"Pass covariates with the columns {names} for {what}.")
-    table = as_table(given, "covariates")
-    labelled = hasattr(given, "columns") or getattr(given, "name", None) is not None
-    dated = isinstance(table.index, pd.DatetimeIndex) and isinstance(index, pd.DatetimeIndex)
-    cut = len(index) if stored is None else 0
-    past, future = table.iloc[:cut], table.iloc[cut:]
-    if dated:
-        past, future = table[table.index <= index[-1]], table[table.index > index[-1]][:horizon]
-    if len(future) != horizon:
+        raise ValueError(f"Pass {role} with the columns {names} for {steps}.")
+    table = alignment.covariate_table(given, role, steps.index, steps.zone, names)
+    if isinstance(table.index, pd.DatetimeIndex) and isinstance(steps.index, pd.DatetimeIndex):
+        if steps.horizon and not isinstance(dates, pd.DatetimeIndex):
+            dates = alignment.next_dates(steps.index, table.index, role, steps.horizon)
+        needed = steps.new.append(dates) if steps.horizon else steps.new
+        return alignment.rows_on(table, role, needed).to_numpy(), dates
+    past, future = table.iloc[: len(steps.new)], table.iloc[len(steps.new) :]
+    if len(future) != steps.horizon:
         raise ValueError(
-            f"covariates has {len(future)} rows after the last return, where {horizon} are needed."
+            f"{role} has {len(future)} rows after the last return, where {steps.horizon} are needed."
         )
-
-    def aligned(part: pd.DataFrame, dates: pd.Index) -> Array:
-        if not labelled and part.shape[1] == len(names):
-            part = part.set_axis(names, axis=1)
-        return align_covariates(part, dates, names).to_numpy()
-
-    history = aligned(past, index) if stored is None else stored
-    return np.r_[history, aligned(future, future.index)] if horizon else history
+    parts = [(past, steps.new), (future, future.index)]
+    return np.concatenate([alignment.rows_on(x, role, i) for x, i in parts if len(i)]), dates
 
 
-def from_spec(spec: Spec, values: dict[str, Array], y: Array, covariates: Array) -> Evaluate:
-    """Evaluate the inputs of `fit`'s model; `covariates` has a row for each step needed."""
-    y, centred = np.r_[y, np.full(len(covariates) - len(y), np.nan)], spec.centred(covariates)
+def _measure(old: Array | None, given: Any, steps: _Steps) -> Array | None:
+    """Return the realised measure over the fitted and new steps."""
+    if old is None or not len(steps.new):
+        if given is not None:
+            raise ValueError("realized has no use here: the fit has none, or it holds it already.")
+        return old
+    if given is None:
+        raise ValueError("Pass realized= for the new returns, with NaN where there is none.")
+    if steps.y.ndim == 1:
+        new = alignment.align_measure(given, steps.new, steps.zone).to_numpy()
+    else:
+        table = as_table(on_clock(given, MEASURE, steps.zone, steps.new), MEASURE)
+        columns = by_series(table, steps.y, MEASURE).items()
+        new = np.stack([alignment.align_measure(x, steps.new, None) for _, x in columns])
+    return np.concatenate([old[..., : steps.kept], new], axis=-1)
 
-    def evaluate(numbers: Array) -> dict[str, Array]:
-        own = {name: value[numbers] for name, value in values.items()}
-        paths = mean_path(own, y), np.ones(1), drift_path(own, centred)
-        return {
-            "theta": pack(own | spec.start),
-            "ar": own.get("ar", np.zeros(1)),
-            **dict(zip(PATHS, map(np.atleast_2d, paths), strict=True)),
-        }
+
+def from_specs(specs: list[Spec], values: list[dict[str, Array]], x: Covariates) -> Evaluate:
+    """Evaluate the inputs of `fit`'s model, from each series' draws and the covariates."""
+    centred = [spec.centred(x) for spec in specs]
+
+    def evaluate(numbers: Array) -> Iterator[Inputs]:
+        for spec, draws, covariates in zip(specs, values, centred, strict=True):
+            own = {name: value[numbers] for name, value in draws.items()}
+            paths = {k: np.atleast_2d(path) for k, path in paths_of(own, covariates).items()}
+            yield paths | {"theta": pack(own | spec.start), "ar": own.get("ar", np.zeros(1))}
 
     return evaluate
+
+
+def _from_fit(stored: StoredFit, draws: Draws, steps: _Steps, given: dict[str, Any]) -> Fitted:
+    for name in set(given) & set(PATHS):
+        raise ValueError(f"{name} is for model blocks; a result of fit takes covariates= alone.")
+    if len(stored.specs) != stored.y.size // stored.y.shape[-1]:
+        raise ValueError(
+            "idata holds only some of a portfolio's series; select from the result instead."
+        )
+    specs, covariates, dates = stored.specs, stored.covariates, steps.dates
+    for role in ROLES:
+        if role in covariates and steps.added:
+            names = list(specs[0].centres[role])
+            added, dates = _added_covariates(role, given.get(role), names, steps, dates)
+            covariates[role] = np.r_[covariates[role][: steps.kept], added]
+        elif role in given:
+            raise ValueError(f"{role} has no use here: the fit has none, or it holds them already.")
+    rows = steps.y.to_numpy().reshape(len(specs), -1)
+    observed = np.stack([spec.observed(row) for spec, row in zip(specs, rows, strict=True)])
+    needed = {
+        *specs[0].priors,
+        "alpha",
+        "sigma2",
+        *["sigma2_fast"] * ("phi_fast" in specs[0].priors),
+    }
+    values = [{name: draws[name] for name in needed}]
+    copula = None
+    if TARGET in stored.constant:
+        theta = np.column_stack([draws[name] for name in COPULA])
+        scores = stored.constant[SCORES].to_numpy().T[: steps.kept]
+        copula = Copula(theta, stored.constant[TARGET].to_numpy(), scores)
+    if stored.is_portfolio:
+        chosen = Draws(draws.dataset[list(needed)].sel({SERIES: stored.y[SERIES]}))
+        whole = {name: chosen[name] for name in needed}
+        values = [{name: x[:, i] for name, x in whole.items()} for i in range(len(specs))]
+    return Fitted(
+        name=str(stored.y.name),
+        method=specs[0].method,
+        y=steps.y.copy(data=observed.reshape(steps.y.shape)),
+        measure=_measure(stored.measure, given.get(MEASURE), steps),
+        sample_coords=draws.coords,
+        evaluate=from_specs(specs, values, covariates),
+        horizon=steps.horizon,
+        dates=dates,
+        copula=copula,
+    )
 
 
 def _given_path(name: str, value: Any, draws: Draws, y: xr.DataArray, length: int) -> Array:
@@ -119,34 +175,54 @@ def _given_path(name: str, value: Any, draws: Draws, y: xr.DataArray, length: in
         raise ValueError(f"{name} has shape {array.shape}, which does not fit {shape}.") from None
 
 
-def _with_paths(
-    base: Evaluate, given: dict[str, Any], draws: Draws, y: xr.DataArray, new: bool, horizon: int
-) -> Evaluate:
+def _with_paths(base: Any, given: dict[str, Any], draws: Draws, steps: _Steps) -> Any:
     """Carry a model's mu, scale and drift over to new returns or into the future."""
-    length, sample = horizon + (y.shape[-1] if new else 0), base(np.zeros(1, int))
-    what = _steps_needed(new, horizon)
-    if given and not length:
-        raise ValueError(f"{next(iter(given))} is for new returns; the model gives the fitted one.")
+    if not steps.added:
+        for name in given:
+            raise ValueError(f"{name} is for new returns; the model gives the fitted one.")
+        return base
+    sample, y = base(np.zeros(1, int)), steps.y
     for name in PATHS:
-        if length and name not in given and np.any(np.ptp(sample[name], axis=-1) != 0):
-            raise ValueError(f"{name} changes over time in this model, so pass {name}= for {what}.")
-    paths = {name: _given_path(name, value, draws, y, length) for name, value in given.items()}
+        if name not in given and np.any(np.ptp(sample[name], axis=-1) != 0):
+            raise ValueError(
+                f"{name} changes over time in this model, so pass {name}= for {steps}."
+            )
+    paths = {name: _given_path(name, value, draws, y, steps.added) for name, value in given.items()}
 
-    def evaluate(numbers: Array) -> dict[str, Array]:
+    def evaluate(numbers: Array) -> Inputs:
         values = base(numbers)
-        for name in PATHS if length else ():
+        for name in PATHS:
             if name not in paths:
                 values[name] = values[name][..., :1]
                 continue
             path = paths[name] if len(paths[name]) == 1 else paths[name][numbers]
-            if not new:
-                shape = (len(numbers), *y.shape[:-1])
-                parts = (values[name], y.shape[-1]), (path, horizon)
-                path = np.concatenate([np.broadcast_to(x, (*shape, n)) for x, n in parts], axis=-1)
-            values[name] = path
+            parts = (values[name][..., : steps.kept], steps.kept), (path, steps.added)
+            shape = (len(numbers), *y.shape[:-1])
+            values[name] = np.concatenate([np.broadcast_to(x, (*shape, n)) for x, n in parts], -1)
         return values
 
     return evaluate
+
+
+def _from_model(
+    model: Any, rv: Any, measure: Array | None, draws: Draws, steps: _Steps, given: dict[str, Any]
+) -> Fitted:
+    from . import graphs
+
+    for name in set(given) & set(ROLES):
+        raise ValueError(f"{name} is for results of fit; with a model, pass drift=, scale= or mu=.")
+    base = graphs.input_evaluator(model, rv, draws)
+    evaluate = _with_paths(base, {k: x for k, x in given.items() if k in PATHS}, draws, steps)
+    return Fitted(
+        name=rv.name,
+        method=rv.owner.op.method,
+        y=steps.y,
+        measure=_measure(measure, given.get(MEASURE), steps),
+        sample_coords=draws.coords,
+        evaluate=lambda numbers: graphs.per_series(evaluate(numbers), steps.y.shape[:-1]),
+        horizon=steps.horizon,
+        dates=steps.dates,
+    )
 
 
 def load(
@@ -155,38 +231,27 @@ def load(
     var_name: str | None = None,
     returns: Any = None,
     horizon: int = 0,
-    covariates: Any = None,
-    **paths: Any,
+    dates: Any = None,
+    **inputs: Any,
 ) -> Fitted:
     """Return the fitted series, or new `returns` under its draws, with `horizon` more steps."""
-    for name in set(paths) - set(PATHS):
+    for name in set(inputs) - {*PATHS, *ROLES, MEASURE}:
         raise TypeError(f"Unknown argument {name!r}.")
-    draws = Draws.read(idata)
-    model, paths = find_model(draws, model), {k: x for k, x in paths.items() if x is not None}
-    if isinstance(model, Spec):
-        y, stored = stored_data(idata, model)
-        if paths or var_name not in (None, y.name):
-            name = next(iter(paths), "var_name")
-            raise ValueError(
-                f"{name} is for model blocks; a result of fit takes covariates= alone."
-            )
-        name, method = str(y.name), model.method
-        if returns is not None:
-            y = _new_returns(returns, y)
-            y = y.copy(data=model.observed(y.to_numpy()))
-        kept = stored if returns is None else None
-        x = _covariates(model, covariates, kept, y.get_index(y.dims[0]), horizon)
-        values = {key: draws[key] for key in {"alpha", "sigma2", *model.priors}}
-        evaluate = from_spec(model, values, y.to_numpy(), x)
+    draws, given = Draws.read(idata), {k: x for k, x in inputs.items() if x is not None}
+    model = find_model(idata, draws, model)
+    attrs = model.attrs if isinstance(model, StoredFit) else draws.dataset.attrs
+    if isinstance(model, StoredFit):
+        if var_name not in (None, model.y.name):
+            raise ValueError("var_name is for model blocks; a result of fit has one variable.")
+        steps = _Steps.of(model.y, returns, horizon, dates, attrs.get("time_zone"))
+        fitted = _from_fit(model, draws, steps, given)
     else:
         from . import graphs
 
-        if covariates is not None:
-            raise ValueError("covariates is for results of fit; with a model, pass drift= instead.")
         rv = graphs.find_variable(model, var_name)
-        name, method, y = rv.name, rv.owner.op.method, graphs.observed_values(model, rv)
-        y = y if returns is None else _new_returns(returns, y)
-        evaluate = graphs.evaluator(model, graphs.distribution_inputs(rv), draws)
-        evaluate = _with_paths(evaluate, paths, draws, y, returns is not None, horizon)
-    attrs = {key: x for key, x in draws.dataset.attrs.items() if key in ("series", "time_zone")}
-    return Fitted(name, method, y, draws.coords, evaluate, horizon, attrs=attrs)
+        y, measure, zone = graphs.observed_values(model, rv)
+        steps = _Steps.of(y, returns, horizon, dates, zone)
+        fitted = _from_model(model, rv, measure, draws, steps, given)
+    fitted.attrs = {key: x for key, x in attrs.items() if key in ("series", "time_zone")}
+    fitted.start = 0 if returns is None else steps.kept
+    return fitted

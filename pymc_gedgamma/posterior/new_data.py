@@ -1,0 +1,82 @@
+"""Returns that a user passes after a fit: their labels, and how they join the fitted ones."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from .._checks import warn
+from ..data.containers import as_frame, as_numbers, as_series, label, on_clock
+from ..data.returns import MIN_OBSERVATIONS, looks_like_prices, refuse_prices
+
+
+def by_series(frame: pd.DataFrame, old: xr.DataArray, name: str) -> pd.DataFrame:
+    """Return a table's columns in the order of the fitted series."""
+    labels = old[old.dims[0]].to_numpy().tolist()
+    columns = {str(column): column for column in frame.columns}
+    absent = [x for x in labels if str(x) not in columns]
+    if old.ndim > 2 or absent:
+        lacking = f", but lacks {absent[0]!r}" if absent else ""
+        raise ValueError(
+            f"{name} needs a column for each label of {list(old.dims[:-1])}{lacking}; or use an array."
+        )
+    return frame[[columns[str(x)] for x in labels]]
+
+
+def labelled(returns: Any, old: xr.DataArray, zone: str | None) -> xr.DataArray:
+    """Label new returns like the fitted ones; a table has a column per series."""
+    *batch, time = map(str, old.dims)
+    coords: dict[str, Any] = {dim: old[dim].to_numpy() for dim in batch}
+    if batch and isinstance(returns, xr.DataArray) and set(returns.dims) == set(old.dims):
+        returns = returns.sel({dim: coords[dim] for dim in batch if dim in returns.coords})
+        returns = returns.sortby(time) if time in returns.coords else returns
+        values = as_numbers(returns.transpose(*old.dims), "returns")
+        index = returns[time].to_numpy()
+    elif batch and not (hasattr(returns, "columns") or isinstance(returns, dict)):
+        values = as_numbers(returns, "returns")
+        index = np.arange(values.shape[-1])
+    else:
+        returns = on_clock(returns, "returns", zone, old.get_index(time))
+        table = (
+            by_series(as_frame(returns, "returns"), old, "returns") if batch else as_series(returns)
+        )
+        values, index = table.to_numpy().T, table.index.to_numpy()
+    if values.shape[:-1] != old.shape[:-1] or np.isinf(values).any():
+        raise ValueError(f"returns must be finite, with shape {old.shape[:-1]} before time.")
+    rows = zip(
+        values.reshape(-1, len(index)), old.to_numpy().reshape(-1, old.shape[-1]), strict=True
+    )
+    for new, fitted in rows:
+        if not looks_like_prices(fitted[~np.isnan(fitted)]):
+            refuse_prices(new[~np.isnan(new)], "Pass log_returns(prices).")
+    return xr.DataArray(values, coords | {time: index}, old.dims)
+
+
+def _agree(old: xr.DataArray, new: xr.DataArray) -> bool:
+    one, other = (x.to_numpy() for x in xr.align(old, new))
+    both = ~np.isnan(one + other)
+    return bool(both.any() and np.allclose(one[both], other[both], rtol=1e-4, atol=0))
+
+
+def history_kept(old: xr.DataArray, new: xr.DataArray) -> int:
+    """Return how many fitted steps lead up to the new returns, and so must be filtered first."""
+    fitted, later = (x.get_index(x.dims[-1]) for x in (old, new))
+    kinds = {fitted.dtype.kind, later.dtype.kind}
+    comparable = kinds in ({"M"}, {"i"}) and fitted.is_monotonic_increasing
+    if comparable and later[0] > fitted[-1]:
+        longest = (fitted[1:] - fitted[:-1]).max() if len(fitted) > 1 else later[0] - fitted[-1]
+        if later[0] - fitted[-1] > 2 * longest:
+            warn(
+                f"The fit ends at {label(fitted[-1])} and returns starts at {label(later[0])}. The "
+                "filter continues as if no step lay between; pass those too, with NaN if unknown."
+            )
+        return len(fitted)
+    if comparable and _agree(old, new):
+        return int(fitted.searchsorted(later[0]))
+    if len(later) < MIN_OBSERVATIONS <= len(fitted):
+        warn(
+            f"returns has {len(later)} steps whose labels do not follow the fit's, so the filter "
+            "starts afresh. To continue from the fit, date them or append them to its returns."
+        )
+    return 0
