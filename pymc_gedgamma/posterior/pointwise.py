@@ -1,36 +1,40 @@
 """What each observation says about the fit: its log likelihood and its residual."""
 
-from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
 import xarray as xr
-from scipy.special import ndtri
+from scipy.special import ndtr
 
 from .._checks import positive_integer, require_memory
 from ..kernels.common import Array
-from ..kernels.methods import FILTERS
-from .fitted import GRID_FAILURE, Case, Fitted, deliver
+from ..kernels.exact import GRID_FAILURE
+from .fitted import Chunk, Fitted, deliver
 from .inputs import load
-from .mixture import Components, error_law
+from .mixture import normal_score, slabs
 
 
 def step_terms(fitted: Fitted, cores: int | None, start: int = 0) -> Array:
-    """Return the log densities from `start` on, over (draws, series, time); 0 at a gap."""
-    shape = (fitted.count, len(fitted.rows), fitted.y.shape[-1] - start)
+    """Return the returns' log densities from `start` on, over (draws, series, time); 0 at a gap."""
+    shape = (fitted.count, len(fitted.rows), fitted.steps - start)
     require_memory(np.prod(shape, dtype=float), "The log likelihoods", "Thin the draws first.")
     out = np.empty(shape)
 
-    def fill(_: int, cases: Iterator[Case]) -> None:
-        for case in cases:
-            terms, _tape = FILTERS[fitted.method].log_densities(
-                *(x[None] for x in case.inputs), False
-            )
-            scale = np.where(np.isnan(case.inputs[0]), 1.0, case.scale)
-            out[case.draw, case.series] = terms[0, start:] - np.log(scale[start:])
+    def fill(chunk: Chunk) -> None:
+        out[chunk.draws, chunk.series] = fitted.kernels.terms(chunk.block, start).T
 
     fitted.each(fill, cores)
     return out
+
+
+def without_gaps(data: xr.Dataset, y: xr.DataArray) -> xr.Dataset:
+    """Keep the steps at which there is a return; several series then share one dimension."""
+    seen = y.notnull()
+    if seen.all():
+        return data
+    dim = y.dims[0] if y.ndim == 1 else "observation"
+    places = zip(y.dims, np.nonzero(seen.to_numpy()), strict=True)
+    return data.isel({name: xr.Variable(dim, index) for name, index in places})
 
 
 def compute_log_likelihood(
@@ -44,7 +48,8 @@ def compute_log_likelihood(
     """Compute each return's one-step log density, for ``az.loo`` and ``az.compare``.
 
     Unlike ``pm.compute_log_likelihood`` it needs no model for a result of `fit`, and it leaves
-    gaps out, whose constant terms ArviZ cannot handle.
+    gaps out, whose constant terms ArviZ cannot handle. A realised measure's terms are left
+    out too, so that the fit compares with one that has none.
 
     Parameters
     ----------
@@ -60,15 +65,37 @@ def compute_log_likelihood(
         values share one dimension, ``observation``.
     """
     fitted = load(idata, model, var_name)
-    terms, seen = step_terms(fitted, cores), fitted.y.notnull()
+    terms = step_terms(fitted, cores)
     if np.isinf(terms).any():
         raise ValueError(GRID_FAILURE)
-    result = fitted.dataset({fitted.name: terms}, per_draw=True)
-    if not seen.all():
-        dim = fitted.time if seen.ndim == 1 else "observation"
-        places = zip(seen.dims, np.nonzero(seen.to_numpy()), strict=True)
-        result = result.isel({name: xr.Variable(dim, index) for name, index in places})
+    result = without_gaps(fitted.dataset({fitted.name: terms}, per_draw=True), fitted.y)
     return deliver(result, idata, "log_likelihood", extend_inferencedata)
+
+
+def pooled_residuals(
+    fitted: Fitted, cores: int | None, size: int | None = None
+) -> dict[str, Array]:
+    """Return the variables of `residuals`, over (series, time)."""
+
+    def add(chunk: Chunk) -> dict[str, Array]:
+        y, sums = chunk.block.y[fitted.start :], np.zeros((2, fitted.shape[1]))
+        for points in fitted.kernels.predictions(chunk.block, fitted.start):
+            if not len(points.day) or points.day[-1] + 1 < len(y):
+                raise ValueError(GRID_FAILURE)
+            draws = len(chunk.block) if fitted.method == "gamma" else 1
+            for days, law in slabs([(chunk, points)], fitted.start):
+                sums[:, days] += draws * np.array(law.tails(y[days]))
+        if fitted.measure is None:
+            return {"": sums}
+        scores = fitted.kernels.measure_scores(chunk.block, fitted.start)
+        return {"": sums, "realized_": ndtr([scores, -scores]).sum(axis=2)}
+
+    out = {}
+    for prefix, tails in fitted.average(add, cores, size).items():
+        below, above = tails.swapaxes(0, 1)
+        out[f"{prefix}pit"] = np.clip(below, 1e-300, 1.0)
+        out[f"{prefix}normal_score"] = normal_score(below, above)
+    return out
 
 
 def residuals(
@@ -97,25 +124,10 @@ def residuals(
     -------
     xarray.Dataset
         ``pit`` and its ``normal_score`` over (..., time), NaN at gaps. Under the model they are
-        independent, and uniform and standard normal.
+        independent, and uniform and standard normal. With a measure, the same
+        for it as ``realized_pit`` and ``realized_normal_score``.
     """
     fitted = load(idata, model, var_name, returns, **inputs)
     fitted = fitted.thinned(positive_integer("max_draws", max_draws))
-    rows = fitted.rows
-
-    def add(_: int, cases: Iterator[Case]) -> Array:
-        sums = np.zeros((2, *rows.shape))
-        for case in cases:
-            counts, *points = fitted.kernels.predictions(*case.inputs, 0)
-            if len(counts) < rows.shape[1]:
-                raise ValueError(GRID_FAILURE)
-            day = np.repeat(np.arange(len(counts)), counts)
-            law = Components.build(*points, case.mu[day], case.scale[day], error_law(case))  # type: ignore[call-arg]
-            sums[:, case.series] += [np.bincount(day, x) for x in law.tails(rows[case.series, day])]
-        return sums
-
-    tails = sum(fitted.map(add, cores), np.zeros((2, *rows.shape)))
-    below, above = np.maximum(tails / tails.sum(axis=0), 1e-300)
-    score = np.where(below < above, ndtri(below), -ndtri(above))
-    result = fitted.dataset({"pit": below, "normal_score": score})
+    result = fitted.dataset(pooled_residuals(fitted, cores))
     return deliver(result, idata, "residuals", extend_inferencedata)
