@@ -1,51 +1,30 @@
-"""Simulated returns: after the data, or in place of them."""
+"""Forecasts: simulated paths after the data, and the volatility that they imply."""
 
-from collections.abc import Iterator
+import math
 from typing import Any
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
-from .._checks import positive_integer, require_memory, seed_sequence, stream
-from ..data.containers import as_index
-from ..kernels.common import A0, Array, R
-from .fitted import Case, Fitted, checked, deliver
+from .._checks import positive_integer, require_memory, seed_sequence, warn
+from ..data.alignment import regular_dates
+from ..kernels.common import Array
+from .fitted import Chunk, Fitted, deliver
 from .inputs import load
+from .joint import JointPaths
+from .paths import continuations, finite_moments
+
+_TERM_DRAWS = 200
 
 
-def continuations(
-    fitted: Fitted, case: Case, count: int, rng: np.random.Generator
-) -> tuple[Array, Array]:
-    """Return `count` paths of returns and of volatility over the horizon."""
-    e, log_h = checked(fitted.kernels.future(*case.inputs, case.ahead, count, rng))
-    mu, scale = case.mu[-fitted.horizon :], case.scale[-fitted.horizon :]
-    returns = mu + scale * e
-    # Beyond the first step `mu` is the constant, and the lagged return is a simulated one.
-    for step in range(1, fitted.horizon if case.ar else 0):
-        returns[:, step] += case.ar * (returns[:, step - 1] - mu[step])
-    return returns, scale * case.error_sd * np.exp(log_h / case.theta[R])
-
-
-def _future_dates(fitted: Fitted, dates: Any, covariates: Any) -> pd.Index | None:
-    index = fitted.y.get_index(fitted.time)
-    if dates is not None:
-        if len(dates := as_index(dates)) != fitted.horizon:
-            raise ValueError(f"dates has {len(dates)} entries, and horizon is {fitted.horizon}.")
-        return dates
-    if not isinstance(index, pd.DatetimeIndex):
-        return None
-    if isinstance(covariates, pd.Series | pd.DataFrame) and isinstance(
-        known := as_index(covariates.index), pd.DatetimeIndex
-    ):
-        return known[known > index[-1]].sort_values()[: fitted.horizon]
-    # A calendar with holidays has no frequency, and its next dates are not ours to guess.
-    frequency = pd.infer_freq(index) if len(index) > 2 else None
-    return (
-        pd.date_range(index[-1], periods=fitted.horizon + 1, freq=frequency)[1:]
-        if frequency
-        else None
-    )
+def over_horizon(fitted: Fitted, variables: dict[str, Array], per_draw: bool = False) -> xr.Dataset:
+    """Label results over the steps ahead, with their dates where those are known."""
+    steps = pd.Index(np.arange(1, fitted.horizon + 1), name="horizon")
+    result, dates = fitted.dataset(variables, per_draw, steps), fitted.dates
+    if dates is None:
+        dates = regular_dates(fitted.y.get_index(fitted.time), fitted.horizon)
+    return result if dates is None else result.assign_coords(date=("horizon", dates.to_numpy()))
 
 
 def forecast(
@@ -72,86 +51,105 @@ def forecast(
     returns : array_like, optional
         Forecast from the end of these returns instead; see `filter_states`.
     dates : sequence, optional
-        Labels for the steps. By default those of `covariates`, or of a regular calendar.
+        Dates of the steps, which pick the rows of dated covariates. By default the returns'
+        calendar is continued, if it is regular or the covariates show how.
     extend_inferencedata : bool, default False
         Also add the result as the group ``predictions``.
     **inputs
-        Future values: ``covariates`` if `fit` had any; in a model block, whichever of ``mu``,
+        Future values: each kind of covariates that `fit` had; in a model block, whichever of ``mu``,
         ``scale`` and ``drift`` change over time, as arrays over (..., horizon) or
-        (chain, draw, ..., horizon). With `returns`, they cover those first.
+        (chain, draw, ..., horizon). With `returns`, they cover those first, and so does
+        ``realized``.
 
     Returns
     -------
     xarray.Dataset
         ``returns`` and ``volatility`` over (chain, draw, ..., horizon), with the coordinate
-        ``date`` where dates are known.
+        ``date`` where dates are known. A portfolio's paths are joint.
     """
-    fitted = load(idata, model, var_name, returns, positive_integer("horizon", horizon), **inputs)
-    dates, root = _future_dates(fitted, dates, inputs.get("covariates")), seed_sequence(random_seed)
+    horizon, root = positive_integer("horizon", horizon), seed_sequence(random_seed)
+    fitted = load(idata, model, var_name, returns, horizon, dates, **inputs)
     shape = (2, fitted.count, len(fitted.rows), horizon)
     require_memory(
         np.prod(shape, dtype=float), "The paths", "Shorten the horizon, or thin the draws."
     )
     out = np.empty(shape)
 
-    def fill(number: int, cases: Iterator[Case]) -> None:
-        rng = stream(root, number)
-        for case in cases:
-            out[:, case.draw, case.series] = np.concatenate(continuations(fitted, case, 1, rng))
+    def fill(chunk: Chunk) -> None:
+        paths = continuations(fitted, chunk, 1, chunk.stream(root))
+        out[:, chunk.draws, chunk.series] = np.array(paths)[:, :, 0]
 
-    fitted.each(fill, cores)
-    steps = pd.Index(np.arange(1, horizon + 1), name="horizon")
-    result = fitted.dataset({"returns": out[0], "volatility": out[1]}, per_draw=True, last=steps)
-    if dates is not None:
-        result = result.assign_coords(date=("horizon", dates.to_numpy()))
+    if fitted.copula is None:
+        fitted.each(fill, cores)
+    else:
+        out = JointPaths(fitted, cores).draw(1, root)[:, :, 0]
+    result = over_horizon(fitted, {"returns": out[0], "volatility": out[1]}, per_draw=True)
     return deliver(result, idata, "predictions", extend_inferencedata)
 
 
-def sample_posterior_predictive(
+def path_variances(returns: Array, volatility: Array) -> tuple[Array, Array]:
+    """Return each draw's variance of a step's return, and of the sum up to it, from its paths."""
+    # The squared volatility averages out the step's own error, which is most of the noise.
+    steps = np.mean(volatility**2, axis=1)
+    covariances = returns.cumsum(axis=2).var(axis=1) - returns.var(axis=1).cumsum(axis=1)
+    return steps, np.maximum(steps.cumsum(axis=1) + covariances, steps)
+
+
+def forecast_volatility(
     idata: Any,
+    horizon: int = 22,
     *,
     model: Any = None,
     var_name: str | None = None,
+    returns: Any = None,
+    dates: Any = None,
+    simulations: int = 100_000,
     random_seed: Any = None,
     cores: int | None = None,
-    extend_inferencedata: bool = False,
+    **inputs: Any,
 ) -> xr.Dataset:
-    """Draw a replica of the whole series for each posterior draw, for ArviZ's checks.
+    """Forecast the standard deviation of each future return, and of their sum.
 
-    Unlike ``pm.sample_posterior_predictive`` it needs no model for a result of `fit`.
+    Each is worked out under 200 posterior draws, and the median is reported. The mean would be
+    ruled by the odd draw with `phi` near 1, and need not exist.
 
     Parameters
     ----------
-    idata, model, var_name, random_seed, cores
-        As in `smooth`.
-    extend_inferencedata : bool, default False
-        Also set the group ``posterior_predictive``, where ArviZ looks.
+    idata, model, var_name, returns, dates, random_seed, cores, **inputs
+        As in `forecast`.
+    horizon : int, default 22
+        Number of steps ahead.
+    simulations : int, default 100000
+        Number of paths, shared among the draws.
 
     Returns
     -------
     xarray.Dataset
-        Replicas over (chain, draw, ..., time). A start too diffuse to draw from, such as the
-        paper's, gives way to the stationary one.
+        Over (..., horizon): ``volatility`` of that step, ``total_volatility`` of the return summed
+        up to it, and ``infinite_share``, the share of draws under which there is no variance.
+        Where that is half or more, both volatilities are inf and a warning says so.
     """
-    from scipy.signal import lfilter
+    horizon, root = positive_integer("horizon", horizon), seed_sequence(random_seed)
+    fitted = load(idata, model, var_name, returns, horizon, dates, **inputs).thinned(_TERM_DRAWS)
+    count = max(math.ceil(positive_integer("simulations", simulations) / fitted.count), 50)
+    require_memory(8.0 * count * fitted.count * horizon, "The paths", "Lower simulations.")
+    out = np.empty((2, fitted.count, len(fitted.rows), horizon))
 
-    fitted, root = load(idata, model, var_name), seed_sequence(random_seed)
-    shape = (fitted.count, *fitted.rows.shape)
-    require_memory(np.prod(shape, dtype=float), "The replicas", "Thin the draws first.")
-    out = np.empty(shape)
+    def fill(chunk: Chunk) -> None:
+        variances = path_variances(*continuations(fitted, chunk, count, chunk.stream(root)))
+        exists = finite_moments(fitted, chunk) == 2
+        out[:, chunk.draws, chunk.series] = np.where(exists, variances, np.inf)
 
-    def fill(number: int, cases: Iterator[Case]) -> None:
-        rng = stream(root, number)
-        for case in cases:
-            theta = case.theta.copy()
-            theta[A0] *= theta[A0] >= 0.1
-            noise = case.scale * fitted.kernels.simulate(case.inputs[1], theta, rng)[0]
-            # An autoregression follows the replica's own lags, around the first step's constant.
-            replica = (
-                case.mu[0] + lfilter([1], [1, -case.ar], noise) if case.ar else case.mu + noise
-            )
-            out[case.draw, case.series] = replica
-
-    fitted.each(fill, cores)
-    result = fitted.dataset({fitted.name: out}, per_draw=True)
-    return deliver(result, idata, "posterior_predictive", extend_inferencedata)
+    with np.errstate(over="ignore", invalid="ignore"):
+        fitted.each(fill, cores)
+    step, total = np.sqrt(np.median(np.where(np.isnan(out), np.inf, out), axis=1))
+    if np.isinf(total).any():
+        warn(
+            "The variance does not exist and is reported as inf. That happens when the gamma "
+            "filter's law is very diffuse, and beyond one step when leverage meets Student-t "
+            "errors or r < 1. Use value_at_risk, or quantiles of forecast."
+        )
+    share = np.isinf(out[0]).mean(axis=0)
+    return over_horizon(
+        fitted, {"volatility": step, "total_volatility": total, "infinite_share": share}
+    )
