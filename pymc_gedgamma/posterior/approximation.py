@@ -8,55 +8,125 @@ import numpy as np
 import xarray as xr
 
 from .._checks import seed_sequence
-from ..inference.sampling import Settings, sample
-from ..inference.spec import Spec
-from ..inference.target import KernelTarget, Target
-from .draws import Draws, find_model, stored_data
+from ..inference.diagnostics import convergence
+from ..inference.sampling import Chains, Settings, sample
+from ..inference.target import Target
+from .draws import Draws
+from .stored import StoredFit, find_model
 
-_SETTINGS = Settings(draws=300, tune=300, chains=2)
+_FIRST, _LONGER = Settings(draws=250, tune=250, chains=2), Settings(draws=1000, tune=250, chains=2)
 _SMALL, _LARGE, _MIN_ESS = 0.5, 1.0, 50
+_ERRORS = 3  # A verdict other than the middle one must hold by this many standard errors.
+_ONE_COMPONENT = (
+    "check_approximation compares with the exact method, which covers one component and no "
+    "realised measure. Check a fit without them, or judge this one by residuals and backtest."
+)
 _ALREADY_EXACT = "This fit uses the exact likelihood, so there is no approximation to check."
 
 
 def _exact_target(
     idata: Any, draws: Draws, model: Any, var_name: str | None, cores: int | None
 ) -> Target:
-    model = find_model(draws, model)
-    if isinstance(model, Spec):
-        if model.method == "exact":
+    model = find_model(idata, draws, model)
+    if isinstance(model, StoredFit):
+        spec = model.single_spec("check_approximation")
+        if spec.method == "exact":
             raise ValueError(_ALREADY_EXACT)
-        y, covariates = stored_data(idata, model)
-        spec = replace(model, method="exact", start={})
-        return KernelTarget(spec, y.to_numpy(), covariates, cores)
-    from .graphs import find_variable, observed_values
+        if spec.measured or "phi_fast" in spec.priors:
+            raise ValueError(_ONE_COMPONENT)
+        return model.target(replace(spec, method="exact", start={}), cores)
+    from .graphs import find_variable, observed_array
     from .model_target import ModelTarget
 
     rv = find_variable(model, var_name)
     if rv.owner.op.method == "exact":
         raise ValueError(_ALREADY_EXACT)
-    steps = observed_values(model, rv).shape[-1]
+    if rv.owner.op.form.fast or rv.owner.op.form.measured:
+        raise ValueError(_ONE_COMPONENT)
+    steps = observed_array(model, rv).shape[-1]
     named = [x for x in (*model.free_RVs, *model.deterministics) if x.name in draws]
     static = [
         x
         for x in named
         if steps not in draws[x.name].shape[1:] and np.ptp(draws[x.name], axis=0).any()
     ]
-    return ModelTarget(model, draws, exact=rv, reported=static)
+    return ModelTarget.around(model, draws, exact=rv, reported=static, cores=cores)[0]
 
 
-def _verdict(names: list[str], shift: np.ndarray, ess: float) -> str:
-    order = np.argsort(-np.abs(shift))
-    worst = abs(shift[order[0]])
-    moves = ", ".join(f"{names[i]} {shift[i]:+.1f}" for i in order[:3])
+def _compared(draws: Draws, chains: Chains) -> xr.Dataset:
+    names, rows = [], []
+    for name, values in chains.values.items():
+        variable = draws.dataset[name].transpose("chain", "draw", ...)
+        labels = product(*(variable[dim].to_numpy() for dim in variable.dims[2:]))
+        exact, old = (
+            np.moveaxis(x.reshape(*x.shape[:2], -1), 2, 0) for x in (values, variable.to_numpy())
+        )
+        for label, new, approximate in zip(labels, exact, old, strict=True):
+            if np.ptp(new) > 0:
+                names.append(f"{name}[{', '.join(map(str, label))}]" if label else name)
+                shift = (new.mean() - approximate.mean()) / new.std()
+                rows.append(
+                    (
+                        approximate.mean(),
+                        new.mean(),
+                        new.std(),
+                        shift,
+                        _error(new, approximate, shift),
+                    )
+                )
+    *columns, errors = np.array(rows).T
+    keys = ("approximate_mean", "exact_mean", "exact_sd", "shift")
+    table = {key: ("parameter", x) for key, x in zip(keys, columns, strict=True)}
+    return xr.Dataset(
+        table | {"standard_error": errors[np.abs(columns[-1]).argmax()]}, {"parameter": names}
+    )
+
+
+def _error(exact: np.ndarray, approximate: np.ndarray, shift: float) -> float:
+    """Return the error of a shift, from those of both means and of the exact deviation."""
+    worth = [
+        convergence(x[None])[0][0] if x.shape[1] >= 10 else x.size for x in (exact, approximate)
+    ]
+    z = (exact - exact.mean()) / exact.std()
+    own = np.var(z - shift * z**2 / 2) / worth[0]
+    return float(np.sqrt(own + approximate.var() / exact.var() / worth[1]))
+
+
+def _range(result: xr.Dataset) -> tuple[float, float]:
+    """Return bounds on the largest shift."""
+    worst, margin = float(abs(result["shift"]).max()), _ERRORS * float(result["standard_error"])
+    return worst - margin, worst + margin
+
+
+def _verdict(result: xr.Dataset, ess: float) -> str:
+    (low, high), shifts = _range(result), result["shift"].to_series().sort_values(key=abs)
+    moves = ", ".join(f"{name} {shift:+.1f}" for name, shift in shifts[::-1][:3].items())
     if ess < _MIN_ESS:
         return 'Inconclusive: the short exact run mixed poorly. Fit with method="exact" to compare.'
-    if worst < _SMALL:
+    if high < _SMALL:
         return f"The approximation is good: no parameter would move by {_SMALL} posterior sd."
-    finding = "is noticeable" if worst < _LARGE else "misleads"
     return (
-        f"The approximation {finding}: under the exact likelihood, parameters would move by "
-        f'{moves} posterior sds. Use method="exact" to report them.'
+        f"The approximation {'misleads' if low > _LARGE else 'is noticeable'}: under the exact "
+        f"likelihood, parameters would move by {moves} posterior sds. "
+        'Use method="exact" to report parameters.'
     )
+
+
+def exact_comparison(
+    idata: Any, model: Any, var_name: str | None, random_seed: Any, cores: int | None, settle: bool
+) -> xr.Dataset:
+    """Do `check_approximation`; unless it is to `settle` the verdict, with the short chain alone."""
+    draws, root = Draws.read(idata), seed_sequence(random_seed)
+    if np.prod(draws.shape) < 20:
+        raise ValueError("check_approximation compares posteriors; pass draws, not a point.")
+    target = _exact_target(idata, draws, model, var_name, cores)
+    for settings in (_FIRST, _LONGER)[: 1 + settle]:
+        chains = sample(target, settings, root, cores, fallback=False)
+        low, high = _range(result := _compared(draws, chains))
+        if not (low < _SMALL < high or low < _LARGE < high):
+            break
+    verdict = _verdict(result, chains.ess)
+    return result.assign(verdict=verdict).assign_attrs(verdict=verdict)
 
 
 def check_approximation(
@@ -69,7 +139,8 @@ def check_approximation(
 ) -> xr.Dataset:
     """Measure how far each parameter of a gamma-filter fit would move under the exact likelihood.
 
-    It finds the exact posterior's mode and curvature, and from them runs a short chain.
+    It runs a short chain on the exact posterior. The verdict is "good" or "misleads" only if it
+    holds by three Monte Carlo errors, and the chain is lengthened while that is in doubt.
 
     Parameters
     ----------
@@ -80,29 +151,7 @@ def check_approximation(
     -------
     xarray.Dataset
         Over ``parameter``: ``approximate_mean``, ``exact_mean``, ``exact_sd``, and the ``shift``
-        between the means in exact standard deviations. Also that shift's Monte Carlo
+        between the means in exact standard deviations. Also the largest shift's Monte Carlo
         ``standard_error``, and a ``verdict`` in words, which is an attribute too.
     """
-    draws = Draws.read(idata)
-    if np.prod(draws.shape) < 20:
-        raise ValueError("check_approximation compares posteriors; pass draws, not a point.")
-    target = _exact_target(idata, draws, model, var_name, cores)
-    chains = sample(target, _SETTINGS, seed_sequence(random_seed), cores)
-    names, rows = [], []
-    for name, values in chains.values.items():
-        variable = draws.dataset[name].transpose("chain", "draw", ...)
-        labels = product(*(variable[dim].to_numpy() for dim in variable.dims[2:]))
-        exact, old = (
-            x.reshape(x.shape[0] * x.shape[1], -1).T for x in (values, variable.to_numpy())
-        )
-        for label, new, approximate in zip(labels, exact, old, strict=True):
-            if np.ptp(new) > 0:
-                names.append(f"{name}[{', '.join(map(str, label))}]" if label else name)
-                rows.append((approximate.mean(), new.mean(), new.std()))
-    before, after, sd = np.array(rows).T
-    shift = (after - before) / sd
-    table = {"approximate_mean": before, "exact_mean": after, "exact_sd": sd, "shift": shift}
-    result = xr.Dataset({key: ("parameter", x) for key, x in table.items()}, {"parameter": names})
-    verdict = _verdict(names, shift, chains.ess)
-    result = result.assign(standard_error=chains.ess**-0.5, verdict=verdict)
-    return result.assign_attrs(verdict=verdict)
+    return exact_comparison(idata, model, var_name, random_seed, cores, settle=True)

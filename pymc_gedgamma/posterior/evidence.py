@@ -1,5 +1,6 @@
 """Marginal likelihoods by bridge sampling (Meng and Wong, 1996)."""
 
+import hashlib
 import math
 from typing import Any
 
@@ -7,33 +8,40 @@ import numpy as np
 import xarray as xr
 from scipy.special import expit, logsumexp
 
-from .. import _compat
 from .._checks import seed_sequence, stream, warn
+from .._threads import single_blas_thread
+from ..inference.diagnostics import convergence
 from ..inference.proposal import fit_proposal
-from ..inference.spec import Spec
-from ..inference.target import KernelTarget, Target
+from ..inference.target import Target
 from ..kernels.common import Array
-from .draws import Draws, find_model, stored_data
+from .draws import Draws
+from .stored import StoredFit, find_model
 
 _MAX_ERROR, _MIN_DRAWS, _MIN_PROPOSALS = 0.1, 100, 2000
 
 
-def _target(idata: Any, draws: Draws, model: Any, cores: int | None) -> tuple[Target, Array]:
-    """Return the posterior, and the draws in its coordinates."""
-    model = find_model(draws, model)
-    if isinstance(model, Spec):
-        y, covariates = stored_data(idata, model)
-        target = KernelTarget(model, y.to_numpy(), covariates, cores)
-        return target, target.coordinates({name: draws[name] for name in model.priors})
+def _fingerprint(data: list[Any]) -> str:
+    values = np.concatenate([np.empty(0), *map(np.ravel, data)])
+    return hashlib.sha256((values[~np.isnan(values)] + 0.0).tobytes()).hexdigest()
+
+
+def _target(idata: Any, draws: Draws, model: Any, cores: int | None) -> tuple[Target, Array, str]:
+    """Return the posterior, the draws in its coordinates, and a fingerprint of the data."""
+    model = find_model(idata, draws, model)
+    if isinstance(model, StoredFit):
+        target = model.target(spec := model.single_spec("The marginal likelihood"), cores)
+        z = target.coordinates({name: draws[name] for name in spec.priors})
+        return target, z, _fingerprint([model.y, *[model.measure] * spec.measured])
     import pymc as pm
 
+    from .graphs import observed_array
     from .model_target import ModelTarget
 
     for rv in model.free_RVs:
         if isinstance(rv.owner.op, (pm.Flat, pm.HalfFlat)):
             raise ValueError(f"{rv.name!r} has an improper prior; the evidence needs a proper one.")
-    own = ModelTarget(model, draws)
-    return own, own.draws
+    data = [observed_array(model, rv) for rv in dict.fromkeys(model.observed_RVs)]
+    return *ModelTarget.around(model, draws, cores=cores), _fingerprint(data)
 
 
 def _bridge(held: Array, fresh: Array) -> tuple[float, float]:
@@ -41,7 +49,7 @@ def _bridge(held: Array, fresh: Array) -> tuple[float, float]:
 
     The error is Frühwirth-Schnatter's (2004), with the chains' effective sample size.
     """
-    worth = min(_compat.ess(held), held.size)
+    worth = min(convergence(held[None])[0][0], held.size)
     odds, estimate = math.log(worth / len(fresh)), float(np.median(held))
     for _ in range(1000):
         above = -np.logaddexp(odds, estimate - fresh)
@@ -86,23 +94,27 @@ def log_marginal_likelihood(
     chains, length = draws.shape
     if chains * length < _MIN_DRAWS or length < 20:
         raise ValueError(f"The evidence needs at least {_MIN_DRAWS} posterior draws; sample more.")
-    target, z = _target(idata, draws, model, cores)
+    target, z, data = _target(idata, draws, model, cores)
     size = z.shape[1]
     first, second = (
         x.reshape(-1, size) for x in np.array_split(z.reshape(chains, length, size), 2, 1)
     )
     if not (np.isfinite(z).all() and np.ptp(first, axis=0).all()):
         raise ValueError("A parameter is stuck or outside its prior in idata; sample again.")
-    proposal = fit_proposal(first, np.ones(len(first)))
-    offers = proposal.draw(max(len(second), _MIN_PROPOSALS), stream(seed_sequence(random_seed), 0))
-    held, fresh = (target.logp(x) - proposal.logpdf(x) for x in (second, offers))
+    with single_blas_thread():
+        proposal, rng = (
+            fit_proposal(first, np.ones(len(first))),
+            stream(seed_sequence(random_seed), 0),
+        )
+        offers = proposal.draw(max(len(second), _MIN_PROPOSALS), rng)
+        held, fresh = (target.logp(x) - proposal.logpdf(x) for x in (second, offers))
     if not np.isfinite(held).all():
         raise ValueError("The model gives some draws zero density; was idata sampled from it?")
     estimate, error = _bridge(held.reshape(chains, -1), fresh)
     doubts = []
     if not error < _MAX_ERROR:
         doubts.append(f"its standard error is {error:.2f}")
-    if chains > 1 and max(map(_compat.rhat, z.T.reshape(size, chains, length))) > 1.05:
+    if chains > 1 and convergence(z.T.reshape(size, chains, length))[2].max() > 1.05:
         doubts.append("the chains have not mixed")
     if len(first) < 10 * size:
         doubts.append(f"{len(z)} draws are few for {size} dimensions")
@@ -113,7 +125,10 @@ def log_marginal_likelihood(
         doubts.append("the draws do not look like this model's posterior")
     if doubts:
         warn(f"The marginal likelihood is unreliable: {', and '.join(doubts)}. Sample for longer.")
-    return xr.Dataset({"estimate": estimate, "standard_error": error, "reliable": not doubts})
+    return xr.Dataset(
+        {"estimate": estimate, "standard_error": error, "reliable": not doubts},
+        attrs={"data": data},
+    )
 
 
 def bayes_factor(
@@ -125,7 +140,7 @@ def bayes_factor(
     random_seed: Any = None,
     cores: int | None = None,
 ) -> xr.Dataset:
-    """Compare two models of the same returns by their marginal likelihoods.
+    """Compare two models of the same data by their marginal likelihoods.
 
     Parameters
     ----------
@@ -142,11 +157,6 @@ def bayes_factor(
         ``bayes_factor`` in favour of `a`, its logarithm ``log_bayes_factor``, the logarithm's
         ``standard_error``, and ``reliable``.
     """
-    groups = [_compat.get_group(x, "observed_data") for x in (a, b)]
-    data = [np.concatenate([x.to_numpy().ravel() for x in g.values()]) for g in groups if g]
-    data = [x[~np.isnan(x)] for x in data]
-    if len(data) == 2 and not np.array_equal(data[0], data[1]):
-        raise ValueError("a and b were fitted to different returns; fit both to the same ones.")
     root = seed_sequence(random_seed)
     one, other = (
         fit
@@ -154,6 +164,11 @@ def bayes_factor(
         else log_marginal_likelihood(fit, model=model, random_seed=stream(root, i), cores=cores)
         for i, (fit, model) in enumerate([(a, model_a), (b, model_b)])
     )
+    if len({x.attrs["data"] for x in (one, other) if "data" in x.attrs}) > 1:
+        raise ValueError(
+            "a and b were fitted to different returns, or to different realised measures, so their "
+            "evidences do not compare. Fit both to the same data, or use az.compare or backtest."
+        )
     difference = float(one["estimate"] - other["estimate"])
     with np.errstate(over="ignore"):
         factor = np.exp(difference)
