@@ -10,11 +10,11 @@ from matplotlib.axes import Axes
 from scipy.special import ndtri
 
 from ._checks import positive_integer
-from .posterior.draws import SAMPLE_DIMS
+from .inference.results import SAMPLE_DIMS
 from .posterior.forecasts import forecast
 from .posterior.inputs import load
 from .posterior.pointwise import residuals
-from .posterior.states import smooth
+from .posterior.smoothing import smooth
 
 _LINE, _DATA, _ALARM = "#1f5fa8", "0.65", "#c0392b"
 _UNITS = "units of the returns"

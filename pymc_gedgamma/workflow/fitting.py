@@ -1,7 +1,8 @@
 """Fitting one series in one line."""
 
 import inspect
-from dataclasses import fields
+from dataclasses import fields, replace
+from functools import partial
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -9,19 +10,22 @@ import xarray as xr
 
 from .. import _compat
 from .._checks import one_of, positive_integer, seed_sequence, warn
-from ..inference.mode import climb
+from .._threads import single_blas_thread
+from ..inference.conflict import persistence_conflict
+from ..inference.mode import climb, find_peaks
 from ..inference.results import result_groups
 from ..inference.sampling import SAMPLERS, Chains, Settings, sample
-from ..inference.target import Values
+from ..inference.spec import Spec
+from ..inference.target import KernelTarget, Values
 from ..posterior.draws import Draws
 from ..posterior.pointwise import compute_log_likelihood
-from .problem import Options, Problem, prepare
+from .problem import INPUTS, Options, Problem, prepare
 
 if TYPE_CHECKING:
     import pymc as pm
 
 
-def _take_settings(keywords: dict[str, Any]) -> Settings:
+def take_settings(keywords: dict[str, Any]) -> Settings:
     """Remove the built-in samplers' settings from a dict of keyword arguments."""
     given = {f.name: keywords.pop(f.name, None) for f in fields(Settings)}
     settings = Settings(**{name: value for name, value in given.items() if value is not None})
@@ -35,16 +39,52 @@ def _take_settings(keywords: dict[str, Any]) -> Settings:
 
 def take_options(keywords: dict[str, Any]) -> tuple[Options, Settings]:
     """Split keyword arguments between the model and the built-in samplers."""
-    settings = _take_settings(keywords)
+    settings = take_settings(keywords)
     for name in set(keywords) - {f.name for f in fields(Options)}:
         raise TypeError(f"Unknown argument {name!r}; pm.sample's own arguments work only in fit.")
     return Options(**keywords), settings
 
 
+def take_inputs(keywords: dict[str, Any]) -> dict[str, Any]:
+    """Remove the arguments that have a row for each date from a dict of keyword arguments."""
+    return {name: keywords.pop(name, None) for name in INPUTS}
+
+
+def sample_problem(
+    problem: Problem,
+    settings: Settings,
+    seed: np.random.SeedSequence,
+    cores: int | None,
+    progressbar: bool = False,
+) -> Chains:
+    """Sample a problem, and note if its default prior has overruled the data."""
+    chains = sample(problem.target(cores), settings, seed, cores, progressbar)
+    chains.notes += _conflict(problem, chains, cores)
+    return chains
+
+
+def _conflict(problem: Problem, chains: Chains, cores: int | None) -> list[str]:
+    def target_of(spec: Spec) -> KernelTarget:
+        return replace(problem, spec=spec).target(cores)
+
+    return persistence_conflict(problem.spec, chains.values["phi"], problem.y.count(), target_of)
+
+
 def groups_of(problem: Problem, chains: Chains) -> dict[str, xr.Dataset]:
     """Lay out a fit, with whatever the user should hear in the attribute ``warnings``."""
     notes = problem.labels | {"warnings": "\n".join([*problem.warnings, *chains.problems()])}
-    return result_groups(problem.spec, chains, problem.y, problem.covariates, notes)
+    return result_groups(
+        problem.spec, chains, problem.y, problem.covariates, problem.measure, notes
+    )
+
+
+def refuse_interrupted(idata: _compat.Results, draws: int, chains: int | None) -> None:
+    """Raise the Ctrl-C that PyMC's samplers swallow, leaving chains short or full of NaN."""
+    posterior = Draws.read(idata).dataset
+    short = posterior.sizes["draw"] < draws or posterior.sizes["chain"] < (chains or 1)
+    last = posterior.isel(draw=-1)
+    if short or all(x.isnull().any() for x in last.data_vars.values() if np.ptp(x.values) != 0):
+        raise KeyboardInterrupt
 
 
 def _sample_with_pymc(problem: Problem, keywords: dict[str, Any]) -> _compat.Results:
@@ -60,10 +100,13 @@ def _sample_with_pymc(problem: Problem, keywords: dict[str, Any]) -> _compat.Res
             "A step method needs its model: use pm.sample inside build_model(returns)."
         )
     idata = pm.sample(model=as_model(problem), **keywords)
+    refuse_interrupted(idata, keywords.get("draws", 1000), keywords.get("chains"))
     draws, stats = Draws.read(idata), idata["sample_stats"]
     values = {str(name): x.to_numpy() for name, x in draws.dataset.data_vars.items()}
     diverging = np.asarray(stats.get("diverging", np.zeros(draws.shape, bool)))
-    for name, group in groups_of(problem, Chains("pymc", values, {"diverging": diverging})).items():
+    chains = Chains("pymc", values, {"diverging": diverging})
+    chains.notes += _conflict(problem, chains, 1)
+    for name, group in groups_of(problem, chains).items():
         if name != "sample_stats":
             _compat.set_group(idata, name, group)
     return idata
@@ -76,10 +119,15 @@ def fit(
     mean: str = "constant",
     skew: bool = False,
     leverage: bool = False,
+    components: int = 1,
+    realized: Any = None,
     covariates: Any = None,
+    scale_covariates: Any = None,
+    mean_covariates: Any = None,
     priors: Any = None,
     method: str = "gamma",
     zeros: str = "auto",
+    kind: str | None = None,
     log_likelihood: bool = False,
     random_seed: Any = None,
     cores: int | None = None,
@@ -98,8 +146,20 @@ def fit(
         The returns' location ``mu``; ``"ar1"`` adds ``ar * (y[t-1] - mu)``.
     skew, leverage : bool, default False
         Add ``kappa`` and ``rho``.
+    components : {1, 2}, default 1
+        2 adds a fast component of volatility, which forecasts better: ``phi_fast``, which stays
+        below ``phi``, ``sigma_fast``, ``sigma2_fast`` and, with leverage, ``rho_fast``.
+    realized : Series or array_like, optional
+        A measure of each step's volatility in any unit, such as `range_volatility`, matched by
+        date. It may start late and have gaps. Adds ``xi``, ``sigma_u``, ``tau1`` and ``tau2``.
     covariates : DataFrame or array_like, optional
-        Regressors for ``ln h``, matched by date and centred. Their coefficients are ``beta``.
+        Regressors for ``ln h``, matched by date and centred. Their effect persists, and their
+        coefficients are ``beta``.
+    scale_covariates : DataFrame or array_like, optional
+        The same for the log volatility of their own step alone, as suits weekdays, hours and
+        announcements. Their coefficients are ``beta_scale``.
+    mean_covariates : DataFrame or array_like, optional
+        Regressors for the location, not centred. Their coefficients are ``beta_mean``.
     priors : dict or "paper", optional
         The paper's priors and start, or replacements by name: distributions such as
         ``pm.Beta.dist(20, 1.5)``, or numbers that fix a parameter.
@@ -108,6 +168,8 @@ def fit(
     zeros : {"auto", "keep", "gap"}, default "auto"
         Whether exact zeros are data or gaps. ``"auto"`` makes them gaps, with a warning, if they
         are over 5% of the series or run for 10 steps.
+    kind : {"returns"}, optional
+        Fit the series even if it looks like prices, as inflation may.
     log_likelihood : bool, default False
         Add the group that ``az.loo`` needs; see `compute_log_likelihood`.
     random_seed : int or numpy.random.Generator, optional
@@ -128,14 +190,16 @@ def fit(
         ``sigma``, ``log_volatility`` and the chosen extras. It carries its model and data, also
         through ``to_netcdf``.
     """
-    options = Options(errors, mean, skew, leverage, priors, method, zeros)
-    problem, keywords = prepare(returns, covariates, options), dict(sample_kwargs)
+    options = Options(errors, mean, skew, leverage, priors, method, zeros, components, kind)
+    inputs = {"scale_covariates": scale_covariates, "mean_covariates": mean_covariates}
+    problem = prepare(returns, covariates, options, realized=realized, **inputs)
+    keywords = dict(sample_kwargs)
     if extra := dict(keywords.pop("idata_kwargs", None) or {}):
         log_likelihood = extra.pop("log_likelihood", log_likelihood)
         keywords |= {"idata_kwargs": extra} if extra else {}
     if set(keywords) <= {f.name for f in fields(Settings)}:
-        settings, root = _take_settings(keywords), seed_sequence(random_seed)
-        chains = sample(problem.target(cores), settings, root, cores, progressbar)
+        settings, root = take_settings(keywords), seed_sequence(random_seed)
+        chains = sample_problem(problem, settings, root, cores, progressbar)
         idata = _compat.make_results(groups_of(problem, chains))
     else:
         shared = {"random_seed": random_seed, "cores": cores, "progressbar": progressbar}
@@ -148,8 +212,8 @@ def fit(
 
 
 def _problem(returns: Any, keywords: dict[str, Any]) -> Problem:
-    covariates = keywords.pop("covariates", None)
-    problem = prepare(returns, covariates, Options(**keywords))
+    inputs = take_inputs(keywords)
+    problem = prepare(returns, options=Options(**keywords), **inputs)
     for message in problem.warnings:
         warn(message)
     return problem
@@ -163,13 +227,12 @@ def build_model(returns: Any, **options: Any) -> "pm.Model":
     returns : array_like
         As in `fit`.
     **options
-        ``errors``, ``mean``, ``skew``, ``leverage``, ``covariates``, ``priors``, ``method`` and
-        ``zeros``, as in `fit`.
+        The arguments of `fit` from ``errors`` to ``kind``.
 
     Returns
     -------
     pymc.Model
-        With the observed variable ``y`` over ``time``.
+        With the observed variable ``y`` over ``time``; with a measure, over ``part`` too.
     """
     problem = _problem(returns, options)
     from .model import as_model
@@ -177,16 +240,21 @@ def build_model(returns: Any, **options: Any) -> "pm.Model":
     return as_model(problem)
 
 
+@single_blas_thread()
 def mode_of(problem: Problem) -> Values:
     """Return the posterior mode as a single draw."""
     target = problem.target(1)
     # Without the Jacobian, the maximum is that of the density over the parameters themselves.
-    best = climb(lambda z: target.logp_and_gradient(z, False), target.start, target.spread, 1e-5)
-    return target.values(best[None])
+    starts = [*(peak.point for peak in find_peaks(target)), *target.starts()]
+    objective = partial(target.logp_and_gradient, jacobian=False)
+    modes = [
+        climb(objective, x, target.spread, 1e-5) for x in starts if np.isfinite(objective(x)[0])
+    ]
+    return target.values(max(modes, key=lambda z: objective(z)[0])[None])
 
 
 def find_mode(returns: Any, **options: Any) -> dict[str, float]:
-    """Find the posterior mode, over the parameters that carry the priors.
+    """Find the highest posterior mode, over the parameters that carry the priors.
 
     Parameters
     ----------
@@ -196,13 +264,13 @@ def find_mode(returns: Any, **options: Any) -> dict[str, float]:
     Returns
     -------
     dict of float
-        Every parameter on its natural scale, with ``beta[name]`` for each covariate. On a short
+        Every parameter on its natural scale, with entries such as ``beta[name]`` for covariates. On a short
         series the mode may lie at a bound, such as ``sigma2`` near 0.
     """
     problem = _problem(returns, options)
     values = mode_of(problem)
-    slopes = zip(problem.spec.centres, values.pop("beta", [[]])[0], strict=True)
-    point = {name: value[0] for name, value in values.items()} | {
-        f"beta[{k}]": x for k, x in slopes
-    }
-    return {name: float(value) for name, value in point.items()}
+    vectors = problem.spec.vectors
+    point = {name: float(value[0]) for name, value in values.items() if name not in vectors}
+    for name, labels in vectors.items():
+        point |= {f"{name}[{k}]": float(x) for k, x in zip(labels, values[name][0], strict=True)}
+    return point

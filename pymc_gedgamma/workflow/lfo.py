@@ -9,35 +9,42 @@ import xarray as xr
 
 from .. import _compat
 from .._checks import seed_sequence, stream
-from ..inference.spec import Spec
-from ..posterior.draws import Draws, find_model, stored_data
+from ..inference.results import MEASURE
+from ..posterior.draws import Draws
 from ..posterior.inputs import load
 from ..posterior.pointwise import step_terms
+from ..posterior.stored import StoredFit, find_model
 from .fitting import fit
 
 # From the data with its future hidden, and a seed, to a new result.
 Refit = Callable[[xr.DataArray, Any], Any]
 
 
-def _refit_spec(idata: Any, spec: Spec, kwargs: dict[str, Any]) -> tuple[Refit, dict[str, Any]]:
-    y, stored = stored_data(idata, spec)
-    dates = y.get_index(y.dims[0])
-    covariates = pd.DataFrame(stored, dates, list(spec.centres)) if spec.centres else None
+def _refit_stored(stored: StoredFit, kwargs: dict[str, Any]) -> tuple[Refit, dict[str, Any]]:
+    spec, dates = stored.single_spec("az.lfo_cv"), stored.y.get_index(stored.y.dims[0])
+    inputs = {
+        k: pd.DataFrame(x, dates, list(spec.centres[k])) for k, x in stored.covariates.items()
+    }
+    if spec.measured:
+        inputs[MEASURE] = pd.Series(stored.measure, dates)
 
     def refit(hidden: xr.DataArray, seed: Any) -> Any:
         past = hidden.to_series().loc[: hidden.to_series().last_valid_index()]
-        own = None if covariates is None else covariates.iloc[: len(past)]
-        return fit(past, covariates=own, random_seed=seed, **spec.options, **kwargs)
+        own = {name: x.iloc[: len(past)] for name, x in inputs.items()}
+        return fit(past, random_seed=seed, **own, **spec.options, **kwargs)
 
-    return refit, {"returns": y, "covariates": covariates}
+    return refit, {"returns": stored.y, **inputs}
 
 
-def _refit_model(model: Any, name: str, kwargs: dict[str, Any]) -> tuple[Refit, dict[str, Any]]:
+def _refit_model(
+    model: Any, name: str, measure: Any, kwargs: dict[str, Any]
+) -> tuple[Refit, dict[str, Any]]:
     import pymc as pm
     import pytensor.tensor as pt
 
     def refit(hidden: xr.DataArray, seed: Any) -> Any:
-        values = pt.as_tensor(hidden.to_numpy().astype(model[name].dtype))
+        data = hidden.to_numpy() if measure is None else np.stack([hidden, measure])
+        values = pt.as_tensor(data.astype(model[name].dtype))
         return pm.sample(model=pm.observe(model, {name: values}), random_seed=seed, **kwargs)
 
     return refit, {"model": model, "var_name": name}
@@ -69,12 +76,12 @@ def lfo_wrapper(
     base, fitted = _compat.sampling_wrapper(), load(idata, model, var_name)
     if fitted.y.ndim > 1:
         raise ValueError("az.lfo_cv takes one series; for several, use backtest.")
-    source, root = find_model(Draws.read(idata), model), seed_sequence(random_seed)
+    source, root = find_model(idata, Draws.read(idata), model), seed_sequence(random_seed)
     kwargs = {"progressbar": False, **sample_kwargs}
-    if isinstance(source, Spec):
-        refit, whole = _refit_spec(idata, source, kwargs)
+    if isinstance(source, StoredFit):
+        refit, whole = _refit_stored(source, kwargs)
     else:
-        refit, whole = _refit_model(source, fitted.name, kwargs)
+        refit, whole = _refit_model(source, fitted.name, fitted.measure, kwargs)
     seen = np.flatnonzero(fitted.y.notnull())  # ArviZ counts these, and not the gaps.
 
     class Wrapper(base):  # type: ignore[misc, valid-type]
