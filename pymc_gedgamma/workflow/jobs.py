@@ -1,8 +1,15 @@
 """Running independent jobs on any executor, where one failure costs only itself."""
 
 import hashlib
-from collections.abc import Callable, Iterable, Iterator
-from concurrent.futures import FIRST_COMPLETED, CancelledError, Executor, Future, wait
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from concurrent.futures import (
+    FIRST_COMPLETED,
+    BrokenExecutor,
+    CancelledError,
+    Executor,
+    Future,
+    wait,
+)
 from typing import Any
 
 import numpy as np
@@ -11,7 +18,7 @@ from tqdm import tqdm
 from .._threads import core_count
 
 _LIBRARIES = ("OMP", "OPENBLAS", "MKL", "NUMBA")
-_MAX_PENDING = 1000
+_MAX_PENDING, _ATTEMPTS = 500, 3
 
 
 def series_seed(root: np.random.SeedSequence, name: Any, *key: int) -> np.random.SeedSequence:
@@ -34,25 +41,28 @@ def _local_pool(workers: int) -> Executor:
     return loky.get_reusable_executor(workers, timeout=60, env=single)
 
 
+def _outcome(future: Future[Any]) -> Any:
+    error = CancelledError() if future.cancelled() else future.exception()
+    return future.result() if error is None else error
+
+
 def _submitted(
-    function: Callable[..., Any],
-    jobs: Iterable[tuple[Any, tuple[Any, ...]]],
-    pool: Callable[[], Executor],
+    submit: Callable[[Any], Future[Any]], keys: Iterable[Any], most: int
 ) -> Iterator[tuple[Any, Any]]:
+    """Yield each key with its result or exception, with at most `most` jobs under way."""
     pending: dict[Future[Any], Any] = {}
 
     def finished() -> Iterator[tuple[Any, Any]]:
         for future in wait(pending, return_when=FIRST_COMPLETED).done:
-            error = CancelledError() if future.cancelled() else future.exception()
-            yield pending.pop(future), future.result() if error is None else error
+            yield pending.pop(future), _outcome(future)
 
     try:
-        for key, arguments in jobs:
+        for key in keys:
             try:
-                pending[pool().submit(function, *arguments)] = key
-            except RuntimeError as error:  # The executor has broken down.
+                pending[submit(key)] = key
+            except (ValueError, RuntimeError) as error:  # Bad data, or a broken executor.
                 yield key, error
-            if len(pending) >= _MAX_PENDING:
+            if len(pending) >= most:
                 yield from finished()
         while pending:
             yield from finished()
@@ -61,14 +71,35 @@ def _submitted(
             future.cancel()
 
 
+def _with_retries(
+    submit: Callable[[Any], Future[Any]], keys: Iterable[Any], most: int
+) -> Iterator[tuple[Any, Any]]:
+    """Do as `_submitted`, and run again the jobs that were under way when a worker died.
+
+    They run one at a time, so that a job which kills its worker fails alone.
+    """
+    for attempt in range(_ATTEMPTS):
+        lost = []
+        for key, result in _submitted(submit, keys, 1 if attempt else most):
+            if isinstance(result, BrokenExecutor) and attempt + 1 < _ATTEMPTS:
+                lost.append(key)
+            else:
+                yield key, result
+        keys = lost
+
+
 def run_jobs(
     function: Callable[..., Any],
-    jobs: dict[Any, tuple[Any, ...]],
+    keys: Sequence[Any],
+    arguments: Callable[[Any], tuple[Any, ...]],
     executor: Executor | None,
     cores: int | None,
     progressbar: bool,
 ) -> Iterator[tuple[Any, Any]]:
-    """Yield each key with ``function(*arguments, cores)``, or its exception, as jobs finish."""
+    """Yield each key with ``function(*arguments(key), cores)``, or its exception, as jobs finish.
+
+    A job's arguments are built only when its turn is near.
+    """
     if executor is not None and not hasattr(executor, "submit"):
         raise ValueError(
             "executor must be a concurrent.futures.Executor, such as client.get_executor()."
@@ -76,15 +107,18 @@ def run_jobs(
     workers = core_count(cores)
 
     def inline() -> Iterator[tuple[Any, Any]]:
-        for key, arguments in jobs.items():
+        for key in keys:
             try:
-                yield key, function(*arguments, workers)
+                yield key, function(*arguments(key), workers)
             except Exception as error:
                 yield key, error
 
-    if executor is None and min(workers, len(jobs)) <= 1:
+    def submit(key: Any) -> Future[Any]:
+        own = arguments(key)
+        return (executor or _local_pool(workers)).submit(function, *own, 1)
+
+    if executor is None and min(workers, len(keys)) <= 1:
         results = inline()
     else:
-        single = ((key, (*arguments, 1)) for key, arguments in jobs.items())
-        results = _submitted(function, single, lambda: executor or _local_pool(workers))
-    yield from tqdm(results, "Fitting", len(jobs), unit=" fits", disable=not (progressbar and jobs))
+        results = _with_retries(submit, keys, _MAX_PENDING if executor else 2 * workers)
+    yield from tqdm(results, "Fitting", len(keys), unit=" fits", disable=not (progressbar and keys))
