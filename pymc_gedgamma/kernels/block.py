@@ -1,7 +1,8 @@
 """Many draws that share one series."""
 
+import math
 from dataclasses import dataclass, replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -10,6 +11,13 @@ from .common import Array, plain
 from .lanes import WIDTH
 
 NO_MEASURE = np.empty(0)
+
+
+def aligned(shape: tuple[int, ...], allocate: Any = np.empty) -> Array:
+    """Allocate an array whose vectors each lie in one cache line."""
+    room = allocate((size := math.prod(shape)) + WIDTH)
+    skip = -room.ctypes.data // room.itemsize % WIDTH
+    return room[skip : skip + size].reshape(shape)
 
 
 def side_by_side(rows: Array, count: int) -> Array:

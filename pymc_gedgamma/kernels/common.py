@@ -39,9 +39,19 @@ OPTIONS: dict[str, Any] = {"nogil": True, "error_model": "numpy", "fastmath": {"
 OPTIONS |= {"forceinline": True, "no_cfunc_wrapper": True}
 
 
+def _compiled(function: Callable[..., Any], **options: Any) -> Any:
+    compiled = numba.njit(**OPTIONS, **options)(function)
+    resolve = compiled.get_call_template
+    # Numba would compile a function once more for each constant that a caller passes.
+    compiled.get_call_template = lambda args, kws: resolve(
+        tuple(map(numba.types.unliteral, args)), kws
+    )
+    return compiled
+
+
 def kernel(function: Function) -> Function:
     """Compile a function on first use and cache it on disk, if any folder is writable."""
-    compiled = numba.njit(**OPTIONS)(function)
+    compiled = _compiled(function)
     with suppress(RuntimeError):  # Numba found no folder.
         compiled.enable_caching()
         # Numba stamps a cache with the function's own file, but a kernel inlines the others.
@@ -51,12 +61,12 @@ def kernel(function: Function) -> Function:
 
 def allocator(function: Function) -> Function:
     """Compile a function that only kernels call, for inlining into them."""
-    return cast(Function, numba.njit(no_cpython_wrapper=True, **OPTIONS)(function))
+    return cast(Function, _compiled(function, no_cpython_wrapper=True))
 
 
 def helper(function: Function) -> Function:
     """Do as `allocator` for one that makes no arrays, and need not count references to them."""
-    return cast(Function, numba.njit(no_cpython_wrapper=True, _nrt=False, **OPTIONS)(function))
+    return cast(Function, _compiled(function, no_cpython_wrapper=True, _nrt=False))
 
 
 def plain(values: ArrayLike) -> Array:

@@ -11,7 +11,7 @@ import numpy as np
 from scipy.special import gammaln
 
 from . import lanes
-from .common import KAPPA, MISMATCH, NU, Array, R, helper, kernel
+from .common import KAPPA, MISMATCH, NU, Array, R, allocator, helper, kernel
 from .special import digamma, log_gamma_ratio
 
 
@@ -47,7 +47,7 @@ def log_size(e: Any, up: Any, down: Any) -> Any:
     return lanes.if_less(0.0, z, lanes.log(z), -math.inf)
 
 
-@kernel
+@helper
 def log_sizes(e: Array, kappa: float, out: Array) -> None:
     """Write `log_size` of each residual."""
     if len(out) < len(e):
@@ -67,7 +67,7 @@ def size_slope_in_kappa(e: float, kappa: float) -> float:
     return (-1.0 / (1.0 + kappa)) if e > 0.0 else (1.0 / (1.0 - kappa))
 
 
-@kernel
+@allocator
 def draw(theta: Array, log_psi: float, rng: np.random.Generator) -> tuple[float, float]:
     """Draw an error, and return it with its ``psi z^r``."""
     load = rng.standard_gamma(1.0 / theta[R])

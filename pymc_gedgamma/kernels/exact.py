@@ -252,7 +252,8 @@ def forward(e: Array, drift: Array, theta: Array, keep: bool, logp: Array) -> Ar
         if outcome == DONE:
             return tape
         depth, refinement, again = escalate(depth, refinement, outcome)
-    logp[done:] = -math.inf
+    for t in range(done, len(logp)):
+        logp[t] = -math.inf
     return np.empty(0)
 
 

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from . import exact, exact_adjoint, lanes, process
-from .block import Block, Points
+from .block import Block, Points, side_by_side
 from .common import PHI, RHO, SIGMA2, Array, R, helper, kernel
 from .exact import GRID_FAILURE, HELD, MEAN, SPACING, field, window
 from .lanes import WIDTH, load, store
@@ -236,8 +236,9 @@ def filtered(block: Block, start: int) -> dict[str, Array]:
 
 
 def smoothed(block: Block) -> dict[str, Array]:
-    """Return the moments of each ``ln h`` given all the data, and ``E h^(1/r)``."""
-    return dict(zip(("mean", "variance", "third", "power"), _each(block, _smoothed), strict=True))
+    """Return the moments of each ``ln h`` given all the data, with the draws padded."""
+    mean, variance, third, power = (side_by_side(x.T, len(block)) for x in _each(block, _smoothed))
+    return {"mean": mean, "variance": variance, "third": third, "log_power": np.log(power)}
 
 
 def paths(block: Block, rng: np.random.Generator) -> Array:

@@ -8,11 +8,11 @@ from . import errors
 from . import gamma_step as step
 from .common import RHO, RHO_FAST, SIGMA2_FAST, Array, checked_steps, helper, in_domain, kernel, row
 from .gamma_step import BOTH, GAP, State
+from .special import softplus
 
 # Rows of the tape, which is kept small: on a long series fresh memory costs more than the filter.
 # JUMP is L and SHARE is 1 - exp(-L). The last three exist only with a fast component.
 S, V, JUMP, SHARE, F, G, REST = range(7)
-OFF = np.False_  # Not a literal to Numba, which would compile the helpers again for it.
 
 
 @helper
@@ -51,7 +51,8 @@ def _forward(
         if kind == GAP:
             terms[t] = 0.0
         else:
-            s, terms[t], tape[JUMP, t], tape[SHARE, t] = step.see_return(law, spread, m, terms[t])
+            jump, tape[SHARE, t] = softplus(step.log_load(law, spread, m, terms[t]))
+            (s, terms[t]), tape[JUMP, t] = step.see_return(law, spread, m, jump), jump
             if kind == BOTH:
                 s, terms[steps + t], _ = step.see_measure(law, spread, s, e[t], measure[t])
             if levered:
@@ -78,5 +79,5 @@ def log_densities(e: Array, drift: Array, theta: Array, keep: bool) -> tuple[Arr
         elif levered or len(tape) > F:
             _forward(row(e, i), row(drift, i), own, logp[i], tape, len(tape) > F, levered)
         else:  # Constant flags let the compiler drop the terms that each step would wait for.
-            _forward(row(e, i), row(drift, i), own, logp[i], tape, OFF, OFF)
+            _forward(row(e, i), row(drift, i), own, logp[i], tape, False, False)
     return logp, tapes.reshape(-1)

@@ -10,7 +10,7 @@ import numpy as np
 from . import common, errors, lanes
 from . import gamma_step as step
 from .common import MISMATCH, Array, checked_steps, helper, in_domain, kernel
-from .gamma import JUMP, OFF, REST, SHARE, F, G, S, V, tape_rows
+from .gamma import JUMP, REST, SHARE, F, G, S, V, tape_rows
 from .gamma_step import BOTH, GAP, Law, State
 from .special import log1p_excess, log_gamma_ratio
 
@@ -220,7 +220,7 @@ def gradient(
             outputs = by_e[i], by_drift[i], by_theta[i]
             own = common.row(drift, i)
             if rows > F or e.shape[1] > steps:
-                _backward(e[i], own, theta[i], tapes[i], weight[i], outputs, not OFF)
+                _backward(e[i], own, theta[i], tapes[i], weight[i], outputs, True)
             else:  # With a constant flag, the compiler drops all that one component has no use for.
-                _backward(e[i], own, theta[i], tapes[i], weight[i], outputs, OFF)
+                _backward(e[i], own, theta[i], tapes[i], weight[i], outputs, False)
     return by_e, by_drift, by_theta

@@ -5,21 +5,23 @@ from typing import Any
 
 import numpy as np
 
-from . import gamma_draws, gamma_lanes, tails
-from .block import Block, Points, side_by_side
+from . import gamma_draws, gamma_lanes, smoother, tails
+from .block import Block, Points, aligned, side_by_side
 from .common import SIGMA2_FAST, Array, R, plain
-from .gamma_lanes import LOGP, SCORE, VP, M, S, V
+from .gamma_lanes import LOGP, SCORE, VP, G, M, S, V
 from .gamma_step import GAP, RETURN
+from .smoother import MEAN, SLOW_MEAN, SLOW_VARIANCE, VARIANCE
 
 simulate = gamma_draws.simulate
+_SETTLING = 2000
 
 
 def _sweep(block: Block, start: int, allocate: Any = np.empty) -> tuple[Array, Array]:
     """Return the log likelihoods, and the tape from `start` on with its draws padded."""
     theta = np.ascontiguousarray(side_by_side(block.theta, len(block)).T)
-    paths = (side_by_side(x, len(block)) for x in (block.mu, block.scale, block.drift))
-    tape = allocate((gamma_lanes.ROWS, len(block.y) - start, len(theta)))
-    totals = gamma_lanes.sweep(plain(block.y), plain(block.measure), theta, *paths, tape)
+    mu, scale, drift = (side_by_side(x, len(block)) for x in (block.mu, block.scale, block.drift))
+    tape = aligned((gamma_lanes.ROWS, len(block.y) - start, len(theta)), allocate)
+    totals = gamma_lanes.sweep(plain(block.y), plain(block.measure), theta, mu, scale, drift, tape)
     return totals[: len(block)], tape
 
 
@@ -62,21 +64,27 @@ def filtered(block: Block, start: int) -> dict[str, Array]:
 
 
 def _backward(block: Block, noise: Array) -> Array:
-    columns, tape = side_by_side(block.theta, len(block)), _sweep(block, 0)[1]
-    return gamma_lanes.backward(tape, columns, noise, _is_fast(block))[..., : len(block)]
+    tape = _sweep(block, 0)[1]
+    smoother.backward(tape, side_by_side(block.theta, len(block)), noise, _is_fast(block))
+    return tape
 
 
 def smoothed(block: Block) -> dict[str, Array]:
-    """Return the moments of each ``ln h`` given all the data, and those of its slow part."""
-    names = ("mean", "variance", "slow_mean", "slow_variance")
-    return dict(zip(names, _backward(block, np.empty((0, 0, 0))), strict=False))
+    """Return the moments of each ``ln h`` given all the data, and those of any slow part.
+
+    The draws are padded to whole vectors.
+    """
+    tape, rows = _backward(block, np.empty((0, 0, 0))), {"mean": MEAN, "variance": VARIANCE}
+    if _is_fast(block):
+        rows |= {"slow_mean": SLOW_MEAN, "slow_variance": SLOW_VARIANCE}
+    return {name: tape[row] for name, row in rows.items()}
 
 
 def paths(block: Block, rng: np.random.Generator) -> Array:
     """Draw joint paths of ``ln h``, and then of any slow part, over (part, draws, time)."""
     normals = rng.standard_normal((1 + _is_fast(block), len(block), len(block.y)))
-    noise = np.stack([side_by_side(x[:, ::-1], len(block)) for x in normals])
-    return _backward(block, noise)[gamma_lanes.MEAN :: gamma_lanes.SLOW_MEAN].transpose(0, 2, 1)
+    tape = _backward(block, np.stack([side_by_side(x[:, ::-1], len(block)) for x in normals]))
+    return tape[MEAN :: SLOW_MEAN - MEAN][: len(normals), :, : len(block)].transpose(0, 2, 1)
 
 
 def predictions(block: Block, start: int) -> Iterator[Points]:
@@ -118,3 +126,10 @@ def futures(
 def predicted_variances(block: Block, start: int) -> Array:
     """Return ``vp`` from `start` on, over (time, draws)."""
     return _tape(block, start)[VP]
+
+
+def settled(block: Block) -> Array:
+    """Return vp, g and v after a long run without gaps, over (3, draws)."""
+    y, paths = np.zeros(_SETTLING), (np.zeros((1, 1)), np.ones((1, 1)), np.zeros((1, 1)))
+    own = Block(y + 1, y if len(block.measure) else block.measure, block.theta, *paths)
+    return _sweep(own, len(y) - 1, np.zeros)[1][[VP, G, V], 0, : len(block)]

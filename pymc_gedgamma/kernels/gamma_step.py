@@ -47,7 +47,7 @@ from .common import (
     helper,
 )
 from .lanes import absolute, any_less, exp, if_less, log, log1p
-from .special import log_gamma_ratio_value, softplus
+from .special import log_gamma_ratio_value
 
 GAP, RETURN, BOTH = range(3)  # What a step observes.
 _SETTLED = 1e-14
@@ -151,7 +151,7 @@ def start(theta: Array) -> tuple[State, Spread]:
 
 
 @helper
-def observed_at(e: Array, measure: Array, t: int) -> int:
+def observed_at(e: Array, measure: Array, t: Any) -> int:
     """Return what step t observes; `measure` is empty in a model without one."""
     if math.isnan(e[t]):
         return GAP
@@ -205,10 +205,15 @@ def predict(law: Law, state: State, drift: Any, fast: bool, levered: bool) -> tu
 
 
 @helper
-def see_return(law: Law, spread: Spread, m: Any, log_size: Any) -> tuple[Any, Any, Any, Any]:
-    """Return s, the log density, L and ``1 - exp(-L)``."""
-    jump, share = softplus((spread.offset + law.r * log_size) - m)
-    return (m - spread.gain) + jump, spread.constant - law.k * m - spread.a * jump, jump, share
+def log_load(law: Law, spread: Spread, m: Any, log_size: Any) -> Any:
+    """Return the x for which ``L = log1p(exp(x))``."""
+    return (spread.offset + law.r * log_size) - m
+
+
+@helper
+def see_return(law: Law, spread: Spread, m: Any, jump: Any) -> tuple[Any, Any]:
+    """Return s and the log density, given L."""
+    return (m - spread.gain) + jump, spread.constant - law.k * m - spread.a * jump
 
 
 @helper

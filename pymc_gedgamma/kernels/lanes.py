@@ -137,7 +137,7 @@ floor, sqrt, absolute = map(_from_llvm, ("floor", "sqrt", "fabs"))
 @intrinsic
 def load_record(_: Any, array: Any, index: Any, like: Any) -> Any:
     """Read consecutive vectors into a named tuple of the class of `like`."""
-    record = types.NamedUniTuple(_LANES, like.count, like.instance_class)
+    record = types.containers.NamedUniTuple(_LANES, like.count, like.instance_class)
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         first = _address(context, builder, signature, arguments)
@@ -277,7 +277,7 @@ def scratch(_: Any) -> Any:
         room = cgutils.alloca_once(builder, ir.ArrayType(ir.DoubleType(), 32), zfill=True)
         return builder.bitcast(room, ir.DoubleType().as_pointer())
 
-    return types.CPointer(types.float64)(), generate
+    return types.misc.CPointer(types.float64)(), generate
 
 
 @helper

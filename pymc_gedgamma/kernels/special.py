@@ -29,7 +29,7 @@ _SOFTPLUS = _softplus_table()
 
 
 @helper
-def _tabulated_softplus(x: float) -> tuple[float, float]:
+def softplus(x: float) -> tuple[float, float]:
     """Return ``log1p(exp(x))`` and its slope.
 
     Every filter step waits for this, and one table look-up takes half as long as the two calls.
@@ -46,13 +46,6 @@ def _tabulated_softplus(x: float) -> tuple[float, float]:
         2 * c2 + z * (3 * c3 + z * (4 * c4 + z * (5 * c5 + z * (6 * c6 + z * 7 * c7))))
     )
     return value, slope
-
-
-@lanes.or_scalar(_tabulated_softplus)
-def softplus(x: Any) -> tuple[Any, Any]:
-    """Return ``log1p(exp(x))`` and its slope."""
-    power = lanes.exp(x)
-    return lanes.if_less(_REACH, x, x, lanes.log1p(power)), power / (1.0 + power)
 
 
 def stirling_remainder(v: Any) -> Any:

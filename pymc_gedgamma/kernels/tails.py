@@ -36,11 +36,11 @@ def _powers(log_h: Array, v: Array, power: Array) -> Array:
     steps, count = log_h.shape
     if v.shape != log_h.shape or len(power) != count or count % WIDTH:
         raise ValueError(MISMATCH)
-    out, factors, known = np.empty((steps, count)), np.empty(count), np.full(count, -1.0)
+    out, factors, known = np.empty((steps, count)), np.empty(count), np.empty(count)
     for t in range(steps):
         for j in range(0, count, WIDTH):
             p, own = load(power, j), load(v, t * count + j)
-            if lanes.any_less(0.0, lanes.absolute(own - load(known, j))):
+            if t == 0 or lanes.any_less(0.0, lanes.absolute(own - load(known, j))):
                 ratio = log_gamma_ratio_value(own / (1.0 - p * own), p)
                 store(factors, j, 0.0 - ratio - p * lanes.log1p(0.0 - p * own))
                 store(known, j, own)

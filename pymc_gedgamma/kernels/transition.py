@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from . import lanes
-from .common import Array, helper, kernel
+from .common import Array, allocator, helper, kernel
 from .lanes import WIDTH, load, store
 
 ORIGIN = 1 << 15  # Index of u = 0; the lattice is twice as long.
@@ -64,7 +64,7 @@ def new_table(low: int, high: int, phi: float, reach: float) -> tuple[Array, int
     return np.empty((high - low + 2 * margin) * width), low - margin, high + margin
 
 
-@kernel
+@helper
 def tabulate(
     table: Array, first: int, low: int, high: int, phi: float, spread: float, reach: float
 ) -> None:
@@ -107,7 +107,7 @@ def push_tabulated(
     return new_low, new_high
 
 
-@kernel
+@allocator
 def band_profile(spread: float, reach: float) -> Array:
     """Return the factor that all bands share, for `push_levered`."""
     profile = np.empty(band_width(2.0 * reach))
@@ -129,7 +129,7 @@ def _centres(
     return centre, -lanes.largest(0.0 - centre), highest
 
 
-@kernel
+@helper
 def push_levered(
     vectors: tuple[Array, ...],
     low: int,

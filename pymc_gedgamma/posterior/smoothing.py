@@ -7,11 +7,11 @@ import xarray as xr
 from scipy.special import ndtri
 
 from .._checks import probabilities, require_memory, seed_sequence
+from ..kernels.block import side_by_side
 from ..kernels.common import SIGMA2_FAST, Array
+from ..kernels.smoother import pool
 from .fitted import Chunk, Fitted, deliver
 from .inputs import load
-
-_SLAB = 16_000  # Values pooled at a time, so that the temporaries stay in the processor's cache.
 
 
 def _parts(fitted: Fitted) -> tuple[str, ...]:
@@ -38,39 +38,18 @@ def _paths(fitted: Fitted, random_seed: Any, cores: int | None) -> xr.Dataset:
         own *= chunk.error[2][:, None] * chunk.block.scale
 
     fitted.each(fill, cores)
-    variables = {}
+    variables: dict[str, Array] = {}
     for i, part in enumerate(parts):
         variables |= {f"{part}log_precision": log_precision[i], f"{part}volatility": volatility[i]}
     return fitted.dataset(variables, per_draw=True)
 
 
-def _raw_sums(mean: Array, variance: Array, third: Any) -> list[Array]:
-    """Return three raw moments, summed over the draws."""
-    second = mean * mean + variance
-    cube = np.einsum("td,td->t", mean, second) + 2 * np.einsum("td,td->t", mean, variance)
-    return [np.einsum("td->t", mean), np.einsum("td->t", second), cube + third]
-
-
 def _sums(chunk: Chunk, moments: dict[str, Array], part: str) -> Array:
-    """Return sums over the draws: raw moments of ``ln h``, of log volatility, and volatility."""
-    part = part if f"{part}mean" in moments else ""
-    k, log_unit = chunk.k, np.log(chunk.block.since("scale", 0) * chunk.error[2])
-    sums, width = np.empty((7, chunk.steps)), max(_SLAB // len(k), 1)
-    for first in range(0, chunk.steps, width):
-        days = slice(first, first + width)
-        mean, variance = moments[f"{part}mean"][days], moments[f"{part}variance"][days]
-        centre = k * mean + (log_unit[days] if len(log_unit) > 1 else log_unit)
-        spread = k * k * variance
-        if "power" in moments:  # The exact law is not normal.
-            third = moments["third"][days]
-            thirds, volatility = (third.sum(axis=1), third @ k**3), np.exp(centre - k * mean)
-            volatility *= moments["power"][days]
-        else:
-            thirds, volatility = (0.0, 0.0), np.exp(centre + spread / 2)
-        sums[:3, days] = _raw_sums(mean, variance, thirds[0])
-        sums[3:6, days] = _raw_sums(centre, spread, thirds[1])
-        sums[6, days] = np.einsum("td->t", volatility)
-    return sums
+    part, count = part if f"{part}mean" in moments else "", len(chunk.block)
+    names = (f"{part}mean", f"{part}variance", "third", "log_power")
+    own = tuple(moments.get(name, np.empty((0, 0))) for name in names)
+    log_unit = side_by_side(np.log(chunk.block.scale * chunk.error[2][:, None]), count)
+    return pool(own, side_by_side(chunk.k[:, None], count)[0], log_unit, count)
 
 
 def _interval(raw: Array, z: float) -> tuple[Array, Array, Array]:
@@ -83,7 +62,8 @@ def _interval(raw: Array, z: float) -> tuple[Array, Array, Array]:
 
 def _summary(fitted: Fitted, prob: float, cores: int | None) -> xr.Dataset:
     """Pool each draw's smoothed moments, so that nothing is simulated or kept."""
-    parts, z, variables = _parts(fitted), float(ndtri(0.5 + prob / 2)), {}
+    parts, z = _parts(fitted), float(ndtri(0.5 + prob / 2))
+    variables: dict[str, Array] = {}
 
     def add(chunk: Chunk) -> dict[str, Array]:
         moments = fitted.kernels.smoothed(chunk.block)
