@@ -32,6 +32,13 @@ def pound(reference_data):
 
 
 @pytest.fixture(scope="session")
+def sterling():
+    """The bundled rates over the paper's period, for checks that need no reference data."""
+    returns = gg.log_returns(gg.load_exchange_rates()["GBP"])["1981-10-02":"1985-06-28"]
+    return returns - returns.mean()
+
+
+@pytest.fixture(scope="session")
 def petr(reference_data):
     return reference_data("petr3")["return"]
 

@@ -1,5 +1,7 @@
 """Short ways into the package, shared by the tests."""
 
+import warnings
+
 import numpy as np
 import pymc as pm
 
@@ -46,3 +48,19 @@ def fit(returns, **options):
 
 def draws(idata, name):
     return idata["posterior"][name].to_numpy().ravel()
+
+
+def quietly(function, *arguments, **options):
+    """Call a function, and fail if it warns the user."""
+    with warnings.catch_warnings():
+        warnings.simplefilter("error", UserWarning)
+        return function(*arguments, **options)
+
+
+def assert_same_law(one, other, names, ess):
+    """Hold the quantiles of two posteriors to each other, given their joint effective size."""
+    for name in names:
+        for p in (0.025, 0.5, 0.975):
+            bounds = one["posterior"][name].quantile(p, ["chain", "draw"])
+            shares = (other["posterior"][name] < bounds).mean(["chain", "draw"])
+            assert abs(shares - p).max() < 4 * np.sqrt(p * (1 - p) / ess), (name, p)

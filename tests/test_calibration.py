@@ -11,7 +11,7 @@ import pymc_gedgamma as gg
 
 @pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:Poor convergence")
-@pytest.mark.parametrize("method", ["gamma", "exact"])
+@pytest.mark.parametrize("method", ["gamma", "exact", "two components"])
 def test_ranks_are_uniform(method):
     priors = {
         "level": pm.Normal.dist(0, 0.5),
@@ -22,11 +22,18 @@ def test_ranks_are_uniform(method):
         "kappa": pm.Uniform.dist(-0.3, 0.3),
     }
     level, phi, sigma, r, rho, kappa = priors.values()
+    options, inputs = {"method": method}, {"method": method}
+    if method == "two components":
+        inputs = {"phi_fast": pm.Beta.dist(2, 2), "rho_fast": pm.Uniform.dist(-0.7, 0.3)}
+        priors |= inputs | {"sigma_fast": pm.Gamma.dist(6, 15)}
+        options, inputs = {"components": 2}, inputs | {"sigma2_fast": priors["sigma_fast"] ** 2}
     y = gg.GEDGammaSV.dist(
-        level * (1 - phi), phi, sigma**2, r, rho=rho, kappa=kappa, method=method, steps=150
+        level * (1 - phi), phi, sigma**2, r, rho=rho, kappa=kappa, **inputs, steps=150
     )
-    *truths, series = pm.draw([*priors.values(), y], 300, random_seed=1)
-    options = {"priors": priors, "mean": "zero", "skew": True, "leverage": True, "method": method}
+    ordered = phi > inputs.get("phi_fast", -1)
+    *truths, series, ordered = pm.draw([*priors.values(), y, ordered], 300, random_seed=1)
+    truths, series = [x[ordered] for x in truths], series[ordered]  # As fit cuts its priors.
+    options |= {"priors": priors, "mean": "zero", "skew": True, "leverage": True}
     ranks = []
     for i, returns in enumerate(series):
         idata = fit(returns, **options, chains=1, draws=990, tune=900, random_seed=i, cores=1)

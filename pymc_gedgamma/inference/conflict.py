@@ -36,7 +36,7 @@ def evidence_against(spec: Spec, target_of: Callable[[Spec], Target]) -> tuple[f
 def persistence_conflict(
     spec: Spec, phi: Array, count: int, target_of: Callable[[Spec], Target]
 ) -> list[str]:
-    """Return a warning if a flat prior fits better, and puts `phi` well below where it was found."""
+    """Return a warning if a flat prior fits better, and puts `phi` well below its draws."""
     low = np.quantile(phi, 0.025)
     default = spec.priors["phi"] == Prior(*PARAMETERS["phi"].prior)  # type: ignore[misc]
     if not default or "phi_fast" in spec.priors or low > _CLEARLY_PERSISTENT:

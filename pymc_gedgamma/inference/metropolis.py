@@ -35,7 +35,7 @@ class Metropolis:
         advance: Callable[[int], object] = int,
     ) -> None:
         self.target, self.rng, self.advance = target, rng, advance
-        # A normal approximation can misjudge a mode's mass widely, so each starts with a fair share.
+        # A normal approximation can misjudge a mode's mass widely, so each gets a fair share.
         shares = _normalised(np.array([peak.log_mass for peak in peaks]) / 4) + _MIN_SHARE
         parts = [Students.around(peak.point, peak.covariance) for peak in peaks]
         self.proposal = Blend(shares / shares.sum(), [*parts])
@@ -89,7 +89,8 @@ class Metropolis:
 
     def tune(self, count: int) -> None:
         """Learn the proposal from about `count` points: fewer if it is good, more while poor."""
-        size = max(-(-count // _ROUNDS), 80 * len(self.target.start) * len(self.proposal.parts))
+        least = len(self.target.start) * max(40, 7 * len(self.target.start))
+        size = max(-(-count // _ROUNDS), least * len(self.proposal.parts))
         for done in range(1, _MAX_ROUNDS + 1):
             log_weights = self._try(size)[2]
             self.refit()

@@ -76,7 +76,7 @@ def with_copy(groups: dict[str, xr.Dataset]) -> dict[str, xr.Dataset]:
     data = {name: groups[name] for name in DATA_GROUPS if name in groups}
     if sum(group.nbytes for group in data.values()) > _MAX_COPY:
         return groups
-    arrays, layout = {}, []
+    arrays, layout = {}, list[Any]()
     for name, group in data.items():
         for key, variable in group.variables.items():
             values = variable.to_numpy()

@@ -10,6 +10,7 @@ import numpy as np
 from tqdm import tqdm
 
 from .._checks import stream
+from .._compiling import announced
 from .._threads import core_count, single_blas_thread
 from ..kernels.common import Array
 from .diagnostics import convergence
@@ -103,6 +104,8 @@ def _chains(sampler: str, target: Target, z: Array, stats: dict[str, Array]) -> 
 
 def _nuts(target: Target, peaks: list[Peak], settings: Settings, **options: Any) -> Chains:
     centre, covariance = peaks[0][:2] if peaks else (target.start, np.diag(target.spread**2))
+    if settings.sampler == "auto":  # Where Metropolis failed, the mode's shape is no guide.
+        covariance = np.diag(covariance.diagonal())
     z, stats = run_nuts(
         target,
         centre,
@@ -164,7 +167,8 @@ def sample(
 ) -> Chains:
     """Sample a target; the draws depend on the seed and not on the cores."""
     small = len(target.start) <= MAX_DIMENSION
-    peaks, first = find_peaks(target) if small else [], None
+    with announced(progressbar):
+        peaks, first = find_peaks(target) if small else [], None
     options: dict[str, Any] = {}
     if settings.sampler == "auto" and small:
         first = metropolis(target, peaks, settings, stream(root, 0), progressbar)

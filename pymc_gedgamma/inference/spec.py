@@ -130,7 +130,8 @@ class Spec:
                 holder["priors"] = {k: Prior(**x) if isinstance(x, dict) else x for k, x in items}
         centres = {"covariates": fields["centres"]} if fields["centres"] else {}
         centres |= fields.pop("other_centres", {})
-        return cls(**fields | {"centres": centres})
+        fields["centres"] = centres
+        return cls(**fields)
 
 
 def read_specs(attributes: dict[Any, Any]) -> list[Spec]:

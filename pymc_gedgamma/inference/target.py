@@ -113,7 +113,7 @@ class KernelTarget(Target):
 
     def _guess(self, number: int) -> Array:
         """Return the coordinates of one of the table's guesses."""
-        z, values = np.zeros(len(self.spread)), dict(self.spec.priors)
+        z, values = np.zeros(len(self.spread)), Values()
         for name, place in self.places.items():
             guesses, (low, high) = self.table[name].guesses, self._limits(name, values)
             if guesses and low < (guess := guesses[number % len(guesses)]) < high:

@@ -264,8 +264,8 @@ def find_mode(returns: Any, **options: Any) -> dict[str, float]:
     Returns
     -------
     dict of float
-        Every parameter on its natural scale, with entries such as ``beta[name]`` for covariates. On a short
-        series the mode may lie at a bound, such as ``sigma2`` near 0.
+        Every parameter on its natural scale, with entries such as ``beta[name]`` for covariates.
+        On a short series the mode may lie at a bound, such as ``sigma2`` near 0.
     """
     problem = _problem(returns, options)
     values = mode_of(problem)

@@ -2,8 +2,9 @@ import numpy as np
 import pymc as pm
 import pytensor
 import pytest
+from scipy.integrate import quad
 
-from pymc_gedgamma.inference.priors import as_prior
+from pymc_gedgamma.inference.priors import FAMILIES, Prior, as_prior
 
 DISTRIBUTIONS = [
     lambda: pm.Normal.dist(0.2, 1.5),
@@ -45,3 +46,11 @@ def test_density_is_pymcs(make):
 def test_other_priors_are_refused(make):
     with pytest.raises(ValueError, match="priors\\['phi'\\].*model block"):
         as_prior("phi", make())
+
+
+@pytest.mark.parametrize("family", FAMILIES)
+def test_mass_is_the_integral_of_the_density(family):
+    args = {"StudentT": [3.0, 0.5, 1.5], "TruncatedNormal": [0.5, 1.5, -0.2, 3.0]}.get(family)
+    prior = Prior(family, args or [0.5, 1.5][: len(FAMILIES[family].keywords)], 1.0, -0.5)
+    expected = quad(lambda x: np.exp(prior.logpdf(x)), 0.55, 0.7)[0]
+    assert prior.mass(0.55, 0.7) == pytest.approx(expected)

@@ -1,8 +1,12 @@
+import arviz as az
 import numpy as np
 import pytest
 from scipy import stats
+from scipy.signal import lfilter
 
-from pymc_gedgamma.inference.proposal import fit_proposal
+from pymc_gedgamma.inference.diagnostics import convergence, pareto_shape
+from pymc_gedgamma.inference.metropolis import Metropolis
+from pymc_gedgamma.inference.proposal import Blend, Students, fit_proposal
 from pymc_gedgamma.inference.sampling import Chains, Settings, sample
 from pymc_gedgamma.inference.target import Target
 
@@ -61,6 +65,7 @@ def test_draws_have_the_known_law_into_the_tails(sampler):
 def test_nuts_takes_over_when_the_proposal_is_poor():
     chains = sample(Ring(), Settings(200, 100, 2), np.random.SeedSequence(1), 1)
     assert chains.sampler == "nuts"
+    assert "NUTS ran too" in chains.problems()[0]
     assert chains.values["x"].std() == pytest.approx(10**-0.5, rel=0.2)
 
 
@@ -83,3 +88,56 @@ def test_each_kind_of_poor_convergence_is_reported():
     assert "R-hat" in report(x + np.arange(4)[:, None])
     assert "effective sample size" in report(np.repeat(x[:, :20], 25, axis=1))
     assert "diverged" in report(x, x > 3)
+
+
+class TwoModes(Target):
+    """A narrow mode with 70% of the mass, far from a wide one."""
+
+    start, spread = np.zeros(3), np.ones(3)
+
+    def starts(self):
+        return np.array([self.start, self.start + 8])
+
+    def logp(self, z):
+        wide, narrow = (stats.norm.logpdf(z, *x).sum(axis=1) for x in [(0, 1), (9, 0.2)])
+        return np.logaddexp(np.log(0.3) + wide, np.log(0.7) + narrow)
+
+    def values(self, z):
+        return {"x": z[:, 0]}
+
+
+def test_each_mode_gets_its_mass():
+    chains = sample(TwoModes(), Settings(), np.random.SeedSequence(1), 1)
+    assert not chains.problems()
+    assert np.mean(chains.values["x"] > 5) == pytest.approx(0.7, abs=4 * 0.46 / chains.ess**0.5)
+
+
+def test_nuts_says_when_it_misses_a_mode():
+    chains = sample(TwoModes(), Settings(100, 100, 1, "nuts"), np.random.SeedSequence(1), 1)
+    assert "another mode" in chains.problems()[0]
+
+
+def test_thin_tails_fail_the_diagnostics(monkeypatch):
+    def too_narrow(self):
+        self.weights()
+        law = Students(np.ones(1), np.zeros((1, 3)), 0.25 * np.eye(3)[None], np.full(1, 300.0))
+        self.proposal = Blend(np.ones(1), [law])
+
+    monkeypatch.setattr(Metropolis, "refit", too_narrow)
+    chains = sample(Funnel(3, 0.0), Settings(200), np.random.SeedSequence(1), 1, fallback=False)
+    assert "Pareto k" in chains.problems()[0]
+
+
+def test_diagnostics_are_arvizs():
+    noise = np.random.default_rng(0).normal(size=(3, 4, 500))
+    x = np.array([noise[0].round(1), lfilter([1], [1, -0.8], noise[1]), noise[2] + np.c_[:4] / 4])
+    for own, (bulk, tail, rhat) in zip(x, np.transpose(convergence(x)), strict=True):
+        assert bulk == pytest.approx(float(az.ess(own, method="bulk")), rel=0.01)
+        assert tail == pytest.approx(float(az.ess(own, method="tail", prob=0.05)), rel=0.01)
+        assert rhat == pytest.approx(float(az.rhat(own)), abs=1e-6)
+
+
+@pytest.mark.parametrize("shape", [0.2, 0.9])
+def test_pareto_shape_is_recovered(shape):
+    weights = stats.genpareto(shape).rvs(400_000, random_state=0)
+    assert pareto_shape(np.log(weights)) == pytest.approx(shape, abs=0.15)

@@ -7,6 +7,7 @@ from pymc_gedgamma.workflow.problem import Options, prepare
 
 CASES = {
     "everything": {"mean": "ar1", "skew": True, "leverage": True},
+    "joint": {"components": 2, "leverage": True, "mean": "ar1"},
     "paper": {"priors": "paper", "mean": "zero"},
     "student": {
         "errors": "t",
@@ -19,8 +20,10 @@ CASES = {
 def test_density_is_that_of_the_pymc_model(mark, weekday, case):
     returns = mark.mask(np.arange(600) % 97 == 0)
     covariates = weekday if case == "everything" else None
-    target = prepare(returns, covariates, Options(**CASES[case])).target(1)
-    model = gg.build_model(returns, covariates=covariates, **CASES[case])
+    inputs = {"scale_covariates": weekday, "mean_covariates": weekday[["wave"]]}
+    inputs = inputs | {"realized": mark.abs().rolling(9).mean()} if case == "joint" else {}
+    target = prepare(returns, covariates, Options(**CASES[case]), **inputs).target(1)
+    model = gg.build_model(returns, covariates=covariates, **inputs, **CASES[case])
     z = target.start + target.spread * np.random.default_rng(0).normal(size=len(target.start))
     values = target.values(z[None])
     plain = pm.model.transform.conditioning.remove_value_transforms(model)

@@ -1,27 +1,19 @@
-import warnings
-
 import arviz as az
 import numpy as np
 import pandas as pd
 import pymc as pm
 import pytest
-from helpers import draws, fit
+from helpers import draws, fit, quietly
 
 import pymc_gedgamma as gg
 
 STOCHVOL_PRIORS = {"level": pm.Normal.dist(0, 10)}
 
 
-def quietly(returns, **options):
-    with warnings.catch_warnings():
-        warnings.simplefilter("error", UserWarning)
-        return fit(returns, **options)
-
-
 @pytest.mark.parametrize("name", ["pound", "petr"])
 @pytest.mark.parametrize("errors", ["ged", "normal", "laplace"])
 def test_defaults_converge(request, name, errors):
-    idata = quietly(request.getfixturevalue(name), errors=errors)
+    idata = quietly(fit, request.getfixturevalue(name), errors=errors)
     assert {"alpha", "phi", "sigma2", "r", "level", "sigma", "mu"} <= set(
         idata["posterior"].data_vars
     )
@@ -75,7 +67,7 @@ def test_paper_priors_give_the_published_posterior(pound):
         [ged[x] for x in names], [-0.0288, 0.9767, 0.0179, 1.862], atol=6e-5, rtol=2e-4
     )
     np.testing.assert_allclose([normal[x] for x in names], [-0.0364, 0.9735, 0.0239, 2], atol=6e-5)
-    idata = quietly(pound, draws=4000, **options)
+    idata = quietly(fit, pound, draws=4000, **options)
     for name, mean, sd in zip(
         names, [-0.054, 0.961, 0.037, 1.99], [0.029, 0.019, 0.021, 0.18], strict=True
     ):
@@ -113,7 +105,7 @@ def test_paper_priors_give_the_published_posterior(pound):
     ],
 )
 def test_exact_method_gives_stochvols_posterior(pound, options, expected):
-    idata = quietly(pound, method="exact", mean="zero", priors=STOCHVOL_PRIORS, **options)
+    idata = quietly(fit, pound, method="exact", mean="zero", priors=STOCHVOL_PRIORS, **options)
     for name, (mean, sd) in expected.items():
         # The reference runs have about 200 effective draws, so an error of 0.07 deviations.
         assert draws(idata, name).mean() == pytest.approx(mean, abs=0.22 * sd), name
@@ -143,14 +135,14 @@ def test_extensions_are_recovered(method):
 
 
 def test_equities_have_leverage(sp500):
-    assert draws(quietly(sp500, leverage=True), "rho").max() < -0.5
+    assert draws(quietly(fit, sp500, leverage=True), "rho").max() < -0.5
 
 
 @pytest.mark.parametrize("tick", [0, 0.02])
 def test_a_free_mean_converges_at_a_cusp(tick):
     y = gg.simulate(1500, 0.0, 0.95, 0.01, 0.7, random_seed=1)["returns"].to_numpy()
     y = np.round(y / tick) * tick if tick else y
-    idata, mode = quietly(y), gg.find_mode(y)
+    idata, mode = quietly(fit, y), gg.find_mode(y)
     held = gg.find_mode(y, priors={"mu": mode["mu"]})  # Without the cusp in its way.
     assert mode == pytest.approx(held, abs=1e-3)
     assert draws(idata, "r").mean() == pytest.approx(0.7, abs=0.08)
