@@ -37,8 +37,10 @@ def simulate(
     ----------
     steps : int
         Length of each series.
-    alpha, phi, sigma2, r, mu, scale, drift, kappa, rho, phi_fast, sigma2_fast, rho_fast, nu : array_like
+    alpha, phi, sigma2, r, mu, scale, drift, kappa, rho, nu : array_like
         As in `GEDGammaSV`; arrays give several series.
+    phi_fast, sigma2_fast, rho_fast : array_like
+        Likewise, for the fast component.
     size : int or tuple of int, optional
         Shape of a batch of independent series.
     random_seed : int or numpy.random.Generator, optional

@@ -78,6 +78,7 @@ class Fitted:
     start: int = 0  # Results over time begin here; earlier steps only lead the filter in.
     chosen: Array | None = None  # The draws in use, after thinning.
     copula: Copula | None = None
+    stored: bool = False  # Whether it comes from `fit`, and not from a model block.
     attrs: dict[str, Any] = field(default_factory=dict)
 
     def require_copula(self) -> Copula:

@@ -56,8 +56,8 @@ def forecast(
     extend_inferencedata : bool, default False
         Also add the result as the group ``predictions``.
     **inputs
-        Future values: each kind of covariates that `fit` had; in a model block, whichever of ``mu``,
-        ``scale`` and ``drift`` change over time, as arrays over (..., horizon) or
+        Future values: each kind of covariates that `fit` had; in a model block, whichever of
+        ``mu``, ``scale`` and ``drift`` change over time, as arrays over (..., horizon) or
         (chain, draw, ..., horizon). With `returns`, they cover those first, and so does
         ``realized``.
 
@@ -93,6 +93,35 @@ def path_variances(returns: Array, volatility: Array) -> tuple[Array, Array]:
     steps = np.mean(volatility**2, axis=1)
     covariances = returns.cumsum(axis=2).var(axis=1) - returns.var(axis=1).cumsum(axis=1)
     return steps, np.maximum(steps.cumsum(axis=1) + covariances, steps)
+
+
+def term_structure(
+    fitted: Fitted, simulations: int, root: np.random.SeedSequence, cores: int | None
+) -> xr.Dataset:
+    """Do the work of `forecast_volatility`."""
+    horizon = fitted.horizon
+    count = max(math.ceil(positive_integer("simulations", simulations) / fitted.count), 50)
+    require_memory(8.0 * count * fitted.count * horizon, "The paths", "Lower simulations.")
+    out = np.empty((2, fitted.count, len(fitted.rows), horizon))
+
+    def fill(chunk: Chunk) -> None:
+        variances = path_variances(*continuations(fitted, chunk, count, chunk.stream(root)))
+        exists = finite_moments(fitted, chunk) == 2
+        out[:, chunk.draws, chunk.series] = np.where(exists, variances, np.inf)
+
+    with np.errstate(over="ignore", invalid="ignore"):
+        fitted.each(fill, cores)
+    step, total = np.sqrt(np.median(np.where(np.isnan(out), np.inf, out), axis=1))
+    if np.isinf(total).any():
+        warn(
+            "The variance does not exist and is reported as inf. That happens when the gamma "
+            "filter's law is very diffuse, and beyond one step when leverage meets Student-t "
+            "errors or r < 1. Use value_at_risk, or quantiles of forecast."
+        )
+    share = np.isinf(out[0]).mean(axis=0)
+    return over_horizon(
+        fitted, {"volatility": step, "total_volatility": total, "infinite_share": share}
+    )
 
 
 def forecast_volatility(
@@ -131,25 +160,4 @@ def forecast_volatility(
     """
     horizon, root = positive_integer("horizon", horizon), seed_sequence(random_seed)
     fitted = load(idata, model, var_name, returns, horizon, dates, **inputs).thinned(_TERM_DRAWS)
-    count = max(math.ceil(positive_integer("simulations", simulations) / fitted.count), 50)
-    require_memory(8.0 * count * fitted.count * horizon, "The paths", "Lower simulations.")
-    out = np.empty((2, fitted.count, len(fitted.rows), horizon))
-
-    def fill(chunk: Chunk) -> None:
-        variances = path_variances(*continuations(fitted, chunk, count, chunk.stream(root)))
-        exists = finite_moments(fitted, chunk) == 2
-        out[:, chunk.draws, chunk.series] = np.where(exists, variances, np.inf)
-
-    with np.errstate(over="ignore", invalid="ignore"):
-        fitted.each(fill, cores)
-    step, total = np.sqrt(np.median(np.where(np.isnan(out), np.inf, out), axis=1))
-    if np.isinf(total).any():
-        warn(
-            "The variance does not exist and is reported as inf. That happens when the gamma "
-            "filter's law is very diffuse, and beyond one step when leverage meets Student-t "
-            "errors or r < 1. Use value_at_risk, or quantiles of forecast."
-        )
-    share = np.isinf(out[0]).mean(axis=0)
-    return over_horizon(
-        fitted, {"volatility": step, "total_volatility": total, "infinite_share": share}
-    )
+    return term_structure(fitted, simulations, root, cores)

@@ -20,6 +20,10 @@ from .new_data import by_series, history_kept, labelled
 from .stored import StoredFit, find_model
 
 
+class MissingFuture(ValueError):
+    """The model needs inputs for steps that the fit did not cover."""
+
+
 @dataclass(frozen=True)
 class _Steps:
     """The steps to run: some fitted ones, then any new ones, then the horizon."""
@@ -66,7 +70,7 @@ def _added_covariates(
 ) -> tuple[Array, pd.Index | None]:
     """Return the rows for the new returns and the horizon, and the horizon's dates if known."""
     if given is None:
-        raise ValueError(f"Pass {role} with the columns {names} for {steps}.")
+        raise MissingFuture(f"Pass {role} with the columns {names} for {steps}.")
     table = alignment.covariate_table(given, role, steps.index, steps.zone, names)
     if isinstance(table.index, pd.DatetimeIndex) and isinstance(steps.index, pd.DatetimeIndex):
         if steps.horizon and not isinstance(dates, pd.DatetimeIndex):
@@ -76,7 +80,7 @@ def _added_covariates(
     past, future = table.iloc[: len(steps.new)], table.iloc[len(steps.new) :]
     if len(future) != steps.horizon:
         raise ValueError(
-            f"{role} has {len(future)} rows after the last return, where {steps.horizon} are needed."
+            f"{role} has {len(future)} rows after the last return, and needs {steps.horizon}."
         )
     parts = [(past, steps.new), (future, future.index)]
     return np.concatenate([alignment.rows_on(x, role, i) for x, i in parts if len(i)]), dates
@@ -155,6 +159,7 @@ def _from_fit(stored: StoredFit, draws: Draws, steps: _Steps, given: dict[str, A
         horizon=steps.horizon,
         dates=dates,
         copula=copula,
+        stored=True,
     )
 
 
@@ -184,7 +189,7 @@ def _with_paths(base: Any, given: dict[str, Any], draws: Draws, steps: _Steps) -
     sample, y = base(np.zeros(1, int)), steps.y
     for name in PATHS:
         if name not in given and np.any(np.ptp(sample[name], axis=-1) != 0):
-            raise ValueError(
+            raise MissingFuture(
                 f"{name} changes over time in this model, so pass {name}= for {steps}."
             )
     paths = {name: _given_path(name, value, draws, y, steps.added) for name, value in given.items()}

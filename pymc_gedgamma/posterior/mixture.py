@@ -116,7 +116,7 @@ class Mixtures:
 
     def finite_moments(self) -> Array:
         """Count how many of each day's first two moments exist."""
-        return sum(self._sum(order * self.k * self.v >= 1) == 0 for order in (1, 2))
+        return np.sum([self._sum(order * self.k * self.v >= 1) == 0 for order in (1, 2)], axis=0)
 
     def location(self) -> tuple[Array, Array]:
         """Return each day's centre and a size near its deviation, both of which always exist."""

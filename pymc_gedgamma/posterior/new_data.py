@@ -18,9 +18,7 @@ def by_series(frame: pd.DataFrame, old: xr.DataArray, name: str) -> pd.DataFrame
     absent = [x for x in labels if str(x) not in columns]
     if old.ndim > 2 or absent:
         lacking = f", but lacks {absent[0]!r}" if absent else ""
-        raise ValueError(
-            f"{name} needs a column for each label of {list(old.dims[:-1])}{lacking}; or use an array."
-        )
+        raise ValueError(f"{name} needs a column for each label of {list(old.dims[:-1])}{lacking}.")
     return frame[[columns[str(x)] for x in labels]]
 
 

@@ -32,7 +32,7 @@ def without_gaps(data: xr.Dataset, y: xr.DataArray) -> xr.Dataset:
     seen = y.notnull()
     if seen.all():
         return data
-    dim = y.dims[0] if y.ndim == 1 else "observation"
+    dim = str(y.dims[0]) if y.ndim == 1 else "observation"
     places = zip(y.dims, np.nonzero(seen.to_numpy()), strict=True)
     return data.isel({name: xr.Variable(dim, index) for name, index in places})
 

@@ -5,6 +5,7 @@ import pytest
 from helpers import draws, fit
 
 import pymc_gedgamma as gg
+from pymc_gedgamma.posterior.approximation import exact_comparison
 
 
 def test_published_marginal_likelihoods(pound):
@@ -59,7 +60,7 @@ def test_loo_prefers_leverage_on_equities(sp500):
     assert az.compare(fits).index[0] == "True"
 
 
-@pytest.mark.parametrize("name", ["pound", "petr", "sp500"])
+@pytest.mark.parametrize("name", ["sterling", "pound", "petr", "sp500"])
 def test_approximation_check_agrees_with_a_full_exact_fit(request, name):
     returns = request.getfixturevalue(name)
     gamma, exact = fit(returns), fit(returns, method="exact", draws=500, random_seed=2)
@@ -76,3 +77,29 @@ def test_approximation_is_good_when_volatility_hardly_moves():
     y = gg.simulate(500, 0.0, 0.5, 1e-4, random_seed=1)["returns"]
     idata = fit(y, priors={"phi": 0.5, "sigma": 0.01})
     assert "is good" in gg.check_approximation(idata, random_seed=1).attrs["verdict"]
+
+
+@pytest.mark.parametrize("by_hand", [False, True])
+def test_a_prior_cut_to_its_domain_is_renormalised(mark, by_hand):
+    cut = {"sigma": pm.Normal.dist(0, 1), "rho": pm.Normal.dist(0, 10)}
+    whole = {"rho": pm.TruncatedNormal.dist(0, 10, lower=-1, upper=1)}
+    fits = [fit(mark, leverage=True, priors=priors) for priors in (cut, whole)]
+    model = gg.build_model(mark, leverage=True, priors=cut) if by_hand else None
+    factor = gg.bayes_factor(*fits, model_a=model, random_seed=1)
+    assert abs(factor["log_bayes_factor"]) < 4 * factor["standard_error"] < 0.1
+
+
+def test_verdict_near_a_threshold_holds_over_seeds():
+    idata = fit(gg.log_returns(gg.load_exchange_rates()["GBP"]))
+    checks = [gg.check_approximation(idata, random_seed=seed) for seed in range(3)]
+    assert len({x.attrs["verdict"].split(":")[0] for x in checks}) == 1
+    assert float(abs(checks[0]["shift"]).max()) == pytest.approx(1, abs=0.2)
+
+
+def test_standard_error_of_the_shift_matches_its_spread(mark):
+    checks = [
+        exact_comparison(fit(mark[:200], random_seed=i), None, None, i, None, settle=False)
+        for i in range(8)
+    ]
+    spread = np.std([x["shift"].sel(parameter="level") for x in checks], ddof=1)
+    assert 0.4 < spread / np.mean([x["standard_error"] for x in checks]) < 2

@@ -3,7 +3,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import reference
-from helpers import constant_model, draws, repeated
+from helpers import constant_model, draws, fit, repeated
 from reference import P
 from scipy import stats
 
@@ -99,3 +99,33 @@ def test_arviz_reads_our_results(full_fit, mark_fit):
     assert az.plot_trace(idata, var_names=["phi"]) is not None
     assert (az.plot_ppc_dist if hasattr(az, "plot_ppc_dist") else az.plot_ppc)(idata) is not None
     plt.close("all")
+
+
+def test_term_structure_is_the_log_normal_one():
+    y, (alpha, phi, sigma2) = reference.process(30, 0.0, 0.8, 0.2)[0], (-0.1, 0.8, 0.2)
+    grid, weights = reference.exact_filter(y, alpha, phi, sigma2, smooth=True)
+    decay = phi ** np.arange(1, 7)
+    logs = alpha * (1 - decay) / (1 - phi) + sigma2 * (1 - decay**2) / (2 - 2 * phi**2)
+    variances = np.exp(logs) * (weights[-1] @ np.exp(np.outer(grid, decay)))
+    model = constant_model(y, alpha=alpha, phi=phi, sigma2=sigma2, method="exact")
+    terms = gg.forecast_volatility({}, 6, model=model, random_seed=1)
+    np.testing.assert_allclose(terms["volatility"] ** 2, variances, rtol=0.015)
+    np.testing.assert_allclose(terms["total_volatility"] ** 2, variances.cumsum(), rtol=0.02)
+
+
+def test_term_structure_of_a_short_series_holds_over_seeds(sp500):
+    idata = fit(sp500[-100:])
+    ends = [float(gg.forecast_volatility(idata, random_seed=i)["volatility"][-1]) for i in range(4)]
+    assert np.ptp(ends) < 0.05 * np.mean(ends)
+    paths = gg.forecast(idata, 22, random_seed=1)["volatility"][..., -1]
+    assert (
+        paths.median() < np.mean(ends) < paths.quantile(0.8)
+    )  # A root mean square, of a skewed law.
+
+
+def test_a_variance_that_does_not_exist_is_infinite():
+    model = constant_model([0.3, -1.0], **P | {"r": 2}, nu=8, rho=-0.5, method="exact")
+    with pytest.warns(UserWarning, match="does not exist"):
+        terms = gg.forecast_volatility({}, 2, model=model, random_seed=1)
+    assert list(terms["infinite_share"]) == [0, 1]
+    assert terms["volatility"][0] < terms["volatility"][1] == np.inf

@@ -9,7 +9,7 @@ import pymc as pm
 import pytest
 import reference
 import xarray as xr
-from helpers import constant_model, kernel_logp
+from helpers import constant_model, fit, kernel_logp, quietly
 from reference import P
 
 import pymc_gedgamma as gg
@@ -126,3 +126,52 @@ def test_unusable_inputs_are_named(panel):
         gg.smooth({}, model=constant_model(X, **P | {"phi": 1.5}))
     with pytest.raises(ValueError, match="grid cannot hold"):
         gg.smooth({}, model=constant_model(X, **P | {"phi": 1 - 1e-12}, method="exact"))
+
+
+def test_new_days_continue_from_the_fit(mark, weekday):
+    idata = fit(mark[:590], covariates=weekday, mean="ar1").sel(draw=slice(20))
+    whole = gg.filter_states(idata, mark, covariates=weekday)
+    for first in (590, 580):
+        own = quietly(gg.filter_states, idata, mark[first:], covariates=weekday[first:])
+        xr.testing.assert_allclose(own, whole.isel(time=slice(first, None)))
+    risks = [gg.value_at_risk(idata, returns=mark[i:591], covariates=weekday) for i in (0, 590)]
+    xr.testing.assert_allclose(*risks)
+    with pytest.warns(UserWarning, match="starts afresh"):
+        gg.filter_states(idata, [0.1], covariates=[[0.0, 0.0]])
+    with pytest.warns(UserWarning, match="as if no step lay between"):
+        gg.filter_states(idata, mark.shift(90, "D")[-3:], covariates=weekday.shift(90, "D"))
+
+
+def test_new_days_continue_a_model_block(panel):
+    model, posterior = panel
+    later = PANEL.set_axis(pd.bdate_range(DATES[-1], periods=51)[1:])[:5]
+    mu = posterior["shared"] * xr.DataArray(X[:55], dims="step")
+    whole = gg.filter_states(posterior, pd.concat([PANEL, later]), model=model, mu=mu)
+    own = gg.filter_states(posterior, later, model=model, mu=mu[..., 50:])
+    xr.testing.assert_allclose(own, whole.isel(day=slice(50, None)))
+
+
+@pytest.mark.parametrize("rows", [1, 5])
+def test_future_regressors_given_by_set_data_are_refused(rows):
+    with pm.Model():
+        gg.GEDGammaSV("y", **P, mu=pm.Normal("b") * pm.Data("x", X[:50]), observed=PANEL["a"])
+        pm.set_data({"x": X[50 : 50 + rows]})
+        with pytest.raises(ValueError, match="not through set_data"):
+            gg.value_at_risk({"b": 1.0}, horizon=rows)
+
+
+def test_extracted_and_thinned_results_carry_their_fit(full_fit):
+    parts = [az.extract(full_fit), full_fit["posterior"]]
+    parts += [az.thin(full_fit, factor=1)] if hasattr(az, "thin") else []
+    for part in parts:
+        xr.testing.assert_allclose(gg.smooth(part, paths=False), gg.smooth(full_fit, paths=False))
+
+
+def test_one_step_replicas_give_loo_pit_the_residuals(full_fit, tmp_path):
+    idata, expected = copy.deepcopy(full_fit), gg.residuals(full_fit)["pit"]
+    gg.compute_log_likelihood(idata, extend_inferencedata=True)
+    gg.sample_posterior_predictive(idata, one_step=True, extend_inferencedata=True, random_seed=1)
+    pit = az.loo_pit(idata)["y"] if hasattr(az, "thin") else az.loo_pit(idata, y="y")
+    assert np.std(np.asarray(pit) - expected.dropna("time")) < 0.025  # 400 replicas give 0.02.
+    idata.to_netcdf(str(tmp_path / "fit.nc"))
+    xr.testing.assert_allclose(gg.residuals(az.from_netcdf(tmp_path / "fit.nc"))["pit"], expected)

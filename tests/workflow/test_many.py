@@ -1,4 +1,6 @@
+import itertools
 import os
+import signal
 from concurrent.futures import Future, ThreadPoolExecutor
 
 import numpy as np
@@ -6,6 +8,8 @@ import pytest
 from helpers import draws
 
 import pymc_gedgamma as gg
+from pymc_gedgamma.inference.target import KernelTarget
+from pymc_gedgamma.workflow import jobs, many
 
 
 @pytest.fixture(scope="module")
@@ -96,10 +100,63 @@ def test_a_rerun_fits_only_what_is_missing_or_changed(frame, tmp_path):
         assert jobs(frame[["GBP"]], **options)[1] == 1
 
 
-def test_every_euro_rate_converges_or_says_why(reference_data):
+def test_every_euro_rate_converges(reference_data):
     returns = gg.log_returns(reference_data("euro_rates"))
     with pytest.warns(UserWarning, match="DKK.*exact zeros"):
         fits = fit_many(returns, cores=2)
-    assert len(fits) + len(fits.failures) == 23
+    assert (len(fits), fits.failures) == (23, {})
     assert not any("Poor convergence" in text for text in fits.warnings.values())
     assert min(draws(idata, "r").min() for idata in fits.values()) > 0.55
+
+
+def test_fits_by_other_code_are_not_reused(frame, tmp_path, monkeypatch):
+    fit_many(frame[["DEM"]], output=tmp_path)
+    monkeypatch.setattr(many, "source_hash", lambda *_: "a later release")
+    with Counting() as executor:
+        fit_many(frame[["DEM"]], output=tmp_path, executor=executor)
+    assert executor.jobs == 1
+
+
+def test_a_killed_worker_costs_only_a_job_that_keeps_killing(tmp_path):
+    def job(number, folder, cores):
+        first_time = not (folder / str(number)).exists()
+        (folder / str(number)).touch()
+        if number == 7 or (number == 2 and first_time):
+            os.kill(os.getpid(), signal.SIGKILL)
+        return number
+
+    results = dict(jobs.run_jobs(job, range(20), lambda key: (key, tmp_path), None, 2, False))
+    assert isinstance(results.pop(7), Exception)
+    assert results == {number: number for number in range(20) if number != 7}
+
+
+def test_jobs_are_built_only_when_due():
+    built = []
+
+    def arguments(key):
+        built.append(key)
+        return (key,)
+
+    with ThreadPoolExecutor(2) as pool:
+        results = jobs.run_jobs(max, range(5000), arguments, pool, 1, False)
+        next(results)
+        assert len(built) <= 500
+        assert len(list(results)) == 4999
+
+
+def test_ctrl_c_during_nuts_interrupts_and_stores_nothing(frame, tmp_path, monkeypatch):
+    gradient, calls = KernelTarget.logp_and_gradient, itertools.count()
+
+    def interrupting(*arguments):
+        if next(calls) == 300:
+            os.kill(os.getpid(), signal.SIGINT)
+        return gradient(*arguments)
+
+    monkeypatch.setattr(KernelTarget, "logp_and_gradient", interrupting)
+    before = signal.signal(signal.SIGINT, signal.default_int_handler)
+    try:
+        with pytest.raises(KeyboardInterrupt):
+            fit_many(frame, output=tmp_path, sampler="nuts")
+    finally:
+        signal.signal(signal.SIGINT, before)
+    assert not list(tmp_path.iterdir())
