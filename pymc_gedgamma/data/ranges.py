@@ -13,29 +13,25 @@ from .returns import MIN_OBSERVATIONS
 
 ESTIMATORS = ("auto", "garman-klass", "parkinson")
 FIELDS = ("open", "high", "low", "close")
+_NOT_OF_THE_BAR = {"time", "date", "interest", "prev", "previous", "week", "w"}
 _ROUNDING = 1e-3  # How far, in logs, a vendor's open or close may lie outside the range.
+
+
+def _words(name: Any) -> list[str]:
+    return re.findall("[a-z]+", re.sub("(?<=[a-z])(?=[A-Z])", " ", str(name)).lower())
 
 
 def bar_columns(names: Any) -> dict[str, Any]:
     """Find the columns of a bar by name, preferring those that are not adjusted."""
-    found = {}
+    found: dict[str, Any] = {}
     for field in FIELDS:
-        words = {
-            name: re.findall(r"[a-z]+", re.sub("(?<=[a-z])(?=[A-Z])", " ", str(name)).lower())
-            for name in names
-        }
-        aliases = {field, "last"} if field == "close" else {field}
-        own = [
-            x
-            for x in names
-            if aliases & {*words[x]}
-            and not {*words[x]} & {"time", "date", "interest", "prev", "previous", "week", "w"}
-        ]
-        ranks = [
-            (any(w.startswith("adj") for w in words[x]), field not in words[x], len(words[x]))
-            for x in own
-        ]
-        best = [name for name, rank in zip(own, ranks, strict=True) if rank == min(ranks)]
+        ranks, spellings = {}, {field, f"adj{field}", *["last"] * (field == "close")}
+        for name in names:
+            words = _words(name)
+            if spellings.intersection(words) and _NOT_OF_THE_BAR.isdisjoint(words):
+                adjusted = any(word.startswith("adj") for word in words)
+                ranks[name] = (adjusted, field not in words, len(words))
+        best = [name for name, rank in ranks.items() if rank == min(ranks.values())]
         if len(best) > 1:
             raise ValueError(f"bars has several columns for the {field}, {best}; pass one asset's.")
         found |= {field: best[0]} if best else {}

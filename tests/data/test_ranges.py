@@ -1,0 +1,67 @@
+import numpy as np
+import pandas as pd
+import polars as pl
+import pytest
+from arch.data import sp500
+from helpers import quietly
+
+import pymc_gedgamma as gg
+from pymc_gedgamma.data.ranges import check_measure
+
+BARS = sp500.load()
+SPAN, BODY = np.log(BARS["High"] / BARS["Low"]), np.log(BARS["Close"] / BARS["Open"])
+GARMAN_KLASS = 100 * np.sqrt(SPAN**2 / 2 - (2 * np.log(2) - 1) * BODY**2)
+PARKINSON = 100 * SPAN / np.sqrt(4 * np.log(2))
+
+
+@pytest.mark.parametrize(
+    "bars",
+    [
+        BARS,
+        BARS.rename(columns=str.upper)[::-1],
+        BARS.add_prefix("SPX."),
+        BARS.assign(**{"Adj Close": BARS["Close"] / 2}),
+        pl.from_pandas(BARS.rename(columns=str.lower).reset_index()),
+    ],
+)
+def test_columns_are_found_in_any_container(bars):
+    volatility = quietly(gg.range_volatility, bars)
+    np.testing.assert_allclose(volatility, GARMAN_KLASS, rtol=1e-9)
+    assert (volatility.index == BARS.index).all()
+
+
+def test_both_estimators_are_unbiased_for_brownian_motion():
+    paths = np.exp(np.random.default_rng(0).normal(0, 0.02 / 50, (3000, 2500)).cumsum(axis=1))
+    bars = pd.DataFrame(
+        {"open": 1.0, "high": paths.max(1), "low": paths.min(1), "close": paths[:, -1]}
+    )
+    for own in (bars, bars[["high", "low"]]):
+        assert (gg.range_volatility(own, percent=False) ** 2).mean() ** 0.5 == pytest.approx(
+            0.02, rel=0.04
+        )
+
+
+def test_a_close_adjusted_for_a_split_is_reported_and_left_out():
+    early = BARS.index < "2005"
+    bars = BARS.drop(columns="Close").assign(**{"Adj Close": BARS["Close"] / (1 + early)})
+    with pytest.warns(UserWarning, match="close lies well outside.*1999-01-04"):
+        volatility = gg.range_volatility(bars)
+    np.testing.assert_allclose(volatility, PARKINSON.where(early, GARMAN_KLASS), rtol=1e-9)
+
+
+def test_flat_bars_are_gaps_and_impossible_ones_are_named():
+    bars = BARS[:5].copy()
+    bars.iloc[1, :4] = 1000.0
+    assert list(gg.range_volatility(bars).isna()) == [False, True, False, False, False]
+    bars.loc["1999-01-07", "High"] = 1.0
+    with pytest.raises(ValueError, match="1999-01-07 has a high below its low"):
+        gg.range_volatility(bars)
+    with pytest.raises(ValueError, match="column named 'open'"):
+        gg.range_volatility(BARS[["High", "Low"]], "garman-klass")
+
+
+@pytest.mark.parametrize("days", [slice(None), slice(1000), slice(1000, 2000), slice(-1000, None)])
+def test_a_variance_is_told_from_a_volatility(sp500, days):
+    y, x = sp500.to_numpy()[days], GARMAN_KLASS.to_numpy()[1:][days]
+    assert check_measure(y, x) == []
+    assert "variance" in check_measure(y, x**2)[0]
