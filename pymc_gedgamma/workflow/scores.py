@@ -1,46 +1,97 @@
-"""Summary scores of one-step forecasts."""
+"""Scores of forecasts, and the comparison of two backtests."""
 
 import numpy as np
 import xarray as xr
-from scipy.special import chdtrc, xlogy
+from scipy.special import stdtr
+
+from ..kernels.common import Array
+from .coverage import coverage_tests
+
+# The daily variable behind each score, and 1 if higher is better.
+_DAILY = {
+    "log_score": ("log_score", 1),
+    "joint_log_score": ("joint_log_score", 1),
+    "qlike": ("qlike_loss", -1),
+    "fz_score": ("fz_loss", -1),
+}
 
 
-def _bernoulli(
-    hits: xr.DataArray, trials: xr.DataArray, rate: xr.DataArray | None = None
-) -> xr.DataArray:
-    """Return the log likelihood of hits, by default at their own rate."""
-    rate = hits / np.maximum(trials, 1) if rate is None else rate
-    return xlogy(hits, rate) + xlogy(trials - hits, 1 - rate)
-
-
-def coverage_tests(breach: xr.DataArray) -> dict[str, xr.DataArray]:
-    """Test breaches, which are 0, 1 or NaN over time and level, for their rate and for clusters."""
-    days, hits = breach.count("time"), breach.sum("time")
-    rate = 2 * (_bernoulli(hits, days) - _bernoulli(hits, days, breach["level"]))
-    before = breach.shift(time=1).where(breach.notnull())
-    after = [breach.where(before == state) for state in (0, 1)]
-    counts = [(x.sum("time"), x.count("time")) for x in after]
-    pooled = _bernoulli(counts[0][0] + counts[1][0], counts[0][1] + counts[1][1])
-    clusters = 2 * (_bernoulli(*counts[0]) + _bernoulli(*counts[1]) - pooled)
-    tests = {
-        "hit_rate": hits / np.maximum(days, 1),
-        "kupiec_pvalue": chdtrc(1, rate.clip(0)),
-        "christoffersen_pvalue": chdtrc(1, clusters.clip(0)),
-        "conditional_coverage_pvalue": chdtrc(2, (rate + clusters).clip(0)),
-    }
-    return {name: value.where(days > 0) for name, value in tests.items()}
-
-
-def with_scores(days: xr.Dataset) -> xr.Dataset:
-    """Add breaches and summary scores, over the days that have a return and a forecast."""
-    scored = days["log_score"].notnull()
-    squares = ((days["returns"] - days["mean"]) ** 2).where(scored)
-    breach = (days["returns"] < -days["value_at_risk"]).where(scored)
+def with_scores(days: xr.Dataset, horizon: int = 1) -> xr.Dataset:
+    """Add breaches, losses and summaries, over the days that have a return and a forecast."""
+    scored = days["log_score" if "log_score" in days else "pit"].notnull()
+    returns, variance = days["returns"].where(scored), days["variance"]
+    bound, shortfall = days["value_at_risk"], days["expected_shortfall"]
+    squares, shortfall = (returns - days["mean"]) ** 2, shortfall.where(shortfall > 0)
+    breach = (returns < -bound).where(scored)
+    qlike = squares / variance + np.log(variance)
+    # Patton, Ziegel and Chen's (2019) member of Fissler and Ziegel's family.
+    fz = (
+        (bound + np.maximum(-returns - bound, 0) / days["level"]) / shortfall
+        + np.log(shortfall)
+        - 1
+    )
+    logs = {f"mean_{name}": days[name].mean("time") for name in _DAILY if name in days}
     return days.assign(
         breach=breach,
+        qlike_loss=qlike,
+        fz_loss=fz,
         days=scored.sum("time"),
-        mean_log_score=days["log_score"].mean("time"),
-        qlike=(squares / days["variance"] + np.log(days["variance"])).mean("time"),
-        srmse=np.sqrt(((squares - days["variance"]) ** 2).mean("time")),
-        mae=abs(squares - days["variance"]).mean("time"),
-    ).assign(coverage_tests(breach))
+        qlike=qlike.mean("time"),
+        fz_score=fz.mean("time"),
+        srmse=np.sqrt(((squares - variance) ** 2).mean("time")),
+        mae=abs(squares - variance).mean("time"),
+    ).assign(logs | coverage_tests(breach, horizon))
+
+
+def _diebold_mariano(gains: Array, horizon: int) -> Array:
+    """Return the mean gain, its standard error, their ratio and its two-sided p-value."""
+    gains = gains[~np.isnan(gains)]
+    if (days := len(gains)) < 2 * horizon + 2 or np.isinf(gains).any():
+        return np.array([gains.mean() if days else np.nan, np.nan, np.nan, np.nan])
+    # Bartlett weights fade, so they must reach well beyond the overlap.
+    lags = min(3 * (horizon - 1) + int(4 * (days / 100) ** (2 / 9)), days - 1)
+    windows = np.convolve(gains - gains.mean(), np.ones(lags + 1))
+    variance = windows @ windows / ((lags + 1) * max(days - lags - 1, 1))
+    error = np.sqrt(variance / days)
+    ratio = float(gains.mean() / error) if error > 0 else 0.0
+    return np.array([gains.mean(), error, ratio, 2 * stdtr(1.5 * days / (lags + 1), -abs(ratio))])
+
+
+def compare_backtests(a: xr.Dataset, b: xr.Dataset) -> xr.Dataset:
+    """Test whether one backtest forecasts better than another (Diebold and Mariano, 1995).
+
+    The days that both scored are used. The standard error is Newey and West's, with enough lags
+    for the overlap of a longer horizon.
+
+    Parameters
+    ----------
+    a, b : xarray.Dataset
+        Results of `backtest` on the same returns, with the same horizon and levels.
+
+    Returns
+    -------
+    xarray.Dataset
+        Over ``score``: the mean daily ``difference``, positive where `a` is the better, its
+        ``standard_error``, their ratio ``statistic``, and a two-sided ``pvalue``. The last three
+        are NaN where a loss is infinite or the days are too few.
+    """
+    if not all(isinstance(x, xr.Dataset) and "qlike_loss" in x for x in (a, b)):
+        raise ValueError("a and b must be results of backtest.")
+    horizon = int(a.attrs.get("horizon", 1))
+    if horizon != b.attrs.get("horizon", 1) or not np.array_equal(a["level"], b["level"]):
+        raise ValueError("a and b differ in horizon or level; run both with the same.")
+    a, b = xr.align(a.drop_dims("refit"), b.drop_dims("refit"))
+    misses = abs(a["returns"] - b["returns"])
+    if not misses.count() or (misses > 1e-9 * abs(a["returns"])).any():
+        raise ValueError("a and b scored different returns; run both on the same ones.")
+    gains = {k: sign * (a[x] - b[x]) for k, (x, sign) in _DAILY.items() if x in a and x in b}
+    figures = xr.apply_ufunc(
+        _diebold_mariano,
+        xr.Dataset(gains).to_dataarray("score"),
+        kwargs={"horizon": horizon},
+        input_core_dims=[["time"]],
+        output_core_dims=[["figure"]],
+        vectorize=True,
+    )
+    names = ["difference", "standard_error", "statistic", "pvalue"]
+    return figures.assign_coords(figure=names).to_dataset("figure")
