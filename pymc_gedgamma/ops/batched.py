@@ -143,7 +143,7 @@ def _program(inputs: Sequence[Tensor], outputs: Sequence[Tensor], batched: set[T
 def batched_function(
     inputs: Sequence[Tensor], outputs: Sequence[Tensor]
 ) -> Callable[..., list[Array]]:
-    """Return a function of inputs with a leading axis; an output that ignores them gets length 1."""
+    """Return a function of inputs with a leading axis; a constant output gets length 1."""
     batched = set(inputs)
     with np.errstate(all="ignore"):
         run = _program(inputs, outputs, batched)

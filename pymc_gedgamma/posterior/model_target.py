@@ -124,7 +124,7 @@ class ModelTarget(Target):
         return np.where(np.isfinite(logp), logp, -np.inf)
 
     def starts(self) -> Array:
-        """Return the start, and the two furthest apart among the better points scattered round it."""
+        """Return the start, and the furthest apart of the better points scattered round it."""
         points = self.start + 2 * np.random.default_rng(0).standard_normal((160, len(self.start)))
         points, chosen = points[np.argsort(-self.logp(points))[:24]], [self.start]
         for _ in range(2 if len(self.start) <= 16 else 1):
