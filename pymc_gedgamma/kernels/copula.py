@@ -1,0 +1,174 @@
+"""A Student-t copula whose correlations follow the normal scores, for draws side by side.
+
+    Q' = (1 - a - b) Qbar + a n n' + b Q,        R = Q scaled to a unit diagonal
+
+A missing series is integrated out of its day's density. In the recursion, ``n n'`` gives way to
+its mean given the scores that are there, which leaves Q unbiased and positive definite. One
+Cholesky factor serves both: with the observed series first, a missing one's row holds its
+regression on them. The day's t variates and scores ride along as two more rows.
+
+A score's t variate is ``n exp(g(|n|))``, and the smooth g is interpolated in a table per draw.
+"""
+
+import math
+from typing import Any
+
+import numpy as np
+from scipy.special import betaincinv, gammaln, ndtr
+
+from . import lanes
+from .block import side_by_side
+from .common import MISMATCH, Array, helper, kernel, plain
+from .lanes import WIDTH, load, store
+
+MAX_SCORE, _PER_UNIT = 8.0, 8
+_NODES = np.abs(np.arange(MAX_SCORE * _PER_UNIT + 4) - 1.5) / _PER_UNIT
+
+
+def t_variates(scores: Array, nu: Any) -> Array:
+    """Return the Student-t quantiles at the probabilities of some normal scores."""
+    inside = betaincinv(nu / 2, 0.5, 2 * ndtr(-np.abs(scores)))
+    return np.sign(scores) * np.sqrt(nu * (1 / inside - 1))
+
+
+@helper
+def _t_variate(table: Array, first: int, score: float) -> Any:
+    place = abs(score) * _PER_UNIT + 0.5
+    cell, count = int(place), table.shape[1]
+    u, at = place - cell, cell * count + first
+    outer = (u + 1) * load(table, at + 3 * count) - (u - 2) * load(table, at)
+    inner = (u - 1) * load(table, at + count) - u * load(table, at + 2 * count)
+    return score * lanes.exp(outer * (u * (u - 1) / 6) + inner * ((u + 1) * (u - 2) / 2))
+
+
+@helper
+def _at(i: int, j: int) -> int:
+    """Return the place of an entry of a symmetric matrix, stored as its lower triangle."""
+    i, j = max(i, j), min(i, j)
+    return WIDTH * (i * (i + 1) // 2 + j)
+
+
+@helper
+def _dot(factor: Array, i: int, j: int, length: int) -> Any:
+    total, stride = lanes.splat(0.0), factor.shape[1]
+    for k in range(0, WIDTH * length, WIDTH):
+        total += load(factor, i * stride + k) * load(factor, j * stride + k)
+    return total
+
+
+@helper
+def _day(
+    scores: Array,
+    order: Array,
+    seen: int,
+    q: Array,
+    factor: Array,
+    nu: Any,
+    table: Array,
+    first: int,
+) -> Any:
+    """Fill the factor's observed columns, and return the log density without its constant."""
+    size, stride = len(scores), factor.shape[1]
+    rows = size + 1 if seen == size else size + 2
+    logp, volume, margins = lanes.splat(0.0), lanes.splat(1.0), lanes.splat(1.0)
+    for j in range(seen):
+        own, score = load(q, _at(order[j], order[j])), scores[order[j]]
+        x, left = _t_variate(table, first, score), own - _dot(factor, j, j, j)
+        per_pivot, deviation = 1.0 / lanes.sqrt(left), lanes.sqrt(own)
+        for i in range(j + 1, rows):
+            if i < size:
+                entry = load(q, _at(order[i], order[j]))
+            else:
+                entry = deviation * x if i == size else deviation * score
+            store(factor, i * stride + WIDTH * j, (entry - _dot(factor, i, j, j)) * per_pivot)
+        volume, margins = volume * (left / own), margins * (1.0 + x * x / nu)
+        if j % 8 == 7 or j == seen - 1:  # Longer products could overflow.
+            logp += 0.5 * ((nu + 1.0) * lanes.log(margins) - lanes.log(volume))
+            volume, margins = lanes.splat(1.0), lanes.splat(1.0)
+    return logp - 0.5 * (nu + seen) * lanes.log1p(_dot(factor, size, size, seen) / nu)
+
+
+@kernel
+def _sweep(
+    scores: Array, target: Array, columns: Array, table: Array, history: Array
+) -> tuple[Array, Array]:
+    (steps, size), count = scores.shape, columns.shape[1]
+    if target.shape != (size, size) or len(columns) != 3 or table.shape != (len(_NODES), count):
+        raise ValueError(MISMATCH)
+    if count % WIDTH or history.shape[1:] != (size, size) or len(history) > steps:
+        raise ValueError(MISMATCH)
+    terms, last = np.empty((steps, count)), np.empty((size, size, count))
+    q, filled = lanes.aligned(_at(size, 0)), lanes.aligned(WIDTH * size)
+    factor = lanes.aligned((size + 2) * (size | 1) * WIDTH).reshape((size + 2, (size | 1) * WIDTH))
+    order, news = np.empty(size, np.int64), lanes.aligned(_at(size, 0))
+    for first in range(0, count, WIDTH):
+        a, b, nu = (
+            load(columns, first),
+            load(columns, count + first),
+            load(columns, 2 * count + first),
+        )
+        for i in range(size):
+            for j in range(i + 1):
+                store(q, _at(i, j), target[i, j])
+        for t in range(steps):
+            seen, missing = 0, size
+            for i in range(size):
+                if math.isnan(scores[t, i]):
+                    missing -= 1
+                    order[missing] = i
+                else:
+                    order[seen], seen = i, seen + 1
+                    store(filled, WIDTH * i, scores[t, i])
+            if first == 0 and t >= steps - len(history):
+                for i in range(size):
+                    for j in range(size):
+                        history[t - steps + len(history), i, j] = q[_at(i, j)]
+            store(
+                terms, t * count + first, _day(scores[t], order, seen, q, factor, nu, table, first)
+            )
+            for i in range(seen, size):
+                own = load(q, _at(order[i], order[i]))
+                store(filled, WIDTH * order[i], _dot(factor, i, size + 1, seen) / lanes.sqrt(own))
+                for j in range(seen, i + 1):
+                    at, other = _at(order[i], order[j]), load(q, _at(order[j], order[j]))
+                    store(
+                        news, at, (load(q, at) - _dot(factor, i, j, seen)) / lanes.sqrt(own * other)
+                    )
+            at, rest = 0, 1.0 - a - b
+            for i in range(size):
+                weighted, absent = a * load(filled, WIDTH * i), math.isnan(scores[t, i])
+                for j in range(i + 1):
+                    value = (
+                        rest * target[i, j] + weighted * load(filled, WIDTH * j) + b * load(q, at)
+                    )
+                    if absent and math.isnan(scores[t, j]):
+                        value += a * load(news, at)
+                    store(q, at, value)
+                    at += WIDTH
+        for i in range(size):
+            for j in range(size):
+                store(last, (i * size + j) * count + first, load(q, _at(i, j)))
+    return terms, last
+
+
+def run(scores: Array, target: Array, theta: Array, kept: int = 0) -> tuple[Array, Array, Array]:
+    """Filter scores over (time, series) under rows of a, b and nu.
+
+    Returns the log densities over (time, draws), each draw's Q for the step after the data, and
+    the first draw's Q on the last `kept` steps.
+    """
+    count, size = len(theta), scores.shape[1]
+    columns, history = side_by_side(theta, count), np.empty((kept, size, size))
+    table = np.log(t_variates(_NODES[:, None], columns[2]) / _NODES[:, None])
+    clipped = plain(np.clip(scores, -MAX_SCORE, MAX_SCORE))
+    terms, last = _sweep(clipped, plain(target), columns, table, history)
+    seen, half = np.arange(size + 1)[:, None], theta[:, 2] / 2
+    constants = gammaln(half + seen / 2) + (seen - 1) * gammaln(half) - seen * gammaln(half + 0.5)
+    terms = terms[:, :count] + constants[np.sum(~np.isnan(scores), axis=1)]
+    return terms, np.moveaxis(last[..., :count], 2, 0), history
+
+
+def to_correlations(q: Array) -> Array:
+    """Scale matrices to a unit diagonal."""
+    deviations = np.sqrt(q.diagonal(0, -2, -1))
+    return q / deviations[..., None] / deviations[..., None, :]
