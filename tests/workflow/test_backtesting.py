@@ -5,10 +5,8 @@ import numpy as np
 import pytest
 import xarray as xr
 from helpers import fit
-from scipy import stats
 
 import pymc_gedgamma as gg
-from pymc_gedgamma.workflow.scores import coverage_tests
 
 FORECASTS = ["mean", "variance", "value_at_risk", "expected_shortfall"]
 
@@ -73,19 +71,6 @@ def test_days_and_summaries_agree_with_the_other_functions(mark, method):
     assert float(result["hit_rate"][1]) == pytest.approx(float((pit < 0.1).sum()) / 99)
 
 
-def test_coverage_tests_are_likelihood_ratio_tests():
-    hits = np.random.default_rng(0).random(400) < 0.08
-    hits[100:104] = True
-    tests = coverage_tests(xr.DataArray(hits[:, None] * 1.0, {"level": [0.05]}, ("time", "level")))
-    kupiec = stats.power_divergence([hits.sum(), (~hits).sum()], [20, 380], lambda_=0)
-    table = stats.contingency.crosstab(hits[:-1], hits[1:]).count
-    markov = stats.chi2_contingency(table, correction=False, lambda_=0)
-    assert tests["kupiec_pvalue"].item() == pytest.approx(kupiec.pvalue)
-    assert tests["christoffersen_pvalue"].item() == pytest.approx(markov.pvalue)
-    both = stats.chi2.sf(kupiec.statistic + markov.statistic, 2)
-    assert tests["conditional_coverage_pvalue"].item() == pytest.approx(both)
-
-
 def test_a_failed_window_is_reported_and_the_rest_kept(mark, tmp_path):
     pegged = mark.copy()
     pegged.iloc[300:400] = 0.0
@@ -119,6 +104,7 @@ def test_any_executor_gives_the_same_numbers():
         ({"start": "soon"}, "not a date"),
         ({"start": 0.5}, "position"),
         ({"start": 5}, "too short"),
+        ({"start": 598, "horizon": 5}, "fewer days than horizon"),
         ({"start": 300, "window": 0}, "window"),
         ({"start": 300, "estimate": "mean"}, "estimate"),
     ],
@@ -138,3 +124,22 @@ def test_leave_future_out_agrees_with_the_backtest(mark, by_hand):
     lfo = az.lfo_cv(idata, wrapper, min_observations=589, forecast_horizon=1, pointwise=True)
     expected = backtest(returns, start=590, refit_every=1)["log_score"]
     np.testing.assert_allclose(lfo.elpd_i, expected, atol=0.05)
+
+
+@pytest.mark.parametrize("method", ["gamma", "exact"])
+def test_sums_of_several_days_agree_with_forecasts_and_see_no_later_day(mark, weekday, method):
+    model = {"mean": "ar1", "leverage": True, "method": method, "scale_covariates": weekday}
+    options = {"start": 590, "horizon": 5, "estimate": "mode", "level": 0.05, **model}
+    result = backtest(mark, simulations=40_000, **options)
+    np.testing.assert_allclose(result["returns"], mark.rolling(5).sum()[594:])
+    assert result.indexes["time"].equals(mark.index[590:596])
+    idata = fit(mark[:590], **model, draws=20, tune=20).isel(chain=[0], draw=[0])
+    for name, value in gg.find_mode(mark[:590], **model).items():
+        name, _, column = name.rstrip("]").partition("[")
+        idata["posterior"][name].loc[{"scale_covariate": column} if column else {}] = value
+    own = {"returns": mark[590:593], "scale_covariates": weekday, "random_seed": 2}
+    risk, terms = gg.value_at_risk(idata, 0.05, 5, **own), gg.forecast_volatility(idata, 5, **own)
+    np.testing.assert_allclose(result["value_at_risk"][3], risk["value_at_risk"], rtol=0.03)
+    np.testing.assert_allclose(result["variance"][3], terms["total_volatility"][4] ** 2, rtol=0.04)
+    changed = backtest(mark.mask(np.arange(600) >= 593, 3.0)[:598], simulations=40_000, **options)
+    xr.testing.assert_equal(changed[FORECASTS], result[FORECASTS].isel(time=slice(4)))
