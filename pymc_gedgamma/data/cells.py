@@ -1,57 +1,112 @@
 """Dates and numbers from text cells, however a locale or a spreadsheet wrote them."""
 
+import re
+from collections.abc import Callable
+from typing import Any
+
 import pandas as pd
 
+PREVIEW = 200  # Rows from which a layout is learnt.
 MISSING = ("", ".", "-", "--", "na", "n/a", "#n/a", "n.a.", "nan", "null", "none", "nd", "nat")
 _MONTH = r"(?:jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*\.?"
 _CLOCK = r"(?:[ t,]+\d{1,2}:\d\d.*)?"
 _NUMERIC_DATE = rf"(\d{{1,4}}) ?[-/.] ?(\d{{1,2}}) ?[-/.] ?(\d{{1,4}})({_CLOCK})"
-_NAMED_DATE = rf"(?:[a-z]+,? )?(?:\d{{1,2}}[a-z.]*[- ])?{_MONTH}[- ]\d[\d,a-z ]*{_CLOCK}"
-_COMPACT_DATE = r"(?:1[89]|20)\d\d(?:0[1-9]|1[0-2])(?:[0-3]\d)?"
+_NAMED_DATE = rf"(?:[a-z]+,? )?(?:\d{{1,2}}[a-z.]*[- /])?{_MONTH}[- /]\d[\d,a-z /-]*{_CLOCK}"
+_JOINED_DATE = rf"(\d\d?)({_MONTH})(\d\d|\d{{4}})(?::(?=\d))?( ?\d\d:\d\d.*)?"
+_COMPACT_CLOCK = r"[ t]?[0-2]\d[0-5]\d(?:[0-5]\d(?:\d{3})?)?|[ t]\d?\d:\d\d.*"
+_COMPACT_DATE = rf"(?:1[89]|20)\d\d(?:0[1-9]|1[0-2])(?:[0-3]\d(?:{_COMPACT_CLOCK})?)?"
+_EASTERN_DATE = r"(\d{4}) ?[年년] ?(\d\d?) ?[月월] ?(\d\d?) ?[日일]"
+_ZONE = r"(?<=:\d\d)((?:\.\d+)?(?: ?[ap]m)?) ?(?:z|(?:utc|gmt)?(?:[-+]\d\d?(?::?\d\d)?)?)$"
+_REWRITES = (
+    (_ZONE, r"\1"),
+    (f"^{_EASTERN_DATE}", r"\1-\2-\3"),
+    (f"^{_JOINED_DATE}$", r"\1 \2 \3 \4"),
+    (r"^(\d{4})-?(\d\d)$", r"\1-\2-01"),
+    (r"^(\d{8})[ t]?(\d\d)(\d\d)(\d\d)(\d*)$", r"\1 \2:\3:\4.\g<5>0"),
+    (r"^(\d{8})[ t]?(\d\d)(\d\d)$", r"\1 \2:\3"),
+    (r"^(\d{4})(\d\d)(\d\d)(?!\d)", r"\1-\2-\3"),
+)
 _STYLES = {
     ".": r"[-+]?(?:[1-9]\d{0,2}(?:,\d{2,3})*,\d{3}|\d+|(?=\.\d))(?:\.\d*)?(?:e[-+]?\d+)?",
     ",": r"[-+]?(?:[1-9]\d{0,2}(?:\.\d{3})+|\d+|(?=,\d))(?:,\d*)?(?:e[-+]?\d+)?",
 }
+_NUMBER = re.compile("|".join(_STYLES.values()))
+_DATE = re.compile(
+    "|".join(
+        (_NUMERIC_DATE, _NAMED_DATE, _JOINED_DATE, _COMPACT_DATE, _EASTERN_DATE, r"\d{4}-\d\d")
+    )
+)
+_MARKS = re.compile("(?:us|r|c|a)?[$€£¥%'\u2019\\s\u00a0\u202f]|usd|eur|gbp|chf")
+_ACCOUNTANTS_MINUS = re.compile(r"\((.+)\)|([\d.,]+)-")
+_LETTER_CODE = re.compile(r"\.?[A-Z]")
 
 
-def _plain(cells: pd.Series) -> pd.Series:
-    """Strip currency, percent and grouping marks, and write negatives with a plain minus."""
-    marks = "(?:us|r|c|a)?[$€£¥%'\u2019\\s\u00a0\u202f]|usd|eur|gbp|chf"
-    text = cells.str.lower().str.replace(marks, "", regex=True)
-    text = text.str.replace("[\u2212\u2013]", "-", regex=True)
-    return text.str.replace(r"^\((.+)\)$|^([\d.,]+)-$", r"-\1\2", regex=True)
+def key(name: Any) -> str:
+    """Reduce a column's name to its letters and digits."""
+    return re.sub(r"[\W_]+", "", str(name).casefold())
+
+
+def mostly(test: pd.Series) -> bool:
+    """Tell whether a test holds for more than half of some cells."""
+    return bool(len(test) and test.mean() > 0.5)
+
+
+def _plain(cell: str) -> str:
+    """Strip currency, percent and grouping marks, and write a negative with a plain minus."""
+    text = _MARKS.sub("", cell.lower()).replace("\u2212", "-").replace("\u2013", "-")
+    negative = _ACCOUNTANTS_MINUS.fullmatch(text)
+    return f"-{negative[1] or negative[2]}" if negative else text
+
+
+def _where(cells: pd.Series, test: Callable[[str], Any]) -> pd.Series:
+    # On the short columns of a preview, pandas' own string methods take far longer.
+    return pd.Series([bool(test(cell)) for cell in cells.tolist()], cells.index, bool)
+
+
+def _is_missing(cell: str) -> bool:
+    return cell.lower() in MISSING or cell.lower().startswith("#n/a ")
 
 
 def is_missing(cells: pd.Series) -> pd.Series:
     """Tell which cells stand for no value."""
-    return cells.str.lower().isin(MISSING)
+    return _where(cells, _is_missing)
+
+
+def is_gap(cells: pd.Series) -> pd.Series:
+    """Do as `is_missing` in a column of numbers, where a lone capital says why there is none."""
+    return _where(cells, lambda cell: _is_missing(cell) or _LETTER_CODE.fullmatch(cell))
 
 
 def is_number(cells: pd.Series) -> pd.Series:
     """Tell which cells are numbers in some locale."""
-    return _plain(cells).str.fullmatch("|".join(f"(?:{style})" for style in _STYLES.values()))
+    return _where(cells, lambda cell: _NUMBER.fullmatch(_plain(cell)))
 
 
 def is_date(cells: pd.Series) -> pd.Series:
     """Tell which cells look like dates."""
-    return cells.str.lower().str.fullmatch(
-        rf"(?:{_NUMERIC_DATE}|{_NAMED_DATE}|{_COMPACT_DATE}|\d{{4}}-\d\d)"
-    )
+    return _where(cells, lambda cell: _DATE.fullmatch(cell.lower()))
+
+
+def is_value(cells: pd.Series) -> pd.Series:
+    """Tell which cells are dates or numbers."""
+    return _where(cells, lambda x: _DATE.fullmatch(x.lower()) or _NUMBER.fullmatch(_plain(x)))
 
 
 def decimal_marks(cells: pd.Series) -> list[str]:
     """Return the decimal marks under which all the numbers among the cells can be read."""
-    text = _plain(cells[is_number(cells)])
-    return [mark for mark, style in _STYLES.items() if text.str.fullmatch(style).all()]
+    numbers = list(filter(_NUMBER.fullmatch, map(_plain, cells.tolist())))
+    return [
+        mark for mark, style in _STYLES.items() if all(map(re.compile(style).fullmatch, numbers))
+    ]
 
 
 def parse_numbers(cells: pd.Series, decimal: str) -> pd.Series:
     """Read a column whose index holds the row numbers."""
-    text = _plain(cells[~is_missing(cells)])
+    text = cells[~is_gap(cells)].map(_plain).astype(object)
     for row in text.index[~text.str.fullmatch(_STYLES[decimal])][:1]:
         raise ValueError(
             f"Row {row} has {cells[row]!r}, which is not a number with {decimal!r} as its decimal "
-            "mark. Mend or empty the cell, or set --decimal (decimal=)."
+            "mark. Mend or empty the cell, or set --decimal or --na-values (decimal=, na_values=)."
         )
     text = text.str.replace("," if decimal == "." else ".", "").str.replace(",", ".")
     return text.astype(float).reindex(cells.index)
@@ -91,10 +146,9 @@ def _numeric_dates(parts: pd.DataFrame, dayfirst: bool | None) -> pd.Series:
 
 def parse_dates(cells: pd.Series, dayfirst: bool | None) -> pd.DatetimeIndex:
     """Read a column whose index holds the row numbers; times stay as the clock showed them."""
-    zone = r"(:\d\d(?:\.\d+)?(?: ?[ap]m)?) ?(?:z|utc|gmt|[-+]\d\d:?\d\d)$"
-    text = cells.str.lower().str.replace(zone, r"\1", regex=True)
-    text = text.str.replace(r"^(\d{4})-?(\d\d)$", r"\1-\2-01", regex=True)
-    text = text.str.replace(r"^(\d{4})(\d\d)(\d\d)$", r"\1-\2-\3", regex=True)
+    text = cells.str.lower()
+    for pattern, plain in _REWRITES:
+        text = text.str.replace(pattern, plain, regex=True)
     parts = text.str.extract(f"^{_NUMERIC_DATE}$").dropna(subset=0)
     named = text.drop(parts.index)
     dates = pd.to_datetime(named.where(is_date(named)), format="mixed", errors="coerce")
@@ -102,7 +156,11 @@ def parse_dates(cells: pd.Series, dayfirst: bool | None) -> pd.DatetimeIndex:
         clock = parts[3].fillna("").str.lstrip(" t,")
         times = pd.to_datetime("2000-01-01 " + clock, format="mixed", errors="coerce")
         numeric = _numeric_dates(parts, dayfirst) + (times - pd.Timestamp("2000-01-01"))
-        dates = pd.concat([numeric, dates]).sort_index() if len(named) else numeric
+        dates = pd.concat([numeric, dates]).loc[cells.index] if len(named) else numeric
     for row in dates.index[dates.isna()][:1]:
         raise ValueError(f"Row {row} has {cells[row]!r} where a date should be. Mend or remove it.")
+    if not dates.is_unique and cells.is_unique:  # The hour in which clocks go back repeats.
+        zones = cells.str.extract(r":\d\d.*([-+])(\d\d):?(\d\d)$").fillna({0: "+", 1: "0", 2: "0"})
+        minutes = (zones[0] + zones[1]).astype(int) * 60 + (zones[0] + zones[2]).astype(int)
+        dates = dates - pd.to_timedelta(minutes, unit="min")
     return pd.DatetimeIndex(dates, name="date").as_unit("us")

@@ -1,0 +1,206 @@
+"""Finding a table's dates by their values, and reading them."""
+
+import re
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from .cells import PREVIEW, is_date, is_missing, is_number, key, mostly, parse_dates
+
+DATE_NAME = "(observation|trade|trading|local|gmt|utc)?(date|datum|fecha|time|day|period)+(stamp)?"
+_CLOCK = r"(?i)\d?\d:\d\d(:\d\d(\.\d+)?)?( ?[ap]m)?"
+_NEARLY_ALL = 0.9  # A few bad cells must not hide a column of dates; reading it names them.
+_EXCEL = (1e4, 8e4)  # Its day numbers from 1927 to 2119.
+_EPOCH_UNITS = {"s": 5e9, "ms": 5e12, "us": 5e15, "ns": 5e18}  # Each reaches the year 2128.
+
+
+class Candidate(NamedTuple):
+    """Columns that may make up a date. The signs are in order of their weight."""
+
+    written: bool  # Its cells are dates as text,
+    varied: bool  # and not all the same.
+    numbered: bool  # Its numbers advance as times do.
+    in_parts: bool
+    named: bool
+    coded: bool  # Its text may be dates in a form that we cannot read.
+    leftmost: int
+    places: tuple[int, ...]
+
+    @property
+    def by_values(self) -> bool:
+        """Whether its values show it to be a date."""
+        return self.written or self.numbered
+
+
+def _filled(cells: pd.Series) -> pd.Series:
+    return cells[~is_missing(cells)].iloc[:PREVIEW]
+
+
+def _numbers(cells: pd.Series) -> np.ndarray:
+    """Return the first numbers, or none if the column is not nearly all plain numbers."""
+    values = pd.to_numeric(_filled(cells), errors="coerce").to_numpy(float)
+    numbers = values[~np.isnan(values)]
+    return numbers if len(numbers) >= _NEARLY_ALL * len(values) else values[:0]
+
+
+def counts_rows(cells: pd.Series) -> bool:
+    """Tell whether a column rises by one at each row."""
+    return bool((pd.to_numeric(cells.iloc[:PREVIEW], errors="coerce").diff().iloc[1:] == 1).all())
+
+
+def _is_short_date(cells: pd.Series) -> bool:
+    """Tell whether numbers are dates of six digits, with the year at either end."""
+    text = _filled(cells).loc[lambda x: x.str.isdigit()]
+    forms = (
+        r"\d?\d(0[1-9]|1[0-2])[0-3]\d",
+        r"[0-3]\d(0[1-9]|1[0-2])\d\d",
+        r"(0[1-9]|1[0-2])[0-3]\d\d\d",
+    )
+    if len(text) < 20 and (text.str.len() != 6).any():
+        return False
+    return any(text.str.fullmatch(form).all() for form in forms) and text.nunique() > 4
+
+
+def _is_numbered_time(cells: pd.Series) -> bool:
+    """Tell whether numbers advance as short dates, day numbers or Unix times do."""
+    values = _numbers(cells)
+    steps = np.diff(values)[np.diff(values) != 0]
+    # A table with a row per date and ticker turns back now and then.
+    if len(steps) < 4 or (steadiness := abs(np.sign(steps).mean())) < 0.8:
+        return False
+    step, whole = np.median(np.abs(steps)), bool((values % 1 == 0).all())
+    if _is_short_date(cells):
+        return True
+    if _EXCEL[0] <= values.min() <= values.max() <= _EXCEL[1]:
+        return whole and step in (1, 7, 30, 30.5, 31)
+    minutes = whole and np.mean(steps % 60 == 0) > 0.95
+    ticks = steadiness == 1 and values.min() > max(1e8, 100 * step)
+    return bool(minutes or ticks)
+
+
+def _within(cells: pd.Series, low: int, high: int) -> bool:
+    values = _numbers(cells)
+    return bool(
+        len(values) and (values % 1 == 0).all() and low <= values.min() <= values.max() <= high
+    )
+
+
+def _in_parts(table: pd.DataFrame) -> tuple[int, ...]:
+    """Return the positions of a year and a month, with any day, hour and minute."""
+    keys, columns = [key(name) for name in table.columns], [x for _, x in table.items()]
+    named = []
+    for pattern in ("y(ea)?r|y+", "mo(n(th)?)?|mm?", "day|dd?", "h(ou)?r|hh?", "min(ute)?"):
+        found = [
+            i
+            for i, x in enumerate(keys)
+            if re.fullmatch(pattern, x) and _within(columns[i], 0, 2100)
+        ]
+        if not found:
+            break
+        named.append(found[0])
+    if len(named) > 1:
+        return tuple(named)
+    for year in (i for i, x in enumerate(columns) if _within(x, 1500, 2100)):
+        small = [
+            0 <= i < len(columns) and _within(columns[i], 1, 31) for i in range(year - 2, year + 3)
+        ]
+        if small[3] and _within(columns[year + 1], 1, 12):
+            return (year, year + 1, year + 2)[: 2 + small[4]]
+        if small[0] and small[1]:
+            return year - 2, year - 1, year
+    return ()
+
+
+def _candidate(place: int, column: pd.Series) -> Candidate:
+    cells, named = _filled(column), bool(re.fullmatch(DATE_NAME, key(column.name)))
+    numeric, looks, counter = mostly(is_number(cells)), is_date(cells), counts_rows(cells)
+    written = mostly(looks) and (place == 0 or named or not numeric or looks.mean() >= _NEARLY_ALL)
+    # Dates in a form that we cannot read must not pass for labels: they may be newest first.
+    patterned = mostly(cells.str.contains(r"\d\D+\d|[^\W\d]{3}\W?\d\d"))
+    return Candidate(
+        written=bool(written),
+        varied=bool(written) and cells.nunique() > 1,
+        numbered=numeric and not written and not counter and _is_numbered_time(cells),
+        in_parts=False,
+        named=named and not counter,
+        coded=not numeric and cells.is_unique and patterned,
+        leftmost=-place,
+        places=(place,),
+    )
+
+
+def find_dates(table: pd.DataFrame) -> list[Candidate]:
+    """Return all that look like dates, readable or not, the likeliest first."""
+    if table.shape[1] < 2:
+        return []
+    found = [_candidate(i, column) for i, (_, column) in enumerate(table.items())]
+    found = [x for x in found if x.by_values or x.named or x.coded]
+    if parts := _in_parts(table):
+        found.append(Candidate(False, False, True, True, False, False, 0, parts))
+    # A constant date, as of an export or an expiry, yields to one that moves.
+    return sorted(found, key=lambda x: (x.varied or x.numbered, x), reverse=True)
+
+
+def _from_numbers(numbers: pd.Series) -> pd.DatetimeIndex | None:
+    largest = numbers.abs().max()
+    if numbers.between(*_EXCEL).all():
+        dates = pd.to_datetime(numbers, unit="D", origin="1899-12-30")
+    elif numbers.notna().all() and 1e6 < largest < max(_EPOCH_UNITS.values()):
+        dates = pd.to_datetime(
+            numbers, unit=next(x for x, top in _EPOCH_UNITS.items() if largest < top)
+        )
+    else:
+        return None
+    return pd.DatetimeIndex(dates, name="date").as_unit("us")
+
+
+def _with_clock(table: pd.DataFrame, text: pd.Series, last: int) -> pd.Series:
+    """Add a time of day from another column, by preference the next."""
+    for _, clock in [*table.iloc[:, last + 1 :].items(), *table.iloc[:, :last].items()]:
+        if clock.iloc[:PREVIEW].str.fullmatch(_CLOCK).all():
+            return text + " " + clock
+    if text.is_unique or last + 1 == table.shape[1]:
+        return text
+    digits = table.iloc[:, last + 1]
+    digits = digits.str.zfill(6 if digits.str.len().max() > 4 else 4)
+    named = re.fullmatch("(trade)?time|hhmm(ss)?|column.*", key(digits.name))
+    if named and digits.str.fullmatch(r"([01]\d|2[0-3])([0-5]\d){1,2}").all():
+        return text + " " + digits.str.replace(r"(\d\d)(?=\d)", r"\1:", regex=True)
+    return text
+
+
+def _from_parts(first: pd.Series, second: pd.Series, *rest: pd.Series) -> pd.Series:
+    """Join the columns of a date, and then of any hour and minute."""
+    text = first + "-" + second + "-" + (rest[0] if rest else "1")
+    if len(rest) > 1:
+        text += " " + rest[1] + ":" + (rest[2].str.zfill(2) if len(rest) > 2 else "00")
+    return text
+
+
+def read_dates(
+    table: pd.DataFrame, places: tuple[int, ...], dayfirst: bool | None
+) -> pd.DatetimeIndex:
+    """Read the dates in some columns, with any time of day beside them."""
+    columns = [table.iloc[:, i] for i in places]
+    text = _from_parts(*columns) if len(columns) > 1 else columns[0]
+    if not (looks := is_date(text)).all():
+        if _is_short_date(text):
+            text = text.str.zfill(6).str.replace(r"^(\d\d)(\d\d)(\d\d)$", r"\1-\2-\3", regex=True)
+        elif text.str.fullmatch(r"[0-3]?\d[0-3]\d(19|20)\d\d").all():
+            text = text.str.zfill(8).str.replace(r"(\d\d)(\d\d)(\d{4})", r"\1-\2-\3", regex=True)
+        elif not mostly(looks):
+            dates = _from_numbers(pd.to_numeric(text, errors="coerce"))
+            if dates is not None:
+                return dates
+    return parse_dates(_with_clock(table, text, max(places)), dayfirst)
+
+
+def falling_years(table: pd.DataFrame) -> bool:
+    """Tell whether a table without dates has a column of years that runs backwards."""
+    for name, cells in table.items() if table.shape[1] > 1 else ():
+        steps = np.diff(_numbers(cells))
+        falling = (steps < 0).all() if key(name) == "year" else (steps == -1).all()
+        if len(steps) > 1 and falling and _within(cells, 1500, 2100):
+            return True
+    return False
