@@ -1,44 +1,30 @@
-"""A text or Excel file as a grid of text cells, split into column names and rows of data."""
+"""Text or a sheet as a grid of text cells, split into column names and rows of data."""
 
-import codecs
 import csv
 import io
 import re
-import zipfile
-import zlib
-from pathlib import Path
+from typing import NamedTuple
 
+import numpy as np
 import pandas as pd
 
-from .cells import is_date, is_missing, is_number
+from .cells import PREVIEW, is_date, is_gap, is_missing, is_value, key, mostly
+from .dates import DATE_NAME, counts_rows, find_dates
+from .sources import MAX_BYTES
 
-MAX_BYTES = 200_000_000
-_PREVIEW = 200  # Rows from which the layout is learnt.
-_MARKS = {
-    "utf-32": (codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE),
-    "utf-16": (codecs.BOM_LE, codecs.BOM_BE),
-}
+_SUMMARY = r"(?i)\W*(total|sum|mean|average|avg|median|min|max|std|count|high|low)(imum|est|s)?\b.*"
+_HEADING = f"{DATE_NAME}|open|high|low|(adj)?close|price|volume"
 
 
-def _check_size(path: Path, size: int) -> None:
-    if size > MAX_BYTES:
-        raise ValueError(
-            f"{path.name} holds {size / 1e6:,.0f} MB, over the limit of {MAX_BYTES / 1e6:,.0f} MB. "
-            "Cut it to the column you need, or load it with pandas and call fit."
-        )
+class Layout(NamedTuple):
+    """The rows of data under their names, indexed by row number, and what stood around them."""
 
-
-def _decode(data: bytes) -> str:
-    encoding = next((name for name, marks in _MARKS.items() if data.startswith(marks)), "utf-8-sig")
-    if encoding == "utf-8-sig" and data[:2].count(0) == 1:
-        encoding = "utf-16-le" if data[1] == 0 else "utf-16-be"
-    try:
-        text = data.decode(encoding)
-    except UnicodeDecodeError:
-        text = data.decode("cp1252", errors="replace")
-    if "\0" in text:
-        raise ValueError("The file is neither text nor .xlsx; save it as CSV or .xlsx.")
-    return text.rstrip("\x1a")
+    body: pd.DataFrame
+    aliases: list[list[str]]  # Each column's cells in all rows of the header.
+    set_apart: list[bool]  # Whether an empty column precedes it.
+    notes: str
+    delimiter: str
+    last_row: int | None  # Of the data, if more numbers follow.
 
 
 def _is_two_columns(lines: list[str]) -> bool:
@@ -50,7 +36,7 @@ def _is_two_columns(lines: list[str]) -> bool:
 
 def _split(text: str, decimal: str | None) -> tuple[list[list[str]], str]:
     """Return the rows and their delimiter."""
-    lines = [line.strip(" ") for line in text[:100_000].splitlines() if line.strip()][:_PREVIEW]
+    lines = [line.strip(" ") for line in text[:100_000].splitlines() if line.strip()][:PREVIEW]
 
     def in_most(pattern: str) -> bool:
         return 2 * sum(bool(re.search(pattern, line)) for line in lines) > len(lines)
@@ -60,8 +46,8 @@ def _split(text: str, decimal: str | None) -> tuple[list[list[str]], str]:
     bare = r"^[-+\u2212]?(\d{1,6}|\d{1,3}\.\d{3}),\d+(e-?\d+)? ?%?$"
     if delimiter == "," and in_most(bare) and (decimal == "," or not _is_two_columns(lines)):
         delimiter = None
-    if delimiter is None and in_most(r"^\S*\d +[-+]?[\d.]+( |$)"):
-        return [line.split() for line in text.splitlines()], " "
+    if delimiter is None and in_most(r'^\S*\d"? +"?[-+]?[\d.]+([ "-]|$)'):
+        return [[cell.strip('"') for cell in line.split()] for line in text.splitlines()], " "
     try:
         rows = csv.reader(
             io.StringIO(text, newline=None), delimiter=delimiter or "\t", skipinitialspace=True
@@ -73,88 +59,161 @@ def _split(text: str, decimal: str | None) -> tuple[list[list[str]], str]:
         ) from None
 
 
-def _sheet(path: Path, sheet: str | None) -> pd.DataFrame:
-    try:
-        with zipfile.ZipFile(path) as archive:
-            _check_size(path, sum(member.file_size for member in archive.infolist()))
-        with path.open("rb") as file:
-            sheets = pd.read_excel(
-                file, None, engine="openpyxl", header=None, dtype=str, keep_default_na=False
-            )
-    except (zipfile.BadZipFile, zlib.error, KeyError, OSError, SyntaxError):
-        raise ValueError(
-            f"{path.name} is not a readable .xlsx file; save it again or as CSV."
-        ) from None
-    named = [name for name in sheets if name.lower() == str(sheet).lower()]
-    filled = [name for name, cells in sheets.items() if len(cells) > 10] or list(sheets)[:1]
-    if len(chosen := filled if sheet is None else named) != 1:
-        raise ValueError(f"Choose a sheet with --sheet (sheet=), from {list(sheets)}.")
-    return sheets[chosen[0]]
-
-
-def read_cells(path: Path, sheet: str | None, decimal: str | None) -> tuple[pd.DataFrame, str]:
+def _grid(source: str | pd.DataFrame, decimal: str | None) -> tuple[pd.DataFrame, str]:
     """Return the cells of rows that are not empty, indexed by row number, and the delimiter."""
-    _check_size(path, path.stat().st_size)
-    with path.open("rb") as file:
-        data = file.read(MAX_BYTES + 1)  # A pipe or a device reports no size.
-    _check_size(path, len(data))
-    if data.startswith(b"PK\x03\x04"):
-        cells, delimiter = _sheet(path, sheet), ","
-    else:
-        rows, delimiter = _split(_decode(data), decimal)
+    cells, delimiter = source, ","
+    if isinstance(source, str):
+        rows, delimiter = _split(source, decimal)
         width = max(map(len, rows), default=0)
         if len(rows) * width > MAX_BYTES:
             raise ValueError("The file is not a table: one row has far more cells than the others.")
         cells = pd.DataFrame([row + [""] * (width - len(row)) for row in rows], dtype=object)
+    assert isinstance(cells, pd.DataFrame)
     cells = cells.fillna("").astype(object).map(lambda cell: cell.strip(" \t\xa0\ufeff\u200b"))
     cells.index += 1
     return cells[(cells != "").any(axis=1)], delimiter
 
 
-def _extent(cells: pd.DataFrame) -> tuple[int, int, pd.Index]:
-    """Return where the data start and stop, and the columns that mostly hold values."""
-    preview = cells.iloc[:_PREVIEW]
-    valued = preview.apply(lambda column: is_number(column) | is_date(column))
+def _valued(cells: pd.DataFrame) -> pd.DataFrame:
+    return cells.apply(is_value).astype(bool)
+
+
+def _start(cells: pd.DataFrame) -> tuple[int, pd.Index]:
+    """Return where the data start, and the columns that mostly hold values."""
+    preview = cells.iloc[:PREVIEW]
+    valued = _valued(preview)
     busy = valued.columns[valued.sum() >= valued.sum().max() / 2]
-    fits = (valued | preview.apply(is_missing))[busy].all(axis=1) & valued[busy[0]]
+    fits = (valued | preview.apply(is_gap))[busy].all(axis=1) & valued[busy].any(axis=1)
+    fits &= valued[busy[0]] | (valued[busy].sum(axis=1) > 1)
     # A row with a date is data whatever else it holds, so that a bad cell there gets reported.
-    fits |= is_date(preview[busy[0]]) & (preview[busy] != "").all(axis=1)
+    for column in busy:
+        if mostly(dated := is_date(preview[column])) or column == busy[0]:
+            fits |= dated & (preview[busy] != "").all(axis=1)
     if not fits.any():
         raise ValueError("The file has no numbers; it needs a column of prices or returns.")
-    start, stop = int(fits.to_numpy().argmax()), len(cells)
-    while start and is_missing(cells.iloc[start - 1]).all():  # Leading gaps, with no dates.
+    start = int(fits.to_numpy().argmax())
+    while start and is_missing(cells.iloc[start - 1]).all() and len(busy) == 1:  # Leading gaps.
         start -= 1
-    while stop > len(cells) - _PREVIEW:  # Notes below the data hold text alone.
-        last = cells.iloc[stop - 1]
-        if (is_number(last) | is_date(last)).any() or is_missing(last).all():
-            break
-        stop -= 1
-    return start, stop, busy
+    return start, busy
 
 
-def _names(above: pd.DataFrame, busy: pd.Index) -> list[str] | None:
-    """Return the last full row above the data, with yfinance's tickers if there are several."""
+def _header(above: pd.DataFrame, busy: pd.Index) -> tuple[list[str] | None, pd.DataFrame]:
+    """Return the names, with yfinance's tickers if there are several, and all rows of the header.
+
+    The names are the last full row, unless that holds a live quote, or one just above it reads
+    more like names than its units or codes do.
+    """
     filled = (above[busy] != "").sum(axis=1)
-    headers = above[(filled > 0) & (filled >= filled.max() - (len(busy) > 2))]
-    if headers.empty:
-        return None
-    tickers = headers.iloc[:, 0].str.lower() == "ticker"
-    names = list((headers if tickers.all() else headers[~tickers]).iloc[-1])
-    if tickers.any() and not tickers.all() and headers[tickers].iloc[0, 1:].nunique() > 1:
-        return [f"{x} {y}" for x, y in zip(names, headers[tickers].iloc[0], strict=True)]
-    return names
+    rows = above[(filled > 0) & (filled >= filled.max() - 1)]
+    if rows.empty:
+        return None, rows
+    worded = rows[_valued(rows[busy]).mean(axis=1) < 0.5]
+    rows = worded if len(worded) else rows
+    filled = filled[rows.index]
+    full = rows[filled >= filled.max() - (len(busy) > 2)]
+    tickers = full.iloc[:, 0].str.lower() == "ticker"
+    upwards = (full if tickers.all() else full[~tickers])[::-1]
+    upwards = upwards[upwards.index >= upwards.index[0] - 3]
+    familiar = upwards.map(lambda cell: bool(re.fullmatch(_HEADING, key(cell)))).any(axis=1)
+    names = list(upwards.iloc[familiar.to_numpy().argmax()])
+    if tickers.any() and not tickers.all() and full[tickers].iloc[0, 1:].nunique() > 1:
+        names = [f"{x} {y}" for x, y in zip(names, full[tickers].iloc[0], strict=True)]
+    return names, rows.iloc[-4:]
 
 
-def split_header(cells: pd.DataFrame) -> pd.DataFrame:
-    """Return the rows of data under their column names, without titles, notes and empty columns."""
-    start, stop, busy = _extent(cells)
-    body, names = cells.iloc[start:stop], _names(cells.iloc[:start], busy)
+def _without_repeats(rows: pd.DataFrame, names: list[str], busy: pd.Index) -> pd.DataFrame:
+    """Drop the headers that joined files repeat straight after a row of data."""
+    again = rows.index[(rows == names).all(axis=1)]
+    before = rows[busy].reindex(again - 1, fill_value="")
+    return rows.drop(again[_valued(before).any(axis=1).to_numpy()]) if len(again) else rows
+
+
+def _leading_run(rows: pd.DataFrame, busy: pd.Index) -> pd.DataFrame:
+    """Return the first rows, up to any that holds words where values belong."""
+    rows = rows.iloc[:PREVIEW]
+    run = rows[(_valued(rows[busy]) | rows[busy].apply(is_gap)).all(axis=1).cummin()]
+    return run if len(run) >= 10 else rows
+
+
+def _dated_rows(body: pd.DataFrame, places: list[int], busy: pd.Index) -> pd.DataFrame:
+    """Drop all that follows the table: summaries, notes and other tables.
+
+    A row that merely has a bad date stays, so that reading the dates will name it.
+    """
+    stamps = body.iloc[:, places[0]]
+    dated = _valued(body.iloc[:, places]).any(axis=1)
+    for row in body.index[~dated][:PREVIEW]:
+        earlier, later = stamps[dated].loc[:row], stamps[dated].loc[row:]
+        between = body.loc[row : later.index[0] - 1 if len(later) else None]
+        valued, table = _valued(between).any(axis=1), body.loc[: row - 1]
+        if not len(later):
+            labelled = re.match(_SUMMARY, stamps[row]) or not re.search(r"\d", stamps[row])
+            return table if labelled or not valued.iloc[0] else body
+        worded = ~valued & ~between.apply(is_missing).all(axis=1)
+        headed = (worded & ((between != "").sum(axis=1) > 1)).any()
+        restarts = (earlier == later.iloc[0]).any()
+        coarser = len(later.iloc[0]) < earlier.str.len().min() - 1
+        if worded.any() and (headed or restarts or coarser):
+            return table
+        if not worded.all():
+            break
+    return body
+
+
+def _undated_rows(body: pd.DataFrame, busy: pd.Index) -> pd.DataFrame:
+    """Drop the notes and labelled summaries at the end, and summaries at the start."""
+    labels = body.iloc[:, 0]
+    worded = ~(is_value(labels) | is_gap(labels))
+    summary = labels.str.fullmatch(_SUMMARY)
+    # Where the first column is all text, or holds the values, only the usual words mark a summary.
+    labelled = summary if mostly(worded) or list(busy) == [labels.name] else worded
+    labelled &= body.shape[1] > 1
+    tail = body.iloc[-PREVIEW:]
+    notes = ~_valued(tail).any(axis=1) & ~tail.apply(is_gap).all(axis=1)
+    extra = labelled | notes.reindex(body.index, fill_value=False)
+    return body[~(extra[::-1].cummin()[::-1] | labelled.cummin())]
+
+
+def _has_row_names(body: pd.DataFrame, width: int) -> bool:
+    """Tell a first column that R wrote with no heading from a number split by the delimiter."""
+    preview = body.iloc[:PREVIEW, : width + 1]
+    whole = preview.apply(lambda x: x.str.fullmatch(r"-?\d+").all()).to_numpy()
+    tails = preview.apply(lambda x: x.str.fullmatch(r"\d+|\d{3}\.\d*").all()).to_numpy()
+    first = preview.iloc[:, 0]
+    split = (whole[1:-1] & tails[2:]).any()
+    return not split and bool(counts_rows(first) or is_date(first).all())
+
+
+def find_layout(source: str | pd.DataFrame, decimal: str | None) -> Layout:
+    """Find the first table, without titles, notes, summaries and empty columns."""
+    cells, delimiter = _grid(source, decimal)
+    if cells.empty:
+        raise ValueError("The file is empty; it needs a column of prices or returns.")
+    start, busy = _start(cells)
+    (names, header), rest = _header(cells.iloc[:start], busy), cells.iloc[start:]
+    rest = _without_repeats(rest, names, busy) if names else rest
+    dates = [x.places[0] for x in find_dates(_leading_run(rest, busy)) if x.by_values]
+    body = _dated_rows(rest, dates, busy) if dates else _undated_rows(rest, busy)
+    if body.empty:
+        raise ValueError("The file has no rows of data under its header.")
     widths = (body != "").iloc[:, ::-1].cummax(axis=1).sum(axis=1)
     width = max(i + 1 for i, name in enumerate(names) if name) if names else widths.mode().max()
+    if names and width == 1 and widths.mode().max() > 2:  # A title, over a table with no header.
+        names, width, header = None, widths.mode().max(), header[:0]
+    if names and widths.mode().max() == width + 1 and _has_row_names(body, width):
+        names, width, header = ["", *names[:-1]], width + 1, header[:0]
     for row in widths.index[widths > width][:1]:
         raise ValueError(
             f"Row {row} has more cells than there are columns. Put quotes around numbers that "
             "hold the delimiter, or name every column."
         )
-    body = body.set_axis(names or [f"column {i + 1}" for i in cells.columns], axis=1)
-    return body.loc[:, (body != "").any().to_numpy()]
+    used, after = (body != "").any().to_numpy(), rest.loc[body.index[-1] + 1 :].iloc[:PREVIEW]
+    names = names or [f"column {i + 1}" for i in cells.columns]
+    return Layout(
+        body=body.set_axis(names, axis=1).loc[:, used],
+        aliases=[list(header.iloc[:, i]) for i in np.flatnonzero(used)],
+        set_apart=[bool(i > 0 and not used[i - 1]) for i in np.flatnonzero(used)],
+        notes=" ".join(np.r_[cells.iloc[:start].to_numpy().ravel(), after[after.columns[0]]]),
+        delimiter=delimiter,
+        last_row=int(body.index[-1]) if len(after) and _valued(after).any(axis=None) else None,
+    )

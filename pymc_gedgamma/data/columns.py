@@ -1,0 +1,203 @@
+"""Choosing a table's column and symbol, and reading its values on its own dates."""
+
+import re
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from itertools import product
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from .._checks import warn
+from .cells import PREVIEW, decimal_marks, is_gap, is_missing, is_number, key, mostly, parse_numbers
+from .codes import without_codes
+from .containers import as_series, label
+from .dates import counts_rows, falling_years, find_dates, read_dates
+from .tables import Layout
+
+_PREFERRED = (
+    "adj(usted)?clos(e|ing)(price)?",
+    "close(last|price)?|closingprice",
+    "(last)?price|last",
+    "(log)?ret(urns?)?",
+    ".+adjusted",
+    "prc|pxlast|(?!.*prev).+close",
+)
+_SYMBOL_NAME = ".*(ticker|symbol|code|isin|cusip|permno|name|asset|stock)|id|ric|tic"
+
+
+def _holds_symbols(cells: pd.Series) -> bool:
+    return bool(re.fullmatch(_SYMBOL_NAME, key(cells.name)))
+
+
+def _refuse_splicing(others: list[pd.Series], dates: pd.Index) -> None:
+    """Refuse to join the series of a table that has a row for each date and symbol."""
+    repeating = [cells for cells in others if 2 * cells.nunique() <= len(cells)]
+    named, twice = list(filter(_holds_symbols, repeating)), dates.duplicated().sum()
+    if not twice and named and min(cells.nunique() for cells in named) > 1:
+        first, second = named[0].unique()[:2]
+        warn(
+            f"The column {named[0].name!r} changes from {first!r} to {second!r}. If those are "
+            "different assets, choose one with --symbol (symbol=)."
+        )
+    for cells in named + repeating if twice else ():
+        if pd.MultiIndex.from_arrays([dates, cells]).duplicated().sum() < twice / 2:
+            raise ValueError(
+                f"The file has a row for each date and {cells.name!r}. Choose with --symbol "
+                f"(symbol=), from {list(cells.unique()[:20])}."
+            )
+    for date in dates[dates.duplicated()][:1]:
+        raise ValueError(
+            f"The file has duplicate dates, first {label(date)}. Keep one row for each, or name "
+            "the right column with --date-column (date_column=)."
+        )
+
+
+@dataclass
+class Table:
+    """A file's table, with the user's choices on how to read it."""
+
+    layout: Layout
+    dayfirst: bool | None = None
+    decimal: str | None = None
+    date_column: str | None = None
+    na_values: Sequence[Any] = ()
+
+    @property
+    def body(self) -> pd.DataFrame:
+        """The rows of data, as text."""
+        return self.layout.body
+
+    def _named(self, name: Any, among: Sequence[int]) -> list[int]:
+        """Return the columns with a name, or else with it in any row of the header."""
+        names, rows = self.body.columns, self.layout.aliases
+        return (
+            [i for i in among if names[i] == name]
+            or [i for i in among if key(names[i]) == key(name) != ""]
+            or [i for i in among if key(name) and key(name) in map(key, rows[i])]
+        )
+
+    @cached_property
+    def _date_groups(self) -> list[tuple[int, ...]]:
+        """The columns of each date, the likeliest first."""
+        if self.date_column is None:
+            found = find_dates(self.body)
+            alike = [x for x in found[1:] if x.by_values and x.written == found[0].written]
+            return [x.places for x in found[:1] + alike]
+        places = self._named(self.date_column, range(self.body.shape[1]))
+        if not places:
+            raise ValueError(
+                f"date_column={self.date_column!r} is not among {list(self.body)[:50]}."
+            )
+        return [(i,) for i in places]
+
+    def _dates_of(self, place: int) -> tuple[int, ...] | None:
+        """Return the date columns that belong to a column of values.
+
+        Series side by side come in blocks: of one width, or under one heading, or set apart.
+        """
+        groups = [x for x in self._date_groups if place not in x]
+        if len(groups) < 2:
+            return groups[0] if groups else None
+        starts = sorted(x[0] for x in groups)
+        width, spare = divmod(self.body.shape[1], len(starts))
+        stamps = [self.body.iloc[:PREVIEW, i].loc[lambda x: x != ""] for i in starts]
+        running = all(2 * x.nunique() > len(x) for x in stamps)
+        if running and width > 1 and not spare and (np.diff(starts) == width).all():
+            return (starts[place // width],)
+        headings = [re.sub(r"\d", "", key(name)) for name in self.body.columns]
+        for i in starts[:0:-1]:
+            repeated = headings[i] == headings[starts[0]] != "column"
+            if i < place and (repeated or self.layout.set_apart[i]):
+                return (i,)
+        return groups[0]
+
+    @cached_property
+    def numeric(self) -> list[int]:
+        """The positions of the columns that hold numbers, other than dates and row numbers."""
+        dates, found = {i for group in self._date_groups for i in group}, []
+        for i, (_, cells) in enumerate(self.body.items()):
+            cells = cells[~is_gap(cells) & ~cells.isin(self.na_values)]
+            found += [i] * (i not in dates and mostly(is_number(cells.iloc[:PREVIEW])))
+        return [i for i in found if not counts_rows(self.body.iloc[:, i])] or found
+
+    def numeric_of(self, symbol: Any) -> list[int]:
+        """Do as `numeric`, but in a wide table keep to the columns headed by a symbol."""
+        return (symbol is not None and self._named(symbol, self.numeric)) or self.numeric
+
+    def has_symbol(self, symbol: Any) -> bool:
+        """Tell whether some cell of the data is the symbol."""
+        return not self._named(symbol, self.numeric) and bool((self.body == symbol).any(axis=None))
+
+    def choose(self, column: Any, symbol: Any = None) -> int:
+        """Return the position of a named column, or else of the likeliest."""
+        names, among = self.body.columns, self.numeric_of(symbol)
+        if not among:
+            raise ValueError("The file has no column of numbers beside its dates.")
+        if column is not None:
+            found = self._named(column, among) or self._named(column, range(len(names)))
+        else:
+            rows = [[names[i], *self.layout.aliases[i]] for i in range(len(names))]
+            ranked = (
+                [i for i in among if any(re.fullmatch(pattern, key(x)) for x in rows[i][:depth])]
+                for depth in (1, None)
+                for pattern in _PREFERRED
+            )
+            varying = [i for i in among if self.body.iloc[:, i].nunique() > 1]
+            found = next(filter(None, ranked), varying or among)
+        if len(found) != 1:
+            problem = (
+                "Several columns hold numbers"
+                if column is None
+                else f"No single column is {column!r}"
+            )
+            listed = ", ".join(repr(names[i]) for i in self.numeric[:50])
+            raise ValueError(f"{problem}. Choose with --column (column=), from {listed}.")
+        return found[0]
+
+    def _rows_of(self, symbol: Any, place: int) -> pd.DataFrame:
+        if symbol is None or place in self._named(symbol, self.numeric):
+            return self.body
+        others = [x for i, (_, x) in enumerate(self.body.items()) if i != place]
+        others.sort(key=lambda cells: (not _holds_symbols(cells), cells.nunique()))
+        for fold, cells in product((str, str.casefold), others):
+            if (own := cells.map(fold) == fold(str(symbol))).any():
+                return self.body[own]
+        listed = list(others[0].unique()[:20]) if others and not others[0].is_unique else []
+        raise ValueError(
+            f"No row has the symbol {symbol!r}." + f" Choose from {listed}." * bool(listed)
+        )
+
+    def _decimal(self, cells: pd.Series) -> str:
+        marks = decimal_marks(cells)
+        if len(marks) == 2 and cells.str.contains("[.,]").any():
+            # Only three digits ever follow the mark, as in 1.234. Other columns may settle it.
+            others = decimal_marks(self.body.iloc[:PREVIEW, self.numeric].stack())
+            if len(others) == 1:
+                return others[0]
+            if self.layout.delimiter == ";" or cells.str.contains(",").any():
+                example = cells[cells.str.contains("[.,]")].iloc[0]
+                raise ValueError(
+                    f"In numbers such as {example!r} the mark may be decimal or separate "
+                    "thousands. Pass --decimal . or --decimal , (decimal=)."
+                )
+        return marks[0] if marks else (decimal_marks(cells.iloc[:5]) or ["."])[0]
+
+    def values(self, place: int, symbol: Any = None) -> pd.Series:
+        """Return a column's numbers, oldest first; without dates, by their row in the file."""
+        rows, places = self._rows_of(symbol, place), self._dates_of(place)
+        if places is None:
+            rows = rows[::-1] if falling_years(rows) else rows
+        else:  # A series beside a longer one ends in empty cells.
+            rows = rows[~(is_missing(rows.iloc[:, places[0]]) & is_missing(rows.iloc[:, place]))]
+        cells = rows.iloc[:, place].mask(lambda x: x.isin(self.na_values), "")
+        values = parse_numbers(cells, self.decimal or self._decimal(cells))
+        values = values.mask(values.isin(pd.to_numeric(pd.Series(self.na_values), errors="coerce")))
+        if places is not None:
+            dates = read_dates(rows, places, self.dayfirst)
+            others = [x for i, (_, x) in enumerate(rows.items()) if i not in (place, *places)]
+            _refuse_splicing(others, dates)
+            values = as_series(values.set_axis(dates), "The file")
+        return without_codes(values, self.layout.notes)
