@@ -1,111 +1,37 @@
 """Reading returns from a file of prices or returns."""
 
 import re
+from collections.abc import Iterator
+from contextlib import contextmanager
 from os import PathLike
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from .._checks import one_of
-from .cells import decimal_marks, is_date, is_missing, is_number, parse_dates, parse_numbers
-from .containers import as_series
+from .cells import key
+from .codes import without_signs
+from .columns import Table
 from .returns import MIN_OBSERVATIONS, is_persistent, log_returns
-from .tables import read_cells, split_header
+from .sources import read_source
+from .tables import find_layout
 
 KINDS = ("prices", "returns")
-_PREFERRED = (
-    "adj(usted)?close",
-    "close(last)?|closingprice",
-    "(last)?price|last",
-    "(log)?ret(urns?)?",
-)
-_DATE_NAME = "(observation|trade)?(date|datum|fecha|time|day|period)+(stamp)?"
-# Excel's day numbers, and Unix times in seconds and milliseconds.
-_SERIAL_DATES = ((1e4, 8e4, "D", "1899-12-30"), (1e8, 5e9, "s", "unix"), (1e11, 5e12, "ms", "unix"))
 
 
-def _key(name: str) -> str:
-    return re.sub(r"[\W_]+", "", name.casefold())
-
-
-def _mostly(test: pd.Series) -> bool:
-    return bool(len(test) and test.mean() > 0.5)
-
-
-def _date_column(table: pd.DataFrame) -> int | None:
-    """Return the position of the column that looks most like dates, readable or not."""
-    ranks = []
-    for i, (name, cells) in enumerate(table.iloc[:200].items()):
-        named, numeric = bool(re.fullmatch(_DATE_NAME, _key(str(name)))), _mostly(is_number(cells))
-        dated = _mostly(is_date(cells)) and (i == 0 or named or not numeric)
-        # Dates in a form that we cannot read must not pass for labels: they may be newest first.
-        coded = not numeric and cells.is_unique and _mostly(cells.str.contains(r"\d\D+\d"))
-        ranks.append((dated, named and not _counts_rows(cells), coded, -i))
-    best = max(ranks)
-    return -best[3] if any(best[:3]) and len(ranks) > 1 else None
-
-
-def _dates(table: pd.DataFrame, position: int, dayfirst: bool | None) -> pd.DatetimeIndex:
-    cells = table.iloc[:, position]
-    numbers = pd.to_numeric(cells, errors="coerce")
-    for low, high, unit, origin in _SERIAL_DATES:
-        if numbers.between(low, high).all():
-            dates = pd.to_datetime(numbers, unit=unit, origin=origin)
-            return pd.DatetimeIndex(dates, name="date").as_unit("us")
-    for _, clock in table.items():
-        if clock.iloc[:200].str.fullmatch(r"\d?\d:\d\d(:\d\d)?").all():
-            return parse_dates(cells + " " + clock, dayfirst)
-    return parse_dates(cells, dayfirst)
-
-
-def _counts_rows(cells: pd.Series) -> bool:
-    return bool((pd.to_numeric(cells.iloc[:200], errors="coerce").diff().iloc[1:] == 1).all())
-
-
-def _choose(table: pd.DataFrame, column: str | None) -> pd.Series:
-    columns = [cells for _, cells in table.items()]
-    numeric = [x for x in columns if _mostly(is_number(x[~is_missing(x)].iloc[:200]))]
-    numeric = [x for x in numeric if not _counts_rows(x)] or numeric
-    if not numeric:
-        raise ValueError("The file has no column of numbers beside its dates.")
-    if column is not None:
-        found = [x for x in columns if x.name == column]
-        found = found or [x for x in columns if _key(x.name) == _key(str(column))]
-    else:
-        ranked = ([x for x in numeric if re.fullmatch(name, _key(x.name))] for name in _PREFERRED)
-        found = next(filter(None, ranked), numeric)
-    if len(found) != 1:
-        problem = (
-            "Several columns hold numbers" if column is None else f"No single column is {column!r}"
-        )
-        names = ", ".join(repr(x.name) for x in numeric[:50])
-        raise ValueError(f"{problem}. Choose with --column (column=), from {names}.")
-    return found[0]
-
-
-def _decimal(table: pd.DataFrame, cells: pd.Series, delimiter: str) -> str:
-    marks = decimal_marks(cells)
-    if len(marks) == 2 and cells.str.contains("[.,]").any():
-        # Only three digits ever follow the mark, as in 1.234. Other columns may settle it.
-        others = decimal_marks(table.iloc[:200].stack())
-        if len(others) == 1:
-            return others[0]
-        if delimiter == ";" or cells.str.contains(",").any():
-            raise ValueError(
-                f"In numbers such as {cells[cells.str.contains('[.,]')].iloc[0]!r} the mark may be "
-                "decimal or separate thousands. Pass --decimal . or --decimal , (decimal=)."
-            )
-    return marks[0] if marks else (decimal_marks(cells.iloc[:5]) or ["."])[0]
+def _listed(value: Any) -> list[Any]:
+    return [value] if np.ndim(value) == 0 and not isinstance(value, set) else list(value)
 
 
 def _kind(series: pd.Series, percent_signs: bool) -> str:
-    values, name = series.dropna().to_numpy(), _key(str(series.name))
+    values, name = series.dropna().to_numpy(), key(series.name)
     if not len(values):
         raise ValueError(f"The column {series.name!r} has no values; choose another with --column.")
     positive = np.mean(values > 0)
     says_returns = percent_signs or re.search("ret(urn|$)|change|chg", name)
-    says_prices = re.search("price|close|last", name) and not says_returns
+    says_prices = re.search("price|close|last|^prc$", name) and not says_returns
     wanders = len(values) >= MIN_OBSERVATIONS and is_persistent(values)
     if not says_returns and ((positive > 0.9 and says_prices) or (positive > 0.5 and wanders)):
         return "prices"
@@ -120,26 +46,105 @@ def _kind(series: pd.Series, percent_signs: bool) -> str:
     )
 
 
+@contextmanager
+def open_table(
+    path: str | PathLike[str],
+    wanted: list[Any],
+    *,
+    dayfirst: bool | None = None,
+    decimal: str | None = None,
+    sheet: str | None = None,
+    date_column: str | None = None,
+    encoding: str | None = None,
+    na_values: Any = None,
+) -> Iterator[Table]:
+    """Read a file's table, in which some columns or symbols are `wanted`."""
+    if decimal is not None:
+        one_of("decimal", decimal, (".", ","))
+    names = [str(name) for given in (*wanted, date_column) for name in _listed(given) if name]
+    source, guessed = read_source(Path(path), sheet, encoding, names)
+    codes = [] if na_values is None else [str(code) for code in _listed(na_values)]
+    try:
+        yield Table(find_layout(source, decimal), dayfirst, decimal, date_column, codes)
+    except ValueError as error:
+        if not guessed:
+            raise
+        hint = (
+            "The file is not UTF-8: if names look garbled, set --encoding (encoding=), as to gbk."
+        )
+        raise ValueError(f"{error} {hint}") from None
+
+
+def _one_series(table: Table, column: Any, symbol: Any, kind: str | None, spans: str) -> pd.Series:
+    place = table.choose(column, symbol)
+    series = table.values(place, symbol)
+    dated, signs = series.index.dtype.kind == "M", table.body.iloc[:, place].str.contains("%").any()
+    series = series if kind == "returns" else without_signs(series)
+    kind, column = kind or _kind(series, bool(signs)), series.name
+    series = series if symbol is None else series.rename(symbol)
+    if kind == "prices":
+        # Row numbers stay until here, so that a message can point to one; they must not reorder.
+        series = log_returns(
+            series if dated or series.index.is_monotonic_increasing else series.to_numpy(),
+            spans=spans,
+        ).rename(series.name)
+    series = series if dated else series.reset_index(drop=True)
+    series.attrs = {"kind": kind} | ({} if symbol is None else {"column": column})
+    return series
+
+
+def table_returns(
+    table: Table, column: Any, symbol: Any, kind: str | None, spans: str
+) -> pd.Series | pd.DataFrame:
+    """Do the work of `read_returns`."""
+    if kind is not None:
+        one_of("kind", kind, KINDS)
+    pairs = [(x, y) for x in _listed(column) for y in _listed(symbol)]
+    if not (np.ndim(column) or np.ndim(symbol)):
+        return _one_series(table, column, symbol, kind, spans)
+    labels = _listed(symbol if np.ndim(symbol) else column)
+    if not pairs or len(pairs) != len(set(labels)):
+        raise ValueError(
+            "Give a list of distinct columns, or one of distinct symbols, but not both."
+        )
+    parts = {
+        name: _one_series(table, *x, kind, spans) for name, x in zip(labels, pairs, strict=True)
+    }
+    kinds = {name: x.attrs["kind"] for name, x in parts.items()}
+    if len(set(kinds.values())) > 1:
+        raise ValueError(f"The series seem to be of different kinds, {kinds}. Pass --kind (kind=).")
+    frame = pd.concat(parts, axis=1, sort=True)
+    frame.attrs = {"kind": kinds[labels[0]]}
+    return frame
+
+
 def read_returns(
     path: str | PathLike[str],
-    column: str | None = None,
+    column: Any = None,
     *,
+    symbol: Any = None,
     kind: str | None = None,
     dayfirst: bool | None = None,
     decimal: str | None = None,
     sheet: str | None = None,
-) -> pd.Series:
-    """Read one series of returns from a text or .xlsx file of prices or returns.
+    date_column: str | None = None,
+    encoding: str | None = None,
+    na_values: Any = None,
+    spans: str = "keep",
+) -> pd.Series | pd.DataFrame:
+    """Read returns from a text, .xlsx or Parquet file of prices or returns, packed or not.
 
     The encoding, delimiter, header and formats are detected. Where a file can be read in two
-    ways, the error names the argument that settles it. The limit is 200 MB.
+    ways, the error names the argument that settles it. The limit is 200 MB, unpacked.
 
     Parameters
     ----------
     path : path
-        The file.
-    column : str, optional
+        The file, or ``"-"`` for standard input.
+    column : str or list of str, optional
         Its name, in any letter case. By default the adjusted close, the close, or the only one.
+    symbol : str or list of str, optional
+        Which asset, in a file with a row for each date and ticker.
     kind : {"prices", "returns"}, optional
         Prices become percent log returns by `log_returns`. Returns keep their units.
     dayfirst : bool, optional
@@ -148,29 +153,23 @@ def read_returns(
         The decimal mark.
     sheet : str, optional
         The sheet of a workbook.
+    date_column : str, optional
+        The name of the column of dates.
+    encoding : str, optional
+        Of a text file, such as ``"gbk"``.
+    na_values : str, number or list of them, optional
+        More cells that stand for a gap.
+    spans : {"keep", "gap"}, default "keep"
+        As in `log_returns`.
 
     Returns
     -------
-    pandas.Series
-        Oldest first, with NaN at gaps. Its name is the column's, and ``attrs["kind"]`` says what
-        the file held.
+    pandas.Series or pandas.DataFrame
+        Oldest first, with NaN at gaps; a frame for a list of columns or symbols. A series is named
+        after its symbol or column, and ``attrs["kind"]`` says what the file held.
     """
-    for name, value, choices in (("kind", kind, KINDS), ("decimal", decimal, (".", ","))):
-        if value is not None:
-            one_of(name, value, choices)
-    cells, delimiter = read_cells(Path(path), sheet, decimal)
-    if cells.empty:
-        raise ValueError("The file is empty; it needs a column of prices or returns.")
-    table, dates = split_header(cells), None
-    if (position := _date_column(table)) is not None:
-        dates = _dates(table, position, dayfirst)
-        table = table.iloc[:, np.arange(table.shape[1]) != position]
-    chosen = _choose(table, column)
-    values = parse_numbers(chosen, decimal or _decimal(table, chosen, delimiter))
-    # Without dates the index holds row numbers, so that an error can point to one.
-    series = as_series(values if dates is None else values.set_axis(dates), "The file")
-    kind = kind or _kind(series, bool(chosen.str.contains("%").any()))
-    series = log_returns(series) if kind == "prices" else series
-    series = series.reset_index(drop=True) if dates is None else series
-    series.attrs["kind"] = kind
-    return series
+    options = {"date_column": date_column, "encoding": encoding, "na_values": na_values}
+    with open_table(
+        path, [column, symbol], dayfirst=dayfirst, decimal=decimal, sheet=sheet, **options
+    ) as table:
+        return table_returns(table, column, symbol, kind, spans)

@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 
 from .._checks import one_of
+from .codes import warn_of_jumps
 from .containers import as_frame, label, with_zone
 
 MIN_OBSERVATIONS = 20
@@ -22,7 +23,8 @@ def log_returns(
     """Turn prices into log returns.
 
     A date without a price becomes a gap (NaN), and the next return spans it, so that no price
-    move is lost. The first date has no return and is left out.
+    move is lost. The first date has no return and is left out. A move that looks like an
+    unadjusted split or a bad tick is kept, with a warning that gives its date.
 
     Parameters
     ----------
@@ -50,6 +52,7 @@ def log_returns(
             "returns need positive prices. Mend it, or leave it empty to make a gap."
         )
     logs = np.log(frame)
+    warn_of_jumps(logs)
     before = (logs.ffill() if spans == "keep" else logs).shift()
     returns = ((logs - before) * (100 if percent else 1)).iloc[1:]
     returns = with_zone(returns, prices)
@@ -146,7 +149,7 @@ def refuse_coarse_rounding(values: np.ndarray, stale: float) -> None:
     if len(levels) > 1 and counts.max() > max(MAX_TIED_SHARE * len(seen), 5):
         tick = np.diff(levels).min()
         raise ValueError(
-            f"returns is coarsely rounded: {counts.max() / len(seen):.0%} of the values are exactly "
+            f"returns is coarsely rounded: {counts.max() / len(seen):.0%} of its values are "
             f"{levels[counts.argmax()]:g}, and no continuous law fits such ties. Pass unrounded "
             f"values, or undo the rounding by adding uniform noise between -{tick / 2:.3g} and "
             f"{tick / 2:.3g}."
