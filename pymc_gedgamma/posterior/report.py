@@ -1,0 +1,160 @@
+"""The summary in words."""
+
+import html
+import textwrap
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+_WIDTH, _SIGNIFICANT, _NOTICEABLE = 100, 0.01, 0.5
+_FINDINGS = {
+    "lower tail": "the number of extreme falls is off (try skew, or two components)",
+    "upper tail": "the number of extreme rises is off (try skew, or two components)",
+    "clustering": "some clustering of volatility is left (try two components, or leverage)",
+    "autocorrelation": 'the returns are autocorrelated (try mean="ar1")',
+}
+
+
+def _wrapped(text: str) -> str:
+    return textwrap.fill(text, _WIDTH, break_long_words=False, break_on_hyphens=False)
+
+
+def _number(value: Any, unit: str = "") -> str:
+    value = float(value)
+    return (f"{value:,.0f}" if abs(value) >= 1000 else f"{value:#.3g}".rstrip(".")) + unit
+
+
+def _table(rows: dict[str, Any], columns: list[str], corner: str = "") -> str:
+    frame = pd.DataFrame.from_dict(rows, "index", columns=columns).rename_axis(columns=corner)
+    return frame.to_string(col_space=11)
+
+
+def _volatility(s: xr.Dataset) -> Iterator[str]:
+    unit = s.attrs["units"]
+
+    def row(name: str, **at: Any) -> list[str]:
+        return [_number(s[name + end].sel(at), unit) for end in ("", "_annualised")]
+
+    rows = {f"now ({s.attrs['last_step']})": row("volatility_now")}
+    for steps in s["horizon"].to_numpy() if "horizon" in s.dims else ():
+        rows[f"in {steps} step{'s' * int(steps > 1)}"] = row("volatility_forecast", horizon=steps)
+    rows["long run"] = row("volatility_long_run")
+    yield _table(rows, ["per step", "annualised"], "Volatility")
+    fast = (
+        f", or {_number(s['half_life_fast'])} for the fast component"
+        if "half_life_fast" in s
+        else ""
+    )
+    yield f"Half of a shock to volatility fades in {_number(s['half_life'])} steps{fast}."
+
+
+def _volatility_by_series(s: xr.Dataset) -> Iterator[str]:
+    unit, columns = s.attrs["units"], {"now": s["volatility_now_annualised"]}
+    for steps in s["horizon"].to_numpy() if "horizon" in s.dims else ():
+        columns[f"in {steps}"] = s["volatility_forecast_annualised"].sel(horizon=steps)
+    columns["long run"] = s["volatility_long_run_annualised"]
+    frame = pd.DataFrame(
+        {k: x.to_series().map(lambda v: _number(v, unit)) for k, x in columns.items()}
+    )
+    frame["half-life"] = s["half_life"].to_series().map(_number)
+    if "contribution" in s:
+        share = s["contribution"].isel(horizon=0) / s["expected_shortfall"].isel(horizon=0)
+        frame["share of ES"] = share.to_series().map("{:.0%}".format)
+    elif "value_at_risk" in s:
+        frame["1-step VaR"] = (
+            s["value_at_risk"].isel(horizon=0).to_series().map(lambda v: _number(v, unit))
+        )
+    yield f"Annualised volatility at {s.attrs['last_step']}, and some steps ahead"
+    yield frame.rename_axis([None] * frame.index.nlevels).to_string(col_space=9)
+
+
+def _risk(s: xr.Dataset) -> Iterator[str]:
+    book = "contribution" in s
+    unit, whose = s.attrs["book_units" if book else "units"], " of the book" * book
+    yield ""
+    yield f"Losses{whose} at the {100 * float(s['level']):g}% level"
+    for steps in s["horizon"].to_numpy():
+        bound, mean = (
+            _number(s[x].sel(horizon=steps), unit) for x in ("value_at_risk", "expected_shortfall")
+        )
+        span = f"over {steps:2} step{'s:' if steps > 1 else ': '}"
+        yield f"{span} value at risk {bound}, expected shortfall {mean}"
+
+
+def _residuals(s: xr.Dataset) -> str:
+    pvalues = s["residual_pvalue"]
+    failed = (pvalues < _SIGNIFICANT / pvalues.sizes["check"]).to_series()
+    if not failed.any():
+        return "The residuals look right: the tails are as expected, and no clustering is left."
+    found = []
+    for check, text in _FINDINGS.items():
+        keys = [key for key in failed.index[failed] if check in np.atleast_1d(key)]
+        whose = f" in {', '.join(str(key[0]) for key in keys)}" if pvalues.ndim > 1 else ""
+        found += [text + whose] * bool(keys)
+    return f"In the residuals, {'; '.join(found)}."
+
+
+def _parameters(s: xr.Dataset) -> Iterator[str]:
+    exact, names = "exact_mean" in s, [str(x) for x in s["parameter"].to_numpy()]
+    width = max(map(len, ["Parameters", *names])) + 1
+    yield (
+        f"{'Parameters':{width}}{'mean':>10}{'sd':>9}{'95% interval':>22}"
+        + f"{'exact':>10}" * exact
+    )
+    for name, x in zip(names, (s.isel(parameter=i) for i in range(len(names))), strict=True):
+        interval = f"{float(x['lower']):.3g} to {float(x['upper']):.3g}"
+        beside = f"{float(x['exact_mean']):10.3g}" if exact else ""
+        line = f"{name:{width}}{float(x['mean']):10.3g}{float(x['sd']):9.2g}{interval:>22}{beside}"
+        yield f"{line}   {x['meaning'].item()}".rstrip()
+
+
+def _approximation(s: xr.Dataset) -> str:
+    safe = "Volatility, forecasts and risk allow for that, and are hardly affected."
+    if "shift" not in s:
+        return f"The approximation in the gamma filter shifts its parameters, level most. {safe}"
+    moved = s["shift"].to_series().loc[lambda x: x.abs() > _NOTICEABLE]
+    if moved.empty:
+        return "The approximation in the gamma filter moves no parameter by half a deviation."
+    listed = ", ".join(f"{name} by {abs(shift):.1f}" for name, shift in moved.items())
+    return (
+        f"The approximation in the gamma filter shifts {listed} posterior deviations. {safe} "
+        "To publish parameters, fit by the exact method."
+    )
+
+
+def report(s: xr.Dataset) -> str:
+    """Write a summary for a person."""
+    lines = list(_volatility_by_series(s) if s["half_life"].ndim else _volatility(s))
+    lines.append(
+        f"A year is taken as {s.attrs['periods_per_year']:,g} steps, {s.attrs['periods_basis']}."
+    )
+    if "value_at_risk" in s and s["value_at_risk"].ndim == 1:
+        lines += _risk(s)
+    lines += ["", *[_wrapped(s.attrs["notes"])] * bool(s.attrs["notes"]), _wrapped(_residuals(s))]
+    if s.sizes["parameter"]:
+        lines += ["", *_parameters(s)]
+    if s.attrs["method"] == "gamma":
+        lines += ["", _wrapped(_approximation(s))]
+    return "\n".join(lines)
+
+
+class Summary(xr.Dataset):
+    """A Dataset that prints as a report, for as long as it holds all that the report needs."""
+
+    __slots__ = ()
+
+    def _report(self) -> str | None:
+        try:
+            return report(self)
+        except (KeyError, TypeError, ValueError):
+            return None
+
+    def __repr__(self) -> str:
+        return self._report() or super().__repr__()
+
+    def _repr_html_(self) -> str:
+        text = self._report()
+        return f"<pre>{html.escape(text)}</pre>" if text else super()._repr_html_()
