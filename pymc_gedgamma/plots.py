@@ -1,22 +1,25 @@
 """Matplotlib views of the results."""
 
+from itertools import combinations
 from typing import Any
 
 import matplotlib.dates as mdates
-import matplotlib.pyplot as plt
 import numpy as np
 import xarray as xr
 from matplotlib.axes import Axes
 from scipy.special import ndtri
 
 from ._checks import positive_integer
-from .inference.results import SAMPLE_DIMS
+from .data.containers import periods_in_a_year
+from .inference.results import OTHER, SAMPLE_DIMS, SERIES
+from .posterior.correlations import correlations
 from .posterior.forecasts import forecast
 from .posterior.inputs import load
 from .posterior.pointwise import residuals
 from .posterior.smoothing import smooth
 
 _LINE, _DATA, _ALARM = "#1f5fa8", "0.65", "#c0392b"
+_SLOW, _MAX_PAIRS = "#d9730d", 10
 _UNITS = "units of the returns"
 
 
@@ -42,8 +45,20 @@ def _one_series(data: Any, series: Any, variable: str | None = None) -> Any:
         ) from None
 
 
-def _axes(ax: Axes | None) -> Axes:
-    return plt.subplots(figsize=(9, 3.6), layout="constrained")[1] if ax is None else ax
+def _axes(ax: Any, columns: int = 1, size: tuple[float, float] = (9, 3.6)) -> Any:
+    if ax is not None:
+        return ax
+    import matplotlib.pyplot as plt  # Slow, and the command has no use for it.
+
+    return plt.subplots(1, columns, figsize=size, layout="constrained")[1]
+
+
+def _annual(annualize: Any, values: xr.DataArray, units: str) -> tuple[float, str]:
+    """Return the factor for volatility, and the units with the periods that it assumes."""
+    if annualize is False or annualize is None:
+        return 1.0, units
+    periods, _ = periods_in_a_year(values, None if annualize is True else annualize)
+    return periods**0.5, f"{units},\nannualised by {periods:,g} steps"
 
 
 def _finish(ax: Axes, x: np.ndarray, quantity: str, units: str, title: Any) -> Axes:
@@ -55,7 +70,7 @@ def _finish(ax: Axes, x: np.ndarray, quantity: str, units: str, title: Any) -> A
     ax.set_title("" if title is None else str(title), loc="left", parse_math=False)
     ax.set_xlabel("Date" if x.dtype.kind == "M" else "Step")
     ax.margins(x=0.01)
-    ax.legend(loc="upper left", ncols=4, frameon=False, fontsize="small")
+    ax.legend(loc="upper left", ncols=5, frameon=False, fontsize="small")
     ax.set_ylim(top=ax.get_ylim()[1] + 0.08 * np.ptp(ax.get_ylim()))
     return ax
 
@@ -69,9 +84,10 @@ def plot_volatility(
     prob: float = 0.95,
     series: Any = None,
     units: str = _UNITS,
+    annualize: bool | float = False,
     ax: Axes | None = None,
 ) -> Axes:
-    """Plot the smoothed volatility and its band over the absolute returns.
+    """Plot the smoothed volatility, its band and any slow component over the absolute returns.
 
     Parameters
     ----------
@@ -85,6 +101,8 @@ def plot_volatility(
         Which series of a batch.
     units : str, optional
         For the axis label, such as ``"% per day"``.
+    annualize : bool or float, default False
+        Multiply by the root of this many periods per year; True takes them from the dates.
     ax : matplotlib.axes.Axes, optional
         Where to draw.
 
@@ -103,18 +121,25 @@ def plot_volatility(
     else:
         band = states[["volatility_lower", "volatility_upper"]].to_dataarray()
     ax, x = _axes(ax), middle[middle.dims[0]].to_numpy()
+    factor, units = _annual(annualize, middle, units)
     if returns is not None:
-        ax.vlines(x, 0, np.abs(np.asarray(returns, float)), _DATA, lw=0.6, label="Absolute return")
+        sizes = factor * np.abs(np.asarray(returns, float))
+        ax.vlines(x, 0, sizes, _DATA, lw=0.6, label="Absolute return")
     ax.fill_between(
         x,
-        *band.to_numpy(),
+        *factor * band.to_numpy(),
         color=_LINE,
         alpha=0.3,
         lw=0,
         zorder=2,
         label=f"{100 * prob:g}% interval",
     )
-    ax.plot(x, middle, color=_LINE, lw=1.2, label="Smoothed volatility")
+    fast = "slow_volatility" in states
+    ax.plot(x, factor * middle, color=_LINE, lw=0.6 if fast else 1.2, label="Smoothed volatility")
+    if fast:
+        slow = states["slow_volatility"]
+        slow = slow.mean(SAMPLE_DIMS) if "draw" in slow.dims else slow
+        ax.plot(x, factor * slow, color=_SLOW, lw=1.4, label="Slow component")
     ax.set_ylim(bottom=0)
     return _finish(ax, x, "Volatility", units, states.attrs.get("series", series))
 
@@ -126,6 +151,7 @@ def plot_forecast(
     variable: str = "volatility",
     series: Any = None,
     units: str = _UNITS,
+    annualize: bool | float = False,
     ax: Axes | None = None,
     **kwargs: Any,
 ) -> Axes:
@@ -139,8 +165,8 @@ def plot_forecast(
         As in `forecast`.
     variable : {"volatility", "returns"}, default "volatility"
         What to show.
-    series, units, ax
-        As in `plot_volatility`.
+    series, units, annualize, ax
+        As in `plot_volatility`; only volatility is annualised.
 
     Returns
     -------
@@ -150,6 +176,16 @@ def plot_forecast(
     if variable not in paths:
         raise ValueError(f'variable must be "volatility" or "returns", not {variable!r}.')
     values = _one_series(paths[variable], series)
+    if variable == "volatility" and annualize:
+        if annualize is True and paths is idata:
+            raise ValueError("Paths do not tell the periods per year; pass them, as annualize=252.")
+        dated = (
+            load(idata, kwargs.get("model"), kwargs.get("var_name")).y
+            if annualize is True
+            else values
+        )
+        factor, units = _annual(annualize, dated, units)
+        values = factor * values
     ax, x = _axes(ax), values["date" if "date" in values.coords else "horizon"].to_numpy()
     for prob, alpha in ((0.95, 0.15), (0.8, 0.22), (0.5, 0.35)):
         band = values.quantile([0.5 - prob / 2, 0.5 + prob / 2], SAMPLE_DIMS).to_numpy()
@@ -189,11 +225,7 @@ def plot_residuals(
         idata if _holds(idata, "pit") else residuals(idata, **kwargs), series, "pit"
     )
     pit, score = result["pit"].to_series().dropna(), result["normal_score"].to_series()
-    axes = (
-        plt.subplots(1, 3, figsize=(10, 3.2), layout="constrained")[1]
-        if ax is None
-        else np.ravel(ax)
-    )
+    axes = np.ravel(_axes(ax, 3, (10, 3.2)))
     if len(axes) != 3:
         raise ValueError("ax must hold three axes, as from plt.subplots(1, 3).")
     count, bins = len(pit), 20
@@ -254,3 +286,44 @@ def plot_backtest(
     text = f"{hit.sum()} breaches, {rate * int(result['days']):.1f} expected"
     ax.plot(x[hit], y[hit], "o", color=_ALARM, ms=4, label=text)
     return _finish(ax, x, "Return", units, series)
+
+
+def plot_correlations(
+    idata: Any, *, pairs: Any = None, ax: Axes | None = None, **kwargs: Any
+) -> Axes:
+    """Plot a portfolio's predicted correlations.
+
+    Parameters
+    ----------
+    idata : InferenceData, DataTree or xarray.Dataset
+        What `correlations` takes, or what it returns.
+    pairs : sequence of (label, label), optional
+        Which to show. By default all, or beyond five series their mean and spread.
+    ax : matplotlib.axes.Axes, optional
+        Where to draw.
+    **kwargs
+        As in `correlations`.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+    """
+    values = (idata if _holds(idata, "correlation") else correlations(idata, **kwargs))[
+        "correlation"
+    ]
+    names, x = values[SERIES].to_numpy().tolist(), values[values.dims[0]].to_numpy()
+    if pairs is not None and not all(len(pair) == 2 and {*pair} <= {*names} for pair in pairs):
+        raise ValueError(f"pairs must be a list such as [{tuple(names[:2])}], of names in {names}.")
+    ax, chosen = _axes(ax), list(combinations(names, 2) if pairs is None else pairs)
+    if pairs is None and len(chosen) > _MAX_PAIRS:
+        every = values.to_numpy()[:, *np.triu_indices(len(names), 1)]
+        band = np.quantile(every, [0.1, 0.9], axis=1)
+        ax.fill_between(x, *band, color=_LINE, alpha=0.25, lw=0, label="80% of pairs")
+        ax.plot(x, every.mean(axis=1), color=_LINE, label=f"Mean of {len(chosen)} pairs")
+    else:
+        for one, other in chosen:
+            text = f"{one} and {other}".replace("$", r"\$")
+            ax.plot(x, values.sel({SERIES: one, OTHER: other}), lw=1, label=text)
+        if len(chosen) > 5:  # The legend takes two rows.
+            ax.set_ylim(top=ax.get_ylim()[1] + 0.1 * np.ptp(ax.get_ylim()))
+    return _finish(ax, x, "Correlation", "predicted", None)

@@ -52,3 +52,11 @@ def test_breaches_are_marked(mark):
     result = gg.backtest(mark, start=300, estimate="mode", level=[0.01, 0.05], progressbar=False)
     marked = gg.plot_backtest(result, level=0.05).lines[1].get_ydata()
     np.testing.assert_array_equal(marked, mark[300:][(result["pit"] < 0.05).to_numpy()])
+
+
+def test_annualised_volatility_and_the_slow_component(mark):
+    states = gg.smooth(gg.fit(mark, components=2, random_seed=1, progressbar=False), paths=False)
+    ax = gg.plot_volatility(states, annualize=True)
+    for line, name in zip(ax.lines, ("volatility", "slow_volatility"), strict=True):
+        np.testing.assert_allclose(line.get_ydata(), states[name] * 252**0.5)
+    assert "252" in ax.get_ylabel()
