@@ -1,5 +1,12 @@
+import io
+import json
+
 import arviz as az
+import numpy as np
+import pandas as pd
 import pytest
+import xarray as xr
+from arch.data import nasdaq, sp500
 
 import pymc_gedgamma as gg
 from pymc_gedgamma.cli import main
@@ -21,10 +28,13 @@ def test_example(run, tmp_path):
     assert status == 0
     assert "1,866 returns from 1980-01-03 to 1987-05-21" in text
     assert "Sampling" in text
+    assert "standard input" in text[:100]
+    assert text.index("long run") < text.index("value at risk") < text.index("Parameters")
+    assert "252 steps" in text
     assert "The approximation" in text
     (stored,) = tmp_path.glob("*.nc")
     risk = gg.value_at_risk(az.from_netcdf(stored))
-    assert f"value at risk {float(risk['value_at_risk']):.3g}%" in text
+    assert f"value at risk {float(risk['value_at_risk']):#.3g}%" in text
     assert next(tmp_path.glob("*.png")).read_bytes().startswith(b"\x89PNG")
 
 
@@ -53,6 +63,10 @@ def test_file_flags_and_overwriting(run, tmp_path, mark):
         (["."], "directory"),
         (["--column", "EUR"], "'DEM'"),
         (["--level", "5"], "--level"),
+        (["--range"], "high and low"),
+        (["--weights", "DEM=1,EUR=1"], "'EUR'"),
+        (["--components", "2", "--exact"], "one component"),
+        (["--periods-per-year", "0"], "--periods-per-year"),
         (["--draws", "3"], "--draws"),
     ],
 )
@@ -61,3 +75,48 @@ def test_mistakes_end_with_a_message(run, tmp_path, arguments, message):
     assert status == 1
     assert message in text
     assert not list(tmp_path.iterdir())
+
+
+def test_json_and_the_daily_table_from_standard_input(tmp_path, monkeypatch, capsys, mark):
+    monkeypatch.setattr("sys.stdin", io.TextIOWrapper(io.BytesIO(mark.to_csv().encode())))
+    assert main(["-", "--json", "--periods-per-year", "100", "--output", str(tmp_path)]) == 0
+    answer = json.loads(capsys.readouterr().out)
+    assert answer["volatility_now_annualised"] == pytest.approx(10 * answer["volatility_now"])
+    assert list(answer["value_at_risk"]) == ["1", "5", "22"]
+    assert answer["parameters"]["level"]["exact_mean"] > answer["parameters"]["level"]["mean"]
+    table = pd.read_csv(tmp_path / "stdin-volatility.csv", index_col="date", parse_dates=True)
+    expected = gg.smooth(az.from_netcdf(tmp_path / "stdin.nc"), paths=False)["volatility"]
+    np.testing.assert_allclose(table["volatility"], expected, rtol=0.03)
+    np.testing.assert_allclose(table["return"], mark, rtol=1e-5)
+
+
+@pytest.fixture
+def bars():
+    return pd.concat({"SPX": sp500.load()[-400:], "NDQ": nasdaq.load()[-400:]}, names=["Ticker"])
+
+
+def test_highs_and_lows_are_offered_and_used(run, tmp_path, bars):
+    own = bars.loc["SPX"].assign(RV=gg.range_volatility(bars.loc["SPX"]))
+    own[::-1].to_csv(tmp_path / "in.csv")
+    assert "--range uses them" in run("in.csv", "--components", "2")[1]
+    for flags in (["--range"], ["--realized", "rv"]):
+        status, text = run("in.csv", "--overwrite", *flags)
+        assert (status, "sigma_u" in text, "--range uses" in text) == (0, True, False)
+        stored = xr.load_dataset(tmp_path / "in.nc", group="constant_data")
+        np.testing.assert_allclose(stored["realized"], own["RV"][1:])
+
+
+def test_weights_name_columns_or_symbols(run, tmp_path, bars):
+    bars.to_csv(tmp_path / "long.csv")
+    bars["Adj Close"].unstack(0).to_csv(tmp_path / "wide.csv")
+    flags = ("--weights", "SPX=0.6,NDQ=0.4", "--draws", "300")
+    texts = [run(name, *flags)[1] for name in ("long.csv", "wide.csv")]
+    losses = [text[text.index("Losses of the book") : text.index("Wrote")] for text in texts]
+    assert losses[0] == losses[1]
+    assert "copula_nu" in losses[0]
+
+
+def test_version(capsys):
+    with pytest.raises(SystemExit):
+        main(["--version"])
+    assert capsys.readouterr().out == f"gedgamma {gg.__version__}\n"

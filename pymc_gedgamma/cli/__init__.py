@@ -1,0 +1,36 @@
+"""The ``gedgamma`` command. Imports wait until the arguments are read, so that help is quick."""
+
+import atexit
+import gc
+import sys
+import warnings
+from collections.abc import Sequence
+
+from .options import parser
+from .terminal import say
+
+
+def _start_quickly() -> None:
+    """Collect less garbage: in a short process that is mostly imports, there is little."""
+    gc.set_threshold(200_000)
+    atexit.register(gc.freeze)  # Spares the last collection.
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    """Run the command, and return its exit status."""
+    arguments = parser().parse_args(argv)
+    if argv is None:
+        _start_quickly()
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", FutureWarning)  # ArviZ announces its next version.
+        warnings.showwarning = lambda message, *_, **__: say(f"Warning: {message}", sys.stderr)
+        try:
+            from .running import run
+
+            run(arguments)
+        except (ValueError, OSError, MemoryError) as error:
+            say(f"gedgamma: {error}", sys.stderr)
+            return 1
+        except KeyboardInterrupt:
+            return 130
+    return 0

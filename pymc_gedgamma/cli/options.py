@@ -1,0 +1,83 @@
+"""The command's flags."""
+
+import argparse
+from pathlib import Path
+
+import pymc_gedgamma as gg
+
+
+def _weights(text: str) -> dict[str, float]:
+    pairs = [part.rpartition("=") for part in text.split(",")]
+    try:
+        weights = {name.strip(): float(value) for name, _, value in pairs}
+    except ValueError:
+        weights = {}
+    if len(weights) < len(pairs) or "" in weights:
+        raise argparse.ArgumentTypeError("name each holding once, as in AAA=0.6,BBB=0.4")
+    return weights
+
+
+def parser() -> argparse.ArgumentParser:
+    """Return the parser."""
+    parser = argparse.ArgumentParser(
+        prog="gedgamma",
+        description="Fit stochastic volatility to prices or returns. Prints volatility, its "
+        "forecast and risk, and writes a plot, a CSV of daily volatility and a netCDF file.",
+    )
+    add = parser.add_argument
+    add(
+        "file",
+        nargs="?",
+        type=Path,
+        help="text, .xlsx or Parquet, or - for standard input; by default a bundled example",
+    )
+    add("--version", action="version", version=f"gedgamma {gg.__version__}")
+    add = parser.add_argument_group("reading the file").add_argument
+    add("--column", help="the column to fit")
+    add("--symbol", help="the asset, in a file with a row for each date and ticker")
+    add("--kind", choices=["prices", "returns"], help="what the column holds")
+    add("--date-column", metavar="COLUMN", help="the column of dates")
+    add("--dayfirst", action="store_const", const=True, help="01/02/2020 is 1 February")
+    add("--monthfirst", action="store_const", const=False, dest="dayfirst", help="it is 2 January")
+    add("--decimal", choices=[".", ","], metavar="MARK", help="the decimal mark, . or ,")
+    add("--encoding", help="of a text file, such as gbk")
+    add(
+        "--na-values",
+        action="append",
+        metavar="A,B",
+        help="more cells that stand for a gap, as in --na-values=-99,X",
+    )
+    add("--sheet", help="the sheet of a workbook")
+    add("--spans", choices=["keep", "gap"], default="keep", help="returns that span missing prices")
+    add = parser.add_argument_group("the model").add_argument
+    add(
+        "--components",
+        type=int,
+        choices=[1, 2],
+        default=1,
+        help="2 adds a fast one, and forecasts better",
+    )
+    add("--leverage", action="store_true", help="let returns move the next volatility")
+    add("--skew", action="store_true", help="allow skewed errors")
+    add("--range", action="store_true", help="also use the file's highs and lows")
+    add("--realized", metavar="COLUMN", help="also use a column of realised volatility")
+    add(
+        "--weights",
+        type=_weights,
+        metavar="AAA=0.6,BBB=0.4",
+        help="fit a portfolio of these columns or symbols",
+    )
+    add("--errors", choices=["ged", "normal", "laplace", "t"], default="ged", help="default: ged")
+    add("--mean", choices=["constant", "zero", "ar1"], default="constant", help="default: constant")
+    add("--exact", action="store_true", help="use the exact likelihood, not the gamma filter")
+    add("--zeros", choices=["auto", "keep", "gap"], default="auto", help="treatment of exact zeros")
+    add("--draws", type=int, default=1000, help="for each of four chains (default: 1000)")
+    add("--seed", type=int, help="for repeatable results")
+    add = parser.add_argument_group("the results").add_argument
+    add("--level", type=float, default=0.01, help="of value at risk (default: 0.01)")
+    add("--periods-per-year", type=float, metavar="N", help="by default it follows from the dates")
+    add("--annualise", "--annualize", action="store_true", help="plot annualised volatility")
+    add("--json", action="store_true", help="print the summary as JSON, and nothing else")
+    add("--output", type=Path, default=Path(), metavar="FOLDER", help="default: the current one")
+    add("--overwrite", action="store_true", help="replace earlier results")
+    return parser
