@@ -1,5 +1,6 @@
 import ast
 import inspect
+import json
 import os
 import re
 import shutil
@@ -13,6 +14,7 @@ import pytest
 from helpers import fit
 
 import pymc_gedgamma as gg
+from pymc_gedgamma import _checks
 
 PACKAGE = Path(gg.__file__).parent
 LAYERS = [
@@ -24,6 +26,7 @@ LAYERS = [
     "simulation",
     "distribution",
     "ops",
+    "_compiling",
     "kernels",
     "data",
     "parameters",
@@ -117,7 +120,7 @@ def test_format_1_still_opens():
 
 def test_a_later_format_is_refused(mark):
     idata = fit(mark)
-    idata["posterior"].attrs["gedgamma_format_version"] = 2
+    idata["posterior"].attrs["gedgamma_format_version"] = 3
     with pytest.raises(ValueError, match="Upgrade"):
         gg.smooth(idata)
 
@@ -144,3 +147,40 @@ def refuse(self): raise PermissionError
 caching._CacheLocator.ensure_cache_path = refuse
 """
     assert python(refuse + DESCRIBE) == python(DESCRIBE)
+
+
+def test_format_2_still_opens():
+    for name in ("version_2.nc", "version_2_portfolio.nc"):
+        idata = az.from_netcdf(Path(__file__).parent / "formats" / name)
+        assert idata["posterior"].attrs["gedgamma_format_version"] == 2
+        expected = idata["log_likelihood"]["y"]  # Stored when the file was written.
+        np.testing.assert_allclose(gg.compute_log_likelihood(idata)["y"], expected, rtol=1e-10)
+    assert gg.correlations(idata)["correlation"].shape == (60, 2, 2)
+
+
+def test_a_fit_that_version_1_can_hold_is_written_as_version_1(full_fit):
+    old = az.from_netcdf(Path(__file__).parent / "formats" / "version_1.nc")["posterior"].attrs
+    new = full_fit["posterior"].attrs
+    assert new["gedgamma_format_version"] == 1
+    stored, written = (json.loads(x["gedgamma_model"]) for x in (old, new))
+    assert (list(written), list(written["options"])) == (list(stored), list(stored["options"]))
+
+
+@pytest.mark.parametrize(
+    "files",
+    [
+        {"memory.max": "4000", "memory.current": "3700", "memory.stat": "inactive_file 200"},
+        {"memory/memory.limit_in_bytes": "4000", "memory/memory.usage_in_bytes": "3500"},
+        {"memory.max": "max", "job/memory.max": "500", "job/step/memory.max": "max"},
+    ],
+)
+def test_container_memory_is_what_is_left_under_any_limit(monkeypatch, files):
+    files = {f"/sys/fs/cgroup/{name}": text for name, text in files.items()}
+    files["/proc/self/cgroup"] = "0::/job/step"
+    monkeypatch.setattr(_checks, "_read", lambda path: files.get(path, ""))
+    assert _checks.available_memory() == 500
+
+
+def test_a_container_cpu_quota_limits_the_threads():
+    code = "from pymc_gedgamma._threads import core_count; print(core_count(None))"
+    assert python("import loky; loky.cpu_count = lambda: 1; " + code) == "1\n"
