@@ -144,6 +144,15 @@ def _numeric_dates(parts: pd.DataFrame, dayfirst: bool | None) -> pd.Series:
     return readings[0]
 
 
+def date_index(dates: Any) -> pd.DatetimeIndex:
+    """Return dates in this pandas' usual resolution, so that they equal those a user makes."""
+    index = pd.DatetimeIndex(dates, name="date")
+    try:
+        return index.as_unit(pd.date_range("2000-01-01", periods=1).unit)
+    except pd.errors.OutOfBoundsDatetime:  # Nanoseconds reach back only to 1677.
+        return index.as_unit("us")
+
+
 def parse_dates(cells: pd.Series, dayfirst: bool | None) -> pd.DatetimeIndex:
     """Read a column whose index holds the row numbers; times stay as the clock showed them."""
     text = cells.str.lower()
@@ -163,4 +172,4 @@ def parse_dates(cells: pd.Series, dayfirst: bool | None) -> pd.DatetimeIndex:
         zones = cells.str.extract(r":\d\d.*([-+])(\d\d):?(\d\d)$").fillna({0: "+", 1: "0", 2: "0"})
         minutes = (zones[0] + zones[1]).astype(int) * 60 + (zones[0] + zones[2]).astype(int)
         dates = dates - pd.to_timedelta(minutes, unit="min")
-    return pd.DatetimeIndex(dates, name="date").as_unit("us")
+    return date_index(dates)

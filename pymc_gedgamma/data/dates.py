@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from .cells import PREVIEW, is_date, is_missing, is_number, key, mostly, parse_dates
+from .cells import PREVIEW, date_index, is_date, is_missing, is_number, key, mostly, parse_dates
 
 DATE_NAME = "(observation|trade|trading|local|gmt|utc)?(date|datum|fecha|time|day|period)+(stamp)?"
 _CLOCK = r"(?i)\d?\d:\d\d(:\d\d(\.\d+)?)?( ?[ap]m)?"
@@ -152,7 +152,7 @@ def _from_numbers(numbers: pd.Series) -> pd.DatetimeIndex | None:
         )
     else:
         return None
-    return pd.DatetimeIndex(dates, name="date").as_unit("us")
+    return date_index(dates)
 
 
 def _with_clock(table: pd.DataFrame, text: pd.Series, last: int) -> pd.Series:
