@@ -6,6 +6,7 @@ import re
 import subprocess
 import sys
 import timeit
+from functools import cache
 from importlib import import_module
 from pathlib import Path
 
@@ -15,9 +16,11 @@ import pymc_gedgamma as gg
 
 ROOT = Path(__file__).parents[1]
 POINT = {"alpha": -0.028, "phi": 0.978, "sigma2": 0.019, "r": 1.884}
+BEST = {"components": 2, "leverage": True, "skew": True}
 QUIET = {"random_seed": 1, "progressbar": False}
 
 
+@cache
 def reference_table(name):
     if "GEDGAMMA_REFERENCE_DATA" not in os.environ:
         sys.exit("Set GEDGAMMA_REFERENCE_DATA to the folder described in docs/replication.md.")
@@ -25,13 +28,27 @@ def reference_table(name):
     return pd.read_csv(path, index_col=0, parse_dates=True)
 
 
+def dow():
+    return list(reference_table("dow30"))
+
+
+def all_series():
+    rates = [f"EUR/{x}" for x in ("USD", "JPY", "GBP", "CHF", "AUD", "TRY")]
+    return ["S&P 500", "NASDAQ", "WTI", "pound/dollar", "PETR3", *rates, *dow()]
+
+
 def series(name):
-    """Return percent log returns by name."""
+    """Return percent returns by name: simple ones for the paper's PBR, and otherwise logs."""
+    if name == "PBR":
+        changes = 100 * reference_table("pbr")["close"].pct_change()
+        return changes["2001-01-02":"2015-02-06"].rename(name)
     if name in ("pound/dollar", "PETR3"):
         file, factor = ("petr3", 100) if name == "PETR3" else ("pound_dollar", 1)
         return factor * reference_table(file)["return"].rename(name)
     if name.startswith("EUR/"):
         return gg.log_returns(reference_table("euro_rates")[name[4:]])
+    if name in dow():
+        return reference_table("dow30")[name]
     module = {"S&P 500": "sp500", "NASDAQ": "nasdaq", "WTI": "wti"}[name]
     prices = import_module(f"arch.data.{module}").load()
     return gg.log_returns(prices["DCOILWTICO" if name == "WTI" else "Adj Close"].dropna())
@@ -72,14 +89,15 @@ def in_new_process(module, function, *arguments, **environment):
     return json.loads(done.stdout.splitlines()[-1])
 
 
-def publish(page, key, rows, write):
+def publish(key, rows, write):
     """Print rows as a Markdown table, and if asked put it between its markers in the docs."""
     frame = pd.DataFrame(rows).fillna("")
     lines = [frame.columns, ["---"] * frame.shape[1], *frame.to_numpy()]
     table = "\n".join("| " + " | ".join(map(str, line)) + " |" for line in lines)
     print(f"\n{key}\n\n{table}", flush=True)
     if write:
-        path, marker = ROOT / "docs" / f"{page}.md", f"<!-- table: {key} -->"
+        marker = f"<!-- table: {key} -->"
+        [path] = [x for x in ROOT.glob("docs/*.md") if marker in x.read_text(encoding="utf-8")]
         before, rest = path.read_text(encoding="utf-8").split(marker)
         after = rest[rest.index("<!-- end -->") :]
         path.write_text(f"{before}{marker}\n\n{table}\n\n{after}", encoding="utf-8")

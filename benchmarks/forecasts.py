@@ -1,53 +1,92 @@
-"""Out-of-sample log score and value-at-risk coverage against arch's GARCH family."""
+"""Out-of-sample log score, QLIKE and value-at-risk coverage against arch's GARCH family."""
 
-import numpy as np
+import warnings
+from concurrent.futures import ProcessPoolExecutor
+
 import pandas as pd
-from arch import arch_model
 
 import pymc_gedgamma as gg
 
-from .common import QUIET, series
+from . import garch
+from .common import BEST, QUIET, all_series, dow, series
 
-SERIES = ["S&P 500", "NASDAQ", "WTI", "pound/dollar", "PETR3"]
-SERIES += [f"EUR/{name}" for name in ("USD", "JPY", "GBP", "CHF", "AUD", "TRY")]
-GARCH = {
-    "GARCH-t": {"dist": "t"},
-    "GJR-t": {"o": 1, "dist": "t"},
-    "EGARCH skew-t": {"vol": "EGARCH", "o": 1, "dist": "skewt"},
-}
-OURS = {
+RECOMMENDED = "two components"
+OTHERS = {
     "plain": {},
-    "leverage": {"leverage": True},
     "leverage, skew": {"leverage": True, "skew": True},
-    "the same, exact": {"leverage": True, "skew": True, "method": "exact", "max_draws": 50},
 }
 
 
-def garch(y, start, **options):
-    """Return the mean log score and the 1% hit rate."""
-    model = arch_model(y, rescale=False, **options)
-    fitted = model.fit(last_obs=start, disp="off")
-    variance = fitted.forecast(start=start - 1).variance.to_numpy()[:-1, 0]
-    errors = y.to_numpy()[start:] - fitted.params["mu"]
-    law, shape = model.distribution, fitted.params.to_numpy()[-model.distribution.num_params :]
-    scores = law.loglikelihood(shape, errors, variance, individual=True)
-    return scores.mean(), np.mean(errors < law.ppf(0.01, shape) * np.sqrt(variance))
+def ours(y, start, horizons=garch.HORIZONS, **options):
+    out = {}
+    for horizon in horizons:
+        test = gg.backtest(
+            y,
+            start=start,
+            horizon=horizon,
+            simulations=garch.PATHS,
+            max_draws=100,
+            cores=1,
+            **options,
+            **QUIET,
+        )
+        out |= {
+            f"qlike {horizon}": float(test["qlike"]),
+            f"hits {horizon}": 100 * float(test["hit_rate"]),
+        }
+        out |= {"log score": float(test["mean_log_score"])} if horizon == 1 else {}
+    return out
+
+
+def moving_days(name):
+    """Return a series without its exact zeros, so that all models score the same days."""
+    y = series(name)
+    return y[y != 0], 2 * int((y != 0).sum()) // 3
+
+
+def contest(name):
+    warnings.simplefilter("ignore")
+    y, start = moving_days(name)
+    results = {key: garch.by_arch(y, start, **options) for key, options in garch.MODELS.items()}
+    results |= {key: ours(y, start, [1], **options) for key, options in OTHERS.items()}
+    return pd.DataFrame(results | {RECOMMENDED: ours(y, start, **BEST)})
+
+
+def gains(results, row, sign=1):
+    """Return thousandths over GJR-t, a row per series."""
+    table = pd.DataFrame({name: x.loc[row] for name, x in results.items()}).T.dropna(axis=1)
+    return (1000 * sign * table.sub(table.pop("GJR-t"), axis=0)).rename_axis("series")
+
+
+def signed(frame):
+    return frame.map("{:+.1f}".format)
 
 
 def tables():
-    scores, hits = {}, {}
-    for name in SERIES:
-        y = series(name)
-        start = 2 * len(y) // 3
-        results = {key: garch(y, start, **options) for key, options in GARCH.items()}
-        for key, options in OURS.items():
-            # Zeros are kept, so that every model scores the same days.
-            test = gg.backtest(y, start=start, zeros="keep", draws=500, **options, **QUIET)
-            results[key] = float(test["mean_log_score"]), float(test["hit_rate"])
-        scores[name] = {key: 1000 * (x[0] - results["GARCH-t"][0]) for key, x in results.items()}
-        hits[name] = {key: 100 * x[1] for key, x in results.items()}
-    for key, table, form in (("scores", scores, "{:+.1f}"), ("hits", hits, "{:.2f}")):
-        frame = pd.DataFrame(table).T.rename_axis("series")
-        frame.loc["**mean**"], frame.loc["**median**"] = frame.mean(), frame.median()
-        frame = frame.drop(columns="GARCH-t") if key == "scores" else frame
-        yield key, frame.map(form.format).reset_index()
+    with ProcessPoolExecutor(2) as pool:
+        results = dict(zip(all_series(), pool.map(contest, all_series()), strict=True))
+    scores = gains(results, "log score")
+    groups = {"all 41": scores, "Dow 30": scores.loc[dow()], "the other 11": scores.drop(dow())}
+    summary = signed(pd.DataFrame({f"mean, {key}": x.mean() for key, x in groups.items()}))
+    summary["beats GJR-t on"] = (scores > 0).sum()
+    summary["beats EGARCH on"] = scores.gt(scores["EGARCH skew-t"], axis=0).sum().replace(0, "")
+    yield "scores", summary.rename_axis("model").reset_index()
+    rows = []
+    for horizon in garch.HORIZONS:
+        qlike = gains(results, f"qlike {horizon}", -1)
+        hits = pd.concat([x.loc[f"hits {horizon}"] for x in results.values()], axis=1).mean(axis=1)
+        for model in ("GJR-t", "EGARCH skew-t", RECOMMENDED):
+            rows.append(
+                row := {"days": horizon, "model": model, "breaches, %": f"{hits[model]:.2f}"}
+            )
+            if model in qlike:
+                own = qlike[model]
+                row |= {"QLIKE gain, mean": f"{own.mean():+.0f}", "median": f"{own.median():+.0f}"}
+                row["beats GJR-t on"] = str((own > 0).sum())
+    yield "horizons", rows
+    every = signed(scores)
+    for horizon in garch.HORIZONS:
+        every[f"QLIKE, {horizon}"] = gains(results, f"qlike {horizon}", -1)[RECOMMENDED].map(
+            "{:+.0f}".format
+        )
+    yield "every series", every.reset_index()

@@ -20,4 +20,4 @@ if __name__ == "__main__":
                 result.savefig(folder / f"{key}.png", dpi=100)
                 print(f"\nWrote {folder / key}.png")
             else:
-                publish("replication", key, result, arguments.write)
+                publish(key, result, arguments.write)
