@@ -4,6 +4,8 @@ A contender does its compiling and returns a function from a seed to the static 
 each over (chain, draw).
 """
 
+from functools import partial
+
 import numpy as np
 
 import pymc_gedgamma as gg
@@ -32,14 +34,54 @@ def exact(y, model):
     return _fit(y, model, "exact")
 
 
-def _nutpie(likelihood, draws, tune):
-    import nutpie
+def _model(likelihood):
     import pymc as pm
 
     with pm.Model() as model:
         level, sigma = pm.Normal("level", 0, 10), pm.HalfNormal("sigma", 1)
         phi = pm.Deterministic("phi", 2 * pm.Beta("half", 20, 1.5) - 1)
         likelihood(pm, level, phi, sigma)
+    return model
+
+
+def _block(y, method):
+    def likelihood(pm, level, phi, sigma):
+        gg.GEDGammaSV("y", level * (1 - phi), phi, sigma**2, method=method, observed=y)
+
+    return _model(likelihood)
+
+
+def _collinear_block(y, method):
+    """Return the paper's parameterisation, whose `alpha` and `phi` are nearly collinear."""
+    import pymc as pm
+
+    with pm.Model() as model:
+        alpha, phi = pm.Normal("alpha", 0, 1), pm.Beta("phi", 20, 1.5)
+        sigma2 = pm.InverseGamma("sigma2", 2.5, 0.025)
+        gg.GEDGammaSV("y", alpha, phi, sigma2, method=method, observed=y)
+    return model
+
+
+def _sample(block, method, y, model):
+    def run(seed, y=y):
+        """Build the model and sample it, so that all the set-up is timed."""
+        options = {"random_seed": seed, "cores": 1, "progressbar": False}
+        posterior = gg.sample(model=block(y, method), **options)["posterior"]
+        return [x.to_numpy() for x in posterior.data_vars.values()]
+
+    run(0, y[:300])
+    return run
+
+
+sample_gamma, sample_exact = (partial(_sample, _block, x) for x in ("gamma", "exact"))
+collinear_gamma, collinear_exact = (
+    partial(_sample, _collinear_block, x) for x in ("gamma", "exact")
+)
+
+
+def _nutpie(model, draws, tune):
+    import nutpie
+
     compiled = nutpie.compile_pymc_model(model, var_names=["level", "phi", "sigma"])
 
     def run(seed):
@@ -50,11 +92,12 @@ def _nutpie(likelihood, draws, tune):
     return run
 
 
-def scan(y, model):
-    def likelihood(pm, level, phi, sigma):
-        gg.GEDGammaSV("y", level * (1 - phi), phi, sigma**2, engine="scan", observed=y)
+def nuts_gamma(y, model):
+    return _nutpie(_block(y, "gamma"), 2000, 500)
 
-    return _nutpie(likelihood, 400, 200)
+
+def nuts_exact(y, model):
+    return _nutpie(_block(y, "exact"), 1000, 300)
 
 
 def latent_pymc(y, model):
@@ -66,7 +109,7 @@ def latent_pymc(y, model):
         )
         pm.Normal("y", 0, pm.math.exp(log_h / 2), observed=y)
 
-    return _nutpie(likelihood, 2000, 500)
+    return _nutpie(_model(likelihood), 2000, 500)
 
 
 def latent_numpyro(y, model):

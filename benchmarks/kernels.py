@@ -71,12 +71,15 @@ def tables():
     pound, long = centred("pound/dollar").to_numpy(copy=True), centred("S&P 500").to_numpy()[:5000]
     rows = []
 
-    def compare(what, ours, against, baseline, target, steps=None):
+    def compare(what, ours, against, baseline, steps=None):
         def show(seconds):
             return f"{seconds:.2f} s" if steps is None else f"{1e9 * seconds / steps:,.0f} ns"
 
-        faster = target.startswith("at least")
-        ratio = f"{baseline / ours:.0f} times faster" if faster else f"{ours / baseline:.2f}"
+        ratio = (
+            f"{baseline / ours:.0f} times faster"
+            if baseline > 10 * ours
+            else f"{ours / baseline:.2f}"
+        )
         rows.append(
             {
                 "what": what,
@@ -84,17 +87,14 @@ def tables():
                 "against": against,
                 "its time": show(baseline),
                 "ratio": ratio,
-                "target": target,
             }
         )
 
     gamma, exact = (best_seconds(kernel_call(method, pound)) for method in FILTERS)
     bare = best_seconds(lambda: bare_loop(pound))
-    compare(
-        "gamma kernel, pound/dollar", gamma, "loop of one exp and one log", bare, "at most 1.5", 945
-    )
-    compare("exact kernel, pound/dollar", exact, "gamma kernel", gamma, "at most 25", 945)
-    for extended, target in ((False, "at least 20"), (True, "at least 10")):
+    compare("gamma kernel, pound/dollar", gamma, "loop of one exp and one log", bare, 945)
+    compare("exact kernel, pound/dollar", exact, "gamma kernel", gamma, 945)
+    for extended in (False, True):
         ours, scan = (
             best_seconds(model_call(long, extended, engine=x)) for x in ("kernel", "scan")
         )
@@ -103,7 +103,6 @@ def tables():
             ours,
             "plain scan",
             scan,
-            target,
             5000,
         )
     idata = gg.fit(long, **QUIET)
@@ -111,16 +110,15 @@ def tables():
     for cores in (None, 1):
         seconds = best_seconds(lambda cores=cores: gg.smooth(idata, cores=cores), 3)
         what = f"`smooth`, 4,000 by 5,000, {'one core' if cores else 'all cores'}"
-        compare(what, seconds, "as many NumPy normals", normals, "none" if cores else "at most 3")
+        compare(what, seconds, "as many NumPy normals", normals)
     ours, trivial = (
         min(in_new_process(__name__, "start_up", x) for _ in range(3)) for x in ("fit", "pymc")
     )
-    compare("`fit` in a new process", ours, "`pm.sample` of four normals", trivial, "at most 1")
+    compare("`fit` in a new process", ours, "`pm.sample` of four normals", trivial)
     rows.append(
         {
             "what": "a second `fit`, other data and model",
             "time": f"{compilations_in_a_second_fit(pound)} compilations",
-            "target": "0",
         }
     )
     yield "kernels", rows

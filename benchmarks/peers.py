@@ -13,12 +13,19 @@ import numpy as np
 from .common import centred, in_new_process, peak_megabytes
 
 SEEDS, DATA = (1, 2, 3), ("pound/dollar", "S&P 500")
+ENOUGH = 15  # CPU seconds, after which a contender gets no further seed.
+COLD = ("gamma", "exact", "latent_numpyro")
 MODELS = ("normal", "t", "leverage")
 CONTENDERS = {
     "gamma": ("`fit`, gamma filter", MODELS[:1]),
     "exact": ("`fit`, exact", MODELS),
+    "sample_gamma": ("block, `gg.sample`, gamma", MODELS[:1]),
+    "sample_exact": ("block, `gg.sample`, exact", MODELS[:1]),
+    "collinear_gamma": ("the same, priors on `alpha`, gamma", MODELS[:1]),
+    "collinear_exact": ("the same, priors on `alpha`, exact", MODELS[:1]),
+    "nuts_gamma": ("block, nutpie, gamma", MODELS[:1]),
+    "nuts_exact": ("block, nutpie, exact", MODELS[:1]),
     "stochvol": ("stochvol", MODELS),
-    "scan": ("plain scan, nutpie", MODELS[:1]),
     "latent_pymc": ("latent states, PyMC and nutpie", MODELS[:1]),
     "latent_numpyro": ("latent states, NumPyro", MODELS[:1]),
 }
@@ -37,13 +44,15 @@ def measure(name, model, data):
     warnings.simplefilter("ignore")
     y, start = centred(data).to_numpy(), time.perf_counter()
     run = getattr(contenders, name)(y, model)
-    compiling, rates = time.perf_counter() - start, []
+    compiling, rates, spent = time.perf_counter() - start, [], 0.0
     smallest_ess([np.sin(np.arange(100.0))[None]])  # Imports are not sampling.
     for seed in SEEDS:
         start = time.process_time()
         draws = run(seed)
         seconds = time.process_time() - start
         rates.append(smallest_ess(draws) / seconds)
+        if (spent := spent + seconds) > ENOUGH:
+            break
     return {"rates": rates, "compile": compiling, "memory": peak_megabytes()}
 
 
@@ -57,7 +66,7 @@ def compile_seconds(name, model):
 
 def stochvol(model, data, folder):
     np.savetxt(returns := Path(folder, "returns"), centred(data))
-    rates, draws = [], Path(folder, "draws")
+    rates, draws, spent = [], Path(folder, "draws"), 0.0
     for seed in SEEDS:
         command = [
             "Rscript",
@@ -69,6 +78,8 @@ def stochvol(model, data, folder):
         ]
         seconds, memory = map(float, subprocess.check_output(command).split())
         rates.append(smallest_ess(np.loadtxt(draws).T[:, None]) / seconds)
+        if (spent := spent + seconds) > ENOUGH:
+            break
     return {"rates": rates, "memory": memory}
 
 
@@ -81,16 +92,16 @@ def contest(name, model):
     with tempfile.TemporaryDirectory() as folder:
         if name == "stochvol":
             return [stochvol(model, data, folder) for data in DATA] if has_stochvol() else None
-        environment = {
-            "NUMBA_CACHE_DIR": folder,
-            "PYTENSOR_FLAGS": f"base_compiledir={folder}",
-            "JAX_COMPILATION_CACHE_DIR": folder,
-            "OPENBLAS_NUM_THREADS": "1",
-            "XLA_FLAGS": "--xla_cpu_multi_thread_eigen=false",
-        }
-        cold = in_new_process(__name__, "compile_seconds", name, model, **environment)
-        results = [in_new_process(__name__, "measure", name, model, x, **environment) for x in DATA]
-        return [results[0] | {"cold": cold}, results[1]]
+        threads = {"OPENBLAS_NUM_THREADS": "1", "XLA_FLAGS": "--xla_cpu_multi_thread_eigen=false"}
+        results = [in_new_process(__name__, "measure", name, model, x, **threads) for x in DATA]
+        if name in COLD and model == "normal":
+            empty = threads | {"NUMBA_CACHE_DIR": folder}
+            results[0]["cold"] = in_new_process(__name__, "compile_seconds", name, model, **empty)
+        return results
+
+
+def _digits(x):
+    return f"{x:,.{0 if x >= 10 else 1 if x >= 1 else 2}f}"
 
 
 def tables():
@@ -101,14 +112,18 @@ def tables():
         )
     rows = []
     for name, model in sorted(jobs, key=lambda job: MODELS.index(job[1])):
-        own, peer = results[name, model], results["stochvol", model]
         rows.append(row := {"model": model, "sampler": CONTENDERS[name][0]})
+        if not (own := results[name, model]):
+            row |= dict.fromkeys(DATA, "skipped")
+            continue
+        peers = [results.get((x, model)) for x in ("stochvol", "latent_numpyro")]
         for i, data in enumerate(DATA):
-            rate = own and np.median(own[i]["rates"])
-            row[data] = f"{rate:,.{0 if rate >= 10 else 2}f}" if own else "skipped"
-            if own and peer and name in ("gamma", "exact"):
-                row[data] += f" ({rate / np.median(peer[i]['rates']):,.0f}x)"
-        if own and "cold" in own[0]:
-            row["compile s, cold / warm"] = f"{own[0]['cold']:.0f} / {own[0]['compile']:.1f}"
-        row["peak MB"] = own and f"{own[1]['memory']:,.0f}"
+            rate = np.median(own[i]["rates"])
+            ratios = [f"{_digits(rate / np.median(x[i]['rates']))}x" for x in peers if x]
+            is_ours = name.endswith(("gamma", "exact"))
+            row[data] = _digits(rate) + (f" ({', '.join(ratios)})" if is_ours and ratios else "")
+        if "compile" in own[0]:
+            cold = f" (cold {own[0]['cold']:.0f})" if "cold" in own[0] else ""
+            row["start-up s"] = f"{min(x['compile'] for x in own):.1f}{cold}"
+        row["peak MB"] = f"{own[1]['memory']:,.0f}"
     yield "peers", rows
