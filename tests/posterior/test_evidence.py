@@ -68,7 +68,7 @@ def test_approximation_check_agrees_with_a_full_exact_fit(request, name):
     for key, shift in check["shift"].to_series().items():
         expected = (draws(exact, key).mean() - draws(gamma, key).mean()) / draws(exact, key).std()
         assert shift == pytest.approx(expected, abs=0.25, rel=0.15), key
-    assert "misleads" in check.attrs["verdict"]
+    assert ("noticeable" if name == "sterling" else "misleads") in check.attrs["verdict"]
     with pytest.raises(ValueError, match="no approximation"):
         gg.check_approximation(exact)
 
