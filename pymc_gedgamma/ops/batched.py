@@ -45,8 +45,11 @@ def _elementwise(node: Any) -> Step:
     function = _UNLISTED.get(type(scalar).__name__) or getattr(library, name.split(".")[-1], None)
     function = function or np.frompyfunc(scalar.impl, count, len(node.outputs))
     types = [x.dtype for x in node.outputs]
+    # NumPy's reciprocal of an integer is an integer, and its logarithm may be in half precision.
+    widen = "float" in types[0] and not any("float" in x.dtype for x in node.inputs)
 
     def step(*values: Any) -> list[Array]:
+        values = tuple(np.asarray(x, types[0]) for x in values) if widen else values
         result = reduce(function, values) if arity == 2 else function(*values)
         return [np.asarray(*x) for x in zip(result if types[1:] else [result], types, strict=True)]
 

@@ -69,7 +69,15 @@ def assorted():
     return model
 
 
-@pytest.mark.parametrize("build", [regression, hierarchy, awkward, assorted])
+def whole_numbers():
+    with pm.Model() as model:
+        sigma2, phi = pm.Gamma("sigma2", 4, 200), pm.Beta("phi", 20, 2)
+        alpha, r = pm.Laplace("alpha", 0, 3), 1 + pm.Exponential("excess", 2)
+        gg.GEDGammaSV("y", alpha / 100, phi, sigma2, r, observed=RATES["DEM"])
+    return model
+
+
+@pytest.mark.parametrize("build", [regression, hierarchy, awkward, assorted, whole_numbers])
 def test_density_is_pymcs(build):
     model = build()
     point = model.initial_point()
