@@ -32,8 +32,18 @@ def test_published_log_likelihoods(fast, expected):
     np.testing.assert_allclose(found, expected, atol=1e-6, rtol=0)
 
 
-@pytest.mark.parametrize("mode", ["NUMBA", "JAX"])
-def test_kernel_and_scan_agree_with_the_reference(mode):
+def test_scan_agrees_with_the_reference():
+    rng = np.random.default_rng(0)
+    y, x = rng.normal(size=20), rng.lognormal(size=20)
+    y[4] = x[:3] = np.nan
+    dist = gg.RealizedGEDGammaSV.dist(**FULL, steps=20, engine="scan")
+    found = pm.logp(dist, np.stack([y, x])).eval(mode="JAX")
+    expected = reference.joint_filter(y, x=x, **FULL)
+    np.testing.assert_allclose(found, [expected["returns"], expected["measure"]], atol=1e-10)
+
+
+@pytest.mark.parametrize("mode", ["FAST_COMPILE", pytest.param("JAX", marks=pytest.mark.slow)])
+def test_batched_values_and_gradients_agree_with_the_reference(mode):
     point, rng = FULL | {"mu": 0.1, "scale": 1.3, "drift": 0.02}, np.random.default_rng(0)
     value = np.stack([rng.normal(size=(2, 20)), rng.lognormal(size=(2, 20))], axis=1)
     value[0, 0, 4] = value[1, 1, :3] = np.nan

@@ -50,7 +50,9 @@ SAMPLERS = {
 }
 
 
-@pytest.mark.parametrize("name", SAMPLERS)
+@pytest.mark.parametrize(
+    "name", [pytest.param(x, marks=[pytest.mark.slow] * (x == "numpyro")) for x in SAMPLERS]
+)
 def test_sampler_finds_the_posterior_and_its_output_smooths(model, truth, name):
     with model:
         idata = SAMPLERS[name]()

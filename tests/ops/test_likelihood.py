@@ -86,6 +86,7 @@ def test_exact_scan_agrees_with_its_kernel(student):
         np.testing.assert_allclose(one, other, rtol=1e-9, atol=1e-9, err_msg=name)
 
 
+@pytest.mark.slow
 def test_exact_scan_says_when_its_lattice_is_too_small():
     dist = gg.GEDGammaSV.dist(**P, steps=30, method="exact", engine="scan", grid_points=11)
     with pytest.raises(pm.logprob.utils.ParameterValueError, match="grid_points"):
@@ -95,8 +96,9 @@ def test_exact_scan_says_when_its_lattice_is_too_small():
 @pytest.mark.parametrize(
     ("method", "mode"),
     [
-        ("gamma", "NUMBA"),
+        ("gamma", "FAST_COMPILE"),
         ("exact", "FAST_COMPILE"),
+        pytest.param("gamma", "NUMBA", marks=pytest.mark.slow),
         pytest.param("gamma", "JAX", marks=pytest.mark.slow),
     ],
 )

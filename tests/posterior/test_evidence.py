@@ -89,6 +89,7 @@ def test_a_prior_cut_to_its_domain_is_renormalised(mark, by_hand):
     assert abs(factor["log_bayes_factor"]) < 4 * factor["standard_error"] < 0.1
 
 
+@pytest.mark.slow
 def test_verdict_near_a_threshold_holds_over_seeds():
     idata = fit(gg.log_returns(gg.load_exchange_rates()["GBP"]))
     checks = [gg.check_approximation(idata, random_seed=seed) for seed in range(3)]
