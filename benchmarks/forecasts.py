@@ -17,14 +17,15 @@ OTHERS = {
 }
 
 
-def ours(y, start, horizons=garch.HORIZONS, **options):
+def ours(y, start, horizons=garch.HORIZONS, simulations=garch.PATHS, **options):
     out = {}
     for horizon in horizons:
         test = gg.backtest(
             y,
             start=start,
             horizon=horizon,
-            simulations=garch.PATHS,
+            level=garch.LEVEL if horizon == 1 else garch.SUMMED_LEVEL,
+            simulations=None if horizon == 1 else simulations,
             max_draws=100,
             cores=1,
             **options,
@@ -47,9 +48,13 @@ def moving_days(name):
 def contest(name):
     warnings.simplefilter("ignore")
     y, start = moving_days(name)
-    results = {key: garch.by_arch(y, start, **options) for key, options in garch.MODELS.items()}
+    # arch averages variances where we take that of simulated sums, so it needs fewer paths.
+    results = {
+        key: garch.by_arch(y, start, simulations=500, **options)
+        for key, options in garch.MODELS.items()
+    }
     results |= {key: ours(y, start, [1], **options) for key, options in OTHERS.items()}
-    return pd.DataFrame(results | {RECOMMENDED: ours(y, start, **BEST)})
+    return pd.DataFrame(results | {RECOMMENDED: ours(y, start, simulations=1000, **BEST)})
 
 
 def gains(results, row, sign=1):
@@ -68,6 +73,7 @@ def tables():
     scores = gains(results, "log score")
     groups = {"all 41": scores, "Dow 30": scores.loc[dow()], "the other 11": scores.drop(dow())}
     summary = signed(pd.DataFrame({f"mean, {key}": x.mean() for key, x in groups.items()}))
+    summary["median"] = scores.median().map("{:+.1f}".format)
     summary["beats GJR-t on"] = (scores > 0).sum()
     summary["beats EGARCH on"] = scores.gt(scores["EGARCH skew-t"], axis=0).sum().replace(0, "")
     yield "scores", summary.rename_axis("model").reset_index()

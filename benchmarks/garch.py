@@ -11,7 +11,8 @@ MODELS = {
     "GJR-t": {"o": 1, "dist": "t"},
     "EGARCH skew-t": {"vol": "EGARCH", "o": 1, "dist": "skewt"},
 }
-HORIZONS, LEVEL, PATHS = (1, 5, 22), 0.01, 2000
+HORIZONS, PATHS = (1, 5, 22), 2000
+LEVEL, SUMMED_LEVEL = 0.01, 0.05  # Overlapping sums hold too few independent 1% breaches.
 
 
 def scored(y, start, horizon, mean, variance, bound=None):
@@ -24,7 +25,7 @@ def scored(y, start, horizon, mean, variance, bound=None):
     return out
 
 
-def by_arch(y, start, horizons=HORIZONS, **options):
+def by_arch(y, start, horizons=HORIZONS, simulations=PATHS, **options):
     """Return the mean one-day log score, and what `scored` gives at each horizon."""
     model = arch_model(y, rescale=False, **options)
     fitted = model.fit(last_obs=start, disp="off")
@@ -43,14 +44,14 @@ def by_arch(y, start, horizons=HORIZONS, **options):
         errors = law.ppf((np.arange(200_000) + 0.5) / 200_000, shape)
         options = {
             "method": "simulation",
-            "simulations": PATHS,
+            "simulations": simulations,
             "rng": lambda size: rng.choice(errors, size),
         }
         paths = fitted.forecast(horizon=max(horizons), start=start - 1, **options)
         for horizon in horizons[1:]:
             sums = paths.simulations.values[..., :horizon].sum(axis=2)
             total = paths.variance.to_numpy()[:, :horizon].sum(axis=1)
-            out |= scored(y, start, horizon, mean, total, np.quantile(sums, LEVEL, axis=1))
+            out |= scored(y, start, horizon, mean, total, np.quantile(sums, SUMMED_LEVEL, axis=1))
     return out
 
 
