@@ -50,8 +50,11 @@ SAMPLERS = {
 }
 
 
+SLOW = ("numpyro", "advi")
+
+
 @pytest.mark.parametrize(
-    "name", [pytest.param(x, marks=[pytest.mark.slow] * (x == "numpyro")) for x in SAMPLERS]
+    "name", [pytest.param(x, marks=pytest.mark.slow) if x in SLOW else x for x in SAMPLERS]
 )
 def test_sampler_finds_the_posterior_and_its_output_smooths(model, truth, name):
     with model:
@@ -100,6 +103,7 @@ def test_what_follows_sampling(model, truth):
         )
 
 
+@pytest.mark.slow
 def test_student_t_as_a_scale_mixture():
     y = gg.simulate(150, -0.1, 0.9, 0.01, nu=5, random_seed=2)["returns"].to_numpy()
     with pm.Model():
