@@ -104,14 +104,12 @@ def show(key, value):
 
 def results():
     figure, axes = plt.subplots(2, figsize=(9, 6), layout="constrained")
-    for i, (name, paper) in enumerate(
-        (("pound/dollar", "paper"), ("PETR3", "paper, 2001 to 2015"))
-    ):
+    for i, name in enumerate(("pound/dollar", "PBR")):
         ours, fits = study(centred(name))
         yield (
             name,
             [
-                {"quantity": key, "ours": show(key, ours[key]), paper: f"{x[i]}"}
+                {"quantity": key, "ours": show(key, ours[key]), "paper": f"{x[i]}"}
                 for key, x in PAPER.items()
             ],
         )
