@@ -17,7 +17,7 @@ from .common import QUIET, ROOT, best_seconds, centred, in_new_process
 from .kernels import model_call
 from .peers import smallest_ess
 
-RELEASE, ROUNDS = "86c44e0", 3
+RELEASE, ROUNDS = "86c44e0", 2
 
 
 def seconds(function):
