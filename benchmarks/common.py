@@ -95,9 +95,9 @@ def publish(key, rows, write):
     lines = [frame.columns, ["---"] * frame.shape[1], *frame.to_numpy()]
     table = "\n".join("| " + " | ".join(map(str, line)) + " |" for line in lines)
     print(f"\n{key}\n\n{table}", flush=True)
-    if write:
-        marker = f"<!-- table: {key} -->"
-        [path] = [x for x in ROOT.glob("docs/*.md") if marker in x.read_text(encoding="utf-8")]
-        before, rest = path.read_text(encoding="utf-8").split(marker)
-        after = rest[rest.index("<!-- end -->") :]
-        path.write_text(f"{before}{marker}\n\n{table}\n\n{after}", encoding="utf-8")
+    marker = f"<!-- table: {key} -->"
+    for path in ROOT.glob("docs/*.md") if write else ():
+        before, found, rest = path.read_text(encoding="utf-8").partition(marker)
+        if found:
+            after = rest[rest.index("<!-- end -->") :]
+            path.write_text(f"{before}{marker}\n\n{table}\n\n{after}", encoding="utf-8")
