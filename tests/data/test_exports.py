@@ -241,6 +241,8 @@ def test_packed_files_and_parquet(read, monkeypatch):
         (zipped(a="1", b="2"), "unpack the one"),
         (gzip.compress(b"1,2\n" * 99)[:20], "not a readable archive"),
     ],
+    # Archives hold the time of day, and pytest's workers must agree on the names.
+    ids=["json", "html", "xls", "two files in a zip", "cut gzip"],
 )
 def test_other_formats_are_named(read, content, message):
     with pytest.raises(ValueError, match=message):
