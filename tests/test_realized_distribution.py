@@ -42,7 +42,9 @@ def test_scan_agrees_with_the_reference():
     np.testing.assert_allclose(found, [expected["returns"], expected["measure"]], atol=1e-10)
 
 
-@pytest.mark.parametrize("mode", ["FAST_COMPILE", pytest.param("JAX", marks=pytest.mark.slow)])
+@pytest.mark.parametrize(
+    "mode", ["FAST_COMPILE", "NUMBA", pytest.param("JAX", marks=pytest.mark.slow)]
+)
 def test_batched_values_and_gradients_agree_with_the_reference(mode):
     point, rng = FULL | {"mu": 0.1, "scale": 1.3, "drift": 0.02}, np.random.default_rng(0)
     value = np.stack([rng.normal(size=(2, 20)), rng.lognormal(size=(2, 20))], axis=1)
