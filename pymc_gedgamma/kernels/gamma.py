@@ -8,11 +8,11 @@ from . import errors
 from . import gamma_step as step
 from .common import RHO, RHO_FAST, SIGMA2_FAST, Array, checked_steps, helper, in_domain, kernel, row
 from .gamma_step import BOTH, GAP, State
-from .special import softplus
+from .special import log_gamma_ratio, softplus
 
-# Rows of the tape, which is kept small: on a long series fresh memory costs more than the filter.
-# JUMP is L and SHARE is 1 - exp(-L). The last three exist only with a fast component.
-S, V, JUMP, SHARE, F, G, REST = range(7)
+# Rows of the tape, which spares the adjoint's loop every call. JUMP is L, SHARE is 1 - exp(-L), and
+# BY_V and BY_K are slopes of the log-gamma terms. The last three exist only with a fast component.
+M, VP, S, V, JUMP, SHARE, BY_V, BY_K, F, G, REST = range(11)
 
 
 @helper
@@ -38,7 +38,7 @@ def _forward(
     steps, law = len(drift), step.law_of(theta)
     e, measure = observed[:steps], observed[steps:]
     state, spread = step.start(theta)
-    before, settled = GAP, False
+    before, settled, by_v, by_k = GAP, False, 0.0, 0.0
     for t in range(steps, len(terms)):
         terms[t] = 0.0
     errors.log_sizes(e, law.kappa, terms)  # Each is read just before its term replaces it.
@@ -46,6 +46,7 @@ def _forward(
         kind = step.observed_at(e, measure, t)
         if kind != before or not settled:
             spread, settled = step.next_spread(law, spread, before, kind)
+            _, by_v, by_k = log_gamma_ratio(spread.vp, law.k)
         m, f = step.predict(law, state, drift[t], fast, levered)
         s, eps, before = m, 0.0, kind
         if kind == GAP:
@@ -53,12 +54,13 @@ def _forward(
         else:
             jump, tape[SHARE, t] = softplus(step.log_load(law, spread, m, terms[t]))
             (s, terms[t]), tape[JUMP, t] = step.see_return(law, spread, m, jump), jump
+            tape[BY_V, t], tape[BY_K, t] = by_v, by_k
             if kind == BOTH:
                 s, terms[steps + t], _ = step.see_measure(law, spread, s, e[t], measure[t])
             if levered:
                 eps = step.error_at(law, s, e[t])
         state = State(s, f + spread.g * (s - m), eps)
-        tape[S, t], tape[V, t] = s, spread.v
+        tape[M, t], tape[VP, t], tape[S, t], tape[V, t] = m, spread.vp, s, spread.v
         if fast:
             tape[F, t], tape[G, t], tape[REST, t] = state.f, spread.g, spread.rest
 

@@ -4,15 +4,16 @@
 """
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 
 from . import common, errors, lanes
 from . import gamma_step as step
 from .common import MISMATCH, Array, checked_steps, helper, in_domain, kernel
-from .gamma import JUMP, REST, SHARE, F, G, S, V, tape_rows
-from .gamma_step import BOTH, GAP, Law, State
-from .special import log1p_excess, log_gamma_ratio
+from .gamma import BY_K, BY_V, JUMP, REST, SHARE, VP, F, G, M, S, V, tape_rows
+from .gamma_step import BOTH, GAP, Law, Spread, State
+from .special import log1p_excess
 
 _at = Law._fields.index
 ALPHA, PHI, PHI_FAST, PULL, PULL_FAST = map(_at, ("alpha", "phi", "phi_fast", "pull", "pull_fast"))
@@ -22,6 +23,27 @@ FREE_NOISE, FREE_NOISE_FAST = map(_at, ("free_noise", "free_noise_fast"))
 XI, NOISE_U, TAU1, TAU2 = map(_at, ("xi", "noise_u", "tau1", "tau2"))
 
 Triple = tuple[float, float, float]
+
+
+class _Prediction(NamedTuple):
+    """A step's vp and g, and the gradient in all that was predicted for it."""
+
+    vp: float
+    g: float
+    d_m: float
+    d_f: float
+    d_vp: float
+    d_g: float
+    d_rest: float
+
+
+class _Outset(NamedTuple):
+    """What precedes the first step, and the slopes of ``ln C`` and ``ln psi`` in r."""
+
+    state: State
+    spread: Spread
+    c_slope: float
+    psi_slope: float
 
 
 @helper
@@ -56,11 +78,10 @@ def _to_noise(d: Array, before: int, total: float, fast: float) -> None:
 
 
 @helper
-def _through_spread(
-    law: Law, d: Array, old: Triple, vp: float, new_g: float, before: int, later: Triple
-) -> Triple:
+def _through_spread(law: Law, d: Array, old: Triple, before: int, later: _Prediction) -> Triple:
     """Return the gradient in the last v, g and rest, from that in vp and the new g and rest."""
-    (v, g, rest), (d_vp, d_g, d_fast) = old, later
+    (v, g, rest), vp, new_g = old, later.vp, later.g
+    d_vp, d_g, d_fast = later.d_vp, later.d_g, later.d_rest
     phi_fast, delta = law.phi_fast, law.phi_fast - law.phi
     b = law.phi + delta * g
     d_c = d_g / vp - 2.0 * new_g * d_fast
@@ -80,10 +101,12 @@ def _through_spread(
 
 
 @helper
-def _to_parameters(theta: Array, d: Array, d_s: float, d_start: Triple, out: Array) -> None:
+def _to_parameters(
+    theta: Array, d: Array, outset: _Outset, d_s: float, d_start: Triple, out: Array
+) -> None:
     """Go back through `law_of` and `start`."""
-    r, (state, spread), (d_v, d_g, d_rest) = theta[common.R], step.start(theta), d_start
-    _, _, c_slope, psi_slope = errors.constants(theta)
+    r, (d_v, d_g, d_rest) = theta[common.R], d_start
+    state, spread, c_slope, psi_slope = outset
     out[common.ALPHA], out[common.PHI], out[common.PHI_FAST] = d[ALPHA], d[PHI], d[PHI_FAST]
     out[common.R] = d[R] - d[K] / r**2 + d[LOG_C] * c_slope + d[LOG_PSI] * psi_slope
     out[common.KAPPA], out[common.XI] = r * d[KAPPA], d[XI]
@@ -125,9 +148,31 @@ def _units(filtered: Array, k: float, out: Array) -> None:
 
 
 @helper
+def _through_prediction(
+    law: Law, d: Array, state: State, old: Triple, before: int, later: _Prediction, fast: bool
+) -> tuple[State, Triple]:
+    """Return the gradient in the state, and in the v, g and rest, that a step left."""
+    d_m, d_f = later.d_m, later.d_f
+    d[ALPHA] += d_m
+    d[PULL] += d_m * state.eps
+    if not fast:
+        _to_noise(d, before, later.d_vp, 0.0)
+        d[PHI] += d_m * state.s + 2.0 * law.phi * old[0] * later.d_vp
+        return State(law.phi * d_m, 0.0, law.pull * d_m), (law.phi * law.phi * later.d_vp, 0.0, 0.0)
+    d[PHI] += d_m * (state.s - state.f)
+    d[PHI_FAST] += (d_m + d_f) * state.f
+    d[PULL_FAST] += d_f * state.eps
+    d_state = State(
+        s=law.phi * d_m,
+        f=law.phi_fast * d_f + (law.phi_fast - law.phi) * d_m,
+        eps=law.pull * d_m + law.pull_fast * d_f,
+    )
+    return d_state, _through_spread(law, d, old, before, later)
+
+
+@helper
 def _backward(
     observed: Array,
-    drift: Array,
     theta: Array,
     tape: Array,
     weight: Array,
@@ -135,53 +180,47 @@ def _backward(
     full: bool,
 ) -> None:
     """Fill the gradient of ``sum(weight * logp)`` in the observations, drift and parameters."""
-    (by_e, by_drift, by_theta), steps, law = outputs, len(drift), step.law_of(theta)
+    (by_e, by_drift, by_theta), steps, law = outputs, tape.shape[1], step.law_of(theta)
     e, measure, k = observed[:steps], observed[steps:] if full else observed[:0], law.k
-    fast = full and len(tape) > F
+    fast, levered = full and len(tape) > F, law.pull != 0.0 or law.pull_fast != 0.0
     log_size, unit = by_e, by_drift  # Borrowed: each entry is read before its result is written.
     errors.log_sizes(e, law.kappa, log_size)
     _units(tape[S], k, unit)
-    first, first_spread = step.start(theta)
-    d, levered = lanes.scratch(), law.pull != 0.0 or law.pull_fast != 0.0
-    ap = v = d_s = d_f = d_eps = d_v = d_g = d_rest = by_v = by_k = 0.0
-    settled, kind = -1.0, step.observed_at(e, measure, steps - 1)
+    first, spread = step.start(theta)
+    # Made now, since a call after the loop would keep the loop's sums out of the registers.
+    outset = _Outset(first, spread, *errors.constants(theta)[2:])
+    d, later = lanes.scratch(), _Prediction(1.0, 0.0, 0.0, 0.0, 0.0, 0.0, 0.0)
     for left in range(steps, 0, -1):
-        t, last_t = np.uint64(left - 1), np.uint64(left - 2)  # Unsigned indices need no wrapping.
-        last, old, before = first, (first_spread.v, first_spread.g, first_spread.rest), GAP
-        if t:
-            before = step.observed_at(e, measure, last_t)
-            eps = 0.0 if before == GAP else e[last_t] * unit[last_t]
-            last, old = State(tape[S, last_t], 0.0, eps), (tape[V, last_t], 0.0, 0.0)
-            if fast:
-                last = State(last.s, tape[F, last_t], eps)
-                old = old[0], tape[G, last_t], tape[REST, last_t]
-        m, s, g, d_e = step.predict(law, last, drift[t], fast, levered)[0], tape[S, t], 0.0, 0.0
-        vp = law.phi * law.phi * old[0] + (law.free_noise if before == GAP else law.noise)
+        t = np.uint64(left - 1)  # An unsigned index needs no wrapping.
+        kind, m, vp, s = step.observed_at(e, measure, t), tape[M, t], tape[VP, t], tape[S, t]
+        f, g, rest = (tape[F, t], tape[G, t], tape[REST, t]) if fast else (0.0, 0.0, 0.0)
+        state = State(s, f, 0.0 if kind == GAP else e[t] * unit[t])
+        (d_s, d_f, d_eps), (d_v, d_g, d_rest) = _through_prediction(
+            law, d, state, (tape[V, t], g, rest), kind, later, fast
+        )
         if fast:
-            vp, g, _ = step.predict_spread(law, old[0], old[1], old[2], before)
             d_s, d_g = d_s + g * d_f, d_g + (s - m) * d_f
-        d_m, d_vp = d_s, d_v
+        d_m, d_vp, d_e = d_s, d_v, 0.0
         if kind != GAP:
-            if abs(vp - settled) > 1e-14 * vp:
-                settled, (_, by_v, by_k) = vp, log_gamma_ratio(vp, k)
-                ap, v = 1.0 / vp, vp / (1.0 + k * vp)
+            ap, v = 1.0 / vp, tape[V, t]
             w, jump, share = weight[t], tape[JUMP, t], tape[SHARE, t]
-            d_e = d_eps * unit[t]
             if levered:
+                d_e = d_eps * unit[t]
                 d_s -= k * e[t] * d_e
                 d[K] -= s * e[t] * d_e
             if full and kind == BOTH:
-                s, later = m + jump - math.log1p(k * vp), (d_s, d_v, weight[steps + left - 1])
+                s, v = m + jump - math.log1p(k * vp), vp / (1.0 + k * vp)  # Before the measure.
+                known = d_s, d_v, weight[steps + left - 1]
                 d_s, d_v, extra, by_e[steps + left - 1] = _through_measure(
-                    law, d, s, v, e[t], measure[t], later
+                    law, d, s, v, e[t], measure[t], known
                 )
                 d_e += extra
-            d[K] += w * (by_k - m - jump) - v * (d_v * v + d_s)
+            d[K] += w * (tape[BY_K, t] - m - jump) - v * (d_v * v + d_s)
             d[LOG_C] += w
             d_load = (d_s - w * (ap + k)) * share
             d_m = d_s - w * k - d_load
             d_vp = d_v * (v * ap) ** 2 + ap * ((d_s - w * k) * share - d_s * k * v)
-            d_vp += w * (log1p_excess(jump, share) * ap * ap + by_v)
+            d_vp += w * (log1p_excess(jump, share) * ap * ap + tape[BY_V, t])
             if e[t] != 0.0:
                 d[LOG_PSI] += d_load
                 d[R] += d_load * log_size[t]
@@ -189,20 +228,10 @@ def _backward(
                 d_e += d_load * law.r / e[t]
         if fast:
             d_m -= g * d_f
-            d_v, d_g, d_rest = _through_spread(law, d, old, vp, g, before, (d_vp, d_g, d_rest))
-            d[PHI] += d_m * (last.s - last.f)
-            d[PHI_FAST] += (d_m + d_f) * last.f
-            d[PULL_FAST] += d_f * last.eps
-            d_eps = law.pull * d_m + law.pull_fast * d_f
-            d_f = law.phi_fast * d_f + (law.phi_fast - law.phi) * d_m
-        else:
-            _to_noise(d, before, d_vp, 0.0)
-            d[PHI] += d_m * last.s + 2.0 * law.phi * old[0] * d_vp
-            d_v, d_eps = law.phi * law.phi * d_vp, law.pull * d_m
-        d[ALPHA] += d_m
-        d[PULL] += d_m * last.eps
-        by_e[t], by_drift[t], d_s, kind = d_e, d_m, law.phi * d_m, before
-    _to_parameters(theta, d, d_s, (d_v, d_g, d_rest), by_theta)
+        by_e[t], by_drift[t], later = d_e, d_m, _Prediction(vp, g, d_m, d_f, d_vp, d_g, d_rest)
+    old = spread.v, spread.g, spread.rest
+    d_first, d_spread = _through_prediction(law, d, first, old, GAP, later, fast)
+    _to_parameters(theta, d, outset, d_first.s, d_spread, by_theta)
 
 
 @kernel
@@ -213,14 +242,14 @@ def gradient(
     steps, count, rows = checked_steps(e, drift, theta), len(theta), tape_rows(theta)
     if weight.shape != e.shape or len(e) != count or len(tape) != count * rows * steps:
         raise ValueError(MISMATCH)
-    by_e, by_drift, by_theta = np.zeros(e.shape), np.zeros((count, steps)), np.zeros(theta.shape)
+    by_e, by_drift = np.zeros(e.shape), np.zeros((count, steps))
+    by_theta = np.zeros(theta.shape)
     tapes = tape.reshape((count, rows, steps))
     for i in range(count):
         if steps and in_domain(theta[i]):
             outputs = by_e[i], by_drift[i], by_theta[i]
-            own = common.row(drift, i)
             if rows > F or e.shape[1] > steps:
-                _backward(e[i], own, theta[i], tapes[i], weight[i], outputs, True)
+                _backward(e[i], theta[i], tapes[i], weight[i], outputs, True)
             else:  # With a constant flag, the compiler drops all that one component has no use for.
-                _backward(e[i], own, theta[i], tapes[i], weight[i], outputs, False)
+                _backward(e[i], theta[i], tapes[i], weight[i], outputs, False)
     return by_e, by_drift, by_theta

@@ -51,7 +51,7 @@ def softplus(x: float) -> tuple[float, float]:
 def stirling_remainder(v: Any) -> Any:
     """Return what Stirling's formula leaves out of ``lnG(1 / v)``; takes tensors too."""
     w = v * v
-    tail = 1 / 1188 + w * (-691 / 360360 + w / 156)
+    tail = 1 / 1188 + w * (-691 / 360360 + w * (1 / 156))
     return v * (1 / 12 + w * (-1 / 360 + w * (1 / 1260 + w * (-1 / 1680 + w * tail))))
 
 
@@ -61,7 +61,7 @@ _remainder = helper(stirling_remainder)
 @helper
 def _remainder_slope(v: float) -> float:
     w = v * v
-    tail = 1 / 132 + w * (-691 / 32760 + w / 12)
+    tail = 1 / 132 + w * (-691 / 32760 + w * (1 / 12))
     return 1 / 12 + w * (-1 / 120 + w * (1 / 252 + w * (-1 / 240 + w * tail)))
 
 
@@ -69,7 +69,7 @@ def _remainder_slope(v: float) -> float:
 def log1p_excess(log1p: float, share: float) -> float:
     """Return ``log1p(x) - share`` for ``share = x / (1 + x)``, without cancellation."""
     if share < SMALL:
-        return share * share * (1 / 2 + share * (1 / 3 + share * (1 / 4 + share / 5)))
+        return share * share * (1 / 2 + share * (1 / 3 + share * (1 / 4 + share * (1 / 5))))
     return log1p - share
 
 
