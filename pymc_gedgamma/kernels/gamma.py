@@ -2,9 +2,7 @@
 
 import math
 
-import numpy as np
-
-from . import errors
+from . import errors, memory
 from . import gamma_step as step
 from .common import RHO, RHO_FAST, SIGMA2_FAST, Array, checked_steps, helper, in_domain, kernel, row
 from .gamma_step import BOTH, GAP, State
@@ -71,8 +69,8 @@ def log_densities(e: Array, drift: Array, theta: Array, keep: bool) -> tuple[Arr
 
     With a measure, a row of `e` and of the result has the returns' part and then the measure's.
     """
-    steps, logp = checked_steps(e, drift, theta), np.empty((len(theta), e.shape[1]))
-    tapes = np.empty((len(theta) if keep else 1, tape_rows(theta), steps))
+    steps, logp = checked_steps(e, drift, theta), memory.empty((len(theta), e.shape[1]))
+    tapes = memory.empty((len(theta) if keep else 1, tape_rows(theta), steps))
     for i in range(len(theta)):
         own, tape = theta[i], row(tapes, i)
         levered = own[RHO] != 0.0 or own[RHO_FAST] != 0.0

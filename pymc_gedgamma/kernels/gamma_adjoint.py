@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from . import common, errors, lanes
+from . import common, errors, lanes, memory
 from . import gamma_step as step
 from .common import MISMATCH, Array, checked_steps, helper, in_domain, kernel
 from .gamma import BY_K, BY_V, JUMP, REST, SHARE, VP, F, G, M, S, V, tape_rows
@@ -242,7 +242,7 @@ def gradient(
     steps, count, rows = checked_steps(e, drift, theta), len(theta), tape_rows(theta)
     if weight.shape != e.shape or len(e) != count or len(tape) != count * rows * steps:
         raise ValueError(MISMATCH)
-    by_e, by_drift = np.zeros(e.shape), np.zeros((count, steps))
+    by_e, by_drift = memory.zeros(e.shape), memory.zeros((count, steps))
     by_theta = np.zeros(theta.shape)
     tapes = tape.reshape((count, rows, steps))
     for i in range(count):

@@ -23,6 +23,7 @@ from .. import _compat
 from .._source import source_hash
 from ..kernels.common import plain
 from ..kernels.curvature import along_direction
+from ..kernels.memory import as_input
 from ..kernels.methods import FILTERS
 from .scans import Form, Tensor, scan
 
@@ -180,13 +181,15 @@ def _vectorize(op: _FilterOp, node: Apply, *inputs: Tensor) -> list[Tensor]:
 def _funcify(op: _FilterOp, **_: Any) -> tuple[Any, str]:
     log_densities, gradient = FILTERS[op.method].log_densities, FILTERS[op.method].gradient
 
-    # Copies give the kernels the one array type that they are cached for.
+    @numba_njit
+    def ready(array: Any) -> Any:
+        return as_input(np.ascontiguousarray(array))
+
     def run_filter(e: Any, drift: Any, theta: Any) -> Any:
-        return log_densities(e.copy(), drift.copy(), theta.copy(), True)
+        return log_densities(ready(e), ready(drift), ready(theta), True)
 
     def run_adjoint(e: Any, drift: Any, theta: Any, tape: Any, weight: Any) -> Any:
-        tape = np.ascontiguousarray(tape)
-        return gradient(e.copy(), drift.copy(), theta.copy(), tape, weight.copy())
+        return gradient(ready(e), ready(drift), ready(theta), ready(tape), ready(weight))
 
     functions: dict[type, Any] = {SVFilter: run_filter, SVAdjoint: run_adjoint}
     function = functions.get(type(op)) or along_direction(log_densities, gradient)

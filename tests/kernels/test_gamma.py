@@ -98,3 +98,14 @@ def test_one_step_density_integrates_to_one(method, changes):
     assert quad(density, -np.inf, mu)[0] + quad(density, mu, np.inf)[0] == pytest.approx(
         1, abs=1e-6
     )
+
+
+def test_series_long_enough_for_huge_pages():
+    y = np.resize(Y, 600_000)
+    terms = kernel_logp(y, **P)
+    # The filter forgets its start, so late rounds of the repeated series are all alike.
+    expected = reference.gamma_logp(y[:600], **P)
+    np.testing.assert_allclose(terms[:600], expected, rtol=1e-10)
+    np.testing.assert_allclose(terms[-60:], expected[-60:], rtol=1e-10)
+    up, down = (kernel_logp(y, **P | {"phi": P["phi"] + step}).sum() for step in (1e-6, -1e-6))
+    assert kernel_gradient(y, **P)["phi"] == pytest.approx((up - down) / 2e-6, rel=1e-6)

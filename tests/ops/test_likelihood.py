@@ -10,6 +10,8 @@ from pytensor.scan.op import Scan
 from reference import P
 
 import pymc_gedgamma as gg
+from pymc_gedgamma.kernels.common import pack
+from pymc_gedgamma.kernels.methods import FILTERS
 
 RNG = np.random.default_rng(0)
 Y = reference.process(30, **P)[0]
@@ -73,6 +75,18 @@ def test_every_backend_agrees_with_the_reference(mode, engine):
         zeros | {"r": 0.7},
     ):
         check_gamma(function, POINT | changes)
+
+
+@pytest.mark.parametrize("method", ["gamma", "exact"])
+def test_kernels_leave_their_inputs_alone(method):
+    kernels, theta = FILTERS[method], pack(P | {"kappa": 0.15, "rho": -0.5})[None]
+    inputs = [Y[None].copy(), POINT["drift"][None].copy(), theta]
+    before = [x.copy() for x in inputs]
+    inputs += [kernels.log_densities(*inputs, True)[1], DIRECTION[None].copy()]
+    before += [x.copy() for x in inputs[3:]]
+    kernels.gradient(*inputs)
+    for now, earlier in zip(inputs, before, strict=True):
+        np.testing.assert_array_equal(now, earlier)
 
 
 @pytest.mark.parametrize("student", [False, pytest.param(True, marks=pytest.mark.slow)])
