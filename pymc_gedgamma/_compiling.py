@@ -35,19 +35,30 @@ def announced(speak: bool) -> Iterator[None]:
         yield
 
 
-def compile_exact() -> None:
-    """Put the exact likelihood into the cache on disk."""
+def compile_for_summary(exact: bool) -> None:
+    """Put the forecast's kernel, and if asked the exact likelihood, into the cache on disk."""
     import numpy as np
 
-    from .kernels import common, exact
+    from .kernels import common, gamma_draws, gamma_lanes, gamma_step
+    from .kernels.exact import forward
 
     theta = common.pack({"alpha": 0.0, "phi": 0.5, "sigma2": 0.1})
-    exact.forward(np.ones(1), np.zeros(1), theta, False, np.empty(1))
+    gamma_draws.future(
+        last=np.ones((1, gamma_lanes.ROWS)),
+        before=gamma_step.GAP,
+        drift=np.zeros((1, 1)),
+        theta=theta[None],
+        given=np.empty((1, 0, 0)),
+        count=0,
+        rng=np.random.default_rng(0),
+    )
+    if exact:
+        forward(np.ones(1), np.zeros(1), theta, False, np.empty(1))
 
 
 @contextmanager
-def exact_alongside(wanted: bool) -> Iterator[Callable[[], None]]:
-    """If the cache proves empty, run `compile_exact` in a second process; yield a wait for it.
+def compiled_alongside(wanted: bool, exact: bool) -> Iterator[Callable[[], None]]:
+    """If the cache proves empty, run `compile_for_summary` in another process; yield a wait for it.
 
     A thread would not do, since Numba compiles one function at a time.
     """
@@ -55,7 +66,7 @@ def exact_alongside(wanted: bool) -> Iterator[Callable[[], None]]:
 
     def start() -> None:
         if wanted and not children:
-            code = f"from {__name__} import compile_exact; compile_exact()"
+            code = f"from {__name__} import compile_for_summary; compile_for_summary({exact})"
             # Without -P, the current folder would come first on its path.
             command, nothing = [sys.executable, "-P", "-c", code], subprocess.DEVNULL
             children.append(

@@ -11,8 +11,9 @@ from .terminal import say
 
 
 def _start_quickly() -> None:
-    """Collect less garbage: in a short process that is mostly imports, there is little."""
-    gc.set_threshold(200_000)
+    """Tune the interpreter for a short process of our own."""
+    sys.setswitchinterval(2e-4)  # Threads wait this long for the GIL after each kernel.
+    gc.set_threshold(200_000)  # Imports leave little garbage.
     atexit.register(gc.freeze)  # Spares the last collection.
 
 

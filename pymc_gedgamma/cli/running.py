@@ -16,10 +16,11 @@ import xarray as xr
 import pymc_gedgamma as gg
 
 from .._checks import probabilities
-from .._compiling import announced, exact_alongside
+from .._compiling import announced, compiled_alongside
 from .._files import write_atomically
 from .._threads import core_count
 from ..data.containers import label, periods_in_a_year
+from ..posterior.approximation import exact_comparison
 from ..posterior.overview import with_exact
 from .reading import Data, read
 from .terminal import printable, say
@@ -36,10 +37,9 @@ def _fit(data: Data, arguments: argparse.Namespace) -> Any:
     return fit(data.returns, random_seed=arguments.seed, progressbar=not arguments.json, **options)
 
 
-def _summary(idata: Any, checked: bool, wait: Callable[[], None], options: dict[str, Any]) -> Any:
-    summary = gg.summary(idata, check=False, **options)
+def _comparison(idata: Any, seed: int | None, wait: Callable[[], None]) -> xr.Dataset:
     wait()
-    return with_exact(summary, idata, random_seed=options["random_seed"]) if checked else summary
+    return exact_comparison(idata, None, None, seed, None, settle=False)
 
 
 def _plain(array: xr.DataArray) -> Any:
@@ -118,12 +118,14 @@ def run(arguments: argparse.Namespace) -> None:
     options = {"level": arguments.level, "periods_per_year": arguments.periods_per_year}
     options |= {"weights": arguments.weights, "log_units": "percent" if money else None}
     options |= {"units": "%" if percent else "", "random_seed": arguments.seed}
-    with announced(True), exact_alongside(checked and core_count(None) > 1) as wait:
+    shared = core_count(None) > 1 and not arguments.exact and arguments.errors != "t"
+    with announced(True), compiled_alongside(shared, checked) as wait:
         idata = _fit(data, arguments)
         write_atomically(result, idata.to_netcdf)
         # The kernels release the GIL, so the summary's work overlaps with drawing the plot.
-        with ThreadPoolExecutor(1) as pool:
-            pending = pool.submit(_summary, idata, checked, wait, options)
+        with ThreadPoolExecutor(2) as pool:
+            exact = pool.submit(_comparison, idata, arguments.seed, wait) if checked else None
+            pending = pool.submit(gg.summary, idata, check=False, **options)
             thinned = idata.sel(draw=slice(0, None, max(arguments.draws // 100, 1)))
             states = gg.smooth(thinned, paths=False)
             periods, _ = periods_in_a_year(idata["observed_data"]["y"], arguments.periods_per_year)
@@ -133,7 +135,7 @@ def run(arguments: argparse.Namespace) -> None:
                 arguments.annualise and periods,
             )
             write_atomically(picture, partial(_write_plot, thinned, states, units, annualize))
-            summary = pending.result()
+            summary = with_exact(pending.result(), exact.result()) if exact else pending.result()
     if arguments.json:
         print(_as_json(summary, files))
     else:

@@ -122,17 +122,10 @@ def _parameters(draws: Draws, fitted: Fitted, stored: bool) -> xr.Dataset:
     return table.rename_axis("parameter").to_xarray()
 
 
-def with_exact(
-    result: xr.Dataset,
-    idata: Any,
-    model: Any = None,
-    var_name: str | None = None,
-    random_seed: Any = None,
-    cores: int | None = None,
-) -> xr.Dataset:
-    """Put the exact posterior beside the parameters of a summary."""
-    exact = exact_comparison(idata, model, var_name, random_seed, cores, settle=False)
-    return result.assign(exact[["exact_mean", "exact_sd", "shift"]].reindex_like(result["mean"]))
+def with_exact(result: xr.Dataset, comparison: xr.Dataset) -> xr.Dataset:
+    """Put the exact posterior of an `exact_comparison` beside the parameters of a summary."""
+    columns = comparison[["exact_mean", "exact_sd", "shift"]]
+    return result.assign(columns.reindex_like(result["mean"]))
 
 
 def summary(
@@ -206,5 +199,6 @@ def summary(
     result = Summary(result.data_vars, result.coords, fitted.attrs | attrs)
     simple = fitted.measure is None and "half_life_fast" not in result and fitted.copula is None
     if check and fitted.method == "gamma" and simple and fitted.count >= 20:
-        return with_exact(result, idata, model, var_name, random_seed, cores)
+        comparison = exact_comparison(idata, model, var_name, random_seed, cores, settle=False)
+        return with_exact(result, comparison)
     return result
