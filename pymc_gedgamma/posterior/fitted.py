@@ -13,7 +13,7 @@ import xarray as xr
 
 from .. import _compat
 from .._checks import stream
-from .._threads import ordered_map
+from .._threads import core_count, ordered_map
 from ..inference.results import SAMPLE_DIMS
 from ..inference.spec import with_lag
 from ..kernels import errors
@@ -27,6 +27,7 @@ Result = TypeVar("Result")
 Inputs = dict[str, Array]  # theta, ar and the paths, with the draws or 1 on the first axis.
 Evaluate = Callable[[Array], Iterable[Inputs]]  # From the numbers of draws, for each series.
 _CHUNK_STEPS, _CHUNK_DRAWS, _CHUNK_SERIES = 300_000, 100, 16
+_STEPS_IN_HAND = 25_000_000  # Over all threads and draws; their tapes take about a gigabyte.
 
 
 @dataclass(frozen=True)
@@ -160,6 +161,7 @@ class Fitted:
         numbers = self.numbers
         steps = (self.steps + self.horizon) * -(-len(self.rows) // _CHUNK_SERIES)
         size = size or int(np.clip(_CHUNK_STEPS // steps, WIDTH, _CHUNK_DRAWS))
+        cores = min(core_count(cores), max(_STEPS_IN_HAND // (size * self.steps), 2))
 
         # Model graphs are evaluated here, in the calling thread, and the kernels in the others.
         def parts() -> Iterator[tuple[slice, int, Inputs]]:
