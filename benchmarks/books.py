@@ -1,6 +1,5 @@
 """Time and memory of the two stages of `fit_portfolio`."""
 
-import tempfile
 import time
 import warnings
 
@@ -9,7 +8,7 @@ import pandas as pd
 
 import pymc_gedgamma as gg
 
-from .common import POINT, QUIET, in_new_process, peak_megabytes, reference_table
+from .common import BEST, POINT, QUIET, in_new_process, peak_megabytes, reference_table
 
 
 def simulated(size, days):
@@ -20,27 +19,33 @@ def simulated(size, days):
     return pd.DataFrame((volatility * errors).T)
 
 
-def measure(size):
+def timed(function, *arguments, **options):
+    start = time.perf_counter()
+    return function(*arguments, **options), time.perf_counter() - start
+
+
+def measure(size, model):
     """Return the seconds of each stage and of the risk, and the peak memory, on one core."""
     warnings.simplefilter("ignore")
     frame = reference_table("dow30") if size == 30 else simulated(size, 2500)
-    options = {"cores": 1, **QUIET}
+    options = {"cores": 1, **QUIET, **model}
     gg.fit_portfolio(frame.iloc[:200, :2], **options)
-    with tempfile.TemporaryDirectory() as folder:
-        marks = [time.perf_counter()]
-        gg.fit_many(frame, output=folder, **options)
-        marks.append(time.perf_counter())
-        idata = gg.fit_portfolio(frame, output=folder, **options)  # Resumes after stage one.
-        marks.append(time.perf_counter())
-    gg.value_at_risk(idata, weights=dict.fromkeys(frame, 1 / size), cores=1)
-    return len(frame), np.diff([*marks, time.perf_counter()]).tolist(), peak_megabytes()
+    first = timed(gg.fit_many, frame, **options)[1]
+    idata, both = timed(gg.fit_portfolio, frame, **options)
+    risk = timed(gg.value_at_risk, idata, weights=dict.fromkeys(frame, 1 / size), cores=1)[1]
+    return len(frame), (first, both - first, risk), peak_megabytes()
 
 
 def tables():
     rows = []
-    for size in (30, 100):
-        days, seconds, memory = in_new_process(__name__, "measure", size)
+    for size, model in ((30, {}), (30, BEST), (100, {})):
+        days, seconds, memory = in_new_process(__name__, "measure", size, model)
+        row = {
+            "series": size,
+            "days": f"{days:,}",
+            "options": "recommended" if model else "default",
+        }
         times = zip(("stage one", "stage two", "`value_at_risk`"), seconds, strict=True)
-        row = {"series": size, "days": f"{days:,}"} | {name: f"{x:.1f} s" for name, x in times}
+        row |= {name: f"{x:.1f} s" for name, x in times}
         rows.append(row | {"peak MB": f"{memory:,.0f}"})
     yield "books", rows

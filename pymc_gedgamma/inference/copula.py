@@ -10,7 +10,7 @@ from ..parameters import COPULA, PARAMETERS
 from .priors import Prior
 from .target import Target, Values
 
-MAX_BLOCK = 16  # A day's density costs the cube of the number of series.
+MAX_WHOLE, _BLOCK = 16, 8  # A day's density costs the cube of the number of series.
 _MIN_EIGENVALUE = 1e-6
 
 
@@ -35,7 +35,7 @@ def long_run_correlation(scores: Array) -> Array:
     """Return ``Qbar`` from scores over (time, series).
 
     Gaps are filled by EM, since correlations taken pair by pair need not form a valid matrix.
-    Beyond `MAX_BLOCK` series the entries are shrunk towards their mean, by the share of their
+    Beyond `MAX_WHOLE` series the entries are shrunk towards their mean, by the share of their
     spread that is sampling noise (Schäfer and Strimmer, 2005).
     """
     scores = np.clip(scores[~np.isnan(scores).all(axis=1)], -copula.MAX_SCORE, copula.MAX_SCORE)
@@ -47,7 +47,7 @@ def long_run_correlation(scores: Array) -> Array:
         if np.abs(covariance - last).max() < 1e-4:
             break
     correlation = copula.to_correlations(covariance)
-    if size <= MAX_BLOCK:
+    if size <= MAX_WHOLE:
         return correlation
     pairs, seen = np.triu_indices(size, 1), 1.0 * ~np.isnan(scores)
     values, overlaps = correlation[pairs], np.maximum((seen.T @ seen)[pairs], 1)
@@ -58,11 +58,12 @@ def long_run_correlation(scores: Array) -> Array:
 class CopulaTarget(Target):
     """The posterior of a, b and nu, with ``a + b < 1``.
 
-    Beyond `MAX_BLOCK` series the likelihood is a composite one: a product over disjoint blocks.
+    Beyond `MAX_WHOLE` series the likelihood is a composite one: a product over disjoint blocks.
     """
 
     def __init__(self, scores: Array, target: Array, cores: int | None) -> None:
-        count, self.cores = -(-scores.shape[1] // MAX_BLOCK), cores
+        size, self.cores = scores.shape[1], cores
+        count = 1 if size <= MAX_WHOLE else -(-size // _BLOCK)
         self.blocks = [(scores[:, i::count], target[i::count, i::count]) for i in range(count)]
         self.priors = [Prior(*PARAMETERS[name].prior) for name in COPULA]  # type: ignore[misc]
         self.start, self.spread = self.starts()[0], np.full(3, 0.2)
@@ -82,7 +83,9 @@ class CopulaTarget(Target):
         total += np.log(a * b * (1 - a - b) * (nu - 2))  # The Jacobian.
 
         def likelihood(theta: Array) -> Array:
-            return np.sum([copula.run(*block, theta)[0] for block in self.blocks], axis=(0, 1))
+            table = copula.variate_table(theta)
+            terms = [copula.run(*block, theta, table=table)[0] for block in self.blocks]
+            return np.sum(terms, axis=(0, 1))
 
         parts = np.split(np.column_stack(values), range(32, len(z), 32))
         total += np.concatenate(list(ordered_map(likelihood, parts, self.cores)))

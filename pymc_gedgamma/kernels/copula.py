@@ -38,7 +38,7 @@ def _t_variate(table: Array, first: int, score: float) -> Any:
     u, at = place - cell, cell * count + first
     outer = (u + 1) * load(table, at + 3 * count) - (u - 2) * load(table, at)
     inner = (u - 1) * load(table, at + count) - u * load(table, at + 2 * count)
-    return score * lanes.exp(outer * (u * (u - 1) / 6) + inner * ((u + 1) * (u - 2) / 2))
+    return score * lanes.exp(outer * (u * (u - 1) * (1 / 6)) + inner * ((u + 1) * (u - 2) / 2))
 
 
 @helper
@@ -68,7 +68,7 @@ def _day(
     first: int,
 ) -> Any:
     """Fill the factor's observed columns, and return the log density without its constant."""
-    size, stride = len(scores), factor.shape[1]
+    size, stride, per_nu = len(scores), factor.shape[1], 1.0 / nu
     rows = size + 1 if seen == size else size + 2
     logp, volume, margins = lanes.splat(0.0), lanes.splat(1.0), lanes.splat(1.0)
     for j in range(seen):
@@ -81,7 +81,7 @@ def _day(
             else:
                 entry = deviation * x if i == size else deviation * score
             store(factor, i * stride + WIDTH * j, (entry - _dot(factor, i, j, j)) * per_pivot)
-        volume, margins = volume * (left / own), margins * (1.0 + x * x / nu)
+        volume, margins = volume * (left / own), margins * (1.0 + x * x * per_nu)
         if j % 8 == 7 or j == seen - 1:  # Longer products could overflow.
             logp += 0.5 * ((nu + 1.0) * lanes.log(margins) - lanes.log(volume))
             volume, margins = lanes.splat(1.0), lanes.splat(1.0)
@@ -151,15 +151,23 @@ def _sweep(
     return terms, last
 
 
-def run(scores: Array, target: Array, theta: Array, kept: int = 0) -> tuple[Array, Array, Array]:
-    """Filter scores over (time, series) under rows of a, b and nu.
+def variate_table(theta: Array) -> Array:
+    """Return g at the nodes, for rows of a, b and nu."""
+    nu = side_by_side(theta, len(theta))[2]
+    return np.log(t_variates(_NODES[:, None], nu) / _NODES[:, None])
+
+
+def run(
+    scores: Array, target: Array, theta: Array, kept: int = 0, table: Array | None = None
+) -> tuple[Array, Array, Array]:
+    """Filter scores over (time, series) under rows of a, b and nu, and their `variate_table`.
 
     Returns the log densities over (time, draws), each draw's Q for the step after the data, and
     the first draw's Q on the last `kept` steps.
     """
     count, size = len(theta), scores.shape[1]
     columns, history = side_by_side(theta, count), np.empty((kept, size, size))
-    table = np.log(t_variates(_NODES[:, None], columns[2]) / _NODES[:, None])
+    table = variate_table(theta) if table is None else table
     clipped = plain(np.clip(scores, -MAX_SCORE, MAX_SCORE))
     terms, last = _sweep(clipped, plain(target), columns, table, history)
     seen, half = np.arange(size + 1)[:, None], theta[:, 2] / 2

@@ -19,10 +19,16 @@ from .mixture import Mixtures
 from .paths import to_returns
 from .pointwise import pooled_residuals
 
-SCORE_DRAWS, COPULA_DRAWS = 100, 32
+COPULA_DRAWS = 32
 GRID = np.linspace(-copula.MAX_SCORE, copula.MAX_SCORE, 513)  # Of scores, for interpolation.
 _NODES = np.linspace(-6, 6, 121)
 _TOLERANCE = 1e-4
+
+
+def _score_draws(rows: Array) -> int:
+    """Return how many draws to average scores over; fewer do where the posteriors are narrow."""
+    shortest = int(np.sum(~np.isnan(rows), axis=1).min())
+    return int(np.clip(100_000 // max(shortest, 1), 32, 100))
 
 
 def all_scores(
@@ -32,7 +38,8 @@ def all_scores(
     known = np.empty((0, len(fitted.rows))) if known is None else known[: fitted.steps]
     if len(known) == fitted.steps:
         return known
-    later = replace(fitted, start=len(known), horizon=0).thinned(SCORE_DRAWS)
+    count = _score_draws(fitted.rows[:, : len(known) or None])  # Later days have no say in it.
+    later = replace(fitted, start=len(known), horizon=0).thinned(count)
     return np.r_[known, pooled_residuals(later, cores, size)["normal_score"].T]
 
 

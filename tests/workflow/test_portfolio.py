@@ -21,16 +21,16 @@ def unit_diagonal(q):
     return q / np.sqrt(np.outer(np.diag(q), np.diag(q)))
 
 
-def simulated_scores(days, a, b, nu, seed):
-    rng, q, rows = np.random.default_rng(seed), TARGET, []
+def simulated_scores(days, a, b, nu, seed, target=TARGET):
+    rng, q, rows = np.random.default_rng(seed), target, []
     for _ in range(days):
         x = (
             np.linalg.cholesky(unit_diagonal(q))
-            @ rng.normal(size=3)
+            @ rng.normal(size=len(q))
             / np.sqrt(rng.chisquare(nu) / nu)
         )
         rows.append(special.ndtri(special.stdtr(nu, x)))
-        q = (1 - a - b) * TARGET + a * np.outer(rows[-1], rows[-1]) + b * q
+        q = (1 - a - b) * target + a * np.outer(rows[-1], rows[-1]) + b * q
     return np.array(rows)
 
 
@@ -73,6 +73,17 @@ def test_parameters_are_recovered_and_gaps_leave_the_correlations_unbiased():
         copula.to_correlations(copula.run(x, TARGET, truth, 4500)[2]) for x in (scores, holed)
     )
     assert np.abs((ragged - whole).mean(axis=0)).max() < 0.01
+
+
+def test_composite_likelihood_recovers_the_parameters():
+    truth = {"copula_a": 0.02, "copula_b": 0.96, "copula_nu": 10.0}
+    scores = simulated_scores(2000, *truth.values(), 1, 0.4 + 0.6 * np.eye(20))
+    target = CopulaTarget(scores, long_run_correlation(scores), 1)
+    assert sum(block.shape[1] for block, _ in target.blocks) == 20 and len(target.blocks) > 1
+    values = sample(target, Settings(200, 200), np.random.SeedSequence(1), 1).values
+    # The blocks share their days, so the posterior is too narrow to serve as the yardstick.
+    for name, tolerance in {"copula_a": 0.003, "copula_b": 0.01, "copula_nu": 1.5}.items():
+        assert values[name].mean() == pytest.approx(truth[name], abs=tolerance)
 
 
 def test_shrinking_brings_a_large_matrix_nearer_the_truth():
