@@ -6,7 +6,8 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from .cells import PREVIEW, date_index, is_date, is_missing, is_number, key, mostly, parse_dates
+from .cells import PREVIEW, is_date, is_missing, is_number, key, mostly
+from .date_text import date_index, parse_dates
 
 DATE_NAME = "(observation|trade|trading|local|gmt|utc)?(date|datum|fecha|time|day|period)+(stamp)?"
 _CLOCK = r"(?i)\d?\d:\d\d(:\d\d(\.\d+)?)?( ?[ap]m)?"
