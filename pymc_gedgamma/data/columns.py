@@ -14,7 +14,7 @@ from .._checks import warn
 from .cells import PREVIEW, decimal_marks, is_gap, is_missing, is_number, key, mostly, parse_numbers
 from .codes import without_codes
 from .containers import as_series, label
-from .dates import counts_rows, falling_years, find_dates, read_dates
+from .dates import counts_rows, falling_years, find_dates, read_dates, warn_of_disorder
 from .tables import Layout
 
 _PREFERRED = (
@@ -43,7 +43,10 @@ def _refuse_splicing(others: list[pd.Series], dates: pd.Index) -> None:
             "different assets, choose one with --symbol (symbol=)."
         )
     for cells in named + repeating if twice else ():
-        if pd.MultiIndex.from_arrays([dates, cells]).duplicated().sum() < twice / 2:
+        left = pd.MultiIndex.from_arrays([dates, cells]).duplicated().sum()
+        # Prices and sizes also tell most trades of one second apart.
+        panel = 4 * twice > len(dates) and cells.value_counts().median() >= 10
+        if left < twice / 2 and (_holds_symbols(cells) or panel):
             raise ValueError(
                 f"The file has a row for each date and {cells.name!r}. Choose with --symbol "
                 f"(symbol=), from {list(cells.unique()[:20])}."
@@ -199,5 +202,6 @@ class Table:
             dates = read_dates(rows, places, self.dayfirst)
             others = [x for i, (_, x) in enumerate(rows.items()) if i not in (place, *places)]
             _refuse_splicing(others, dates)
+            warn_of_disorder(dates)
             values = as_series(values.set_axis(dates), "The file")
         return without_codes(values, self.layout.notes)

@@ -3,38 +3,56 @@
 import re
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
-_MONTH = r"(?:jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*\.?"
+_MONTHS = ("jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec")
+_MONTH = rf"(?:{'|'.join(_MONTHS)})[a-z]*\.?"
 _CLOCK = r"(?:[ t,]+\d{1,2}:\d\d.*)?"
-_NUMERIC_DATE = rf"(\d{{1,4}}) ?[-/.] ?(\d{{1,2}}) ?[-/.] ?(\d{{1,4}})({_CLOCK})"
-_NAMED_DATE = rf"(?:[a-z]+,? )?(?:\d{{1,2}}[a-z.]*[- /])?{_MONTH}[- /]\d[\d,a-z /-]*{_CLOCK}"
+_NUMERIC_DATE = rf"(\d{{1,4}}) ?[-/.] ?(\d{{1,2}}) ?[-/.] ?(\d{{1,4}})\.?({_CLOCK})"
+_NAMED_DATE = rf"(?:[a-z]+,? )?(?:\d{{1,4}}[a-z.]*[- /])?{_MONTH}[- /]\d[\d,a-z /-]*{_CLOCK}"
 _JOINED_DATE = rf"(\d\d?)({_MONTH})(\d\d|\d{{4}})(?::(?=\d))?( ?\d\d:\d\d.*)?"
 _COMPACT_CLOCK = r"[ t]?[0-2]\d[0-5]\d(?:[0-5]\d(?:\d{3})?)?|[ t]\d?\d:\d\d.*"
 _COMPACT_DATE = rf"(?:1[89]|20)\d\d(?:0[1-9]|1[0-2])(?:[0-3]\d(?:{_COMPACT_CLOCK})?)?"
 _EASTERN_DATE = r"(\d{4}) ?[年년] ?(\d\d?) ?[月월] ?(\d\d?) ?[日일]"
+_NAMED_MONTH = rf"{_MONTH}[- /']*(?:\d\d){{1,2}}|(?:\d\d){{1,2}}[- /]?{_MONTH}"
+_YEAR = r"((?:1[5-9]|20)\d\d)"
+_YEAR_MONTH, _MONTH_YEAR = rf"{_YEAR} ?[-/m年] ?(\d\d?)月?", rf"(\d\d?)[-/]{_YEAR}"
+_YEAR_QUARTER, _QUARTER_YEAR = rf"{_YEAR}[- ]?q([1-4])", rf"q([1-4])[- ]{_YEAR}"
 _ZONE = r"(?<=:\d\d)((?:\.\d+)?(?: ?[ap]m)?) ?(?:z|(?:utc|gmt)?(?:[-+]\d\d?(?::?\d\d)?)?)$"
-_REWRITES = (
+_REWRITES: tuple[tuple[str, Any], ...] = (
     (_ZONE, r"\1"),
     (f"^{_EASTERN_DATE}", r"\1-\2-\3"),
     (f"^{_JOINED_DATE}$", r"\1 \2 \3 \4"),
-    (r"^(\d{4})-?(\d\d)$", r"\1-\2-01"),
+    (f"^{_MONTH_YEAR}$", r"\2-\1"),
+    (f"^{_YEAR_MONTH}$", r"\1-\2-01"),
+    (f"^{_QUARTER_YEAR}$", r"\2q\1"),
+    (f"^{_YEAR_QUARTER}$", lambda found: f"{found[1]}-{3 * int(found[2]) - 2}-01"),
+    (r"^(\d{4})(\d\d)$", r"\1-\2-01"),
     (r"^(\d{8})[ t]?(\d\d)(\d\d)(\d\d)(\d*)$", r"\1 \2:\3:\4.\g<5>0"),
     (r"^(\d{8})[ t]?(\d\d)(\d\d)$", r"\1 \2:\3"),
     (r"^(\d{4})(\d\d)(\d\d)(?!\d)", r"\1-\2-\3"),
 )
-DATE = re.compile(
-    "|".join(
-        (_NUMERIC_DATE, _NAMED_DATE, _JOINED_DATE, _COMPACT_DATE, _EASTERN_DATE, r"\d{4}-\d\d")
-    )
-)
+_DAYS = (_NUMERIC_DATE, _NAMED_DATE, _JOINED_DATE, _COMPACT_DATE, _EASTERN_DATE)
+_PERIODS = (_NAMED_MONTH, _YEAR_MONTH, _MONTH_YEAR, _YEAR_QUARTER, _QUARTER_YEAR, r"\d{4}-\d\d")
+DATE = re.compile("|".join(_DAYS + _PERIODS))
+
+
+def _with_century(year: pd.Series) -> pd.Series:
+    """Complete years of two digits: the latest that is not in the future, unless the rows differ.
+
+    In a series that starts a hundred years ago, that rule jumps by 99 from one row to the next.
+    """
+    full = year + np.where(year + 2000 > pd.Timestamp.now().year + 1, 1900, 2000)
+    steps = full.diff()
+    shift = (-100 * np.sign(steps)).where(steps.abs() == 99, 0).cumsum()
+    return year.where(year >= 100, full + shift - shift.max())
 
 
 def _from_parts(parts: pd.DataFrame, order: tuple[int, int, int]) -> pd.Series:
     year, month, day = (parts[i].astype(float) for i in order)
-    century = (year + 2000 > pd.Timestamp.now().year + 1).map({True: 1900, False: 2000})
-    year = year.where(year >= 100, year + century)
-    return pd.to_datetime(pd.DataFrame({"year": year, "month": month, "day": day}), errors="coerce")
+    fields = pd.DataFrame({"year": _with_century(year), "month": month, "day": day})
+    return pd.to_datetime(fields, errors="coerce")
 
 
 def _in_order(dates: pd.Series) -> bool:
@@ -62,6 +80,50 @@ def _numeric_dates(parts: pd.DataFrame, dayfirst: bool | None) -> pd.Series:
     return readings[0]
 
 
+def _named_parts(cell: str) -> tuple[str, str, str, str, bool] | None:
+    """Split a date that names its month into day, month, year and clock, or year first.
+
+    The last entry tells whether it has only two digits beside the month, taken for the year.
+    """
+    date, clock = re.fullmatch(f"(.*?)({_CLOCK})", cell, re.DOTALL).groups()  # type: ignore[union-attr]
+    name, numbers = re.search(_MONTH, date), re.findall(r"\d+", date)
+    if not name or not DATE.fullmatch(cell):
+        return None
+    month = str(_MONTHS.index(name[0][:3]) + 1)
+    if len(numbers) == 1 and not clock:
+        return "1", month, numbers[0], "", len(numbers[0]) < 4
+    if len(numbers) == 2 and len(numbers[1]) <= 2:
+        return numbers[0], month, numbers[1], clock, False
+    return None
+
+
+def _named_dates(text: pd.Series) -> pd.Series:
+    """Read dates that name their month. Left to pandas, a short or absent year would be guessed."""
+    split = text.map(_named_parts).dropna()
+    rest = text.drop(split.index)
+    whole = rest.map(lambda cell: bool(DATE.fullmatch(cell) and re.search(r"\d{4}", cell)))
+    dates = pd.to_datetime(rest.where(whole.astype(bool)), format="mixed", errors="coerce")
+    if split.empty:
+        return dates
+    parts = pd.DataFrame(split.tolist(), split.index)
+    day_first, year_first = _from_parts(parts, (2, 1, 0)), _from_parts(parts, (0, 1, 2))
+    own = year_first.where(parts[0].str.len() == 4, day_first)
+    if parts[4].any() and not _in_order(own):  # So May-12 is a day, in an unknown year.
+        own = own.mask(parts[4])
+    elif not _in_order(own) and _in_order(year_first):
+        own = year_first
+    return _joined(text, own + _time_of_day(parts[3]), dates)
+
+
+def _time_of_day(clock: pd.Series) -> pd.Series:
+    text = "2000-01-01 " + clock.fillna("").str.lstrip(" t,")
+    return pd.to_datetime(text, format="mixed", errors="coerce") - pd.Timestamp("2000-01-01")
+
+
+def _joined(cells: pd.Series, some: pd.Series, others: pd.Series) -> pd.Series:
+    return pd.concat([some, others]).loc[cells.index] if len(others) else some
+
+
 def date_index(dates: Any) -> pd.DatetimeIndex:
     """Return dates in this pandas' usual resolution, so that they equal those a user makes."""
     index = pd.DatetimeIndex(dates, name="date")
@@ -77,17 +139,14 @@ def parse_dates(cells: pd.Series, dayfirst: bool | None) -> pd.DatetimeIndex:
     for pattern, plain in _REWRITES:
         text = text.str.replace(pattern, plain, regex=True)
     parts = text.str.extract(f"^{_NUMERIC_DATE}$").dropna(subset=0)
-    named = text.drop(parts.index)
-    dates = pd.to_datetime(
-        named.where(named.map(DATE.fullmatch).notna()), format="mixed", errors="coerce"
-    )
+    dates = _named_dates(text.drop(parts.index))
     if len(parts):
-        clock = parts[3].fillna("").str.lstrip(" t,")
-        times = pd.to_datetime("2000-01-01 " + clock, format="mixed", errors="coerce")
-        numeric = _numeric_dates(parts, dayfirst) + (times - pd.Timestamp("2000-01-01"))
-        dates = pd.concat([numeric, dates]).loc[cells.index] if len(named) else numeric
+        dates = _joined(text, _numeric_dates(parts, dayfirst) + _time_of_day(parts[3]), dates)
     for row in dates.index[dates.isna()][:1]:
-        raise ValueError(f"Row {row} has {cells[row]!r} where a date should be. Mend or remove it.")
+        raise ValueError(
+            f"Row {row} has {cells[row]!r} where a date should be. Mend it to a form such as "
+            "2021-03-31, or remove it."
+        )
     if not dates.is_unique and cells.is_unique:  # The hour in which clocks go back repeats.
         zones = cells.str.extract(r":\d\d.*([-+])(\d\d):?(\d\d)$").fillna({0: "+", 1: "0", 2: "0"})
         minutes = (zones[0] + zones[1]).astype(int) * 60 + (zones[0] + zones[2]).astype(int)

@@ -6,11 +6,15 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
+from .._checks import warn
 from .cells import PREVIEW, is_date, is_missing, is_number, key, mostly
+from .containers import label
 from .date_text import date_index, parse_dates
 
 DATE_NAME = "(observation|trade|trading|local|gmt|utc)?(date|datum|fecha|time|day|period)+(stamp)?"
 _CLOCK = r"(?i)\d?\d:\d\d(:\d\d(\.\d+)?)?( ?[ap]m)?"
+_YEAR_FIRST = r"(?P<year>(?:1[89]|20)\d\d)\.(?P<month>\d\d|1)"
+_YEAR_LAST = r"(?P<month>\d\d?)\.(?P<year>(?:1[89]|20)\d\d)"
 _NEARLY_ALL = 0.9  # A few bad cells must not hide a column of dates; reading it names them.
 _EXCEL = (1e4, 8e4)  # Its day numbers from 1927 to 2119.
 _EPOCH_UNITS = {"s": 5e9, "ms": 5e12, "us": 5e15, "ns": 5e18}  # Each reaches the year 2128.
@@ -63,8 +67,23 @@ def _is_short_date(cells: pd.Series) -> bool:
     return any(text.str.fullmatch(form).all() for form in forms) and text.nunique() > 4
 
 
+def _dotted_months(cells: pd.Series) -> pd.Series | None:
+    """Write 2014.12 or 12.2014 as 2014-12, if the whole column is so and has many months."""
+    for form in (_YEAR_FIRST, _YEAR_LAST):
+        if not re.fullmatch(form, next(iter(cells), "")):
+            continue
+        parts = cells.str.extract(f"^{form}$")
+        # As a number, October loses its last zero.
+        month = parts["month"].replace("1", "10") if form == _YEAR_FIRST else parts["month"]
+        if month.astype(float).between(1, 12).all() and month.nunique() > 6:
+            return parts["year"] + "-" + month.str.zfill(2)
+    return None
+
+
 def _is_numbered_time(cells: pd.Series) -> bool:
     """Tell whether numbers advance as short dates, day numbers or Unix times do."""
+    if _dotted_months(cells) is not None:
+        return True
     values = _numbers(cells)
     steps = np.diff(values)[np.diff(values) != 0]
     # A table with a row per date and ticker turns back now and then.
@@ -118,7 +137,7 @@ def _candidate(place: int, column: pd.Series) -> Candidate:
     numeric, looks, counter = mostly(is_number(cells)), is_date(cells), counts_rows(cells)
     written = mostly(looks) and (place == 0 or named or not numeric or looks.mean() >= _NEARLY_ALL)
     # Dates in a form that we cannot read must not pass for labels: they may be newest first.
-    patterned = mostly(cells.str.contains(r"\d\D+\d|[^\W\d]{3}\W?\d\d"))
+    patterned = mostly(cells.str.contains(r"\d\D+\d|[^\W\d]{3}\W{0,2}\d\d"))
     return Candidate(
         written=bool(written),
         varied=bool(written) and cells.nunique() > 1,
@@ -186,7 +205,9 @@ def read_dates(
     columns = [table.iloc[:, i] for i in places]
     text = _from_parts(*columns) if len(columns) > 1 else columns[0]
     if not (looks := is_date(text)).all():
-        if _is_short_date(text):
+        if (months := _dotted_months(text)) is not None:
+            text = months
+        elif _is_short_date(text):
             text = text.str.zfill(6).str.replace(r"^(\d\d)(\d\d)(\d\d)$", r"\1-\2-\3", regex=True)
         elif text.str.fullmatch(r"[0-3]?\d[0-3]\d(19|20)\d\d").all():
             text = text.str.zfill(8).str.replace(r"(\d\d)(\d\d)(\d{4})", r"\1-\2-\3", regex=True)
@@ -198,10 +219,27 @@ def read_dates(
 
 
 def falling_years(table: pd.DataFrame) -> bool:
-    """Tell whether a table without dates has a column of years that runs backwards."""
+    """Tell whether a table without dates has years that run backwards, whole or as in 1991.25."""
     for name, cells in table.items() if table.shape[1] > 1 else ():
-        steps = np.diff(_numbers(cells))
-        falling = (steps < 0).all() if key(name) == "year" else (steps == -1).all()
-        if len(steps) > 1 and falling and _within(cells, 1500, 2100):
+        steps = np.diff(years := _numbers(cells))
+        if len(steps) < 2 or (steps >= 0).any() or not 1500 <= years[-1] < years[0] <= 2100:
+            continue
+        # No price falls twenty times in a row by so little.
+        if key(name) == "year" or (steps == -1).all() or (len(steps) >= 20 and steps.min() >= -1):
             return True
     return False
+
+
+def warn_of_disorder(dates: pd.Index) -> None:
+    """Warn of dates that mostly run one way but often turn back.
+
+    Joined files turn back seldom, and shuffled rows half the time. Misread dates lie between.
+    """
+    steps = np.sign(np.diff(dates.to_numpy()).astype(float))
+    back = np.flatnonzero(steps == -np.sign(steps.sum()))
+    if max(2, 0.03 * len(steps)) < len(back) < 0.25 * len(steps):
+        warn(
+            f"The dates turn back {len(back)} times, first from {label(dates[back[0]])} to "
+            f"{label(dates[back[0] + 1])}, and the rows were sorted. Check them: a spreadsheet may "
+            "have swapped days and months."
+        )

@@ -46,7 +46,8 @@ def _split(text: str, decimal: str | None) -> tuple[list[list[str]], str]:
     bare = r"^[-+\u2212]?(\d{1,6}|\d{1,3}\.\d{3}),\d+(e-?\d+)? ?%?$"
     if delimiter == "," and in_most(bare) and (decimal == "," or not _is_two_columns(lines)):
         delimiter = None
-    if delimiter is None and in_most(r'^\S*\d"? +"?[-+]?[\d.]+([ "-]|$)'):
+    spaced = r'^\S*\d"? +"?[-+]?[\d.]+([ "-]|$)|^\S+ +"?\d[\d./-]{5,}"? +"?[-+]?[\d.]+'
+    if delimiter is None and in_most(spaced):
         return [[cell.strip('"') for cell in line.split()] for line in text.splitlines()], " "
     try:
         rows = csv.reader(
@@ -110,7 +111,9 @@ def _header(above: pd.DataFrame, busy: pd.Index) -> tuple[list[str] | None, pd.D
     worded = rows[_valued(rows[busy]).mean(axis=1) < 0.5]
     rows = worded if len(worded) else rows
     filled = filled[rows.index]
-    full = rows[filled >= filled.max() - (len(busy) > 2)]
+    # Under a blank line, a row that lacks only the dates' name outranks prose with commas in it.
+    fresh = (rows.iloc[:, 0] == "") & ~(rows.index - 1).isin(above.index)
+    full = rows[(filled >= filled.max() - (len(busy) > 2)) | fresh]
     tickers = full.iloc[:, 0].str.lower() == "ticker"
     upwards = (full if tickers.all() else full[~tickers])[::-1]
     upwards = upwards[upwards.index >= upwards.index[0] - 3]

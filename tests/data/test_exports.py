@@ -27,6 +27,8 @@ STAMPS = {
     "short": lambda d: [f"{d:%y%m%d}"],
     "short, day first": lambda d: [f"{d:%d%m%y}"],
     "stata": lambda d: [f"{d:%d%b%Y}".lower()],
+    "named": lambda d: [f"{d:%d-%b-%y}"],
+    "named, year first": lambda d: [f"{d:%y-%b-%d}"],
     "zone": lambda d: [f"{d:%d.%m.%Y} 00:00:00.000 GMT+0800"],
     "with a time": lambda d: [f"{d:%Y%m%d} 000000"],
     "date and time": lambda d: [f"{d:%m/%d/%Y}", "00:00"],
@@ -247,3 +249,21 @@ def test_packed_files_and_parquet(read, monkeypatch):
 def test_other_formats_are_named(read, content, message):
     with pytest.raises(ValueError, match=message):
         read(content)
+
+
+def test_prose_with_commas_is_not_the_header(read):
+    prose = "Formed on NYSE, AMEX, and NASDAQ stocks.\n" + "More words.\n" * 2
+    rows = "".join(f"{day:%Y%m%d},{x:.10f}\n" for day, x in RETURNS.items())
+    returns = read(f"{prose}\n,Mom\n{rows}")
+    check(returns)
+    assert returns.name == "Mom"
+
+
+def test_columns_apart_by_spaces_may_start_with_a_name(read):
+    check(read("tic date close\n" + "".join(f"AAA {d:%Y%m%d} {x}\n" for d, x in SERIES.items())))
+
+
+def test_trades_in_one_second_are_not_taken_for_symbols(read):
+    rows = [f"2021-03-01 10:00:{i // 2:02d},{PRICES[i % 17]},{i % 13}\n" for i in range(40)]
+    with pytest.raises(ValueError, match="duplicate dates"):
+        read("time,price,size\n" + "".join(rows))
