@@ -14,7 +14,7 @@ from .._checks import warn
 from .cells import PREVIEW, decimal_marks, is_gap, is_missing, is_number, key, mostly, parse_numbers
 from .codes import without_codes
 from .containers import as_series, label
-from .dates import counts_rows, falling_years, find_dates, read_dates, warn_of_disorder
+from .dates import counts_rows, falling_years, find_dates, names_years, read_dates, warn_of_disorder
 from .tables import Layout
 
 _PREFERRED = (
@@ -124,7 +124,8 @@ class Table:
         for i, (_, cells) in enumerate(self.body.items()):
             cells = cells[~is_gap(cells) & ~cells.isin(self.na_values)]
             found += [i] * (i not in dates and mostly(is_number(cells.iloc[:PREVIEW])))
-        return [i for i in found if not counts_rows(self.body.iloc[:, i])] or found
+        columns = {i: self.body.iloc[:, i] for i in found}
+        return [i for i, x in columns.items() if not (counts_rows(x) or names_years(x))] or found
 
     def numeric_of(self, symbol: Any) -> list[int]:
         """Do as `numeric`, but in a wide table keep to the columns headed by a symbol."""

@@ -132,6 +132,13 @@ def _in_parts(table: pd.DataFrame) -> tuple[int, ...]:
     return ()
 
 
+def _year_steps(cells: pd.Series) -> np.ndarray:
+    """Return the steps of years that run one way, whole or as in 1991.25; otherwise none."""
+    steps = np.diff(years := _numbers(cells))
+    one_way = len(steps) > 1 and ((steps > 0).all() or (steps < 0).all())
+    return steps if one_way and 1500 <= years.min() <= years.max() <= 2100 else steps[:0]
+
+
 def _candidate(place: int, column: pd.Series) -> Candidate:
     cells, named = _filled(column), bool(re.fullmatch(DATE_NAME, key(column.name)))
     numeric, looks, counter = mostly(is_number(cells)), is_date(cells), counts_rows(cells)
@@ -143,7 +150,7 @@ def _candidate(place: int, column: pd.Series) -> Candidate:
         varied=bool(written) and cells.nunique() > 1,
         numbered=numeric and not written and not counter and _is_numbered_time(cells),
         in_parts=False,
-        named=named and not counter,
+        named=named and not counter and not names_years(cells),
         coded=not numeric and cells.is_unique and patterned,
         leftmost=-place,
         places=(place,),
@@ -218,14 +225,19 @@ def read_dates(
     return parse_dates(_with_clock(table, text, max(places)), dayfirst)
 
 
+def names_years(cells: pd.Series) -> bool:
+    """Tell whether a column is headed as a time, and holds years that run one way."""
+    return bool(re.fullmatch(f"year|{DATE_NAME}", key(cells.name)) and _year_steps(cells).size)
+
+
 def falling_years(table: pd.DataFrame) -> bool:
-    """Tell whether a table without dates has years that run backwards, whole or as in 1991.25."""
-    for name, cells in table.items() if table.shape[1] > 1 else ():
-        steps = np.diff(years := _numbers(cells))
-        if len(steps) < 2 or (steps >= 0).any() or not 1500 <= years[-1] < years[0] <= 2100:
+    """Tell whether a table without dates has a column of years that runs backwards."""
+    for _, cells in table.items() if table.shape[1] > 1 else ():
+        steps = _year_steps(cells)
+        if not steps.size or steps[0] > 0:
             continue
         # No price falls twenty times in a row by so little.
-        if key(name) == "year" or (steps == -1).all() or (len(steps) >= 20 and steps.min() >= -1):
+        if names_years(cells) or (steps == -1).all() or (len(steps) >= 20 and steps.min() >= -1):
             return True
     return False
 

@@ -30,7 +30,7 @@ def _kind(series: pd.Series, percent_signs: bool) -> str:
     if not len(values):
         raise ValueError(f"The column {series.name!r} has no values; choose another with --column.")
     positive = np.mean(values > 0)
-    says_returns = percent_signs or re.search("ret(urn|$)|change|chg", name)
+    says_returns = percent_signs or re.search("ret(urn|$)|(?<!ex)change|chg", name)
     says_prices = re.search("price|close|last|^prc$", name) and not says_returns
     wanders = len(values) >= MIN_OBSERVATIONS and is_persistent(values)
     if not says_returns and ((positive > 0.9 and says_prices) or (positive > 0.5 and wanders)):

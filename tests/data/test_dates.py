@@ -49,8 +49,11 @@ def test_quarters_and_months_stored_as_numbers(read):
     check(read, dates, [float(f"{x:%Y.%m}") for x in dates])
 
 
-def test_fractions_of_a_year_are_put_in_order(read):
-    np.testing.assert_allclose(*read(np.round(1991 + np.arange(60) / 260, 3)), atol=1e-9)
+@pytest.mark.parametrize("heading", ["When", "time"])
+@pytest.mark.parametrize("per_year", [1, 12, 260])
+def test_years_and_their_fractions_are_put_in_order(read, heading, per_year):
+    years = np.round(1951 + np.arange(60) / per_year, 3)
+    np.testing.assert_allclose(*read(years, heading), atol=1e-9)
 
 
 @pytest.mark.parametrize("form", ["%b %d", "%d-%b"])

@@ -267,3 +267,7 @@ def test_trades_in_one_second_are_not_taken_for_symbols(read):
     rows = [f"2021-03-01 10:00:{i // 2:02d},{PRICES[i % 17]},{i % 13}\n" for i in range(40)]
     with pytest.raises(ValueError, match="duplicate dates"):
         read("time,price,size\n" + "".join(rows))
+
+
+def test_an_exchange_rate_is_not_a_change(read):
+    check(read(SERIES.rename("Exchange Rate").to_csv()))
