@@ -12,6 +12,7 @@ _FREEDOM, _GUARD_FREEDOM, _GUARD_WEIGHT, _GUARD_WIDTH = 30.0, 4.0, 0.04, 1.3
 _AXIS_WEIGHT, _AXIS_WIDTH = 0.08, 1.7
 _POWERS = np.linspace(0.4, 1.6, 9)
 _MAX_POINTS = 4000
+_EACH = 3  # The straightener's features for each coordinate.
 
 
 def log_sum(terms: Array) -> Array:
@@ -67,28 +68,30 @@ class Straightener:
     """A triangular map that takes out bends and funnels.
 
     Coordinate i loses a mean, and is divided by a scale, that follow from the coordinates before
-    it. Both are regressions on those coordinates and their `_bent` squares.
+    it. Both are regressions on those coordinates, their `_bent` squares, and their products with
+    the first coordinate, which is the one most likely to open a funnel.
     """
 
-    means: Array  # Over (coordinate, feature); the features are 1, then two for each coordinate.
+    means: Array  # Over (coordinate, feature); the features are 1, then three for each coordinate.
     log_scales: Array
 
     @staticmethod
-    def _features(columns: Array) -> Array:
-        features = np.ones((2 * len(columns) + 1, columns.shape[1]))
-        features[1::2], features[2::2] = columns, 5 * (_bent(columns) - 3.16)
+    def _features(columns: Array, first: Array) -> Array:
+        features = np.ones((_EACH * len(columns) + 1, columns.shape[1]))
+        features[1::_EACH], features[2::_EACH] = columns, 5 * (_bent(columns) - 3.16)
+        features[3::_EACH] = columns * (3 * first / _bent(first))
         return features
 
     @classmethod
     def fit(cls, columns: Array, weights: Array, count: float) -> "Straightener":
         """Fit by ridge regression, from points that are worth `count`."""
-        features = cls._features(columns)
+        features = cls._features(columns, columns[0])
         weighted = features * weights
         gram = weighted @ features.T
         # With a triangular root, one product serves the regressions on every leading set.
-        ridge = np.r_[0.0, np.tile([1.0, 10.0], len(columns))] / count
+        ridge = np.r_[0.0, np.tile([1.0, 10.0, 10.0], len(columns))] / count
         basis = np.linalg.inv(np.linalg.cholesky(gram + np.diag(ridge)))
-        earlier = np.arange(len(features)) <= 2 * np.arange(len(columns))[:, None]
+        earlier = np.arange(len(features)) <= _EACH * np.arange(len(columns))[:, None]
 
         def regress(targets: Array, noise: Array) -> Array:
             parts = targets @ weighted.T @ basis.T
@@ -112,19 +115,20 @@ class Straightener:
 
     def forward(self, columns: Array) -> tuple[Array, Array]:
         """Return the straightened coordinates and the log volume of the map."""
-        features = self._features(columns)
+        features = self._features(columns, columns[0])
         log_scale = self._log_scale(self.log_scales @ features, slice(None))
         return (columns - self.means @ features) * np.exp(-log_scale), -log_scale.sum(axis=0)
 
     def backward(self, straight: Array) -> Array:
         """Invert `forward`."""
-        features = np.ones((2 * len(straight) + 1, straight.shape[1]))
+        features = np.ones((_EACH * len(straight) + 1, straight.shape[1]))
         for i, own in enumerate(straight):
-            row, known = slice(i, i + 1), features[: 2 * i + 1]
+            row, known = slice(i, i + 1), features[: _EACH * i + 1]
             scale = np.exp(self._log_scale(self.log_scales[row, : len(known)] @ known, row))
             column = self.means[row, : len(known)] @ known + scale * own
-            features[2 * i + 1 : 2 * i + 3] = self._features(column)[1:]
-        return features[1::2]
+            added = self._features(column, features[1] if i else column[0])[1:]
+            features[len(known) : len(known) + _EACH] = added
+        return features[1::_EACH]
 
 
 @dataclass(frozen=True)

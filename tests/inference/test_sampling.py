@@ -69,6 +69,17 @@ def test_nuts_takes_over_when_the_proposal_is_poor():
     assert chains.values["x"].std() == pytest.approx(10**-0.5, rel=0.2)
 
 
+def test_proposal_follows_a_hierarchy_whose_members_are_well_known():
+    rng = np.random.default_rng(0)
+    log_spread, typical = rng.normal(0, 0.5, (24_000, 1)), rng.normal(size=(24_000, 1))
+    own = stats.norm(-typical / np.exp(log_spread), 0.3 / np.exp(log_spread))
+    z = np.c_[log_spread, typical, own.rvs((24_000, 3), rng)]
+    logp = stats.norm.logpdf(z[:, :2], 0, [0.5, 1]).sum(axis=1) + own.logpdf(z[:, 2:]).sum(axis=1)
+    log_weights = (logp - fit_proposal(z[:4000], np.ones(4000)).logpdf(z))[4000:]
+    # A chain seldom enters where the weight is high, and so misses that share of the law.
+    assert np.mean(log_weights > np.log(10)) < 0.02
+
+
 def test_proposal_density_is_that_of_its_draws():
     rng = np.random.default_rng(0)
     points = np.c_[stats.loggamma(1).rvs(3000, rng), rng.normal(size=3000)]
