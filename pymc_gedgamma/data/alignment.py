@@ -88,7 +88,7 @@ def dates_on_clock(dates: Any, zone: str | None, index: pd.Index) -> pd.Index:
 def regular_dates(index: pd.Index, horizon: int) -> pd.Index | None:
     """Continue a regular calendar. One with holidays is not ours to guess."""
     dated = isinstance(index, pd.DatetimeIndex) and len(index) > 2
-    frequency = pd.infer_freq(index) if dated else None
+    frequency = pd.DatetimeIndex(index.to_numpy(), freq="infer").freq if dated else None
     return pd.date_range(index[-1], periods=horizon + 1, freq=frequency)[1:] if frequency else None
 
 

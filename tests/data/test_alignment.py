@@ -6,6 +6,7 @@ import xarray as xr
 from helpers import fit, quietly
 
 import pymc_gedgamma as gg
+from pymc_gedgamma.data.alignment import regular_dates
 
 HOURS = pd.date_range("2021-01-01", periods=400, freq="h", tz="UTC")
 OPENING = pd.Series(HOURS.hour == 7, HOURS, name="open")
@@ -63,3 +64,11 @@ def test_reversed_row_numbers_keep_their_order():
     assert (quietly(gg.log_returns, newest_first[::-1]) > 0).all()
     with pytest.warns(UserWarning, match="If these are years"):
         assert (gg.log_returns(newest_first[::-1][:50]) > 0).all()
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("frequency", ["B", "W-FRI", "MS", "QE", "5min"])
+def test_a_regular_calendar_continues_without_a_warning(frequency):
+    dates = pd.DatetimeIndex(pd.date_range("2020-01-01", periods=33, freq=frequency).to_numpy())
+    assert regular_dates(dates[:30], 3).equals(dates[30:])
+    assert regular_dates(dates[:30].delete(7), 3) is None
