@@ -5,7 +5,6 @@ import subprocess
 import tempfile
 import time
 import warnings
-from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 import numpy as np
@@ -13,8 +12,8 @@ import numpy as np
 from .common import centred, in_new_process, peak_megabytes
 
 SEEDS, DATA = (1, 2, 3), ("pound/dollar", "S&P 500")
-ENOUGH = 15  # CPU seconds, after which a contender gets no further seed.
-COLD = ("gamma", "exact", "latent_numpyro")
+ENOUGH = 30  # CPU seconds, after which a contender gets no further seed.
+COLD = ("gamma", "exact")
 MODELS = ("normal", "t", "leverage")
 CONTENDERS = {
     "gamma": ("`fit`, gamma filter", MODELS[:1]),
@@ -37,23 +36,32 @@ def smallest_ess(draws):
     return min(float(az.ess(x, method="bulk")) for x in draws)
 
 
+def rates(run):
+    """Return effective draws per second for each seed; `run` gives draws and CPU seconds."""
+    found, spent = [], 0.0
+    for seed in SEEDS:
+        draws, seconds = run(seed)
+        found.append(smallest_ess(draws) / seconds)
+        if (spent := spent + seconds) > ENOUGH:
+            break
+    return found
+
+
 def measure(name, model, data):
     """Return rates, compile seconds and peak memory; this runs in a new process."""
     from . import contenders
 
     warnings.simplefilter("ignore")
     y, start = centred(data).to_numpy(), time.perf_counter()
-    run = getattr(contenders, name)(y, model)
-    compiling, rates, spent = time.perf_counter() - start, [], 0.0
+    sample = getattr(contenders, name)(y, model)
+    compiling = time.perf_counter() - start
     smallest_ess([np.sin(np.arange(100.0))[None]])  # Imports are not sampling.
-    for seed in SEEDS:
+
+    def run(seed):
         start = time.process_time()
-        draws = run(seed)
-        seconds = time.process_time() - start
-        rates.append(smallest_ess(draws) / seconds)
-        if (spent := spent + seconds) > ENOUGH:
-            break
-    return {"rates": rates, "compile": compiling, "memory": peak_megabytes()}
+        return sample(seed), time.process_time() - start
+
+    return {"rates": rates(run), "compile": compiling, "memory": peak_megabytes()}
 
 
 def compile_seconds(name, model):
@@ -66,21 +74,15 @@ def compile_seconds(name, model):
 
 def stochvol(model, data, folder):
     np.savetxt(returns := Path(folder, "returns"), centred(data))
-    rates, draws, spent = [], Path(folder, "draws"), 0.0
-    for seed in SEEDS:
-        command = [
-            "Rscript",
-            Path(__file__).with_name("stochvol.R"),
-            returns,
-            model,
-            str(seed),
-            draws,
-        ]
-        seconds, memory = map(float, subprocess.check_output(command).split())
-        rates.append(smallest_ess(np.loadtxt(draws).T[:, None]) / seconds)
-        if (spent := spent + seconds) > ENOUGH:
-            break
-    return {"rates": rates, "memory": memory}
+    script, draws, peaks = Path(__file__).with_name("stochvol.R"), Path(folder, "draws"), []
+
+    def run(seed):
+        printed = subprocess.check_output(["Rscript", script, returns, model, str(seed), draws])
+        seconds, memory = map(float, printed.split())
+        peaks.append(memory)
+        return np.loadtxt(draws).T[:, None], seconds
+
+    return {"rates": rates(run), "memory": max(peaks)}
 
 
 def has_stochvol():
@@ -106,10 +108,7 @@ def _digits(x):
 
 def tables():
     jobs = [(name, model) for name, (_, models) in CONTENDERS.items() for model in models]
-    with ThreadPoolExecutor(2) as pool:
-        results = dict(
-            zip(jobs[::-1], pool.map(lambda job: contest(*job), jobs[::-1]), strict=True)
-        )
+    results = {job: contest(*job) for job in jobs}
     rows = []
     for name, model in sorted(jobs, key=lambda job: MODELS.index(job[1])):
         rows.append(row := {"model": model, "sampler": CONTENDERS[name][0]})

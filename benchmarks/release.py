@@ -25,13 +25,14 @@ def seconds(function):
     return min(best_seconds(function, 1) for _ in range(2))
 
 
-def draw_cost(y):
+def draw_cost(y, seeds=5, **options):
     """Return the CPU seconds that 1,000 effective draws of the default fit take."""
-    gg.fit(y, cores=1, **QUIET)
+    options |= {"cores": 1, "progressbar": False}
+    gg.fit(y[:300], random_seed=1, **options)
     costs = []
-    for seed in range(5):
+    for seed in range(seeds):
         start = time.process_time()
-        posterior = gg.fit(y, cores=1, random_seed=seed, progressbar=False)["posterior"]
+        posterior = gg.fit(y, random_seed=seed, **options)["posterior"]
         spent = time.process_time() - start
         costs.append(spent / smallest_ess([x.to_numpy() for x in posterior.data_vars.values()]))
     return 1000 * np.median(costs)
@@ -51,6 +52,7 @@ def measure():
     return {
         "`fit`, 1,000 effective draws, pound/dollar": draw_cost(pound),
         "`fit`, 1,000 effective draws, S&P 500": draw_cost(long),
+        "the same for the exact method, pound/dollar": draw_cost(pound, 3, method="exact"),
         **{name: seconds(call) for name, call in calls.items()},
         "1,000 gradients of a compiled model": 1000 * best_seconds(model_call(long.to_numpy())),
     }
@@ -76,8 +78,8 @@ def tables():
                 path = {"PYTHONSAFEPATH": "1", "PYTHONPATH": f"{folder}:{ROOT}"}
                 own.append(in_new_process(__name__, "measure", **path))
                 (cache := Path(old, f"cache-{i}-{j}")).mkdir()
-                for state in ("first run", "later runs"):
-                    own[-1][f"the command, {state}"] = command(folder, cache)
+                own[-1]["the command, first run"] = command(folder, cache)
+                own[-1]["the command, later runs"] = min(command(folder, cache) for _ in range(3))
     before, now = ({k: min(x[k] for x in own) for k in own[0]} for own in runs.values())
     rows = [
         {"what": k, "0.1.0": f"{x:.3g} s", "now": f"{now[k]:.3g} s", "speed": f"{x / now[k]:.2f}x"}
