@@ -114,6 +114,11 @@ def plot_volatility(
         returns = _one_series(load(idata, model, var_name).y, series)
         idata = smooth(idata, model=model, var_name=var_name, paths=False, prob=prob)
     states = _one_series(idata, series, "volatility")
+    if returns is not None:  # Before a series starts there is only the model's long-run law.
+        returns = np.asarray(returns, float)
+        first = int(np.argmax(~np.isnan(returns)))
+        time = next(dim for dim in states["volatility"].dims if dim not in SAMPLE_DIMS)
+        states, returns = states.isel({time: slice(first, None)}), returns[first:]
     middle, prob = states["volatility"], states.attrs.get("prob", prob)
     if "draw" in middle.dims:
         band = middle.quantile([0.5 - prob / 2, 0.5 + prob / 2], SAMPLE_DIMS)
@@ -123,7 +128,7 @@ def plot_volatility(
     ax, x = _axes(ax), middle[middle.dims[0]].to_numpy()
     factor, units = _annual(annualize, middle, units)
     if returns is not None:
-        sizes = factor * np.abs(np.asarray(returns, float))
+        sizes = factor * np.abs(returns)
         ax.vlines(x, 0, sizes, _DATA, lw=0.6, label="Absolute return")
     ax.fill_between(
         x,
@@ -308,18 +313,21 @@ def plot_correlations(
     -------
     matplotlib.axes.Axes
     """
-    values = (idata if _holds(idata, "correlation") else correlations(idata, **kwargs))[
-        "correlation"
-    ]
+    result = idata if _holds(idata, "correlation") else correlations(idata, **kwargs)
+    values = result["correlation"]
+    if "started" in result:
+        started = result["started"]
+        paired = started.sum(SERIES) > 1
+        values = values.where(started & started.rename({SERIES: OTHER}))[paired.to_numpy()]
     names, x = values[SERIES].to_numpy().tolist(), values[values.dims[0]].to_numpy()
     if pairs is not None and not all(len(pair) == 2 and {*pair} <= {*names} for pair in pairs):
         raise ValueError(f"pairs must be a list such as [{tuple(names[:2])}], of names in {names}.")
     ax, chosen = _axes(ax), list(combinations(names, 2) if pairs is None else pairs)
     if pairs is None and len(chosen) > _MAX_PAIRS:
         every = values.to_numpy()[:, *np.triu_indices(len(names), 1)]
-        band = np.quantile(every, [0.1, 0.9], axis=1)
+        band = np.nanquantile(every, [0.1, 0.9], axis=1)
         ax.fill_between(x, *band, color=_LINE, alpha=0.25, lw=0, label="80% of pairs")
-        ax.plot(x, every.mean(axis=1), color=_LINE, label=f"Mean of {len(chosen)} pairs")
+        ax.plot(x, np.nanmean(every, axis=1), color=_LINE, label=f"Mean of {len(chosen)} pairs")
     else:
         for one, other in chosen:
             text = f"{one} and {other}".replace("$", r"\$")

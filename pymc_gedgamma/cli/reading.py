@@ -56,7 +56,8 @@ def _describe(returns: Any, source: str) -> list[str]:
     what = ", ".join(f"'{name}'" for name in frame)
     if "column" in returns.attrs:
         what = f"'{returns.attrs['column']}' for {what}"
-    gaps, ends = int(frame.isna().sum().sum()), map(label, frame.index[[0, -1]])
+    missing = frame.isna() & (frame.ffill().notna() | (frame.shape[1] == 1))  # Not a late start.
+    gaps, ends = int(missing.sum().sum()), map(label, frame.index[[0, -1]])
     span = "from {} to {}".format(*ends) if frame.index.dtype.kind == "M" else "without dates"
     return [
         f"Read column{'s' * (frame.shape[1] > 1)} {what} of {source} as {held}.",

@@ -65,7 +65,8 @@ def correlations(
     Returns
     -------
     xarray.Dataset
-        ``correlation`` over (time, series, other_series).
+        ``correlation`` over (time, series, other_series), and over (time, series) whether each
+        has ``started``. Before that, its correlations are only what the others imply.
     """
     fitted = load(idata, returns=returns, **inputs)
     size, days = fitted.shape
@@ -73,7 +74,9 @@ def correlations(
     history, dates = _filter(fitted, days, cores)[0], fitted.y[fitted.time][fitted.start :]
     variable = ((fitted.time, SERIES, OTHER), history)
     coords = {fitted.time: dates.to_numpy(), **_pairs(fitted)}
-    return xr.Dataset({"correlation": variable}, coords, fitted.attrs)
+    started = np.logical_or.accumulate(~np.isnan(fitted.rows), axis=1)[:, fitted.start :]
+    variables = {"correlation": variable, "started": ((fitted.time, SERIES), started.T)}
+    return xr.Dataset(variables, coords, fitted.attrs)
 
 
 def covariance(

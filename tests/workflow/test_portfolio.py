@@ -1,4 +1,5 @@
 import arviz as az
+import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
 import pytest
@@ -106,7 +107,6 @@ def test_each_series_is_its_fit_from_fit_many_and_all_survives_netcdf(book, tmp_
         own = function(stored).sel(series="JPY", drop=True).isel(time=slice(100, None))
         xr.testing.assert_allclose(own, function(alone))
     assert gg.plot_volatility(stored, series="CAD").get_title("left") == "CAD"
-    assert len(gg.plot_correlations(stored).lines) == 3
     assert "Losses of the book" in repr(gg.summary(stored.sel(draw=slice(9)), weights=WEIGHTS))
 
 
@@ -162,6 +162,13 @@ def test_money_in_log_returns_is_revalued(book):
     assert float(money["value_at_risk"]) == pytest.approx(
         -1e6 * np.expm1(-float(log) / 100), rel=1e-6
     )
+
+
+def test_plots_leave_out_the_days_before_a_series_starts(book):
+    drawn = [np.isfinite(line.get_ydata()).sum() for line in gg.plot_correlations(book).lines]
+    assert drawn == [380, 480, 380]
+    dates = gg.plot_volatility(book, series="JPY", ax=plt.subplots()[1]).lines[0].get_xdata()
+    np.testing.assert_array_equal(dates, RATES.index[100:-20])
 
 
 def test_new_days_apply_without_refitting(book):
