@@ -69,7 +69,7 @@ class Metropolis:
             raise np.linalg.LinAlgError("Too few proposals have a positive density.")
         return _normalised(self.logp - self.offered)
 
-    def refit(self) -> None:
+    def refit(self, wary: bool = False) -> None:
         """Fit the proposal to all points tried, a part for each mode that has mass."""
         weights, size = self.weights(), self.z.shape[1]
         owners = np.ones((1, len(weights)))
@@ -83,7 +83,7 @@ class Metropolis:
             # Flattening weights that a few points dominate keeps the proposal from collapsing.
             while effective_count(own) < min(10 * size, np.count_nonzero(own) / 2):
                 own **= 0.8
-            parts.append(fit_proposal(self.z, own))
+            parts.append(fit_proposal(self.z, own, wary))
         shares = np.maximum(masses[masses > _NEGLIGIBLE], _MIN_SHARE)
         self.proposal = Blend(shares / shares.sum(), [*parts])
 

@@ -9,6 +9,7 @@ from scipy.special import gammaln
 from ..kernels.common import Array
 
 _FREEDOM, _GUARD_FREEDOM, _GUARD_WEIGHT, _GUARD_WIDTH = 30.0, 4.0, 0.04, 1.3
+_WARY_WEIGHT = 0.4  # The guard's, once thin tails have held the chains up.
 _AXIS_WEIGHT, _AXIS_WIDTH = 0.08, 1.7
 _POWERS = np.linspace(0.4, 1.6, 9)
 _MAX_POINTS = 4000
@@ -238,7 +239,7 @@ def _straightening_order(columns: Array, weights: Array) -> Array:
     return np.argsort((pull**2).sum(axis=1) - (pull**2).sum(axis=0), kind="stable")
 
 
-def _fit_students(columns: Array, weights: Array, count: float) -> Students:
+def _fit_students(columns: Array, weights: Array, count: float, guard: float) -> Students:
     """Fit by EM as many components as the points support, and wide ones that guard the tails."""
     size, mean = len(columns), columns @ weights
     offsets = columns - mean[:, None]
@@ -268,7 +269,7 @@ def _fit_students(columns: Array, weights: Array, count: float) -> Students:
     # One guard is wide all round. Others each reach out along one of the first axes.
     guards = [_GUARD_WIDTH**2 * pooled]
     guards += [pooled + _AXIS_WIDTH**2 * np.diag(row) for row in np.diag(np.diag(pooled))[:16]]
-    own = np.r_[_GUARD_WEIGHT, np.full(len(guards) - 1, _AXIS_WEIGHT / (len(guards) - 1))]
+    own = np.r_[guard, np.full(len(guards) - 1, _AXIS_WEIGHT / (len(guards) - 1))]
     return Students(
         np.r_[fitted.weights * (1 - own.sum()), own],
         np.r_[fitted.centres, np.tile(mean, (len(guards), 1))],
@@ -277,8 +278,8 @@ def _fit_students(columns: Array, weights: Array, count: float) -> Students:
     )
 
 
-def fit_proposal(z: Array, weights: Array) -> Proposal:
-    """Fit a proposal to weighted points, one a row."""
+def fit_proposal(z: Array, weights: Array, wary: bool = False) -> Proposal:
+    """Fit a proposal to weighted points, one a row; a `wary` one has far heavier tails."""
     count = effective_count(weights)
     columns, weights = _fewer(z, weights / weights.sum())
     warp = Warp.fit(columns, weights)
@@ -286,4 +287,5 @@ def fit_proposal(z: Array, weights: Array) -> Proposal:
     order = _straightening_order(columns, weights)
     straightener = Straightener.fit(columns[order], weights, count)
     straight = straightener.forward(columns[order])[0]
-    return Proposal(warp, order, straightener, _fit_students(straight, weights, count))
+    law = _fit_students(straight, weights, count, _WARY_WEIGHT if wary else _GUARD_WEIGHT)
+    return Proposal(warp, order, straightener, law)

@@ -145,7 +145,7 @@ def metropolis(
         sampler.tune(settings.tune * settings.chains)
         for thin in _THINNING:
             if thin > 1:
-                sampler.refit()
+                sampler.refit(wary=thin > _THINNING[1])
             bar.total = bar.n + settings.chains * settings.draws * thin
             z, stats, shape = sampler.run(settings.chains, settings.draws, thin)
             chains = _chains("metropolis", target, z, stats)

@@ -80,6 +80,16 @@ def test_proposal_follows_a_hierarchy_whose_members_are_well_known():
     assert np.mean(log_weights > np.log(10)) < 0.02
 
 
+def test_wary_proposal_has_the_heavier_tails_and_is_still_a_density():
+    rng = np.random.default_rng(0)
+    points, far = rng.normal(size=(3000, 4)), np.full((1, 4), 6.0)
+    usual, wary = (fit_proposal(points, np.ones(3000), x) for x in (False, True))
+    assert wary.logpdf(far) > usual.logpdf(far) + np.log(5)
+    z = wary.draw(40_000, rng)
+    weights = np.exp(stats.norm.logpdf(z).sum(axis=1) - wary.logpdf(z))
+    assert weights.mean() == pytest.approx(1, abs=4 * weights.std() / 200)
+
+
 def test_proposal_density_is_that_of_its_draws():
     rng = np.random.default_rng(0)
     points = np.c_[stats.loggamma(1).rvs(3000, rng), rng.normal(size=3000)]
@@ -129,7 +139,7 @@ def test_nuts_says_when_it_misses_a_mode():
 
 
 def test_thin_tails_fail_the_diagnostics(monkeypatch):
-    def too_narrow(self):
+    def too_narrow(self, wary=False):
         self.weights()
         law = Students(np.ones(1), np.zeros((1, 3)), 0.25 * np.eye(3)[None], np.full(1, 300.0))
         self.proposal = Blend(np.ones(1), [law])
