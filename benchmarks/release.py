@@ -7,7 +7,6 @@ import tarfile
 import tempfile
 import time
 import warnings
-from pathlib import Path
 
 import numpy as np
 
@@ -73,13 +72,16 @@ def tables():
         with tarfile.open(fileobj=io.BytesIO(archive)) as files:
             files.extractall(old, filter="data")
         runs = {old: [], str(ROOT): []}
-        for i in range(ROUNDS):
-            for j, (folder, own) in enumerate(runs.items()):
+        for _ in range(ROUNDS):
+            caches = {folder: tempfile.mkdtemp(dir=old) for folder in runs}
+            for folder, own in runs.items():
                 path = {"PYTHONSAFEPATH": "1", "PYTHONPATH": f"{folder}:{ROOT}"}
                 own.append(in_new_process(__name__, "measure", **path))
-                (cache := Path(old, f"cache-{i}-{j}")).mkdir()
-                own[-1]["the command, first run"] = command(folder, cache)
-                own[-1]["the command, later runs"] = min(command(folder, cache) for _ in range(3))
+            # The versions take turns, so that a slow spell of the machine hits both.
+            for state in ("first run", *["later runs"] * 4):
+                for folder, own in runs.items():
+                    key, spent = f"the command, {state}", command(folder, caches[folder])
+                    own[-1][key] = min(spent, own[-1].get(key, spent))
     before, now = ({k: min(x[k] for x in own) for k in own[0]} for own in runs.values())
     rows = [
         {"what": k, "0.1.0": f"{x:.3g} s", "now": f"{now[k]:.3g} s", "speed": f"{x / now[k]:.2f}x"}
