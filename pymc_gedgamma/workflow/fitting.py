@@ -244,8 +244,11 @@ def build_model(returns: Any, **options: Any) -> "pm.Model":
 def mode_of(problem: Problem) -> Values:
     """Return the posterior mode as a single draw."""
     target = problem.target(1)
+    starts = list(target.starts())
+    # The sampler's search is cheap only in the lanes. Flat priors send it where the grid is vast.
+    if problem.spec.method == "gamma":
+        starts = [*(peak.point for peak in find_peaks(target)), *starts]
     # Without the Jacobian, the maximum is that of the density over the parameters themselves.
-    starts = [*(peak.point for peak in find_peaks(target)), *target.starts()]
     objective = partial(target.logp_and_gradient, jacobian=False)
     modes = [
         climb(objective, x, target.spread, 1e-5) for x in starts if np.isfinite(objective(x)[0])
