@@ -15,7 +15,7 @@ from .inputs import load
 from .joint import JointPaths
 from .paths import continuations, finite_moments
 
-_TERM_DRAWS = 200
+_TERM_DRAWS = 600
 
 
 def over_horizon(fitted: Fitted, variables: dict[str, Array], per_draw: bool = False) -> xr.Dataset:
@@ -132,14 +132,14 @@ def forecast_volatility(
     var_name: str | None = None,
     returns: Any = None,
     dates: Any = None,
-    simulations: int = 100_000,
+    simulations: int = 300_000,
     random_seed: Any = None,
     cores: int | None = None,
     **inputs: Any,
 ) -> xr.Dataset:
     """Forecast the standard deviation of each future return, and of their sum.
 
-    Each is worked out under 200 posterior draws, and the median is reported. The mean would be
+    Each is worked out under 600 posterior draws, and the median is reported. The mean would be
     ruled by the odd draw with `phi` near 1, and need not exist.
 
     Parameters
@@ -148,7 +148,7 @@ def forecast_volatility(
         As in `forecast`.
     horizon : int, default 22
         Number of steps ahead.
-    simulations : int, default 100000
+    simulations : int, default 300000
         Number of paths, shared among the draws.
 
     Returns
