@@ -39,8 +39,11 @@ def compile_for_summary(exact: bool) -> None:
     """Put the forecast's kernel, and if asked the exact likelihood, into the cache on disk."""
     import numpy as np
 
-    from .kernels import common, gamma_draws, gamma_lanes, gamma_step
-    from .kernels.exact import forward
+    from .kernels import common
+    from .kernels.exact.forward import forward
+    from .kernels.gamma import draws as gamma_draws
+    from .kernels.gamma import step as gamma_step
+    from .kernels.gamma import sweep as gamma_lanes
 
     theta = common.pack({"alpha": 0.0, "phi": 0.5, "sigma2": 0.1})
     gamma_draws.future(

@@ -9,6 +9,6 @@ from pathlib import Path
 def source_hash(*folders: str) -> str:
     """Hash the modules in some subpackages, and the table of parameters that they all read."""
     package = Path(__file__).parent
-    files = sorted(path for folder in folders for path in (package / folder).glob("*.py"))
+    files = sorted(path for folder in folders for path in (package / folder).rglob("*.py"))
     contents = (path.read_bytes() for path in (package / "parameters.py", *files))
     return sha256(b"".join(contents)).hexdigest()

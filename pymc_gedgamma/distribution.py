@@ -17,7 +17,7 @@ from pytensor.graph.basic import Constant, Variable
 from ._checks import one_of, positive_integer
 from .data.containers import as_numbers
 from .kernels.common import A0, B0, HIGHEST, LOWEST, NEUTRALS
-from .kernels.exact import GRID_LIMITS
+from .kernels.exact.forward import GRID_LIMITS
 from .kernels.methods import FILTERS, ONE_COMPONENT
 from .ops.likelihood import log_densities
 from .ops.random import GEDGammaSVRV, RealizedGEDGammaSVRV

@@ -7,8 +7,9 @@ import xarray as xr
 
 from ._checks import positive_integer, seed_sequence, stream
 from .data.containers import as_numbers
-from .kernels import errors, process
+from .kernels import errors
 from .kernels.common import R, pack, plain, valid_rows
+from .kernels.exact import process
 from .parameters import PATHS, domain
 
 

@@ -135,6 +135,11 @@ def test_a_change_to_any_kernel_file_empties_the_cache(tmp_path):
     shutil.copytree(PACKAGE, tmp_path / PACKAGE.name, ignore=shutil.ignore_patterns("__pycache__"))
     before = python(DESCRIBE, cwd=tmp_path)
     assert list(tmp_path.rglob("errors.constants*.nbi")) or "NUMBA_CACHE_DIR" in os.environ
+    nested = tmp_path / PACKAGE.name / "kernels" / "gamma" / "step.py"
+    stamp = "from pymc_gedgamma._source import source_hash; print(source_hash('kernels'))"
+    old_stamp = python(stamp, cwd=tmp_path)
+    nested.write_text(nested.read_text() + "# A change.\n")
+    assert python(stamp, cwd=tmp_path) != old_stamp
     helper = tmp_path / PACKAGE.name / "kernels" / "special.py"
     helper.write_text(helper.read_text().replace("+ math.log(x)", "+ 2 * math.log(x)"))
     assert python(DESCRIBE, cwd=tmp_path) != before

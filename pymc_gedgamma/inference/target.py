@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from .._threads import ordered_map
-from ..kernels.block import NO_MEASURE, Block
+from ..kernels.chunk import NO_MEASURE, Block
 from ..kernels.common import SIGMA2, Array, pack, plain
 from ..kernels.methods import FILTERS, STATES
 from ..parameters import LEVELS, PATHS, parameters_of

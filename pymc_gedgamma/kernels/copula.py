@@ -17,7 +17,7 @@ import numpy as np
 from scipy.special import betaincinv, gammaln, ndtr
 
 from . import lanes
-from .block import side_by_side
+from .chunk import side_by_side
 from .common import MISMATCH, Array, helper, kernel, plain
 from .lanes import WIDTH, load, store
 

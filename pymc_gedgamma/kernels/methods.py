@@ -4,7 +4,12 @@ from collections.abc import Callable
 from types import ModuleType
 from typing import Any, NamedTuple
 
-from . import exact, exact_adjoint, exact_states, gamma, gamma_adjoint, gamma_states
+from .exact import adjoint as exact_adjoint
+from .exact import forward as exact
+from .exact import states as exact_states
+from .gamma import adjoint as gamma_adjoint
+from .gamma import forward as gamma
+from .gamma import states as gamma_states
 
 
 class Filter(NamedTuple):

@@ -10,7 +10,7 @@ from pytensor.link.numba.dispatch.random import numba_core_rv_funcify
 from pytensor.tensor.random.op import RandomVariable
 
 from ..kernels.common import A0, SIZE, Array, in_domain, kernel, plain
-from ..kernels.gamma_draws import MEASURE, RESIDUAL
+from ..kernels.gamma.draws import MEASURE, RESIDUAL
 from ..kernels.methods import STATES
 from ..parameters import domain
 from .likelihood import op_hash

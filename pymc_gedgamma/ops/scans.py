@@ -12,7 +12,7 @@ import pytensor
 import pytensor.tensor as pt
 from pytensor.gradient import disconnected_grad
 
-from ..kernels.exact import squared_resolution
+from ..kernels.exact.forward import squared_resolution
 from ..kernels.special import SERIES_FROM, SMALL, stirling_remainder
 from ..parameters import NAMES
 

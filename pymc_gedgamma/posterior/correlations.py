@@ -10,7 +10,7 @@ from .._checks import require_memory, warn
 from ..inference.results import OTHER, SERIES
 from ..kernels import copula
 from ..kernels.common import Array
-from ..kernels.exact import GRID_FAILURE
+from ..kernels.exact.forward import GRID_FAILURE
 from .fitted import Chunk, Fitted
 from .inputs import load
 from .joint import all_scores

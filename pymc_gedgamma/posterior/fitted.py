@@ -17,7 +17,7 @@ from .._threads import core_count, ordered_map
 from ..inference.results import SAMPLE_DIMS
 from ..inference.spec import with_lag
 from ..kernels import errors
-from ..kernels.block import NO_MEASURE, Block
+from ..kernels.chunk import NO_MEASURE, Block
 from ..kernels.common import Array, R, valid_rows
 from ..kernels.lanes import WIDTH
 from ..kernels.methods import STATES

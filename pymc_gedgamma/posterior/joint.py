@@ -10,10 +10,11 @@ import numpy as np
 
 from .._checks import stream
 from .._threads import single_blas_thread
-from ..kernels import copula, gamma_states
-from ..kernels.block import Points
+from ..kernels import copula
+from ..kernels.chunk import Points
 from ..kernels.common import ALPHA, NU, PHI, RHO, SIGMA2, Array
-from ..kernels.exact import GRID_FAILURE
+from ..kernels.exact.forward import GRID_FAILURE
+from ..kernels.gamma import states as gamma_states
 from .fitted import Chunk, Fitted
 from .mixture import Mixtures
 from .paths import to_returns

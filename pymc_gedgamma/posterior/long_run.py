@@ -15,8 +15,9 @@ import numpy as np
 from numpy.polynomial.hermite_e import hermegauss
 from scipy.special import betaincinv, ndtr
 
-from ..kernels import gamma_states, tails
+from ..kernels import tails
 from ..kernels.common import ALPHA, KAPPA, PHI, PHI_FAST, RHO, RHO_FAST, SIGMA2, SIGMA2_FAST, Array
+from ..kernels.gamma import states as gamma_states
 from .fitted import Chunk
 
 # Every early lag, then a trapezoid rule for the slow decay. Pairs serve a negative phi.

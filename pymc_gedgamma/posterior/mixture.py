@@ -14,9 +14,9 @@ import numpy as np
 from scipy.special import gammaln, ndtri
 
 from ..kernels import tails
-from ..kernels.block import Points
+from ..kernels.chunk import Points
 from ..kernels.common import KAPPA, NU, Array
-from ..kernels.exact import GRID_FAILURE
+from ..kernels.exact.forward import GRID_FAILURE
 from .fitted import Chunk, Fitted
 
 _SLAB = 40_000  # Components handled at a time, so that the arrays stay in the processor's cache.

@@ -17,7 +17,7 @@ from pytensor.graph.replace import graph_replace
 
 from ..distribution import step_logp
 from ..inference.target import Target, Values, log_likelihoods
-from ..kernels.block import NO_MEASURE, Block
+from ..kernels.chunk import NO_MEASURE, Block
 from ..kernels.common import A0, B0, Array
 from ..ops.batched import batched_function
 from ..ops.random import GEDGammaSVRV

@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from ..kernels import gamma_states
 from ..kernels.common import KAPPA, NU, PHI, RHO, SIGMA2, Array, R
+from ..kernels.gamma import states as gamma_states
 from .fitted import Chunk, Fitted
 
 _ORDERS = np.array([[1], [2]])

@@ -8,7 +8,7 @@ from scipy.special import ndtr
 
 from .._checks import positive_integer, require_memory
 from ..kernels.common import Array
-from ..kernels.exact import GRID_FAILURE
+from ..kernels.exact.forward import GRID_FAILURE
 from .fitted import Chunk, Fitted, deliver
 from .inputs import load
 from .mixture import normal_score, slabs

@@ -9,10 +9,10 @@ from .. import _compat
 from .._checks import require_memory, seed_sequence
 from ..inference.results import MEASURE
 from ..inference.spec import FORMAT_VERSION, VERSION_KEY
-from ..kernels import gamma_draws
-from ..kernels.block import Points
+from ..kernels.chunk import Points
 from ..kernels.common import A0, Array
-from ..kernels.exact import GRID_FAILURE
+from ..kernels.exact.forward import GRID_FAILURE
+from ..kernels.gamma import draws as gamma_draws
 from .fitted import Chunk, Fitted, deliver
 from .inputs import load
 from .mixture import Mixtures

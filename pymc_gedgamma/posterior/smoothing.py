@@ -7,9 +7,9 @@ import xarray as xr
 from scipy.special import ndtri
 
 from .._checks import probabilities, require_memory, seed_sequence
-from ..kernels.block import side_by_side
+from ..kernels.chunk import side_by_side
 from ..kernels.common import SIGMA2_FAST, Array
-from ..kernels.smoother import pool
+from ..kernels.gamma.smoother import pool
 from .fitted import Chunk, Fitted, deliver
 from .inputs import load
 

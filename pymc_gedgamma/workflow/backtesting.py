@@ -15,7 +15,7 @@ from .._checks import one_of, positive_integer, probabilities, seed_sequence, wa
 from ..data.alignment import dates_on_clock
 from ..data.containers import as_series, label
 from ..inference.results import SERIES, TIME
-from ..kernels.exact import GRID_LIMITS
+from ..kernels.exact.forward import GRID_LIMITS
 from ..posterior.book import Book
 from ..posterior.risk import check_simulations
 from .fitting import take_inputs, take_options

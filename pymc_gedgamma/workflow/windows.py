@@ -17,7 +17,7 @@ from ..inference.spec import Covariates
 from ..inference.target import Values
 from ..kernels import copula
 from ..kernels.common import Array
-from ..kernels.exact import GRID_FAILURE
+from ..kernels.exact.forward import GRID_FAILURE
 from ..posterior import joint
 from ..posterior.book import Book, simulated_gains
 from ..posterior.fitted import Chunk, Copula, Fitted

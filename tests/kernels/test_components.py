@@ -8,9 +8,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 from reference import FAST, LEVERED, MEASURE, P
 
-from pymc_gedgamma.kernels import gamma_states
-from pymc_gedgamma.kernels.block import NO_MEASURE, Block
+from pymc_gedgamma.kernels.chunk import NO_MEASURE, Block
 from pymc_gedgamma.kernels.common import pack
+from pymc_gedgamma.kernels.gamma import states as gamma_states
 from pymc_gedgamma.kernels.methods import FILTERS
 from pymc_gedgamma.parameters import NAMES
 

@@ -92,7 +92,7 @@ def test_no_term_depends_on_later_data():
 
 
 def test_a_wide_transition_needs_no_large_table():
-    from pymc_gedgamma.kernels.transition import ORIGIN, new_table
+    from pymc_gedgamma.kernels.exact.transition import ORIGIN, new_table
 
     for reach in (10.0, 500.0, 30_000.0):
         table, low, high = new_table(ORIGIN - 400, ORIGIN + 400, 0.5, reach)

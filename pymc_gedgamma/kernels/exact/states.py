@@ -10,11 +10,14 @@ from typing import Any
 
 import numpy as np
 
-from . import exact, exact_adjoint, lanes, process
-from .block import Block, Points, side_by_side
-from .common import PHI, RHO, SIGMA2, Array, R, helper, kernel
-from .exact import GRID_FAILURE, HELD, MEAN, SPACING, field, window
-from .lanes import WIDTH, load, store
+from .. import lanes
+from ..chunk import Block, Points, side_by_side
+from ..common import PHI, RHO, SIGMA2, Array, R, helper, kernel
+from ..lanes import WIDTH, load, store
+from . import adjoint as exact_adjoint
+from . import forward as exact
+from . import process
+from .forward import GRID_FAILURE, HELD, MEAN, SPACING, field, window
 from .transition import ORIGIN
 
 simulate = process.simulate

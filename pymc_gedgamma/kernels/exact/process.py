@@ -4,8 +4,8 @@ import math
 
 import numpy as np
 
-from . import errors
-from .common import (
+from .. import errors
+from ..common import (
     ALPHA,
     PHI,
     PHI_FAST,

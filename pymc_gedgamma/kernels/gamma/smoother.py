@@ -15,10 +15,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from . import lanes
-from .common import MISMATCH, PHI, PHI_FAST, SIZE, Array, helper, kernel
-from .gamma_lanes import REST, ROWS, VP, F, G, M, S, V
-from .lanes import WIDTH, load, load_record, store, store_record
+from .. import lanes
+from ..common import MISMATCH, PHI, PHI_FAST, SIZE, Array, helper, kernel
+from ..lanes import WIDTH, load, load_record, store, store_record
+from .sweep import REST, ROWS, VP, F, G, M, S, V
 
 # The rows of the tape over which the results are written. SLOW is the slow component by itself.
 MEAN, VARIANCE, SLOW_MEAN, SLOW_VARIANCE = S, V, F, REST

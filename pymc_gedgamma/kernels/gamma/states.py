@@ -5,12 +5,15 @@ from typing import Any
 
 import numpy as np
 
-from . import gamma_draws, gamma_lanes, smoother, tails
-from .block import Block, Points, aligned, side_by_side
-from .common import SIGMA2_FAST, Array, R, plain
-from .gamma_lanes import LOGP, SCORE, VP, G, M, S, V
-from .gamma_step import GAP, RETURN
+from .. import tails
+from ..chunk import Block, Points, aligned, side_by_side
+from ..common import SIGMA2_FAST, Array, R, plain
+from . import draws as gamma_draws
+from . import smoother
+from . import sweep as gamma_lanes
 from .smoother import MEAN, SLOW_MEAN, SLOW_VARIANCE, VARIANCE
+from .step import GAP, RETURN
+from .sweep import LOGP, SCORE, VP, G, M, S, V
 
 simulate = gamma_draws.simulate
 _SETTLING = 2000

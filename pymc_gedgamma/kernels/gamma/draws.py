@@ -8,11 +8,11 @@ import math
 
 import numpy as np
 
-from . import errors
-from . import gamma_step as step
-from .common import MISMATCH, SIGMA_U, SIZE, Array, allocator, check_lengths, kernel
-from .gamma_lanes import EPS, REST, ROWS, F, G, S, V
-from .gamma_step import BOTH, GAP, RETURN, Spread, State
+from .. import errors
+from ..common import MISMATCH, SIGMA_U, SIZE, Array, allocator, check_lengths, kernel
+from . import step
+from .step import BOTH, GAP, RETURN, Spread, State
+from .sweep import EPS, REST, ROWS, F, G, S, V
 
 RESIDUAL, LOG_H, MEASURE = range(3)  # Rows of a simulated series.
 

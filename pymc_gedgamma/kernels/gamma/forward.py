@@ -2,11 +2,21 @@
 
 import math
 
-from . import errors, memory
-from . import gamma_step as step
-from .common import RHO, RHO_FAST, SIGMA2_FAST, Array, checked_steps, helper, in_domain, kernel, row
-from .gamma_step import BOTH, GAP, State
-from .special import log_gamma_ratio, softplus
+from .. import errors, memory
+from ..common import (
+    RHO,
+    RHO_FAST,
+    SIGMA2_FAST,
+    Array,
+    checked_steps,
+    helper,
+    in_domain,
+    kernel,
+    row,
+)
+from ..special import log_gamma_ratio, softplus
+from . import step
+from .step import BOTH, GAP, State
 
 # Rows of the tape, which spares the adjoint's loop every call. JUMP is L, SHARE is 1 - exp(-L), and
 # BY_V and BY_K are slopes of the log-gamma terms. The last three exist only with a fast component.

@@ -18,8 +18,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from . import errors, lanes, transition
-from .common import (
+from .. import errors, lanes
+from ..common import (
     ALPHA,
     KAPPA,
     MISMATCH,
@@ -33,8 +33,9 @@ from .common import (
     helper,
     kernel,
 )
-from .exact import DEPTH, HELD, MEAN, SPACING, field, fill_decay, new_vectors, window
-from .lanes import WIDTH, load, store, total
+from ..lanes import WIDTH, load, store, total
+from . import transition
+from .forward import DEPTH, HELD, MEAN, SPACING, field, fill_decay, new_vectors, window
 from .transition import ORIGIN
 
 Vectors = tuple[Array, Array, Array, Array, Array]  # d_ahead, d_mass, share, mass and scratch.

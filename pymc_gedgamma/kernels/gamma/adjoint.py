@@ -8,12 +8,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from . import common, errors, lanes, memory
-from . import gamma_step as step
-from .common import MISMATCH, Array, checked_steps, helper, in_domain, kernel
-from .gamma import BY_K, BY_V, JUMP, REST, SHARE, VP, F, G, M, S, V, tape_rows
-from .gamma_step import BOTH, GAP, Law, Spread, State
-from .special import log1p_excess
+from .. import common, errors, lanes, memory
+from ..common import MISMATCH, Array, checked_steps, helper, in_domain, kernel
+from ..special import log1p_excess
+from . import step
+from .forward import BY_K, BY_V, JUMP, REST, SHARE, VP, F, G, M, S, V, tape_rows
+from .step import BOTH, GAP, Law, Spread, State
 
 _at = Law._fields.index
 ALPHA, PHI, PHI_FAST, PULL, PULL_FAST = map(_at, ("alpha", "phi", "phi_fast", "pull", "pull_fast"))

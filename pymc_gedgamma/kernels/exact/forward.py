@@ -17,8 +17,8 @@ from typing import Any
 
 import numpy as np
 
-from . import errors, lanes, transition
-from .common import (
+from .. import errors, lanes
+from ..common import (
     ALPHA,
     KAPPA,
     NU,
@@ -35,7 +35,8 @@ from .common import (
     kernel,
     row,
 )
-from .lanes import WIDTH, load, store
+from ..lanes import WIDTH, load, store
+from . import transition
 from .transition import ORIGIN
 
 MAX_TAPE = 1 << 28  # Floats, so 2 GiB.

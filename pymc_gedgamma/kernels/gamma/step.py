@@ -26,8 +26,8 @@ All in a `Spread` ignores the data's values and settles, so it is recomputed onl
 import math
 from typing import Any, NamedTuple
 
-from . import errors
-from .common import (
+from .. import errors
+from ..common import (
     A0,
     ALPHA,
     B0,
@@ -46,8 +46,8 @@ from .common import (
     R,
     helper,
 )
-from .lanes import absolute, any_less, exp, if_less, log, log1p
-from .special import log_gamma_ratio_value
+from ..lanes import absolute, any_less, exp, if_less, log, log1p
+from ..special import log_gamma_ratio_value
 
 GAP, RETURN, BOTH = range(3)  # What a step observes.
 _SETTLED = 1e-14

@@ -10,11 +10,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from . import errors, lanes
-from . import gamma_step as step
-from .common import KAPPA, MISMATCH, SIZE, Array, helper, in_domain, kernel
-from .gamma_step import BOTH, GAP, Law, Spread, State
-from .lanes import WIDTH, load, load_record, store, store_record
+from .. import errors, lanes
+from ..common import KAPPA, MISMATCH, SIZE, Array, helper, in_domain, kernel
+from ..lanes import WIDTH, load, load_record, store, store_record
+from . import step
+from .step import BOTH, GAP, Law, Spread, State
 
 # Rows of the tape. SCORE is the measure's surprise in standard deviations.
 M, VP, S, V, LOGP, EPS, F, G, REST, SCORE = range(10)

@@ -1,0 +1,1 @@
+"""The latent process, and its exact likelihood by quadrature on a lattice."""

@@ -1,0 +1,1 @@
+"""The gamma filter. `step` has its formulas, which all the other modules call."""
