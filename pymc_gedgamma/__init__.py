@@ -5,8 +5,8 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from .data.example import load_exchange_rates
-    from .data.files import read_returns
     from .data.ranges import range_volatility
+    from .data.readers.files import read_returns
     from .data.returns import log_returns
     from .distribution import GEDGammaSV, RealizedGEDGammaSV
     from .plots import (
@@ -38,7 +38,7 @@ if TYPE_CHECKING:
 # Names load on first use, so that the command and worker processes need not wait for PyMC.
 _MODULES = {
     "data.example": ["load_exchange_rates"],
-    "data.files": ["read_returns"],
+    "data.readers.files": ["read_returns"],
     "data.ranges": ["range_volatility"],
     "data.returns": ["log_returns"],
     "distribution": ["GEDGammaSV", "RealizedGEDGammaSV"],

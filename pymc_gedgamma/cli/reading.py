@@ -9,11 +9,11 @@ from typing import Any, NamedTuple
 import pandas as pd
 
 from .._files import safe_name
-from ..data.columns import Table
 from ..data.containers import label
 from ..data.example import EXCHANGE_RATES
-from ..data.files import open_table, table_returns
 from ..data.ranges import bar_columns, range_volatility
+from ..data.readers.columns import Table
+from ..data.readers.files import open_table, table_returns
 
 
 class Data(NamedTuple):

@@ -1,1 +1,1 @@
-"""Checking returns, reading files, and the example data."""
+"""Containers, dates and the checks on returns and bars. `readers` reads files."""

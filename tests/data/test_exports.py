@@ -14,7 +14,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import pymc_gedgamma as gg
-from pymc_gedgamma.data import sources
+from pymc_gedgamma.data.readers import sources
 
 DATES = pd.bdate_range("2021-03-01", periods=40)
 PRICES = np.round(50 * np.exp(np.cumsum(np.random.default_rng(0).normal(0, 0.01, 40))), 2)

@@ -10,10 +10,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .._checks import warn
+from ..._checks import warn
+from ..codes import without_codes
+from ..containers import as_series, label
 from .cells import PREVIEW, decimal_marks, is_gap, is_missing, is_number, key, mostly, parse_numbers
-from .codes import without_codes
-from .containers import as_series, label
 from .dates import counts_rows, falling_years, find_dates, names_years, read_dates, warn_of_disorder
 from .tables import Layout
 

@@ -6,9 +6,9 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from .._checks import warn
+from ..._checks import warn
+from ..containers import label
 from .cells import PREVIEW, is_date, is_missing, is_number, key, mostly
-from .containers import label
 from .date_text import date_index, parse_dates
 
 DATE_NAME = "(observation|trade|trading|local|gmt|utc)?(date|datum|fecha|time|day|period)+(stamp)?"

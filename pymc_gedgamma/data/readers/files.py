@@ -10,11 +10,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .._checks import one_of
+from ..._checks import one_of
+from ..codes import without_signs
+from ..returns import MIN_OBSERVATIONS, is_persistent, log_returns
 from .cells import key
-from .codes import without_signs
 from .columns import Table
-from .returns import MIN_OBSERVATIONS, is_persistent, log_returns
 from .sources import read_source
 from .tables import find_layout
 

@@ -1,0 +1,1 @@
+"""Reading a user's file: from bytes to a grid of cells, to dates and columns, to returns."""
