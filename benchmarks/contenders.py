@@ -9,7 +9,7 @@ from functools import partial
 import numpy as np
 
 import pymc_gedgamma as gg
-from pymc_gedgamma.inference.priors import Prior
+from pymc_gedgamma.model.priors import Prior
 
 STATIC = ("level", "phi", "sigma", "nu", "rho")
 

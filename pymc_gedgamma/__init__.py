@@ -4,11 +4,27 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
+    from .backtesting.schedule import backtest
+    from .backtesting.scores import compare_backtests
+    from .checking.approximation import check_approximation
+    from .checking.evidence import bayes_factor, log_marginal_likelihood
+    from .checking.replicas import sample_posterior_predictive
     from .data.example import load_exchange_rates
     from .data.ranges import range_volatility
     from .data.readers.files import read_returns
     from .data.returns import log_returns
     from .distribution import GEDGammaSV, RealizedGEDGammaSV
+    from .filtering.pointwise import compute_log_likelihood, residuals
+    from .filtering.smoothing import smooth
+    from .filtering.states import filter_states
+    from .fitting.blocks import sample
+    from .fitting.lfo import lfo_wrapper
+    from .fitting.many import fit_many
+    from .fitting.portfolio import fit_portfolio
+    from .fitting.single import build_model, find_mode, fit
+    from .forecasting.correlations import correlations, covariance
+    from .forecasting.forecasts import forecast, forecast_volatility
+    from .forecasting.risk import value_at_risk
     from .plots import (
         plot_backtest,
         plot_correlations,
@@ -16,24 +32,8 @@ if TYPE_CHECKING:
         plot_residuals,
         plot_volatility,
     )
-    from .posterior.approximation import check_approximation
-    from .posterior.correlations import correlations, covariance
-    from .posterior.evidence import bayes_factor, log_marginal_likelihood
-    from .posterior.forecasts import forecast, forecast_volatility
-    from .posterior.overview import summary
-    from .posterior.pointwise import compute_log_likelihood, residuals
-    from .posterior.replicas import sample_posterior_predictive
-    from .posterior.risk import value_at_risk
-    from .posterior.smoothing import smooth
-    from .posterior.states import filter_states
+    from .reporting.overview import summary
     from .simulation import simulate
-    from .workflow.backtesting import backtest
-    from .workflow.blocks import sample
-    from .workflow.fitting import build_model, find_mode, fit
-    from .workflow.lfo import lfo_wrapper
-    from .workflow.many import fit_many
-    from .workflow.portfolio import fit_portfolio
-    from .workflow.scores import compare_backtests
 
 # Names load on first use, so that the command and worker processes need not wait for PyMC.
 _MODULES = {
@@ -42,7 +42,7 @@ _MODULES = {
     "data.ranges": ["range_volatility"],
     "data.returns": ["log_returns"],
     "distribution": ["GEDGammaSV", "RealizedGEDGammaSV"],
-    "posterior.overview": ["summary"],
+    "reporting.overview": ["summary"],
     "plots": [
         "plot_backtest",
         "plot_correlations",
@@ -50,23 +50,23 @@ _MODULES = {
         "plot_residuals",
         "plot_volatility",
     ],
-    "posterior.approximation": ["check_approximation"],
-    "posterior.correlations": ["correlations", "covariance"],
-    "posterior.evidence": ["bayes_factor", "log_marginal_likelihood"],
-    "posterior.forecasts": ["forecast", "forecast_volatility"],
-    "posterior.replicas": ["sample_posterior_predictive"],
-    "posterior.pointwise": ["compute_log_likelihood", "residuals"],
-    "posterior.risk": ["value_at_risk"],
-    "posterior.states": ["filter_states"],
-    "posterior.smoothing": ["smooth"],
+    "checking.approximation": ["check_approximation"],
+    "forecasting.correlations": ["correlations", "covariance"],
+    "checking.evidence": ["bayes_factor", "log_marginal_likelihood"],
+    "forecasting.forecasts": ["forecast", "forecast_volatility"],
+    "checking.replicas": ["sample_posterior_predictive"],
+    "filtering.pointwise": ["compute_log_likelihood", "residuals"],
+    "forecasting.risk": ["value_at_risk"],
+    "filtering.states": ["filter_states"],
+    "filtering.smoothing": ["smooth"],
     "simulation": ["simulate"],
-    "workflow.backtesting": ["backtest"],
-    "workflow.blocks": ["sample"],
-    "workflow.fitting": ["build_model", "find_mode", "fit"],
-    "workflow.lfo": ["lfo_wrapper"],
-    "workflow.many": ["fit_many"],
-    "workflow.portfolio": ["fit_portfolio"],
-    "workflow.scores": ["compare_backtests"],
+    "backtesting.schedule": ["backtest"],
+    "fitting.blocks": ["sample"],
+    "fitting.single": ["build_model", "find_mode", "fit"],
+    "fitting.lfo": ["lfo_wrapper"],
+    "fitting.many": ["fit_many"],
+    "fitting.portfolio": ["fit_portfolio"],
+    "backtesting.scores": ["compare_backtests"],
 }
 __all__ = [
     "GEDGammaSV",

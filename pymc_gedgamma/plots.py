@@ -11,12 +11,12 @@ from scipy.special import ndtri
 
 from ._checks import positive_integer
 from .data.containers import periods_in_a_year
-from .inference.results import OTHER, SAMPLE_DIMS, SERIES
-from .posterior.correlations import correlations
-from .posterior.forecasts import forecast
-from .posterior.inputs import load
-from .posterior.pointwise import residuals
-from .posterior.smoothing import smooth
+from .filtering.pointwise import residuals
+from .filtering.smoothing import smooth
+from .forecasting.correlations import correlations
+from .forecasting.forecasts import forecast
+from .results.layout import OTHER, SAMPLE_DIMS, SERIES
+from .results.loading import load
 
 _LINE, _DATA, _ALARM = "#1f5fa8", "0.65", "#c0392b"
 _SLOW, _MAX_PAIRS = "#d9730d", 10

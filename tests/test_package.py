@@ -6,6 +6,7 @@ import re
 import shutil
 import subprocess
 import sys
+from importlib.util import resolve_name
 from pathlib import Path
 
 import arviz as az
@@ -20,8 +21,15 @@ PACKAGE = Path(gg.__file__).parent
 LAYERS = [
     "cli",
     "plots",
-    "workflow",
-    "posterior",
+    "reporting",
+    "backtesting",
+    "fitting",
+    "checking",
+    "forecasting",
+    "portfolio",
+    "filtering",
+    "results",
+    "model",
     "inference",
     "simulation",
     "distribution",
@@ -43,14 +51,46 @@ def python(code, *arguments, **options):
     ).stdout
 
 
+def imported_layers(source, package):
+    """Yield the layer of each import from the package, relative or absolute."""
+    for node in ast.walk(ast.parse(source)):
+        if isinstance(node, ast.Import):
+            names = [alias.name for alias in node.names]
+        elif isinstance(node, ast.ImportFrom):
+            module = resolve_name("." * node.level + (node.module or ""), package)
+            names = [f"{module}.{alias.name}" for alias in node.names]
+        else:
+            continue
+        for top, _, rest in (name.partition(".") for name in names):
+            if top == PACKAGE.name:
+                layer = rest.split(".")[0]
+                # The public names reach every layer, so only the command may use them.
+                yield "cli" if layer in ("", *gg.__all__) else layer
+
+
+@pytest.mark.parametrize(
+    "line",
+    [
+        "import pymc_gedgamma.cli.options",
+        "from pymc_gedgamma.cli import main",
+        "from ... import cli",
+        "from ...cli.options import parser",
+        "import pymc_gedgamma as gg",
+        "from pymc_gedgamma import fit",
+    ],
+)
+def test_the_layer_check_sees_every_form_of_import(line):
+    assert list(imported_layers(line, "pymc_gedgamma.kernels.gamma")) == ["cli"]
+
+
 def test_imports_point_down_the_layers():
-    for path in PACKAGE.rglob("*.py"):
-        parts = path.relative_to(PACKAGE).with_suffix("").parts
-        for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
-            if isinstance(node, ast.ImportFrom) and node.level == len(parts) and node.module:
-                target = node.module.split(".")[0]
-                if target in LAYERS and parts[0] != "__init__":
-                    assert LAYERS.index(target) > LAYERS.index(parts[0]), (path, target)
+    for path in set(PACKAGE.rglob("*.py")) - {PACKAGE / "__init__.py"}:
+        layer = path.relative_to(PACKAGE).with_suffix("").parts[0]
+        package = ".".join(path.relative_to(PACKAGE.parent).parts[:-1])
+        assert layer in LAYERS or layer.startswith("_"), path
+        below = LAYERS[LAYERS.index(layer) :] if layer in LAYERS else []
+        for target in imported_layers(path.read_text(encoding="utf-8"), package):
+            assert target in below or target not in LAYERS, (path, target)
 
 
 def documented_arguments(function):

@@ -19,9 +19,9 @@ from .._checks import probabilities
 from .._compiling import announced, compiled_alongside
 from .._files import write_atomically
 from .._threads import core_count
+from ..checking.approximation import exact_comparison
 from ..data.containers import label, periods_in_a_year
-from ..posterior.approximation import exact_comparison
-from ..posterior.overview import with_exact
+from ..reporting.overview import with_exact
 from .reading import Data, read
 from .terminal import printable, say
 

@@ -1,1 +1,1 @@
-"""The model behind `fit`, and samplers for any posterior of a few dimensions. No PyMC at import."""
+"""Modes and samplers for any density of a few dimensions. It knows nothing of volatility."""

@@ -1,0 +1,182 @@
+"""Marginal likelihoods by bridge sampling (Meng and Wong, 1996)."""
+
+import hashlib
+import math
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from scipy.special import expit, logsumexp
+
+from .._checks import seed_sequence, stream, warn
+from .._threads import single_blas_thread
+from ..inference.diagnostics import convergence
+from ..inference.proposal import fit_proposal
+from ..inference.target import Target
+from ..kernels.common import Array
+from ..results.draws import Draws
+from ..results.stored import StoredFit, find_model
+
+_MAX_ERROR, _MIN_DRAWS, _MIN_PROPOSALS = 0.1, 100, 2000
+
+
+def _fingerprint(data: list[Any]) -> str:
+    values = np.concatenate([np.empty(0), *map(np.ravel, data)])
+    return hashlib.sha256((values[~np.isnan(values)] + 0.0).tobytes()).hexdigest()
+
+
+def _target(idata: Any, draws: Draws, model: Any, cores: int | None) -> tuple[Target, Array, str]:
+    """Return the posterior, the draws in its coordinates, and a fingerprint of the data."""
+    model = find_model(idata, draws, model)
+    if isinstance(model, StoredFit):
+        target = model.target(spec := model.single_spec("The marginal likelihood"), cores)
+        z = target.coordinates({name: draws[name] for name in spec.priors})
+        return target, z, _fingerprint([model.y, *[model.measure] * spec.measured])
+    import pymc as pm
+
+    from ..results.graphs import observed_array
+    from ..results.model_target import ModelTarget
+
+    for rv in model.free_RVs:
+        if isinstance(rv.owner.op, (pm.Flat, pm.HalfFlat)):
+            raise ValueError(f"{rv.name!r} has an improper prior; the evidence needs a proper one.")
+    data = [observed_array(model, rv) for rv in dict.fromkeys(model.observed_RVs)]
+    return *ModelTarget.around(model, draws, cores=cores), _fingerprint(data)
+
+
+def _bridge(held: Array, fresh: Array) -> tuple[float, float]:
+    """Return the estimate and its error from the log weights of posterior and proposal draws.
+
+    The error is Frühwirth-Schnatter's (2004), with the chains' effective sample size.
+    """
+    worth = min(convergence(held[None])[0][0], held.size)
+    odds, estimate = math.log(worth / len(fresh)), float(np.median(held))
+    for _ in range(1000):
+        above = -np.logaddexp(odds, estimate - fresh)
+        below = -np.logaddexp(odds + held - estimate, 0.0)
+        step = logsumexp(above) - logsumexp(below) + math.log(held.size / len(fresh))
+        estimate += step
+        if not abs(step) > 1e-9:
+            break
+    above, below = expit(odds + fresh - estimate), expit(estimate - odds - held)
+    variance = (
+        above.var() / above.mean() ** 2 / len(fresh) + below.var() / below.mean() ** 2 / worth
+    )
+    return estimate, math.sqrt(variance) if np.isfinite(variance) else math.inf
+
+
+def log_marginal_likelihood(
+    idata: Any,
+    *,
+    model: Any = None,
+    var_name: str | None = None,
+    random_seed: Any = None,
+    cores: int | None = None,
+) -> xr.Dataset:
+    """Estimate the log density of all the data with every parameter integrated out.
+
+    The first half of each chain fits a proposal, and the second half is bridged to it. A warning
+    says when the estimate is unreliable.
+
+    Parameters
+    ----------
+    idata, model, random_seed, cores
+        As in `smooth`. The priors must be proper, and `idata` must hold draws.
+    var_name : str, optional
+        Has no effect: the evidence belongs to the whole model.
+
+    Returns
+    -------
+    xarray.Dataset
+        ``estimate``, its Monte Carlo ``standard_error``, and ``reliable``.
+    """
+    draws = Draws.read(idata)
+    chains, length = draws.shape
+    if chains * length < _MIN_DRAWS or length < 20:
+        raise ValueError(f"The evidence needs at least {_MIN_DRAWS} posterior draws; sample more.")
+    target, z, data = _target(idata, draws, model, cores)
+    size = z.shape[1]
+    first, second = (
+        x.reshape(-1, size) for x in np.array_split(z.reshape(chains, length, size), 2, 1)
+    )
+    if not (np.isfinite(z).all() and np.ptp(first, axis=0).all()):
+        raise ValueError("A parameter is stuck or outside its prior in idata; sample again.")
+    with single_blas_thread():
+        proposal, rng = (
+            fit_proposal(first, np.ones(len(first))),
+            stream(seed_sequence(random_seed), 0),
+        )
+        offers = proposal.draw(max(len(second), _MIN_PROPOSALS), rng)
+        held, fresh = (target.logp(x) - proposal.logpdf(x) for x in (second, offers))
+    if not np.isfinite(held).all():
+        raise ValueError("The model gives some draws zero density; was idata sampled from it?")
+    estimate, error = _bridge(held.reshape(chains, -1), fresh)
+    doubts = []
+    if not error < _MAX_ERROR:
+        doubts.append(f"its standard error is {error:.2f}")
+    if chains > 1 and convergence(z.T.reshape(size, chains, length))[2].max() > 1.05:
+        doubts.append("the chains have not mixed")
+    if len(first) < 10 * size:
+        doubts.append(f"{len(z)} draws are few for {size} dimensions")
+    # Draws from this posterior would agree with plain importance sampling, where that is precise.
+    weights = np.exp(fresh - fresh.max())
+    noise = math.hypot(error, weights.std() / weights.mean() / math.sqrt(len(weights)))
+    if abs(fresh.max() + math.log(weights.mean()) - estimate) > _MAX_ERROR + 4 * noise:
+        doubts.append("the draws do not look like this model's posterior")
+    if doubts:
+        warn(f"The marginal likelihood is unreliable: {', and '.join(doubts)}. Sample for longer.")
+    return xr.Dataset(
+        {"estimate": estimate, "standard_error": error, "reliable": not doubts},
+        attrs={"data": data},
+    )
+
+
+def bayes_factor(
+    a: Any,
+    b: Any,
+    *,
+    model_a: Any = None,
+    model_b: Any = None,
+    random_seed: Any = None,
+    cores: int | None = None,
+) -> xr.Dataset:
+    """Compare two models of the same data by their marginal likelihoods.
+
+    Parameters
+    ----------
+    a, b : InferenceData, DataTree or xarray.Dataset
+        Fits, or results of `log_marginal_likelihood`.
+    model_a, model_b : pymc.Model, optional
+        The models, for fits that do not come from `fit`.
+    random_seed, cores
+        As in `smooth`.
+
+    Returns
+    -------
+    xarray.Dataset
+        ``bayes_factor`` in favour of `a`, its logarithm ``log_bayes_factor``, the logarithm's
+        ``standard_error``, and ``reliable``.
+    """
+    root = seed_sequence(random_seed)
+    one, other = (
+        fit
+        if isinstance(fit, xr.Dataset) and "estimate" in fit
+        else log_marginal_likelihood(fit, model=model, random_seed=stream(root, i), cores=cores)
+        for i, (fit, model) in enumerate([(a, model_a), (b, model_b)])
+    )
+    if len({x.attrs["data"] for x in (one, other) if "data" in x.attrs}) > 1:
+        raise ValueError(
+            "a and b were fitted to different returns, or to different realised measures, so their "
+            "evidences do not compare. Fit both to the same data, or use az.compare or backtest."
+        )
+    difference = float(one["estimate"] - other["estimate"])
+    with np.errstate(over="ignore"):
+        factor = np.exp(difference)
+    return xr.Dataset(
+        {
+            "bayes_factor": factor,
+            "log_bayes_factor": difference,
+            "standard_error": np.hypot(one["standard_error"], other["standard_error"]),
+            "reliable": one["reliable"] & other["reliable"],
+        }
+    )

@@ -1,0 +1,119 @@
+"""Simulated returns in place of the observed ones."""
+
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from .. import _compat
+from .._checks import require_memory, seed_sequence
+from ..filtering.pointwise import without_gaps
+from ..filtering.predictive import Mixtures
+from ..kernels.chunk import Points
+from ..kernels.common import A0, Array
+from ..kernels.exact.forward import GRID_FAILURE
+from ..kernels.gamma import draws as gamma_draws
+from ..model.spec import FORMAT_VERSION, VERSION_KEY
+from ..results.fitted import Chunk, Fitted, deliver
+from ..results.layout import MEASURE
+from ..results.loading import load
+from ..results.stored import WHOLE_SERIES
+
+
+def _whole(fitted: Fitted, chunk: Chunk, rng: np.random.Generator) -> Array:
+    """Return replicas over (the returns and any measure, draws, time)."""
+    from scipy.signal import lfilter
+
+    block, measured = chunk.block, fitted.measure is not None
+    out = np.empty((1 + measured, len(block), chunk.steps))
+    mu, scale = (np.broadcast_to(x, out.shape[1:]) for x in (chunk.mu, block.scale))
+    for i, ar in enumerate(chunk.ar):
+        _, drift, theta = block.single(i)
+        theta = theta.copy()
+        theta[A0] *= theta[A0] >= 0.1
+        path = fitted.kernels.simulate(drift, theta, rng)
+        noise = scale[i] * path[gamma_draws.RESIDUAL]
+        out[0, i] = mu[i] + (lfilter([1], [1, -ar], noise) if ar else noise)
+        if measured:
+            out[1, i] = scale[i] * np.exp(path[gamma_draws.MEASURE])
+    return out
+
+
+def _one_step(fitted: Fitted, chunk: Chunk, rng: np.random.Generator) -> Array:
+    out = np.full((1, len(chunk.block), chunk.steps), np.nan)
+    for points in fitted.kernels.predictions(chunk.block, 0):
+        if not len(points.day) or points.day[-1] + 1 < chunk.steps:
+            raise ValueError(GRID_FAILURE)
+        # Each day's and draw's weights fill one unit of their running sum.
+        running = np.cumsum(points.weight)
+        cells = np.arange(round(running[-1]))
+        picked = np.searchsorted(running, cells + rng.uniform(1e-6, 1 - 1e-6, len(cells)))
+        points = Points(*(x[picked] for x in points))
+        law = Mixtures.build(chunk, points, 0)
+        u = rng.standard_gamma(law.k) / np.maximum(law.v * rng.standard_gamma(1 / law.v), 1e-100)
+        side = law.kappa + np.where(2 * rng.random(len(u)) < 1 + law.kappa, 1.0, -1.0)
+        out[0, points.draw, points.day] = law.centre + side * law.unit * u**law.k
+    return out
+
+
+def _drop_observed_gaps(idata: Any, fitted: Fitted) -> None:
+    whole = fitted.y.to_dataset(name=fitted.name)
+    observed = _compat.get_group(idata, "observed_data") or xr.Dataset()
+    others = observed.drop_vars([fitted.name, *whole.coords, "observation"], errors="ignore")
+    if set(others.dims) & set(whole.dims):
+        raise ValueError(
+            "Other observed variables share these gaps; use extend_inferencedata=False."
+        )
+    _compat.set_group(idata, WHOLE_SERIES, whole)
+    _compat.set_group(idata, "observed_data", others.merge(without_gaps(whole, fitted.y)))
+    if VERSION_KEY in idata["posterior"].attrs:  # Version 1 would take the series to have no gaps.
+        idata["posterior"].attrs[VERSION_KEY] = FORMAT_VERSION
+
+
+def sample_posterior_predictive(
+    idata: Any,
+    *,
+    model: Any = None,
+    var_name: str | None = None,
+    one_step: bool = False,
+    random_seed: Any = None,
+    cores: int | None = None,
+    extend_inferencedata: bool = False,
+) -> xr.Dataset:
+    """Draw a replica of the whole series for each posterior draw, for ArviZ's checks.
+
+    Unlike ``pm.sample_posterior_predictive`` it needs no model for a result of `fit`.
+
+    Parameters
+    ----------
+    idata, model, var_name, random_seed, cores
+        As in `smooth`.
+    one_step : bool, default False
+        Draw each return given the observed ones before it, as ``az.loo_pit`` needs. Gaps are then
+        left out, as in `compute_log_likelihood`.
+    extend_inferencedata : bool, default False
+        Also set the group ``posterior_predictive``, where ArviZ looks. With `one_step` and gaps,
+        ``observed_data`` loses its gaps to match, and the whole series moves to ``fitted_data``.
+
+    Returns
+    -------
+    xarray.Dataset
+        Replicas over (chain, draw, ..., time), and whole ones of any measure as ``realized``. A
+        start too diffuse to draw from, such as the paper's, gives way to the stationary one.
+    """
+    fitted, root = load(idata, model, var_name), seed_sequence(random_seed)
+    names = [fitted.name, *[MEASURE] * (fitted.measure is not None and not one_step)]
+    shape, draw = (len(names), fitted.count, *fitted.shape), _one_step if one_step else _whole
+    require_memory(np.prod(shape, dtype=float), "The replicas", "Thin the draws first.")
+    out = np.empty(shape)
+
+    def fill(chunk: Chunk) -> None:
+        out[:, chunk.draws, chunk.series] = draw(fitted, chunk, chunk.stream(root))
+
+    fitted.each(fill, cores)
+    result = fitted.dataset(dict(zip(names, out, strict=True)), per_draw=True)
+    result = without_gaps(result, fitted.y) if one_step else result
+    deliver(result, idata, "posterior_predictive", extend_inferencedata)
+    if one_step and extend_inferencedata and fitted.y.isnull().any():
+        _drop_observed_gaps(idata, fitted)
+    return result

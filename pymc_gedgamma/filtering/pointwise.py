@@ -1,0 +1,133 @@
+"""What each observation says about the fit: its log likelihood and its residual."""
+
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from scipy.special import ndtr
+
+from .._checks import positive_integer, require_memory
+from ..kernels.common import Array
+from ..kernels.exact.forward import GRID_FAILURE
+from ..results.fitted import Chunk, Fitted, deliver
+from ..results.loading import load
+from .predictive import normal_score, slabs
+
+
+def step_terms(fitted: Fitted, cores: int | None, start: int = 0) -> Array:
+    """Return the returns' log densities from `start` on, over (draws, series, time); 0 at a gap."""
+    shape = (fitted.count, len(fitted.rows), fitted.steps - start)
+    require_memory(np.prod(shape, dtype=float), "The log likelihoods", "Thin the draws first.")
+    out = np.empty(shape)
+
+    def fill(chunk: Chunk) -> None:
+        out[chunk.draws, chunk.series] = fitted.kernels.terms(chunk.block, start).T
+
+    fitted.each(fill, cores)
+    return out
+
+
+def without_gaps(data: xr.Dataset, y: xr.DataArray) -> xr.Dataset:
+    """Keep the steps at which there is a return; several series then share one dimension."""
+    seen = y.notnull()
+    if seen.all():
+        return data
+    dim = str(y.dims[0]) if y.ndim == 1 else "observation"
+    places = zip(y.dims, np.nonzero(seen.to_numpy()), strict=True)
+    return data.isel({name: xr.Variable(dim, index) for name, index in places})
+
+
+def compute_log_likelihood(
+    idata: Any,
+    *,
+    model: Any = None,
+    var_name: str | None = None,
+    cores: int | None = None,
+    extend_inferencedata: bool = False,
+) -> xr.Dataset:
+    """Compute each return's one-step log density, for ``az.loo`` and ``az.compare``.
+
+    Unlike ``pm.compute_log_likelihood`` it needs no model for a result of `fit`, and it leaves
+    gaps out, whose constant terms ArviZ cannot handle. A realised measure's terms are left
+    out too, so that the fit compares with one that has none.
+
+    Parameters
+    ----------
+    idata, model, var_name, cores
+        As in `smooth`.
+    extend_inferencedata : bool, default False
+        Also set the group ``log_likelihood``, where ArviZ looks.
+
+    Returns
+    -------
+    xarray.Dataset
+        The terms over (chain, draw, ..., time). Where several series have gaps, their observed
+        values share one dimension, ``observation``.
+    """
+    fitted = load(idata, model, var_name)
+    terms = step_terms(fitted, cores)
+    if np.isinf(terms).any():
+        raise ValueError(GRID_FAILURE)
+    result = without_gaps(fitted.dataset({fitted.name: terms}, per_draw=True), fitted.y)
+    return deliver(result, idata, "log_likelihood", extend_inferencedata)
+
+
+def pooled_residuals(
+    fitted: Fitted, cores: int | None, size: int | None = None
+) -> dict[str, Array]:
+    """Return the variables of `residuals`, over (series, time)."""
+
+    def add(chunk: Chunk) -> dict[str, Array]:
+        y, sums = chunk.block.y[fitted.start :], np.zeros((2, fitted.shape[1]))
+        for points in fitted.kernels.predictions(chunk.block, fitted.start):
+            if not len(points.day) or points.day[-1] + 1 < len(y):
+                raise ValueError(GRID_FAILURE)
+            draws = len(chunk.block) if fitted.method == "gamma" else 1
+            for days, law in slabs([(chunk, points)], fitted.start):
+                sums[:, days] += draws * np.array(law.tails(y[days]))
+        if fitted.measure is None:
+            return {"": sums}
+        scores = fitted.kernels.measure_scores(chunk.block, fitted.start)
+        return {"": sums, "realized_": ndtr([scores, -scores]).sum(axis=2)}
+
+    out = {}
+    for prefix, tails in fitted.average(add, cores, size).items():
+        below, above = tails.swapaxes(0, 1)
+        out[f"{prefix}pit"] = np.clip(below, 1e-300, 1.0)
+        out[f"{prefix}normal_score"] = normal_score(below, above)
+    return out
+
+
+def residuals(
+    idata: Any,
+    returns: Any = None,
+    *,
+    model: Any = None,
+    var_name: str | None = None,
+    max_draws: int = 100,
+    cores: int | None = None,
+    extend_inferencedata: bool = False,
+    **inputs: Any,
+) -> xr.Dataset:
+    """Place each return in its one-step predictive distribution, averaged over the posterior.
+
+    Parameters
+    ----------
+    idata, returns, model, var_name, cores, **inputs
+        As in `filter_states`.
+    max_draws : int, default 100
+        Average over at most this many evenly spaced draws.
+    extend_inferencedata : bool, default False
+        Also add the result as the group ``residuals``.
+
+    Returns
+    -------
+    xarray.Dataset
+        ``pit`` and its ``normal_score`` over (..., time), NaN at gaps. Under the model they are
+        independent, and uniform and standard normal. With a measure, the same
+        for it as ``realized_pit`` and ``realized_normal_score``.
+    """
+    fitted = load(idata, model, var_name, returns, **inputs)
+    fitted = fitted.thinned(positive_integer("max_draws", max_draws))
+    result = fitted.dataset(pooled_residuals(fitted, cores))
+    return deliver(result, idata, "residuals", extend_inferencedata)

@@ -1,0 +1,130 @@
+"""Smoothed volatility."""
+
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from scipy.special import ndtri
+
+from .._checks import probabilities, require_memory, seed_sequence
+from ..kernels.chunk import side_by_side
+from ..kernels.common import SIGMA2_FAST, Array
+from ..kernels.gamma.smoother import pool
+from ..results.fitted import Chunk, Fitted, deliver
+from ..results.loading import load
+
+
+def _parts(fitted: Fitted) -> tuple[str, ...]:
+    """Return the prefix of each result: the total, and then any slow component by itself."""
+    inputs = fitted.evaluate(fitted.numbers[:1])
+    return ("", "slow_") if any(x["theta"][:, SIGMA2_FAST].any() for x in inputs) else ("",)
+
+
+def _paths(fitted: Fitted, random_seed: Any, cores: int | None) -> xr.Dataset:
+    parts, root = _parts(fitted), seed_sequence(random_seed)
+    shape = (len(parts), fitted.count, *fitted.shape)
+    cure = (
+        "Use paths=False for means and intervals, or thinning: idata.sel(draw=slice(0, None, 10))."
+    )
+    require_memory(2 * np.prod(shape, dtype=float), "The paths", cure)
+    log_precision, volatility = np.empty(shape), np.empty(shape)
+
+    def fill(chunk: Chunk) -> None:
+        log_h = fitted.kernels.paths(chunk.block, chunk.stream(root))[: len(parts)]
+        negative, own = (x[:, chunk.draws, chunk.series] for x in (log_precision, volatility))
+        np.negative(log_h, out=negative)
+        np.multiply(negative, -chunk.k[:, None], out=own)
+        np.exp(own, out=own)
+        own *= chunk.error[2][:, None] * chunk.block.scale
+
+    fitted.each(fill, cores)
+    variables: dict[str, Array] = {}
+    for i, part in enumerate(parts):
+        variables |= {f"{part}log_precision": log_precision[i], f"{part}volatility": volatility[i]}
+    return fitted.dataset(variables, per_draw=True)
+
+
+def _sums(chunk: Chunk, moments: dict[str, Array], part: str) -> Array:
+    part, count = part if f"{part}mean" in moments else "", len(chunk.block)
+    names = (f"{part}mean", f"{part}variance", "third", "log_power")
+    own = tuple(moments.get(name, np.empty((0, 0))) for name in names)
+    log_unit = side_by_side(np.log(chunk.block.scale * chunk.error[2][:, None]), count)
+    return pool(own, side_by_side(chunk.k[:, None], count)[0], log_unit, count)
+
+
+def _interval(raw: Array, z: float) -> tuple[Array, Array, Array]:
+    """Return the mean and Cornish-Fisher bounds from three raw moments."""
+    mean, variance = raw[0], np.maximum(raw[1] - raw[0] ** 2, 1e-300)
+    sd, third = np.sqrt(variance), raw[2] - mean * (3 * variance + mean**2)
+    shift = np.clip(third / variance, -sd, sd) * (z * z - 1) / 6
+    return mean, mean - z * sd + shift, mean + z * sd + shift
+
+
+def _summary(fitted: Fitted, prob: float, cores: int | None) -> xr.Dataset:
+    """Pool each draw's smoothed moments, so that nothing is simulated or kept."""
+    parts, z = _parts(fitted), float(ndtri(0.5 + prob / 2))
+    variables: dict[str, Array] = {}
+
+    def add(chunk: Chunk) -> dict[str, Array]:
+        moments = fitted.kernels.smoothed(chunk.block)
+        return {part: _sums(chunk, moments, part) for part in parts}
+
+    for part, means in fitted.average(add, cores).items():
+        pooled = means.swapaxes(0, 1)
+        (log_h, low, high), (_, lower, upper) = _interval(pooled[:3], z), _interval(pooled[3:6], z)
+        variables |= {
+            f"{part}log_precision": -log_h,
+            f"{part}log_precision_lower": -high,
+            f"{part}log_precision_upper": -low,
+            f"{part}volatility": pooled[6],
+            f"{part}volatility_lower": np.exp(lower),
+            f"{part}volatility_upper": np.exp(upper),
+        }
+    return fitted.dataset(variables).assign_attrs(prob=prob)
+
+
+def smooth(
+    idata: Any,
+    *,
+    model: Any = None,
+    var_name: str | None = None,
+    paths: bool = True,
+    prob: float = 0.95,
+    random_seed: Any = None,
+    cores: int | None = None,
+    extend_inferencedata: bool = False,
+) -> xr.Dataset:
+    """Estimate the volatility at every step from all the data.
+
+    Parameters
+    ----------
+    idata : InferenceData, DataTree or dict
+        The result of `fit` or a PyMC sampler, a thinned copy, or a dict of point values.
+    model : pymc.Model, optional
+        Needed unless `idata` comes from `fit` or a model is in context.
+    var_name : str, optional
+        Which variable, if the model has several observed `GEDGammaSV`.
+    paths : bool, default True
+        Draw one joint path per posterior draw. If False, return means and intervals, in memory
+        that does not grow with the draws.
+    prob : float, default 0.95
+        Probability of the equal-tailed intervals, which follow from three moments of the log.
+    random_seed : int or numpy.random.Generator, optional
+        A seed gives the same paths on any number of cores.
+    cores : int, optional
+        Number of threads; all by default.
+    extend_inferencedata : bool, default False
+        Also add paths to the posterior group, or a summary as the group ``smoothed``.
+
+    Returns
+    -------
+    xarray.Dataset
+        ``log_precision`` and ``volatility``, the conditional standard deviation in the units of
+        the returns, over (chain, draw, ..., time). With ``paths=False`` their means over
+        (..., time), and bounds whose names end in ``_lower`` and ``_upper``. With two
+        components, names that start with ``slow_`` give the same without the fast one.
+    """
+    (prob,) = probabilities("prob", prob)
+    fitted = load(idata, model, var_name)
+    result = _paths(fitted, random_seed, cores) if paths else _summary(fitted, float(prob), cores)
+    return deliver(result, idata, "posterior" if paths else "smoothed", extend_inferencedata)

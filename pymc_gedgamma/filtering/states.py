@@ -1,0 +1,131 @@
+"""Filtered volatility."""
+
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from .._checks import require_memory, warn
+from ..kernels.common import Array
+from ..results.fitted import Chunk, Fitted, deliver
+from ..results.loading import load
+
+
+def _ingredients(fitted: Fitted, chunk: Chunk) -> tuple[dict[str, Array], Array, Array]:
+    """Return the filter's moments with `scale` applied, each draw's mean, and its skew shift."""
+    moments = fitted.kernels.filtered(chunk.block, fitted.start)
+    mu, scale = (chunk.block.since(name, fitted.start) for name in ("mu", "scale"))
+    if (scale != 1).any():
+        for name, order in (("power", 1), ("predicted_power", 1), ("predicted_square", 2)):
+            moments[name] = moments[name] * scale**order
+    power, shift = moments["predicted_power"], np.zeros((1, 1))
+    if chunk.error[1].any():
+        shift = chunk.error[1] * np.where(np.isinf(power), 0.0, power)
+    return moments, mu + np.zeros((1, len(chunk.block))), shift
+
+
+def _per_draw(fitted: Fitted, cores: int | None) -> dict[str, Array]:
+    shape, out = (fitted.count, *fitted.shape), dict[str, Array]()
+    require_memory(7 * np.prod(shape, dtype=float), "The states", "Use per_draw=False, or thin.")
+
+    def states(chunk: Chunk) -> tuple[slice, int, dict[str, Array]]:
+        (moments, mu, shift), (_, mean, sd) = _ingredients(fitted, chunk), chunk.error
+        values = {
+            "log_precision": -moments["mean"],
+            "volatility": sd * moments["power"],
+            "predicted_log_precision": -moments["predicted_mean"],
+            "predicted_volatility": sd * moments["predicted_power"],
+            "predicted_mean": mu + shift,
+            "predicted_variance": (sd**2 + mean**2) * moments["predicted_square"] - shift**2,
+            "log_predictive": moments["logp"],
+        }
+        return chunk.draws, chunk.series, values
+
+    for draws, series, values in fitted.map(states, cores):
+        out = out or {name: np.empty(shape) for name in values}
+        for name, value in values.items():
+            out[name][draws, series] = value.T
+    return out
+
+
+def pooled_filter(fitted: Fitted, cores: int | None) -> dict[str, Array]:
+    """Average the filter over the draws; densities and variances are those of the mixture."""
+    density = np.full(fitted.shape, -np.inf)
+
+    def add(chunk: Chunk) -> tuple[int, dict[str, Array], Array]:
+        (moments, mu, shift), (_, mean, sd) = _ingredients(fitted, chunk), chunk.error
+        ones, top = np.ones(len(sd)), moments["logp"].max(axis=1)
+
+        def total(name: str, weights: Array) -> Array:
+            return np.einsum("td,d->t", moments[name], weights)
+
+        square = total("predicted_square", sd**2 + mean**2) + (mu * (mu + 2 * shift)).sum(axis=1)
+        sums = {
+            "log_precision": -total("mean", ones),
+            "volatility": total("power", sd),
+            "predicted_log_precision": -total("predicted_mean", ones),
+            "predicted_volatility": total("predicted_power", sd),
+            "predicted_mean": (mu + shift).sum(axis=1),
+            "predicted_variance": square,
+        }
+        moments["logp"] -= top[:, None]
+        np.exp(moments["logp"], out=moments["logp"])
+        return chunk.series, sums, top + np.log(total("logp", ones))
+
+    out: dict[str, Array] = {}
+    for series, sums, own in fitted.map(add, cores):
+        out = out or {name: np.zeros(fitted.shape) for name in sums}
+        for name, value in sums.items():
+            out[name][series] += value / fitted.count
+        density[series] = np.logaddexp(density[series], own)
+    out["predicted_variance"] -= out["predicted_mean"] ** 2
+    gaps = np.isnan(fitted.rows[:, fitted.start :])
+    return out | {"log_predictive": np.where(gaps, 0.0, density - np.log(fitted.count))}
+
+
+def filter_states(
+    idata: Any,
+    returns: Any = None,
+    *,
+    model: Any = None,
+    var_name: str | None = None,
+    per_draw: bool = False,
+    cores: int | None = None,
+    extend_inferencedata: bool = False,
+    **inputs: Any,
+) -> xr.Dataset:
+    """Estimate the volatility at every step from the data up to it, and up to the step before.
+
+    Parameters
+    ----------
+    idata, model, var_name, cores
+        As in `smooth`.
+    returns : array_like, optional
+        Other returns to filter with the same draws. If their dates follow the fitted ones, or
+        repeat the last of them, the filter continues from the fit. Otherwise it starts afresh.
+    per_draw : bool, default False
+        Keep (chain, draw) instead of averaging over the posterior.
+    extend_inferencedata : bool, default False
+        Also add the result as the group ``filtered``.
+    **inputs
+        For new `returns`: ``realized`` and each kind of covariates that `fit` had; in a model
+        block, whichever of ``mu``, ``scale`` and ``drift`` change over time.
+
+    Returns
+    -------
+    xarray.Dataset
+        The means ``log_precision`` and ``volatility`` after each observation, and
+        ``predicted_log_precision`` and ``predicted_volatility`` before it. The return's own
+        ``predicted_mean``, ``predicted_variance`` and ``log_predictive``, which is 0 at a gap.
+        A moment that does not exist is inf. Under the gamma filter that is usual at the first
+        step or two, when some draws have `phi` near 1; anywhere else it brings a warning.
+    """
+    fitted = load(idata, model, var_name, returns, **inputs)
+    out = _per_draw(fitted, cores) if per_draw else pooled_filter(fitted, cores)
+    settled = np.cumsum(~np.isnan(fitted.rows), axis=1)[:, fitted.start :] > 10
+    if np.isinf(out["predicted_variance"][..., settled]).any():
+        warn(
+            "The predicted variance does not exist at some steps and is reported as inf: the "
+            'gamma filter\'s law is too diffuse there. It always exists with method="exact".'
+        )
+    return deliver(fitted.dataset(out, per_draw), idata, "filtered", extend_inferencedata)

@@ -1,0 +1,1 @@
+"""Fitting one series, a model block, many series or a portfolio."""

@@ -1,0 +1,1 @@
+"""Forecasts for one series or a portfolio: paths, volatility, covariance and risk."""

@@ -1,0 +1,55 @@
+"""Noticing when the default prior on `phi`, which expects persistence, has overruled the data."""
+
+from collections.abc import Callable
+from dataclasses import replace
+
+import numpy as np
+
+from .._threads import single_blas_thread
+from ..inference.metropolis import Metropolis
+from ..inference.mode import find_peaks
+from ..inference.target import Target
+from ..kernels.common import Array
+from ..parameters import PARAMETERS
+from .priors import Prior
+from .spec import Spec
+
+_CLEARLY_PERSISTENT, _MIN_SHIFT = 0.8, 0.1
+
+
+@single_blas_thread()
+def evidence_against(spec: Spec, target_of: Callable[[Spec], Target]) -> tuple[float, float]:
+    """Return the Bayes factor of a flat prior on `phi` over the default, and phi's median there."""
+    default, flat = spec.priors["phi"], Prior("Uniform", [-1.0, 1.0])
+    assert isinstance(default, Prior)
+    target = target_of(replace(spec, priors=spec.priors | {"phi": flat}))
+    # The seed is fixed, so that the verdict belongs to the data.
+    sampler = Metropolis(target, find_peaks(target), np.random.default_rng(0))
+    with np.errstate(all="ignore"):
+        sampler.tune(1500)
+        weights, phi = sampler.weights(), target.values(sampler.z)["phi"]
+        ratio = np.nan_to_num(np.exp(default.logpdf(phi) - flat.logpdf(phi)))
+    order = np.argsort(phi)
+    return 1 / (weights @ ratio), phi[order][np.searchsorted(np.cumsum(weights[order]), 0.5)]
+
+
+def persistence_conflict(
+    spec: Spec, phi: Array, count: int, target_of: Callable[[Spec], Target]
+) -> list[str]:
+    """Return a warning if a flat prior fits better, and puts `phi` well below its draws."""
+    low = np.quantile(phi, 0.025)
+    default = spec.priors["phi"] == Prior(*PARAMETERS["phi"].prior)  # type: ignore[misc]
+    if not default or "phi_fast" in spec.priors or low > _CLEARLY_PERSISTENT:
+        return []
+    try:
+        odds, median = evidence_against(spec, target_of)
+    except np.linalg.LinAlgError:
+        return []
+    # In a year or two of ordinary returns, a few large moves often favour a low phi by chance.
+    if odds < 1.5 * max(1000 / count, 1) ** 2.5 or median > np.median(phi) - _MIN_SHIFT:
+        return []
+    return [
+        f"The default prior on phi expects persistent volatility, and these returns disagree: phi "
+        f"is {np.median(phi):.2f} with it and about {median:.1f} under a flat prior, which fits "
+        'better. Pass priors={"phi": pm.Uniform.dist(-1, 1)}, or try components=2.'
+    ]

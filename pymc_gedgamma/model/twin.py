@@ -1,0 +1,106 @@
+"""The model behind `fit`, written as a PyMC model."""
+
+from typing import Any
+
+import numpy as np
+import pymc as pm
+import pytensor.tensor as pt
+from pymc.distributions.transforms import Interval
+
+from ..distribution import GEDGammaSV, RealizedGEDGammaSV
+from ..parameters import NAMES
+from ..results.layout import TIME, VARIABLE
+from .priors import FAMILIES, Prior
+from .problem import Problem
+from .spec import ROLES, Spec, paths_of, with_lag
+
+PART = "part"
+
+
+def _variable(name: str, spec: Spec, start: Any, dims: Any, ceiling: Any = None) -> Any:
+    """Create a prior, cut to its bounds and to below any `ceiling`, and renormalised."""
+    prior, bounds = spec.priors[name], spec.bounds(name)
+    assert isinstance(prior, Prior)
+    family = getattr(pm, prior.family)
+    args = dict(zip(FAMILIES[prior.family].keywords, map(np.asarray, prior.args), strict=True))
+    shifted, cut = (
+        (prior.loc, prior.scale) != (0, 1),
+        bounds != prior.support or ceiling is not None,
+    )
+    if not shifted and not cut and prior.family != "Uniform":
+        return family(name, **args, dims=dims)
+
+    def dist(*inputs: Any) -> Any:
+        own = family.dist(**args, size=inputs[-1])
+        if cut:
+            ends = [
+                np.float64(bounds[0]),
+                pt.minimum(bounds[1], inputs[0]) if inputs[1:] else bounds[1],
+            ]
+            lower, upper = [(x - prior.loc) / prior.scale for x in ends][
+                :: int(np.sign(prior.scale))
+            ]
+            own = pm.Truncated.dist(family.dist(**args), lower, upper, size=inputs[-1])
+        return prior.loc + prior.scale * own if shifted else own
+
+    def logp(value: Any, *ceiling: Any) -> Any:
+        density = pm.logp(family.dist(**args), (value - prior.loc) / prior.scale)
+        inside = (value >= bounds[0]) & (
+            value <= (pt.minimum(bounds[1], *ceiling) if ceiling else bounds[1])
+        )
+        return pt.where(inside, density - np.log(abs(prior.scale)) - spec.log_mass(name), -np.inf)
+
+    # On the logit scale of a very wide interval, a sampler's first jitter would move by hundreds.
+    free = bounds[0] < -100 and bounds[1] > 100
+    transform = None if free else Interval(*[x if np.isfinite(x) else None for x in bounds])
+    if ceiling is not None:
+
+        def limits(*inputs: Any) -> tuple[Any, Any]:
+            slow = next(x for x in inputs if getattr(x, "dtype", "") == "float64")
+            return bounds[0], pt.minimum(bounds[1], slow)
+
+        transform = Interval(bounds_fn=limits)
+    return pm.CustomDist(
+        name,
+        *([] if ceiling is None else [ceiling]),
+        dist=dist,
+        logp=logp if cut else None,
+        # An initval would do the same, but pm.compute_log_likelihood refuses models with one.
+        support_point=lambda rv, *_: pt.zeros_like(rv) + start,
+        default_transform=transform,
+        class_name=f"Shifted{prior.family}" if shifted else prior.family,
+        dims=dims,
+    )
+
+
+def as_model(problem: Problem) -> pm.Model:
+    """Build the model. It starts where `fit` does, since wide priors have absurd midpoints."""
+    spec, y, target = problem.spec, problem.y.to_numpy(), problem.target(1)
+    start = {name: value[0] for name, value in target.values(target.start[None]).items()}
+    dims = {ROLES[role].coefficient: ROLES[role].dim for role in spec.centres}
+    coords = {TIME: problem.y.index} | {dims[name]: x for name, x in spec.vectors.items()}
+    with pm.Model(coords=coords, model=None) as model:
+        values: dict[str, Any] = {}
+        for name, prior in spec.priors.items():
+            if isinstance(prior, Prior):
+                ceiling = values["phi"] if name == "phi_fast" and "phi" in target.free else None
+                values[name] = _variable(name, spec, start[name], dims.get(name), ceiling)
+            else:
+                constant = pt.constant(np.array(start[name]))
+                values[name] = pm.Deterministic(name, constant, dims=dims.get(name))
+        for name, value in spec.complete(values).items():
+            if name not in values:
+                values[name] = pm.Deterministic(name, value)
+        inputs = {name: values[name] for name in NAMES if name in values} | spec.start
+        inputs |= paths_of(values, spec.centred(problem.covariates), pt.exp)
+        if "ar" in values:
+            inputs["mu"] = with_lag(inputs["mu"], values["ar"], y)
+        if "r" not in target.free:
+            inputs["r"] = spec.priors["r"]
+        if problem.measure is None:
+            GEDGammaSV(VARIABLE, **inputs, method=spec.method, observed=y, dims=TIME)
+        else:
+            model.add_coord(PART, ["returns", "realized"])
+            observed = np.stack([y, problem.measure])
+            RealizedGEDGammaSV(VARIABLE, **inputs, observed=observed, dims=(PART, TIME))
+    return model

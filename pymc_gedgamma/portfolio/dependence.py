@@ -1,0 +1,92 @@
+"""Stage two of a portfolio: the long-run correlations, and the posterior of the copula."""
+
+import numpy as np
+from scipy.special import expit
+
+from .._threads import ordered_map
+from ..inference.target import Target, Values
+from ..kernels import copula
+from ..kernels.common import Array
+from ..model.priors import Prior
+from ..parameters import COPULA, PARAMETERS
+
+MAX_WHOLE, _BLOCK = 16, 8  # A day's density costs the cube of the number of series.
+_MIN_EIGENVALUE = 1e-6
+
+
+def _completed_products(scores: Array, covariance: Array) -> Array:
+    """Return the expected sum of ``n n'`` over the days, given the scores that are there."""
+    missing, filled = np.isnan(scores), np.nan_to_num(scores)
+    precision, extra = np.linalg.inv(covariance), np.zeros(covariance.shape)
+    counts, pulls = missing.sum(axis=1), filled @ precision
+    for count in np.unique(counts[counts > 0]):
+        days = np.flatnonzero(counts == count)
+        patterns, which = np.unique(missing[days], axis=0, return_inverse=True)
+        absent, which = np.nonzero(patterns)[1].reshape(-1, count), which.ravel()
+        pairs = absent[:, :, None], absent[:, None, :]
+        left = np.linalg.inv(precision[pairs])  # The covariance of the missing, given the rest.
+        cells = days[:, None], absent[which]
+        filled[cells] = -np.einsum("dij,dj->di", left[which], pulls[cells])
+        np.add.at(extra, pairs, left * np.bincount(which)[:, None, None])
+    return filled.T @ filled + extra
+
+
+def long_run_correlation(scores: Array) -> Array:
+    """Return ``Qbar`` from scores over (time, series).
+
+    Gaps are filled by EM, since correlations taken pair by pair need not form a valid matrix.
+    Beyond `MAX_WHOLE` series the entries are shrunk towards their mean, by the share of their
+    spread that is sampling noise (Schäfer and Strimmer, 2005).
+    """
+    scores = np.clip(scores[~np.isnan(scores).all(axis=1)], -copula.MAX_SCORE, copula.MAX_SCORE)
+    scores, size = scores - np.nanmean(scores, axis=0), scores.shape[1]
+    covariance = np.eye(size)
+    for _ in range(200 if np.isnan(scores).any() else 1):
+        products = _completed_products(scores, covariance) / len(scores)
+        last, covariance = covariance, products + _MIN_EIGENVALUE * np.eye(size)
+        if np.abs(covariance - last).max() < 1e-4:
+            break
+    correlation = copula.to_correlations(covariance)
+    if size <= MAX_WHOLE:
+        return correlation
+    pairs, seen = np.triu_indices(size, 1), 1.0 * ~np.isnan(scores)
+    values, overlaps = correlation[pairs], np.maximum((seen.T @ seen)[pairs], 1)
+    share = min(np.mean((1 - values**2) ** 2 / overlaps) / values.var(), 1.0)
+    return (1 - share) * correlation + share * np.where(np.eye(size), 1.0, values.mean())
+
+
+class CopulaTarget(Target):
+    """The posterior of a, b and nu, with ``a + b < 1``.
+
+    Beyond `MAX_WHOLE` series the likelihood is a composite one: a product over disjoint blocks.
+    """
+
+    def __init__(self, scores: Array, target: Array, cores: int | None) -> None:
+        size, self.cores = scores.shape[1], cores
+        count = 1 if size <= MAX_WHOLE else -(-size // _BLOCK)
+        self.blocks = [(scores[:, i::count], target[i::count, i::count]) for i in range(count)]
+        self.priors = [Prior(*PARAMETERS[name].prior) for name in COPULA]  # type: ignore[misc]
+        self.start, self.spread = self.starts()[0], np.full(3, 0.2)
+
+    def starts(self) -> Array:  # noqa: D102
+        a, b, nu = (np.array(PARAMETERS[name].guesses) for name in COPULA)
+        return np.log(np.c_[a / (1 - a), b / (1 - a - b), nu - 2])
+
+    def values(self, z: Array) -> Values:  # noqa: D102
+        a = expit(z[:, 0])
+        return dict(zip(COPULA, (a, (1 - a) * expit(z[:, 1]), 2 + np.exp(z[:, 2])), strict=True))
+
+    @np.errstate(all="ignore")
+    def logp(self, z: Array) -> Array:  # noqa: D102
+        a, b, nu = values = list(self.values(z).values())
+        total = sum(prior.logpdf(x) for prior, x in zip(self.priors, values, strict=True))
+        total += np.log(a * b * (1 - a - b) * (nu - 2))  # The Jacobian.
+
+        def likelihood(theta: Array) -> Array:
+            table = copula.variate_table(theta)
+            terms = [copula.run(*block, theta, table=table)[0] for block in self.blocks]
+            return np.sum(terms, axis=(0, 1))
+
+        parts = np.split(np.column_stack(values), range(32, len(z), 32))
+        total += np.concatenate(list(ordered_map(likelihood, parts, self.cores)))
+        return np.where(np.isfinite(total), total, -np.inf)

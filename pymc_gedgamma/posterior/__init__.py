@@ -1,1 +1,0 @@
-"""What follows a fit: states, forecasts, risk, evidence and checks."""

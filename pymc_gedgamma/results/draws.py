@@ -1,0 +1,72 @@
+"""Posterior draws from whatever a sampler returned."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from .. import _compat
+from .layout import SAMPLE_DIMS
+
+
+@dataclass(frozen=True)
+class Draws:
+    """Named values over (chain, draw, ...). A point estimate is one chain of one draw."""
+
+    dataset: xr.Dataset
+
+    @classmethod
+    def read(cls, idata: Any) -> "Draws":
+        """Take the posterior of a result, a posterior group, or a dict of point values."""
+        dataset = _compat.get_group(idata, "posterior")
+        if dataset is None and isinstance(idata, xr.Dataset | xr.DataTree) and idata.data_vars:
+            dataset = idata if isinstance(idata, xr.Dataset) else idata.to_dataset()
+        if dataset is None and isinstance(idata, dict):
+            dataset = _point(idata)
+        if dataset is None:
+            raise ValueError(
+                "idata has no posterior. Pass the result of fit or pm.sample, or a dict of point "
+                f"values, not this {type(idata).__name__}."
+            )
+        if "sample" in dataset.dims and "draw" not in dataset.dims:  # From az.extract.
+            dataset = dataset.drop_vars(["sample", *SAMPLE_DIMS], errors="ignore")
+            dataset = dataset.rename(sample="draw")
+        lacking = [dim for dim in SAMPLE_DIMS if dim not in dataset.dims]
+        dataset = dataset.expand_dims({dim: [0] for dim in lacking})
+        if not (dataset.sizes["chain"] and dataset.sizes["draw"]):
+            raise ValueError("idata holds no draws; check how it was thinned or sliced.")
+        return cls(dataset)
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        """The number of chains and of draws in each."""
+        return self.dataset.sizes["chain"], self.dataset.sizes["draw"]
+
+    @property
+    def coords(self) -> dict[str, np.ndarray]:
+        """The labels of chains and draws."""
+        return {dim: self.dataset[dim].to_numpy() for dim in SAMPLE_DIMS}
+
+    def __contains__(self, name: str) -> bool:
+        return name in self.dataset.data_vars
+
+    def __getitem__(self, name: str) -> np.ndarray:
+        """Return a variable with chain and draw as one leading axis."""
+        if name not in self:
+            raise ValueError(f"idata lacks {name!r}, which the model needs; pass the whole result.")
+        values = self.dataset[name].transpose(*SAMPLE_DIMS, ...).to_numpy()
+        return values.reshape(-1, *values.shape[2:])
+
+
+def _point(values: Mapping[str, Any]) -> xr.Dataset:
+    """Gather entries such as ``beta[vix]``, as `find_mode` writes them, into vectors."""
+    arrays: dict[str, Any] = {}
+    for key, value in values.items():
+        name, bracket, _ = key.partition("[")
+        arrays[key] = value
+        if bracket and name not in values:
+            arrays.setdefault(name, []).append(value)
+    dims = {name: [f"{name}_{axis}" for axis in range(np.ndim(x))] for name, x in arrays.items()}
+    return xr.Dataset({name: (dims[name], np.asarray(x)) for name, x in arrays.items()})

@@ -1,0 +1,164 @@
+"""The posterior of a PyMC model as a `Target`, evaluated for many points without compiling.
+
+The priors, and the inputs of each observed `GEDGammaSV`, are one graph that NumPy evaluates with
+the points on a leading axis. Those inputs then go to the kernels, as `fit`'s do.
+"""
+
+import threading
+from collections.abc import Callable
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pymc as pm
+import pytensor.tensor as pt
+from pymc.pytensorf import rewrite_pregrad
+from pytensor.graph.replace import graph_replace
+
+from ..distribution import step_logp
+from ..inference.target import Target, Values
+from ..kernels.chunk import NO_MEASURE, Block
+from ..kernels.common import A0, B0, Array
+from ..model.density import log_likelihoods
+from ..ops.batched import batched_function
+from ..ops.random import GEDGammaSVRV
+from ..parameters import PATHS
+from . import graphs
+from .draws import Draws
+
+_MAX_VALUES = 2_000_000  # Of a path over time, for all the points evaluated at once.
+
+
+class ModelTarget(Target):
+    """The model's own transformed variables, joined in a vector.
+
+    `point` gives each a value, and so a shape. `exact` is a variable whose likelihood is to be
+    the exact one, and `reported` are the variables that `values` returns.
+    """
+
+    def __init__(
+        self,
+        model: Any,
+        point: list[Array],
+        reported: Any = (),
+        exact: Any = None,
+        cores: int | None = 1,
+    ) -> None:
+        if discrete := model.discrete_value_vars:
+            raise ValueError(f"{discrete[0].name!r} is discrete; marginalise it out first.")
+        self.model, self.reported, self.exact, self.cores = model, list(reported), exact, cores
+        self.inputs = [model.rvs_to_values[rv] for rv in model.free_RVs]
+        self.shapes, self.lock = [x.shape for x in point], threading.Lock()
+        self.start = np.concatenate([x.ravel() for x in point]).astype(float)
+        self.spread = np.full(len(self.start), 0.1)
+        # After posterior predictive sampling, PyMC 5 lists observed variables twice.
+        self.factors = list(dict.fromkeys((*model.basic_RVs, *model.potentials)))
+        observed = [x for x in self.factors if x in model.observed_RVs]
+        self.series = [x for x in observed if isinstance(x.owner.op, GEDGammaSVRV)]
+        self.data = [graphs.observed_array(model, rv) for rv in self.series]
+
+    @classmethod
+    def around(cls, model: Any, draws: Draws, **options: Any) -> tuple["ModelTarget", Array]:
+        """Return the target, started among some draws, and the draws in its coordinates."""
+        forward = {}
+        for rv in model.free_RVs:
+            transform = model.rvs_to_transforms.get(rv)
+            forward[rv.name] = transform.forward(rv, *rv.owner.inputs) if transform else rv
+        parts = graphs.evaluator(model, forward, draws)(np.arange(np.prod(draws.shape))).values()
+        z = np.concatenate([x.reshape(len(x), -1) for x in parts], axis=1)
+        target = cls(model, [x.mean(axis=0) for x in parts], **options)
+        target.spread = z.std(axis=0)
+        return target, z
+
+    def _split(self, z: Array) -> list[Array]:
+        ends = np.cumsum([int(np.prod(shape)) for shape in self.shapes])
+        parts = zip(np.split(z, ends[:-1], axis=1), self.shapes, strict=True)
+        return [part.reshape(len(z), *shape) for part, shape in parts]
+
+    @cached_property
+    def _parts(self) -> Callable[..., list[Array]]:
+        others = [x for x in self.factors if x not in self.series]
+        inputs = [x for rv in self.series for x in graphs.distribution_inputs(rv).values()]
+        terms = self.model.logp(others, sum=False)
+        return batched_function(self.inputs, [*self.model.replace_rvs_by_values(inputs), *terms])
+
+    def _likelihood(self, rv: Any, data: Array, inputs: dict[str, Array], count: int) -> Array:
+        graphs.check_lengths(rv, inputs, steps := data.shape[-1])
+        form, total = rv.owner.op.form, np.zeros(count)
+        method = "exact" if rv is self.exact else form.method
+        core = data.shape[-2:] if form.measured else (steps,)
+        batch = np.broadcast_shapes(
+            data.shape[: -len(core)], *(x.shape[1:-1] for x in inputs.values())
+        )
+        rows = np.broadcast_to(data, (*batch, *core)).reshape(-1, 1 + form.measured, steps)
+        for own, (y, *measure) in zip(graphs.per_series(inputs, batch), rows, strict=True):
+            theta = np.repeat(own["theta"], count // len(own["theta"]), axis=0)
+            if method == "exact":
+                theta[:, [A0, B0]] = 0.0
+            logs = np.log(measure[0]) if measure else NO_MEASURE
+            sound = np.isfinite(own["mu"]) & (own["scale"] > 0) & (own["scale"] < np.inf)
+            sound = sound.all(axis=1) if sound.all() else (sound | np.isnan(y)).all(axis=1)
+
+            def block_of(
+                rows: Array, own: Any = own, data: Any = (y, logs), theta: Any = theta
+            ) -> Block:
+                paths = [own[x][rows] if len(own[x]) > 1 else own[x] for x in PATHS]
+                return Block(data[0], data[1], theta[rows], *paths)
+
+            terms = log_likelihoods(method, block_of, theta, steps, self.cores)
+            total += np.where(sound & np.isfinite(own["drift"]).all(axis=1), terms, -np.inf)
+        return total
+
+    def _logp(self, z: Array) -> Array:
+        outputs, total = iter(self._parts(*self._split(z))), np.zeros(len(z))
+        for rv, data in zip(self.series, self.data, strict=True):
+            inputs = {name: next(outputs) for name in ("theta", *PATHS)}
+            total += self._likelihood(rv, data, inputs, len(z))
+        for term in outputs:
+            total += term.reshape(len(term), -1).sum(axis=1)
+        return total
+
+    @np.errstate(all="ignore")
+    def logp(self, z: Array) -> Array:  # noqa: D102
+        size = max(_MAX_VALUES // max((x.size for x in self.data), default=1000), 8)
+        logp = np.concatenate([self._logp(z[i : i + size]) for i in range(0, len(z), size)])
+        return np.where(np.isfinite(logp), logp, -np.inf)
+
+    def starts(self) -> Array:
+        """Return the start, and the furthest apart of the better points scattered round it."""
+        points = self.start + 2 * np.random.default_rng(0).standard_normal((160, len(self.start)))
+        points, chosen = points[np.argsort(-self.logp(points))[:24]], [self.start]
+        for _ in range(2 if len(self.start) <= 16 else 1):
+            gaps = np.linalg.norm(points[:, None] - np.array(chosen), axis=2).min(axis=1)
+            chosen.append(points[gaps.argmax()])
+        return np.array(chosen)
+
+    @cached_property
+    def _slope(self) -> Callable[..., Any]:
+        density = self.model.logp([x for x in self.factors if x is not self.exact])
+        if self.exact is not None:
+            op, data = self.exact.owner.op, self.model.rvs_to_values[self.exact]
+            terms = step_logp(op, data, op.dist_params(self.exact.owner), "exact")
+            density += self.model.replace_rvs_by_values([terms.sum()])[0]
+        z, joined, at = pt.dvector("z"), {}, 0
+        for value, shape in zip(self.inputs, self.shapes, strict=True):
+            piece = z[at : (at := at + int(np.prod(shape)))].reshape(shape)
+            joined[value] = value.type.filter_variable(piece.astype(value.dtype))
+        density = rewrite_pregrad(graph_replace(density, joined, strict=False))
+        return pm.compile([z], [density, pt.grad(density, z)])
+
+    def logp_and_gradient(self, z: Array) -> tuple[float, Array]:
+        """Compile the gradient, which only NUTS needs, and return it with the log density."""
+        with self.lock, np.errstate(all="ignore"):  # NUTS calls from several threads.
+            logp, gradient = self._slope(z)
+        sound = np.isfinite(logp) and np.isfinite(gradient).all()
+        return (float(logp), gradient) if sound else (-np.inf, np.zeros(len(z)))
+
+    @cached_property
+    def _report(self) -> Callable[..., list[Array]]:
+        return batched_function(self.inputs, self.model.replace_rvs_by_values(self.reported))
+
+    @np.errstate(all="ignore")
+    def values(self, z: Array) -> Values:  # noqa: D102
+        arrays = zip(self.reported, self._report(*self._split(z)), strict=True)
+        return {v.name: x if len(x) == len(z) else np.repeat(x, len(z), axis=0) for v, x in arrays}

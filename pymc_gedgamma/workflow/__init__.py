@@ -1,1 +1,0 @@
-"""Default priors, and fitting one series, many, or one window after another."""

@@ -1,0 +1,106 @@
+import arviz as az
+import numpy as np
+import pymc as pm
+import pytest
+from helpers import draws, fit
+
+import pymc_gedgamma as gg
+from pymc_gedgamma.checking.approximation import exact_comparison
+
+
+def test_published_marginal_likelihoods(pound):
+    ged, normal = (fit(pound, priors="paper", mean="zero", errors=x) for x in ("ged", "normal"))
+    for idata, expected in ((ged, -957.79), (normal, -950.10)):
+        result = gg.log_marginal_likelihood(idata, random_seed=1)
+        assert float(result["estimate"]) == pytest.approx(expected, abs=0.1)
+        assert result["reliable"]
+    factor = gg.bayes_factor(normal, ged, random_seed=1)
+    assert float(factor["log_bayes_factor"]) == pytest.approx(7.69, abs=0.1)
+
+
+def test_standard_error_matches_the_spread_between_runs(mark):
+    runs = [
+        gg.log_marginal_likelihood(fit(mark, draws=400, random_seed=i), random_seed=i)
+        for i in range(12)
+    ]
+    spread = np.std([run["estimate"] for run in runs], ddof=1)
+    assert 0.5 < spread / np.mean([run["standard_error"] for run in runs]) < 2
+
+
+def test_pymc_model_with_transforms_gives_the_same(mark, mark_fit):
+    own, graph = (
+        gg.log_marginal_likelihood(mark_fit, model=m, random_seed=1)
+        for m in (None, gg.build_model(mark))
+    )
+    assert float(own["estimate"]) == pytest.approx(float(graph["estimate"]), abs=0.08)
+
+
+def test_draws_that_are_not_the_posterior_bring_a_warning(mark_fit):
+    wrong = mark_fit.copy()
+    wrong["posterior"]["mu"] = wrong["posterior"]["mu"] + 0.06
+    with pytest.warns(UserWarning, match="unreliable"):
+        assert not gg.log_marginal_likelihood(wrong, random_seed=1)["reliable"]
+
+
+def test_refusals(mark, mark_fit):
+    with pytest.raises(ValueError, match="different returns"):
+        gg.bayes_factor(mark_fit, fit(mark[:300]))
+    with pytest.raises(ValueError, match="sample more"):
+        gg.log_marginal_likelihood(mark_fit.sel(draw=[0]))
+    with pytest.raises(ValueError, match="improper"), pm.Model() as model:
+        gg.GEDGammaSV("y", pm.Flat("alpha"), 0.9, 0.1, observed=mark)
+        gg.log_marginal_likelihood(mark_fit, model=model)
+
+
+def test_loo_prefers_leverage_on_equities(sp500):
+    fits = {
+        str(x): fit(sp500[-1500:], leverage=x, draws=400, log_likelihood=True)
+        for x in (False, True)
+    }
+    assert az.compare(fits).index[0] == "True"
+
+
+@pytest.mark.parametrize("name", ["sterling", "pound", "petr", "sp500"])
+def test_approximation_check_agrees_with_a_full_exact_fit(request, name):
+    returns = request.getfixturevalue(name)
+    gamma, exact = fit(returns), fit(returns, method="exact", draws=500, random_seed=2)
+    check = gg.check_approximation(gamma, random_seed=1)
+    for key, shift in check["shift"].to_series().items():
+        expected = (draws(exact, key).mean() - draws(gamma, key).mean()) / draws(exact, key).std()
+        assert shift == pytest.approx(expected, abs=0.25, rel=0.15), key
+    assert ("noticeable" if name == "sterling" else "misleads") in check.attrs["verdict"]
+    with pytest.raises(ValueError, match="no approximation"):
+        gg.check_approximation(exact)
+
+
+def test_approximation_is_good_when_volatility_hardly_moves():
+    y = gg.simulate(500, 0.0, 0.5, 1e-4, random_seed=1)["returns"]
+    idata = fit(y, priors={"phi": 0.5, "sigma": 0.01})
+    assert "is good" in gg.check_approximation(idata, random_seed=1).attrs["verdict"]
+
+
+@pytest.mark.parametrize("by_hand", [False, True])
+def test_a_prior_cut_to_its_domain_is_renormalised(mark, by_hand):
+    cut = {"sigma": pm.Normal.dist(0, 1), "rho": pm.Normal.dist(0, 10)}
+    whole = {"rho": pm.TruncatedNormal.dist(0, 10, lower=-1, upper=1)}
+    fits = [fit(mark, leverage=True, priors=priors) for priors in (cut, whole)]
+    model = gg.build_model(mark, leverage=True, priors=cut) if by_hand else None
+    factor = gg.bayes_factor(*fits, model_a=model, random_seed=1)
+    assert abs(factor["log_bayes_factor"]) < 4 * factor["standard_error"] < 0.1
+
+
+@pytest.mark.slow
+def test_verdict_near_a_threshold_holds_over_seeds():
+    idata = fit(gg.log_returns(gg.load_exchange_rates()["GBP"]))
+    checks = [gg.check_approximation(idata, random_seed=seed) for seed in range(3)]
+    assert len({x.attrs["verdict"].split(":")[0] for x in checks}) == 1
+    assert float(abs(checks[0]["shift"]).max()) == pytest.approx(1, abs=0.2)
+
+
+def test_standard_error_of_the_shift_matches_its_spread(mark):
+    checks = [
+        exact_comparison(fit(mark[:200], random_seed=i), None, None, i, None, settle=False)
+        for i in range(8)
+    ]
+    spread = np.std([x["shift"].sel(parameter="level") for x in checks], ddof=1)
+    assert 0.4 < spread / np.mean([x["standard_error"] for x in checks]) < 2
