@@ -6,7 +6,9 @@ from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 INF = math.inf
-Law = tuple[Any, ...]  # A PyMC family and its arguments, then optionally a shift and a scale.
+PriorRecipe = tuple[
+    Any, ...
+]  # A PyMC family and its arguments, then optionally a shift and a scale.
 
 
 class Sizes(NamedTuple):
@@ -28,18 +30,20 @@ class Parameter:
     high: float = INF
     neutral: float | None = None  # The value that switches it off.
     kernel: bool = True  # Whether the kernels take it.
-    prior: Law | Callable[[Sizes], Law] | None = None  # None where another member carries it.
+    prior: PriorRecipe | Callable[[Sizes], PriorRecipe] | None = (
+        None  # None where another member carries it.
+    )
     needs: tuple[str, ...] = ()  # The options of `fit` that bring it in.
     guesses: tuple[float, ...] = ()  # Where the searches for a mode start.
-    spread: float | None = None  # Its coordinate's rough deviation, times the root of the length.
+    width: float | None = None  # Its coordinate's rough deviation, times the root of the length.
 
 
-def signed_beta(a: float, b: float) -> Law:
+def signed_beta(a: float, b: float) -> PriorRecipe:
     """Return a beta law stretched over (-1, 1)."""
     return "Beta", [a, b], -1.0, 2.0
 
 
-def _per_deviation(name: str, width: float, sizes: Sizes) -> Law:
+def _per_deviation(name: str, width: float, sizes: Sizes) -> PriorRecipe:
     return "Normal", [0.0, (width / sizes.deviations[name]).tolist()]
 
 
@@ -54,22 +58,22 @@ _TABLE = (
     ),
     Parameter(
         "phi", "persistence of log volatility", -1.0, 1.0,
-        prior=signed_beta(20.0, 1.5), guesses=(0.95, 0.3, 0.995), spread=12.0,
+        prior=signed_beta(20.0, 1.5), guesses=(0.95, 0.3, 0.995), width=12.0,
     ),
     Parameter(
         "sigma", "size of its shocks", 0.0, kernel=False,
-        prior=("HalfNormal", [1.0]), guesses=(0.2, 0.6, 0.04), spread=6.0,
+        prior=("HalfNormal", [1.0]), guesses=(0.2, 0.6, 0.04), width=6.0,
     ),
-    Parameter("sigma2", "variance of its shocks", 0.0, guesses=(0.04, 0.36, 0.0016), spread=12.0),
+    Parameter("sigma2", "variance of its shocks", 0.0, guesses=(0.04, 0.36, 0.0016), width=12.0),
     Parameter(
         "r", "tails: 2 is normal, 1 Laplace", 0.0, neutral=2.0,
         prior=("Gamma", [3.0, 2.0], 0.5), needs=('errors="ged"',), guesses=(1.6, 2.0, 1.3),
-        spread=3.5,
+        width=3.5,
     ),
     Parameter(
         "nu", "degrees of freedom", 2.0, neutral=INF,
         prior=("Exponential", [10.0], 2.0), needs=('errors="t"',), guesses=(10.0, 20.0, 5.0),
-        spread=14.0,
+        width=14.0,
     ),
     Parameter(
         "mu", "location of the returns", kernel=False,
@@ -77,33 +81,33 @@ _TABLE = (
     ),
     Parameter(
         "ar", "weight of the last return", -1.0, 1.0, kernel=False,
-        prior=signed_beta(4.0, 4.0), needs=('mean="ar1"',), guesses=(0.0,), spread=2.0,
+        prior=signed_beta(4.0, 4.0), needs=('mean="ar1"',), guesses=(0.0,), width=2.0,
     ),
     Parameter(
         "kappa", "skew", -1.0, 1.0, neutral=0.0,
-        prior=signed_beta(10.0, 10.0), needs=("skew=True",), guesses=(0.0,), spread=2.5,
+        prior=signed_beta(10.0, 10.0), needs=("skew=True",), guesses=(0.0,), width=2.5,
     ),
     Parameter(
         "rho", "leverage", -1.0, 1.0, neutral=0.0,
-        prior=signed_beta(4.0, 4.0), needs=("leverage=True",), guesses=(0.0,), spread=7.0,
+        prior=signed_beta(4.0, 4.0), needs=("leverage=True",), guesses=(0.0,), width=7.0,
     ),
     Parameter("a0", "shape of a gamma start", 0.0, neutral=0.0),
     Parameter("b0", "rate of a gamma start", 0.0, neutral=0.0),
     Parameter(
         "phi_fast", "persistence of the fast component", -1.0, 1.0, neutral=0.0,
-        prior=("Beta", [2.0, 2.0]), needs=_FAST, guesses=(0.5, 0.1, 0.9), spread=25.0,
+        prior=("Beta", [2.0, 2.0]), needs=_FAST, guesses=(0.5, 0.1, 0.9), width=25.0,
     ),
     Parameter(
         "sigma_fast", "size of its shocks", 0.0, kernel=False,
-        prior=("Gamma", [2.0, 6.0]), needs=_FAST, guesses=(0.3, 0.5, 0.15), spread=10.0,
+        prior=("Gamma", [2.0, 6.0]), needs=_FAST, guesses=(0.3, 0.5, 0.15), width=10.0,
     ),
     Parameter(
         "sigma2_fast", "variance of its shocks", 0.0, neutral=0.0,
-        needs=_FAST, guesses=(0.09, 0.25, 0.0225), spread=20.0,
+        needs=_FAST, guesses=(0.09, 0.25, 0.0225), width=20.0,
     ),
     Parameter(
         "rho_fast", "its leverage", -1.0, 1.0, neutral=0.0,
-        prior=signed_beta(4.0, 4.0), needs=(*_FAST, "leverage=True"), guesses=(0.0,), spread=12.0,
+        prior=signed_beta(4.0, 4.0), needs=(*_FAST, "leverage=True"), guesses=(0.0,), width=12.0,
     ),
     Parameter(
         "xi", "log ratio of the measure to volatility", neutral=0.0,
@@ -111,15 +115,15 @@ _TABLE = (
     ),
     Parameter(
         "sigma_u", "noise of the log measure", 0.0, neutral=0.0,
-        prior=("Gamma", [2.0, 4.0]), needs=_MEASURE, guesses=(0.35,), spread=1.0,
+        prior=("Gamma", [2.0, 4.0]), needs=_MEASURE, guesses=(0.35,), width=1.0,
     ),
     Parameter(
         "tau1", "its response to the day's error", neutral=0.0,
-        prior=("Normal", [0.0, 0.5]), needs=_MEASURE, guesses=(0.0,), spread=0.4,
+        prior=("Normal", [0.0, 0.5]), needs=_MEASURE, guesses=(0.0,), width=0.4,
     ),
     Parameter(
         "tau2", "its response to that error's size", neutral=0.0,
-        prior=("Normal", [0.0, 0.5]), needs=_MEASURE, guesses=(0.1,), spread=0.7,
+        prior=("Normal", [0.0, 0.5]), needs=_MEASURE, guesses=(0.1,), width=0.7,
     ),
     Parameter(
         "beta", "lasting effect on ln h", kernel=False,

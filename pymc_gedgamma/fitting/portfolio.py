@@ -23,10 +23,10 @@ from ..portfolio.joint import all_scores
 from ..results.layout import (
     MEASURE,
     OTHER,
+    QBAR,
     SAMPLE_DIMS,
     SCORES,
     SERIES,
-    TARGET,
     TIME,
     VARIABLE,
     sample_groups,
@@ -160,7 +160,7 @@ def fit_portfolio(
     second = sample_groups(chains, {}, {}, attrs | ({"time_zone": x} if (x := panel.zone) else {}))
     groups["posterior"] = groups["posterior"].assign(second["posterior"].data_vars)
     groups["posterior"].attrs = second["posterior"].attrs
-    extras = {TARGET: ((SERIES, OTHER), target), SCORES: ((SERIES, TIME), scores.T)}
+    extras = {QBAR: ((SERIES, OTHER), target), SCORES: ((SERIES, TIME), scores.T)}
     names = {OTHER: groups["posterior"][SERIES].to_numpy()}
     groups["constant_data"] = groups["constant_data"].assign(extras).assign_coords(names)
     idata = _compat.make_results(with_copy(groups | {"sample_stats": second["sample_stats"]}))

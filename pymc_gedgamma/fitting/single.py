@@ -252,7 +252,7 @@ def mode_of(problem: Problem) -> Values:
     # Without the Jacobian, the maximum is that of the density over the parameters themselves.
     objective = partial(target.logp_and_gradient, jacobian=False)
     modes = [
-        climb(objective, x, target.spread, 1e-5) for x in starts if np.isfinite(objective(x)[0])
+        climb(objective, x, target.width, 1e-5) for x in starts if np.isfinite(objective(x)[0])
     ]
     return target.values(max(modes, key=lambda z: objective(z)[0])[None])
 

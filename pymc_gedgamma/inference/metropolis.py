@@ -16,7 +16,7 @@ from .target import Target
 
 _ROUNDS, _MAX_ROUNDS, _GOOD_EFFICIENCY, _AMPLE_EFFICIENCY = 3, 8, 0.3, 0.6
 _MIN_SHARE, _NEGLIGIBLE = 0.04, 2e-4  # Of the proposal for any mode, and of a mode's mass.
-_BLOCK = 4000
+_BATCH = 4000
 
 
 def _normalised(log_weights: Array) -> Array:
@@ -46,11 +46,11 @@ class Metropolis:
     def _try(self, count: int) -> tuple[Array, Array, Array]:
         """Return fresh proposals, their log densities and their log weights."""
         z, logp, own = self.proposal.draw(count, self.rng), np.empty(count), np.empty(count)
-        for first in range(0, count, _BLOCK):
-            part = slice(first, first + _BLOCK)
+        for first in range(0, count, _BATCH):
+            part = slice(first, first + _BATCH)
             logp[part], own[part] = self.target.logp(z[part]), self.proposal.logpdf(z[part])
             self.advance(len(z[part]))
-        self.waiting.append((z[: 4 * _BLOCK], logp[: 4 * _BLOCK], own[: 4 * _BLOCK]))
+        self.waiting.append((z[: 4 * _BATCH], logp[: 4 * _BATCH], own[: 4 * _BATCH]))
         return z, logp, logp - own
 
     def weights(self) -> Array:

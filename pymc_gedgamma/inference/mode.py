@@ -70,7 +70,7 @@ def _ascend(target: Target, starts: Array) -> list[Peak]:
     z, heights = starts[np.isfinite(heights)], heights[np.isfinite(heights)]
     unit, (i, j) = np.eye(size), np.tril_indices(size, -1)
     stencil = _REACH * np.r_[unit, -unit, unit[i] + unit[j]]
-    axes, active = np.tile(np.diag(target.spread), (len(z), 1, 1)), np.ones(len(z), bool)
+    axes, active = np.tile(np.diag(target.width), (len(z), 1, 1)), np.ones(len(z), bool)
 
     def changes(offsets: Array) -> Array:
         points = z[active, None] + offsets
@@ -111,7 +111,7 @@ def find_peaks(target: Target) -> list[Peak]:
     return [peak for peak in peaks if peak.log_mass > peaks[0].log_mass - _HOPELESS]
 
 
-def climb(objective: Objective, start: Array, spread: Array, tolerance: float) -> Array:
+def climb(objective: Objective, start: Array, width: Array, tolerance: float) -> Array:
     """Return the maximum of a function that gives its own gradient."""
     from scipy.optimize import minimize
 
@@ -125,16 +125,16 @@ def climb(objective: Objective, start: Array, spread: Array, tolerance: float) -
             best[:] = value, z
         return (-value, -gradient * unit) if np.isfinite(value) else (1e3 - best[0], 0 * x)
 
-    unit, options = spread, {"gtol": tolerance, "maxiter": 200}
+    unit, options = width, {"gtol": tolerance, "maxiter": 200}
     for attempt in range(4):
         before = best[0]
         result = minimize(loss, 0 * start, (best[1], unit), "BFGS", jac=True, options=options)
-        if (result.success and unit is spread) or (attempt and best[0] - before < tolerance):
+        if (result.success and unit is width) or (attempt and best[0] - before < tolerance):
             break
         # The line search stalls on a cusp. Hold the coordinates that have one and move the rest.
         drops = [
             2 * best[0] - objective(best[1] + step)[0] - objective(best[1] - step)[0]
-            for step in np.diag(spread * _PROBE)
+            for step in np.diag(width * _PROBE)
         ]
-        unit = spread * (np.array(drops) < _CUSP * _PROBE**2) if unit is spread else spread
+        unit = width * (np.array(drops) < _CUSP * _PROBE**2) if unit is width else width
     return np.asarray(best[1])

@@ -32,31 +32,33 @@ class Warp:
     """A Yeo-Johnson map of each coordinate; it draws in the long tail that a bound leaves."""
 
     centre: Array
-    spread: Array
+    deviation: Array
     power: Array
 
     @classmethod
     def fit(cls, columns: Array, weights: Array) -> "Warp":
         """Choose the powers under which each coordinate is most nearly normal."""
         centre = (columns @ weights)[:, None]
-        spread = np.sqrt((columns - centre) ** 2 @ weights)[:, None]
-        warped, log_slope = cls(centre, spread, _POWERS[:, None, None]).forward(columns)
+        deviation = np.sqrt((columns - centre) ** 2 @ weights)[:, None]
+        warped, log_slope = cls(centre, deviation, _POWERS[:, None, None]).forward(columns)
         variance = warped**2 @ weights - (warped @ weights) ** 2
         scores = log_slope @ weights - np.log(variance) / 2
-        return cls(centre, spread, _POWERS[scores.argmax(axis=0), None])
+        return cls(centre, deviation, _POWERS[scores.argmax(axis=0), None])
 
     def forward(self, columns: Array) -> tuple[Array, Array]:
         """Return the warped coordinates and the log slopes."""
-        u = (columns - self.centre) / self.spread
+        u = (columns - self.centre) / self.deviation
         sign, size = np.sign(u), np.log(1 + np.abs(u))
         power = 1 + sign * (self.power - 1)
-        return sign * (np.exp(power * size) - 1) / power, (power - 1) * size - np.log(self.spread)
+        return sign * (np.exp(power * size) - 1) / power, (power - 1) * size - np.log(
+            self.deviation
+        )
 
     def backward(self, warped: Array) -> Array:
         """Invert `forward`."""
         power = 1 + np.sign(warped) * (self.power - 1)
         u = np.sign(warped) * (np.exp(np.log(1 + power * np.abs(warped)) / power) - 1)
-        return self.centre + self.spread * u
+        return self.centre + self.deviation * u
 
 
 def _bent(x: Array) -> Array:
@@ -231,12 +233,14 @@ def _fewer(z: Array, weights: Array) -> tuple[Array, Array]:
 
 
 def _straightening_order(columns: Array, weights: Array) -> Array:
-    """Put first the coordinates that set the spread of others."""
+    """Put first the coordinates that set the deviation of others."""
     precision = np.linalg.inv((columns * weights) @ columns.T + 1e-6 * np.eye(len(columns)))
     sizes = np.abs(precision @ columns)
-    pull = (sizes / (sizes @ weights)[:, None] - 1) @ (columns * weights).T  # Of j on i's spread.
-    np.fill_diagonal(pull, 0.0)
-    return np.argsort((pull**2).sum(axis=1) - (pull**2).sum(axis=0), kind="stable")
+    influence = (sizes / (sizes @ weights)[:, None] - 1) @ (
+        columns * weights
+    ).T  # Of j on i's size.
+    np.fill_diagonal(influence, 0.0)
+    return np.argsort((influence**2).sum(axis=1) - (influence**2).sum(axis=0), kind="stable")
 
 
 def _fit_students(columns: Array, weights: Array, count: float, guard: float) -> Students:
@@ -253,19 +257,19 @@ def _fit_students(columns: Array, weights: Array, count: float, guard: float) ->
     order = np.argsort((offsets @ (weights * np.square(offsets).sum(axis=0))) @ offsets)
     slices = np.empty(len(order), int)
     slices[order] = np.minimum(np.cumsum(weights[order]) * components, components - 1)
-    shares, pulls = np.equal.outer(np.arange(components), slices) * weights + 1e-12, np.ones(1)
+    shares, em_weights = np.equal.outer(np.arange(components), slices) * weights + 1e-12, np.ones(1)
     freedom, prior = np.full(components, _FREEDOM), 5.0 * size
     for left in range(6 if components > 1 else 1, -1, -1):
-        mass, pulled = shares.sum(axis=1), shares * pulls
-        centres = pulled @ columns.T / pulled.sum(axis=1)[:, None]
+        mass, weighted = shares.sum(axis=1), shares * em_weights
+        centres = weighted @ columns.T / weighted.sum(axis=1)[:, None]
         offsets = columns - centres[..., None]
-        scatter = (offsets * pulled[:, None]) @ offsets.swapaxes(1, 2)
+        scatter = (offsets * weighted[:, None]) @ offsets.swapaxes(1, 2)
         scales = (count * scatter + prior * pooled) / (count * mass + prior)[:, None, None]
         fitted = Students(mass / mass.sum(), centres, np.linalg.cholesky(scales), freedom)
         if left:
             terms, distance = fitted.terms(columns)
             shares = np.exp(terms - log_sum(terms)) * weights + 1e-12
-            pulls = (_FREEDOM + size) / (_FREEDOM + distance)
+            em_weights = (_FREEDOM + size) / (_FREEDOM + distance)
     # One guard is wide all round. Others each reach out along one of the first axes.
     guards = [_GUARD_WIDTH**2 * pooled]
     guards += [pooled + _AXIS_WIDTH**2 * np.diag(row) for row in np.diag(np.diag(pooled))[:16]]

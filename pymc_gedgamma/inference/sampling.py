@@ -103,7 +103,7 @@ def _chains(sampler: str, target: Target, z: Array, stats: dict[str, Array]) -> 
 
 
 def _nuts(target: Target, peaks: list[Peak], settings: Settings, **options: Any) -> Chains:
-    centre, covariance = peaks[0][:2] if peaks else (target.start, np.diag(target.spread**2))
+    centre, covariance = peaks[0][:2] if peaks else (target.start, np.diag(target.width**2))
     if settings.sampler == "auto":  # Where Metropolis failed, the mode's shape is no guide.
         covariance = np.diag(covariance.diagonal())
     z, stats = run_nuts(

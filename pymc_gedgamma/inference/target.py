@@ -15,7 +15,7 @@ class Target(ABC):
     """A log density over coordinates z, with the Jacobian of the map to parameters included."""
 
     start: Array  # A point in the bulk,
-    spread: Array  # and the rough deviation of each coordinate.
+    width: Array  # and the rough deviation of each coordinate.
 
     def starts(self) -> Array:
         """Return dispersed points, one a row, from which to search for modes."""
@@ -27,7 +27,7 @@ class Target(ABC):
 
     def logp_and_gradient(self, z: Array) -> tuple[float, Array]:
         """Return the log density of one point and its gradient, by default from differences."""
-        steps = np.diag(1e-4 * self.spread)
+        steps = np.diag(1e-4 * self.width)
         values = self.logp(np.r_[z[None], z + steps, z - steps])
         if not np.isfinite(values).all():
             return -math.inf, np.zeros(len(z))

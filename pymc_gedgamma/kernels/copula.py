@@ -1,4 +1,4 @@
-"""A Student-t copula whose correlations follow the normal scores, for draws side by side.
+"""The DCC t-copula (Engle, 2002), driven by normal scores, for draws side by side.
 
     Q' = (1 - a - b) Qbar + a n n' + b Q,        R = Q scaled to a unit diagonal
 
@@ -90,10 +90,10 @@ def _day(
 
 @kernel
 def _sweep(
-    scores: Array, target: Array, columns: Array, table: Array, history: Array
+    scores: Array, qbar: Array, columns: Array, table: Array, history: Array
 ) -> tuple[Array, Array]:
     (steps, size), count = scores.shape, columns.shape[1]
-    if target.shape != (size, size) or len(columns) != 3 or table.shape != (len(_NODES), count):
+    if qbar.shape != (size, size) or len(columns) != 3 or table.shape != (len(_NODES), count):
         raise ValueError(MISMATCH)
     if count % WIDTH or history.shape[1:] != (size, size) or len(history) > steps:
         raise ValueError(MISMATCH)
@@ -109,7 +109,7 @@ def _sweep(
         )
         for i in range(size):
             for j in range(i + 1):
-                store(q, _at(i, j), target[i, j])
+                store(q, _at(i, j), qbar[i, j])
         for t in range(steps):
             seen, missing = 0, size
             for i in range(size):
@@ -138,9 +138,7 @@ def _sweep(
             for i in range(size):
                 weighted, absent = a * load(filled, WIDTH * i), math.isnan(scores[t, i])
                 for j in range(i + 1):
-                    value = (
-                        rest * target[i, j] + weighted * load(filled, WIDTH * j) + b * load(q, at)
-                    )
+                    value = rest * qbar[i, j] + weighted * load(filled, WIDTH * j) + b * load(q, at)
                     if absent and math.isnan(scores[t, j]):
                         value += a * load(news, at)
                     store(q, at, value)
@@ -158,7 +156,7 @@ def variate_table(theta: Array) -> Array:
 
 
 def run(
-    scores: Array, target: Array, theta: Array, kept: int = 0, table: Array | None = None
+    scores: Array, qbar: Array, theta: Array, kept: int = 0, table: Array | None = None
 ) -> tuple[Array, Array, Array]:
     """Filter scores over (time, series) under rows of a, b and nu, and their `variate_table`.
 
@@ -169,7 +167,7 @@ def run(
     columns, history = side_by_side(theta, count), np.empty((kept, size, size))
     table = variate_table(theta) if table is None else table
     clipped = plain(np.clip(scores, -MAX_SCORE, MAX_SCORE))
-    terms, last = _sweep(clipped, plain(target), columns, table, history)
+    terms, last = _sweep(clipped, plain(qbar), columns, table, history)
     seen, half = np.arange(size + 1)[:, None], theta[:, 2] / 2
     constants = gammaln(half + seen / 2) + (seen - 1) * gammaln(half) - seen * gammaln(half + 0.5)
     terms = terms[:, :count] + constants[np.sum(~np.isnan(scores), axis=1)]

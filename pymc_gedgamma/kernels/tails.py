@@ -60,11 +60,11 @@ def _series(k: Array, log_gamma_k: Array, v: Array, u: Array) -> Array:
         raise ValueError(MISMATCH)
     out = np.empty(len(u))
     for j in range(0, len(u), WIDTH):
-        shape, spread, size = load(k, j), load(v, j), load(u, j)
-        x = size * spread
+        shape, variance, size = load(k, j), load(v, j), load(u, j)
+        x = size * variance
         w, near = x / (1.0 + x), size / (1.0 + x)
-        front = shape * lanes.log(near) - lanes.log1p(x) / spread - load(log_gamma_k, j)
-        term = total = lanes.exp(front + log_gamma_ratio_value(spread, shape)) / shape
+        front = shape * lanes.log(near) - lanes.log1p(x) / variance - load(log_gamma_k, j)
+        term = total = lanes.exp(front + log_gamma_ratio_value(variance, shape)) / shape
         # Where the series is slow it is not summed, and the result is marked negative.
         slowness = lanes.maximum(near * (1 / 14), w * (1 / 0.75))
         term, top = lanes.if_less(slowness, 1.0, term, 0.0), near + shape * w

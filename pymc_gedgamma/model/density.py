@@ -64,9 +64,9 @@ class KernelTarget(Target):
             width = len(spec.vectors.get(name, ()))
             self.places[name] = slice(dimension, dimension + width) if width else dimension
             dimension += width or 1
-        self.table, self.spread = parameters_of("phi_fast" in spec.priors), np.ones(dimension)
+        self.table, self.width = parameters_of("phi_fast" in spec.priors), np.ones(dimension)
         for name, place in self.places.items():
-            self.spread[place] = min((self.table[name].spread or math.inf) / self.count**0.5, 1.0)
+            self.width[place] = min((self.table[name].width or math.inf) / self.count**0.5, 1.0)
         self.start = self._guess(0)
 
     def _summed(self, name: str, value: Any) -> float:
@@ -85,7 +85,7 @@ class KernelTarget(Target):
 
     def _guess(self, number: int) -> Array:
         """Return the coordinates of one of the table's guesses."""
-        z, values = np.zeros(len(self.spread)), Values()
+        z, values = np.zeros(len(self.width)), Values()
         for name, place in self.places.items():
             guesses, (low, high) = self.table[name].guesses, self._limits(name, values)
             if guesses and low < (guess := guesses[number % len(guesses)]) < high:
@@ -234,7 +234,7 @@ class KernelTarget(Target):
 
     def coordinates(self, values: Values) -> Array:
         """Invert `values`."""
-        z = np.empty((len(values[next(iter(self.free))]), len(self.spread)))
+        z = np.empty((len(values[next(iter(self.free))]), len(self.width)))
         for name, place in self.places.items():
             if name == self.level:
                 centre, slope = self._level_line(values)

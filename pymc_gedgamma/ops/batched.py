@@ -73,9 +73,9 @@ def _direct(node: Any, lead: int) -> Step | None:
     if isinstance(op, MakeVector) and node.inputs:
         return lambda *values: [np.stack(np.broadcast_arrays(*values), -1).astype(out.dtype)]
     if isinstance(op, CheckParameterValue):  # As in a compiled model, a failure is minus infinity.
-        spread = (..., *[None] * out.ndim)
+        widened = (..., *[None] * out.ndim)
         return lambda x, *tests: [
-            np.where(np.asarray(reduce(np.logical_and, tests))[spread], x, -np.inf)
+            np.where(np.asarray(reduce(np.logical_and, tests))[widened], x, -np.inf)
         ]
     return None
 

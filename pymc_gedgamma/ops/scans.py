@@ -1,4 +1,4 @@
-"""The two likelihoods as scans. `kernels.gamma_step` and `kernels.exact` explain the notation.
+"""The two likelihoods as scans. The kernels' modules explain the notation.
 
 Both take residuals and drift of shape (..., time) and parameters of shape (..., parameter). Every
 ``where`` also guards its unused branch, whose NaN would otherwise leak into the gradient.
@@ -78,13 +78,13 @@ def _see_return(
 ) -> tuple[Tensor, Tensor, Tensor]:
     """Return s, v and the log density without its constant."""
     log_x = day["log_load"] - m + pt.log(vp)
-    jump = pt.where(day["moved"], pt.softplus(log_x), 0.0)
+    growth = pt.where(day["moved"], pt.softplus(log_x), 0.0)
     small = day["moved"] & (log_x < math.log(SMALL))
     load = pt.exp(pt.where(small, day["log_load"] - m, 0.0))
-    scaled_jump = pt.where(small, load * _log1p_ratio(load * vp), jump / vp)
-    logp = _log_gamma_ratio(vp, p["k"]) - p["k"] * (m + jump) - scaled_jump
+    scaled_growth = pt.where(small, load * _log1p_ratio(load * vp), growth / vp)
+    logp = _log_gamma_ratio(vp, p["k"]) - p["k"] * (m + growth) - scaled_growth
     gain = pt.where(day["seen"], p["k"] * vp, 0.0)
-    return m + jump - pt.log1p(gain), vp / (1 + gain), logp
+    return m + growth - pt.log1p(gain), vp / (1 + gain), logp
 
 
 def _error(p: dict[str, Tensor], s: Tensor, day: dict[str, Tensor]) -> Tensor:
@@ -107,12 +107,12 @@ def _gamma_step(
 ) -> tuple[dict[str, Tensor], list[Tensor]]:
     """Return the next state, and the step's log densities."""
     phi, new = p["phi"], {}
-    m = day["intercept"] + phi * old["s"] + p["pull"] * old["eps"]
+    m = day["intercept"] + phi * old["s"] + p["leverage"] * old["eps"]
     noise = p["sigma2"] * (1 - old["seen"] * p["rho"] ** 2)
     vp = phi**2 * old["v"] + noise
     if form.fast:
         phi_fast, delta, g, rest = p["phi_fast"], p["phi_fast"] - phi, old["g"], old["rest"]
-        shift, b = p["pull_fast"] * old["eps"], phi + delta * g
+        shift, b = p["leverage_fast"] * old["eps"], phi + delta * g
         noise_fast = p["sigma2_fast"] * (1 - old["seen"] * p["rho_fast"] ** 2)
         m += delta * old["f"] + shift
         vp = b**2 * old["v"] + delta**2 * rest + noise + noise_fast
@@ -151,10 +151,10 @@ def gamma_scan(form: Form, observed: Tensor, drift: Tensor, theta: Tensor) -> Te
     days = {"seen": seen, "e": e, "moved": moved, "log_load": log_psi + p["r"] * log_size}
     days["intercept"] = p["alpha"] + pt.moveaxis(drift, -1, 0)
     fixed = {name: p[name] for name in ("phi", "sigma2", "rho")}
-    fixed |= {"k": 1 / p["r"], "pull": p["rho"] * pt.sqrt(p["sigma2"])}
+    fixed |= {"k": 1 / p["r"], "leverage": p["rho"] * pt.sqrt(p["sigma2"])}
     if form.fast:
         fixed |= {name: p[name] for name in ("phi_fast", "sigma2_fast", "rho_fast")}
-        fixed["pull_fast"] = p["rho_fast"] * pt.sqrt(p["sigma2_fast"])
+        fixed["leverage_fast"] = p["rho_fast"] * pt.sqrt(p["sigma2_fast"])
     if form.measured:
         measure = pt.moveaxis(observed[..., steps:], -1, 0)
         days["measured"] = known = seen & ~pt.isnan(measure)
@@ -180,9 +180,9 @@ def gamma_scan(form: Form, observed: Tensor, drift: Tensor, theta: Tensor) -> Te
     return pt.moveaxis(pt.concatenate([pt.where(seen, logp + log_c, 0.0), *measure_logp]), 0, -1)
 
 
-def _normal(distance: Tensor, spread: Tensor) -> Tensor:
-    return pt.exp(-0.5 * pt.minimum(pt.abs(distance / spread), 100.0) ** 2) / (
-        spread * math.sqrt(2 * math.pi)
+def _normal(distance: Tensor, deviation: Tensor) -> Tensor:
+    return pt.exp(-0.5 * pt.minimum(pt.abs(distance / deviation), 100.0) ** 2) / (
+        deviation * math.sqrt(2 * math.pi)
     )
 
 
@@ -219,8 +219,8 @@ def exact_scan(e: Tensor, drift: Tensor, theta: Tensor, points: int = GRID_POINT
         logp = pt.where(seen, shift + pt.log(norm), 0.0)[..., 0]
         logp = pt.where(mass[..., 0] + mass[..., -1] < _MAX_EDGE_MASS, logp, -np.inf)
         centre = phi * index + rho * e / spacing * pt.exp(pt.minimum(-k * log_h, 300.0))
-        spread = pt.where(seen, pt.sqrt(1 - rho**2), 1.0) / spacing
-        move = _normal(index - centre[..., None], spread[..., None])
+        deviation = pt.where(seen, pt.sqrt(1 - rho**2), 1.0) / spacing
+        move = _normal(index - centre[..., None], deviation[..., None])
         return [(mass[..., None] * move).sum(axis=-2), mean, logp]
 
     sequences = [seen, e, moved, log_psi + r * log_size, alpha + pt.moveaxis(drift, -1, 0)]

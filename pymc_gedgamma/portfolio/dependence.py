@@ -10,7 +10,7 @@ from ..kernels.common import Array
 from ..model.priors import Prior
 from ..parameters import COPULA, PARAMETERS
 
-MAX_WHOLE, _BLOCK = 16, 8  # A day's density costs the cube of the number of series.
+MAX_WHOLE, _GROUP = 16, 8  # A day's density costs the cube of the number of series.
 _MIN_EIGENVALUE = 1e-6
 
 
@@ -18,7 +18,7 @@ def _completed_products(scores: Array, covariance: Array) -> Array:
     """Return the expected sum of ``n n'`` over the days, given the scores that are there."""
     missing, filled = np.isnan(scores), np.nan_to_num(scores)
     precision, extra = np.linalg.inv(covariance), np.zeros(covariance.shape)
-    counts, pulls = missing.sum(axis=1), filled @ precision
+    counts, projections = missing.sum(axis=1), filled @ precision
     for count in np.unique(counts[counts > 0]):
         days = np.flatnonzero(counts == count)
         patterns, which = np.unique(missing[days], axis=0, return_inverse=True)
@@ -26,7 +26,7 @@ def _completed_products(scores: Array, covariance: Array) -> Array:
         pairs = absent[:, :, None], absent[:, None, :]
         left = np.linalg.inv(precision[pairs])  # The covariance of the missing, given the rest.
         cells = days[:, None], absent[which]
-        filled[cells] = -np.einsum("dij,dj->di", left[which], pulls[cells])
+        filled[cells] = -np.einsum("dij,dj->di", left[which], projections[cells])
         np.add.at(extra, pairs, left * np.bincount(which)[:, None, None])
     return filled.T @ filled + extra
 
@@ -58,15 +58,15 @@ def long_run_correlation(scores: Array) -> Array:
 class CopulaTarget(Target):
     """The posterior of a, b and nu, with ``a + b < 1``.
 
-    Beyond `MAX_WHOLE` series the likelihood is a composite one: a product over disjoint blocks.
+    Beyond `MAX_WHOLE` series the likelihood is a composite one: a product over disjoint groups.
     """
 
-    def __init__(self, scores: Array, target: Array, cores: int | None) -> None:
+    def __init__(self, scores: Array, qbar: Array, cores: int | None) -> None:
         size, self.cores = scores.shape[1], cores
-        count = 1 if size <= MAX_WHOLE else -(-size // _BLOCK)
-        self.blocks = [(scores[:, i::count], target[i::count, i::count]) for i in range(count)]
+        count = 1 if size <= MAX_WHOLE else -(-size // _GROUP)
+        self.groups = [(scores[:, i::count], qbar[i::count, i::count]) for i in range(count)]
         self.priors = [Prior(*PARAMETERS[name].prior) for name in COPULA]  # type: ignore[misc]
-        self.start, self.spread = self.starts()[0], np.full(3, 0.2)
+        self.start, self.width = self.starts()[0], np.full(3, 0.2)
 
     def starts(self) -> Array:  # noqa: D102
         a, b, nu = (np.array(PARAMETERS[name].guesses) for name in COPULA)
@@ -84,7 +84,7 @@ class CopulaTarget(Target):
 
         def likelihood(theta: Array) -> Array:
             table = copula.variate_table(theta)
-            terms = [copula.run(*block, theta, table=table)[0] for block in self.blocks]
+            terms = [copula.run(*group, theta, table=table)[0] for group in self.groups]
             return np.sum(terms, axis=(0, 1))
 
         parts = np.split(np.column_stack(values), range(32, len(z), 32))

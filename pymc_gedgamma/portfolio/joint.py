@@ -50,16 +50,16 @@ def some_draws(theta: Array) -> Array:
 
 
 def _score_paths(
-    q: Array, target: Array, theta: Array, count: int, horizon: int, rng: np.random.Generator
+    q: Array, qbar: Array, theta: Array, count: int, horizon: int, rng: np.random.Generator
 ) -> Array:
     """Return scores over (path, horizon, series), from one draw's Q.
 
-    A later Q is a weighted sum of the first, of `target` and of each step's ``n n'``. So a sum of
+    A later Q is a weighted sum of the first, of `qbar` and of each step's ``n n'``. So a sum of
     independent normals has it as covariance, and no path needs a matrix of its own.
     """
     (a, b, nu), size = theta, len(q)
     roots, variates = (
-        (np.linalg.cholesky(q).T, np.linalg.cholesky(target).T),
+        (np.linalg.cholesky(q).T, np.linalg.cholesky(qbar).T),
         copula.t_variates(GRID, nu),
     )
     out, diagonal = np.empty((count, horizon, size)), np.tile(q.diagonal(), (count, 1))
@@ -141,8 +141,8 @@ class JointPaths:
     def __init__(self, fitted: Fitted, cores: int | None) -> None:
         own = fitted.require_copula()
         self.fitted, self.cores = fitted, cores
-        self.target, self.theta = own.target, some_draws(own.theta)
-        self.q = copula.run(all_scores(fitted, own.scores, cores), self.target, self.theta)[1]
+        self.qbar, self.theta = own.qbar, some_draws(own.theta)
+        self.q = copula.run(all_scores(fitted, own.scores, cores), self.qbar, self.theta)[1]
 
     @single_blas_thread()
     def draw(self, count: int, root: np.random.SeedSequence) -> Array:
@@ -151,7 +151,7 @@ class JointPaths:
         scores: Array = np.empty((fitted.count * count, fitted.horizon, len(fitted.rows)))
         for i, (q, theta) in enumerate(zip(self.q, self.theta, strict=True)):
             own = scores[i::groups]
-            own[:] = _score_paths(q, self.target, theta, len(own), fitted.horizon, rng)
+            own[:] = _score_paths(q, self.qbar, theta, len(own), fitted.horizon, rng)
         scores = scores.reshape(fitted.count, count, *scores.shape[1:])
         out = np.empty((2, fitted.count, count, len(fitted.rows), fitted.horizon))
         margin = _gamma_margin if fitted.method == "gamma" else _exact_margin

@@ -15,7 +15,7 @@ from ..inference.sampling import Chains
 from ..model.spec import ROLES, Covariates, Spec
 
 VARIABLE, MEASURE, TIME, SERIES = "y", "realized", "time", "series"
-OTHER, TARGET, SCORES = "other_series", "Qbar", "normal_score"  # Of a portfolio.
+OTHER, QBAR, SCORES = "other_series", "Qbar", "normal_score"  # Of a portfolio.
 SAMPLE_DIMS = ("chain", "draw")
 DATA_GROUPS = ("observed_data", "constant_data")
 _CARRIER, _COPY_KEY, _MAX_COPY = "alpha", "gedgamma_copy", 4_000_000

@@ -15,7 +15,7 @@ from ..model.spec import ROLES, Covariates, Spec, paths_of
 from ..parameters import COPULA, PATHS
 from .draws import Draws
 from .fitted import Copula, Evaluate, Fitted, Inputs
-from .layout import MEASURE, SAMPLE_DIMS, SCORES, SERIES, TARGET
+from .layout import MEASURE, QBAR, SAMPLE_DIMS, SCORES, SERIES
 from .new_data import by_series, history_kept, labelled
 from .stored import StoredFit, find_model
 
@@ -141,10 +141,10 @@ def _from_fit(stored: StoredFit, draws: Draws, steps: _Steps, given: dict[str, A
     }
     values = [{name: draws[name] for name in needed}]
     copula = None
-    if TARGET in stored.constant:
+    if QBAR in stored.constant:
         theta = np.column_stack([draws[name] for name in COPULA])
         scores = stored.constant[SCORES].to_numpy().T[: steps.kept]
-        copula = Copula(theta, stored.constant[TARGET].to_numpy(), scores)
+        copula = Copula(theta, stored.constant[QBAR].to_numpy(), scores)
     if stored.is_portfolio:
         chosen = Draws(draws.dataset[list(needed)].sel({SERIES: stored.y[SERIES]}))
         whole = {name: chosen[name] for name in needed}

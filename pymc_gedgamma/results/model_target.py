@@ -50,7 +50,7 @@ class ModelTarget(Target):
         self.inputs = [model.rvs_to_values[rv] for rv in model.free_RVs]
         self.shapes, self.lock = [x.shape for x in point], threading.Lock()
         self.start = np.concatenate([x.ravel() for x in point]).astype(float)
-        self.spread = np.full(len(self.start), 0.1)
+        self.width = np.full(len(self.start), 0.1)
         # After posterior predictive sampling, PyMC 5 lists observed variables twice.
         self.factors = list(dict.fromkeys((*model.basic_RVs, *model.potentials)))
         observed = [x for x in self.factors if x in model.observed_RVs]
@@ -67,7 +67,7 @@ class ModelTarget(Target):
         parts = graphs.evaluator(model, forward, draws)(np.arange(np.prod(draws.shape))).values()
         z = np.concatenate([x.reshape(len(x), -1) for x in parts], axis=1)
         target = cls(model, [x.mean(axis=0) for x in parts], **options)
-        target.spread = z.std(axis=0)
+        target.width = z.std(axis=0)
         return target, z
 
     def _split(self, z: Array) -> list[Array]:

@@ -32,8 +32,8 @@ def regression():
 def hierarchy():
     with pm.Model(coords={"rate": ["DEM", "JPY", "CAD"]}) as model:
         phi, typical = pm.Beta("phi", 20, 1.5), pm.Normal("typical", -1.5, 1)
-        spread, own = pm.Gamma("spread", 3, 10), pm.Normal("own", dims="rate")
-        sigma = pm.Deterministic("sigma", pt.exp(typical + spread * own), dims="rate")
+        width, own = pm.Gamma("width", 3, 10), pm.Normal("own", dims="rate")
+        sigma = pm.Deterministic("sigma", pt.exp(typical + width * own), dims="rate")
         level = pm.Normal("level", -1, 1, dims="rate")
         gg.GEDGammaSV(
             "y",

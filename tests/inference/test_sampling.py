@@ -15,7 +15,7 @@ class Funnel(Target):
     """x is the log of a gamma variable, and y is normal with deviation exp(pinch * x)."""
 
     def __init__(self, size, pinch, shape=2.0):
-        self.start, self.spread = np.full(size, 0.1), np.ones(size)
+        self.start, self.width = np.full(size, 0.1), np.ones(size)
         self.pinch, self.shape = pinch, shape
 
     def logp(self, z):
@@ -36,7 +36,7 @@ class Funnel(Target):
 class Ring(Target):
     """A thin shell in ten dimensions, which no mixture of ellipsoids follows."""
 
-    start, spread = np.full(10, 10**-0.5), np.full(10, 0.3)
+    start, width = np.full(10, 10**-0.5), np.full(10, 0.3)
 
     def logp(self, z):
         return -(((np.linalg.norm(z, axis=1) - 1) / 0.01) ** 2) / 2
@@ -114,7 +114,7 @@ def test_each_kind_of_poor_convergence_is_reported():
 class TwoModes(Target):
     """A narrow mode with 70% of the mass, far from a wide one."""
 
-    start, spread = np.zeros(3), np.ones(3)
+    start, width = np.zeros(3), np.ones(3)
 
     def starts(self):
         return np.array([self.start, self.start + 8])

@@ -24,7 +24,7 @@ def test_density_is_that_of_the_pymc_model(mark, weekday, case):
     inputs = inputs | {"realized": mark.abs().rolling(9).mean()} if case == "joint" else {}
     target = prepare(returns, covariates, Options(**CASES[case]), **inputs).target(1)
     model = gg.build_model(returns, covariates=covariates, **inputs, **CASES[case])
-    z = target.start + target.spread * np.random.default_rng(0).normal(size=len(target.start))
+    z = target.start + target.width * np.random.default_rng(0).normal(size=len(target.start))
     values = target.values(z[None])
     plain = pm.model.transform.conditioning.remove_value_transforms(model)
     expected = plain.compile_logp(mode="FAST_COMPILE")(

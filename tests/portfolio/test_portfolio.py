@@ -80,7 +80,7 @@ def test_composite_likelihood_recovers_the_parameters():
     truth = {"copula_a": 0.02, "copula_b": 0.96, "copula_nu": 10.0}
     scores = simulated_scores(2000, *truth.values(), 1, 0.4 + 0.6 * np.eye(20))
     target = CopulaTarget(scores, long_run_correlation(scores), 1)
-    assert sum(block.shape[1] for block, _ in target.blocks) == 20 and len(target.blocks) > 1
+    assert sum(block.shape[1] for block, _ in target.groups) == 20 and len(target.groups) > 1
     values = sample(target, Settings(200, 200), np.random.SeedSequence(1), 1).values
     # The blocks share their days, so the posterior is too narrow to serve as the yardstick.
     for name, tolerance in {"copula_a": 0.003, "copula_b": 0.01, "copula_nu": 1.5}.items():

@@ -8,9 +8,9 @@ A step of `exact.attempt` takes predicted probabilities ``ahead_j``, updates the
     update       share_j = mass_j (d_mass_j + g - sum(mass d_mass)),  d_ahead_j = share_j / ahead_j
 
 ``share_j`` is the gradient in ``ln f_j``. With unit weights it is the smoothed probability of j.
-A band's centre is ``phi j + pull * unit_j``, where ``unit = h^(-1/r)`` turns a residual into an
-error. The log band's slope is ``z / spread^2`` in its centre and ``(z / spread)^2 - 1`` in its
-log spread, at a distance z.
+A band's centre is ``phi j + leverage * unit_j``, where ``unit = h^(-1/r)`` turns a residual into an
+error. The log band's slope is ``z / deviation^2`` in its centre and ``(z / deviation)^2 - 1`` in its
+log deviation, at a distance z.
 """
 
 import math
@@ -47,8 +47,8 @@ class Moves(NamedTuple):
     average: float  # Of d_mass, under the mass.
     by_log_spread: float
     by_phi: float  # The gradient in each centre, times its index;
-    by_pull: float  # times its unit;
-    by_pull_indexed: float  # and times both.
+    by_leverage: float  # times its unit;
+    by_leverage_indexed: float  # and times both.
 
 
 class Densities(NamedTuple):
@@ -70,29 +70,29 @@ def through_transition(
     for j in range(low, high, WIDTH):
         store(mass, j, load(tape, ahead_at + j) * load(tape, factor_at + j))
     k, spacing, depth = 1.0 / theta[R], tape[SPACING], tape[DEPTH]
-    rho, pull = (0.0, 0.0) if math.isnan(e) else (theta[RHO], theta[RHO] * e / spacing)
-    spread, cut = math.sqrt(1.0 - rho * rho) / spacing, math.exp(-depth)
-    reach, pitch = math.sqrt(2.0 * depth) * spread, math.sqrt(theta[SIGMA2]) * spacing
+    rho, leverage = (0.0, 0.0) if math.isnan(e) else (theta[RHO], theta[RHO] * e / spacing)
+    deviation, cut = math.sqrt(1.0 - rho * rho) / spacing, math.exp(-depth)
+    reach, pitch = math.sqrt(2.0 * depth) * deviation, math.sqrt(theta[SIGMA2]) * spacing
     fill_decay(unit, low, high, -k * field(tape, t, MEAN), k * pitch)
-    average = squares = by_phi = by_pull = by_pull_indexed = lanes.splat(0.0)
+    average = squares = by_phi = by_leverage = by_leverage_indexed = lanes.splat(0.0)
     for j in range(low, high, WIDTH):
         level, distance, square = transition.pull_back(
-            d_ahead, after[0], after[1], j, mass, unit, theta[PHI], pull, spread, reach, cut
+            d_ahead, after[0], after[1], j, mass, unit, theta[PHI], leverage, deviation, reach, cut
         )
         store(d_mass, j, level)
         p, index = load(mass, j), lanes.count_from(j - ORIGIN)
         average += p * level
         squares += p * square
         by_phi += p * distance * index
-        by_pull += p * distance * load(unit, j)
-        by_pull_indexed += p * distance * load(unit, j) * index
-    precision = 1.0 / spread**2
+        by_leverage += p * distance * load(unit, j)
+        by_leverage_indexed += p * distance * load(unit, j) * index
+    precision = 1.0 / deviation**2
     return Moves(
         total(average),
         precision * total(squares) - total(average),
         precision * total(by_phi),
-        precision * total(by_pull),
-        precision * total(by_pull_indexed),
+        precision * total(by_leverage),
+        precision * total(by_leverage_indexed),
     )
 
 
@@ -157,12 +157,14 @@ def backward(
         d_mean, d_e = phi * d_mean, 0.0
         if seen:
             # Leverage.
-            pull = rho * e[t] / spacing
-            d_e = moves.by_pull * rho / spacing
-            d_rho += moves.by_pull * e[t] / spacing - moves.by_log_spread * rho / (1.0 - rho * rho)
-            d_mean -= k * pull * moves.by_pull
-            d_pitch -= k * pull * moves.by_pull_indexed
-            d_k -= pull * (mean * moves.by_pull + pitch * moves.by_pull_indexed)
+            leverage = rho * e[t] / spacing
+            d_e = moves.by_leverage * rho / spacing
+            d_rho += moves.by_leverage * e[t] / spacing - moves.by_log_spread * rho / (
+                1.0 - rho * rho
+            )
+            d_mean -= k * leverage * moves.by_leverage
+            d_pitch -= k * leverage * moves.by_leverage_indexed
+            d_k -= leverage * (mean * moves.by_leverage + pitch * moves.by_leverage_indexed)
             # The error's density.
             fill_decay(loads, low, high, log_psi + r * log_size[t] - mean, pitch)
             sums = _through_densities(share, loads, low, high, nu)

@@ -130,8 +130,8 @@ def attempt(
     tape = np.empty(used + (min(128 * steps, MAX_TAPE) if keep else 0))
     tape[DEPTH], tape[SPACING], tape[HELD] = depth, spacing, 0
     deviations = math.sqrt(2.0 * depth)
-    spread = 1.0 / (spacing * math.sqrt((1.0 - phi) * (1.0 + phi)))
-    if not (deviations * spread < ORIGIN - 2 * WIDTH and spacing > 2e-3):
+    deviation = 1.0 / (spacing * math.sqrt((1.0 - phi) * (1.0 + phi)))
+    if not (deviations * deviation < ORIGIN - 2 * WIDTH and spacing > 2e-3):
         return tape, 0, TOO_WIDE
     log_c, log_psi, _, _ = errors.constants(theta)
     log_size = np.empty(lanes.padded(steps))
@@ -142,10 +142,10 @@ def attempt(
     table, table_low, table_high = np.empty(0), 0, 0
     known_low = known_high = 0
     profile = transition.band_profile(levered, deviations * levered)
-    low = transition.band_start(ORIGIN, deviations * spread)
-    high = low + transition.band_width(2.0 * deviations * spread)
+    low = transition.band_start(ORIGIN, deviations * deviation)
+    high = low + transition.band_width(2.0 * deviations * deviation)
     for j in range(low, high, WIDTH):
-        store(ahead, j, transition.normal(lanes.count_from(j - ORIGIN), spread))
+        store(ahead, j, transition.normal(lanes.count_from(j - ORIGIN), deviation))
         store(ahead_loss, j, 0.0)
     mean = alpha / (1.0 - phi)
     zero = lanes.splat(0.0)
@@ -207,9 +207,9 @@ def attempt(
         low, high = _trim(mass, low, high, cut)
         if seen and rho != 0.0:
             fill_decay(work, low, high, -k * mean, k * pitch)
-            pull = rho * e[t] / spacing
+            leverage = rho * e[t] / spacing
             low, high = transition.push_levered(
-                vectors, low, high, profile, phi, pull, levered, deviations * levered, cut
+                vectors, low, high, profile, phi, leverage, levered, deviations * levered, cut
             )
         else:
             reach = deviations * free

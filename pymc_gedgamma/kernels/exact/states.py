@@ -14,9 +14,8 @@ from .. import lanes
 from ..chunk import Block, Points, side_by_side
 from ..common import PHI, RHO, SIGMA2, Array, R, helper, kernel
 from ..lanes import WIDTH, load, store
-from . import adjoint as exact_adjoint
+from . import adjoint, process
 from . import forward as exact
-from . import process
 from .forward import GRID_FAILURE, HELD, MEAN, SPACING, field, window
 from .transition import ORIGIN
 
@@ -129,8 +128,8 @@ def _smooth(e: Array, theta: Array, tape: Array) -> None:
     vectors, after = exact.new_vectors(), (0, 0)
     for t in range(len(e) - 1, -1, -1):
         low, high, _, factor_at = window(tape, t)
-        moves = exact_adjoint.through_transition(tape, t, e[t], theta, after, vectors)
-        exact_adjoint.through_update(tape, t, 1.0 - moves.average, vectors)
+        moves = adjoint.through_transition(tape, t, e[t], theta, after, vectors)
+        adjoint.through_update(tape, t, 1.0 - moves.average, vectors)
         for j in range(low, high, WIDTH):
             store(tape, factor_at + j, load(vectors[2], j))
         after = (low, high)

@@ -1,6 +1,6 @@
 """One step of the latent process on the exact filter's lattice, and its transpose.
 
-Each point moves its mass to a normal band of deviation `spread` around its `centre`, both in
+Each point moves its mass to a normal band of deviation `deviation` around its `centre`, both in
 lattice units. Windows are whole vectors, and every array is indexed by lattice position.
 """
 
@@ -19,9 +19,9 @@ _LIFT = 300.0  # Moved between two factors of a band, so that neither underflows
 
 
 @helper
-def normal(z: Any, spread: float) -> Any:
+def normal(z: Any, deviation: float) -> Any:
     """Return the density at a vector of distances from the centre."""
-    return lanes.exp(z * z * (-0.5 / spread**2)) * (1.0 / (spread * math.sqrt(2.0 * math.pi)))
+    return lanes.exp(z * z * (-0.5 / deviation**2)) * (1.0 / (deviation * math.sqrt(2.0 * math.pi)))
 
 
 @helper
@@ -66,7 +66,7 @@ def new_table(low: int, high: int, phi: float, reach: float) -> tuple[Array, int
 
 @helper
 def tabulate(
-    table: Array, first: int, low: int, high: int, phi: float, spread: float, reach: float
+    table: Array, first: int, low: int, high: int, phi: float, deviation: float, reach: float
 ) -> None:
     """Fill a range of bands in a table that starts at `first`. Without leverage they are fixed."""
     for group in range(low, high, WIDTH):
@@ -74,7 +74,7 @@ def tabulate(
         for j in range(0, width, WIDTH):
             for i in range(WIDTH):
                 z = lanes.count_from(at + j - ORIGIN - phi * (group + i - ORIGIN))
-                store(table, (group - first) * width + (j + i) * WIDTH, normal(z, spread))
+                store(table, (group - first) * width + (j + i) * WIDTH, normal(z, deviation))
 
 
 @helper
@@ -108,21 +108,21 @@ def push_tabulated(
 
 
 @allocator
-def band_profile(spread: float, reach: float) -> Array:
+def band_profile(deviation: float, reach: float) -> Array:
     """Return the factor that all bands share, for `push_levered`."""
     profile = np.empty(band_width(2.0 * reach))
     for j in range(len(profile)):
-        power = _LIFT - 0.5 * ((j - len(profile) // 2) / spread) ** 2
-        profile[j] = math.exp(power) / (spread * math.sqrt(2.0 * math.pi))
+        power = _LIFT - 0.5 * ((j - len(profile) // 2) / deviation) ** 2
+        profile[j] = math.exp(power) / (deviation * math.sqrt(2.0 * math.pi))
     return profile
 
 
 @helper
 def _centres(
-    group: int, mass: Array, unit: Array, phi: float, pull: float, cut: float
+    group: int, mass: Array, unit: Array, phi: float, leverage: float, cut: float
 ) -> tuple[Any, float, float]:
     """Return a vector of centres and their range. Dead points borrow a live one's centre."""
-    centre = ORIGIN + phi * lanes.count_from(group - ORIGIN) + pull * load(unit, group)
+    centre = ORIGIN + phi * lanes.count_from(group - ORIGIN) + leverage * load(unit, group)
     weight = load(mass, group)
     highest = lanes.largest(lanes.if_less(weight, cut, -math.inf, centre))
     centre = lanes.if_less(weight, cut, highest, centre)
@@ -136,19 +136,19 @@ def push_levered(
     high: int,
     profile: Array,
     phi: float,
-    pull: float,
-    spread: float,
+    leverage: float,
+    deviation: float,
     reach: float,
     cut: float,
 ) -> tuple[int, int]:
-    """Do as `push_tabulated`, where the work vector times `pull` moves each centre.
+    """Do as `push_tabulated`, where the work vector times `leverage` moves each centre.
 
     A band is ``start * growth^j * profile[j]``, which takes two exponentials per source.
     """
     ahead, ahead_loss, mass, loss, work = vectors
     width, lowest, highest = len(profile), math.inf, -math.inf
     for group in range(low, high, WIDTH):
-        centre, least, most = _centres(group, mass, work, phi, pull, cut)
+        centre, least, most = _centres(group, mass, work, phi, leverage, cut)
         store(work, group, centre)
         if most > -math.inf:
             lowest, highest = min(lowest, least), max(highest, most)
@@ -156,7 +156,7 @@ def push_levered(
         return 0, 0
     new_low, new_high = band_start(lowest, reach), band_start(highest, reach) + width
     _clear(ahead, ahead_loss, new_low, new_high)
-    lane, precision, half = lanes.count_from(0), 1.0 / spread**2, width // 2
+    lane, precision, half = lanes.count_from(0), 1.0 / deviation**2, width // 2
     upper = lanes.if_less(lane, 4, lane, lane - 4)
     odd = lanes.if_less(upper, 2, upper, upper - 2)
     for group in range(low, high, WIDTH):
@@ -191,8 +191,8 @@ def pull_back(
     mass: Array,
     unit: Array,
     phi: float,
-    pull: float,
-    spread: float,
+    leverage: float,
+    deviation: float,
     reach: float,
     cut: float,
 ) -> tuple[Any, Any, Any]:
@@ -200,18 +200,20 @@ def pull_back(
     level = first = second = lanes.splat(0.0)
     if lanes.largest(load(mass, group)) < cut:
         return level, first, second
-    if pull == 0.0:  # The range is then known at once, and the exponentials need not wait for it.
+    if (
+        leverage == 0.0
+    ):  # The range is then known at once, and the exponentials need not wait for it.
         centre = ORIGIN + phi * lanes.count_from(group - ORIGIN)
         lowest = ORIGIN + phi * (group - ORIGIN) + min(phi, 0.0) * (WIDTH - 1)
         highest = lowest + abs(phi) * (WIDTH - 1)
     else:
-        centre, lowest, highest = _centres(group, mass, unit, phi, pull, cut)
+        centre, lowest, highest = _centres(group, mass, unit, phi, leverage, cut)
     begin, end = max(int(lowest - reach) + 1, next_low), min(int(highest + reach) + 1, next_high)
-    if highest - begin < 37.0 * spread:
+    if highest - begin < 37.0 * deviation:
         # Along a band, the ratio of neighbouring densities is geometric.
-        density = normal(begin - centre, spread)
-        ratio = lanes.exp((centre - (begin + 0.5)) * (1.0 / spread**2))
-        decay = math.exp(-1.0 / spread**2)
+        density = normal(begin - centre, deviation)
+        ratio = lanes.exp((centre - (begin + 0.5)) * (1.0 / deviation**2))
+        decay = math.exp(-1.0 / deviation**2)
         for j in range(begin, end):
             level += density * d_ahead[np.uint64(j)]
             first += level
@@ -220,7 +222,7 @@ def pull_back(
             ratio *= decay
     else:
         for j in range(begin, end):
-            level += normal(j - centre, spread) * d_ahead[np.uint64(j)]
+            level += normal(j - centre, deviation) * d_ahead[np.uint64(j)]
             first += level
             second += first
     # The running sums measure distance from the end of the band.

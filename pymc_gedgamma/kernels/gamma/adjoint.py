@@ -1,6 +1,6 @@
-"""The gradient of the gamma filter: each formula of `gamma_step`, differentiated backwards.
+"""The gradient of the gamma filter: each formula of `step`, differentiated backwards.
 
-``d_x`` is the gradient in x. The array `d` gathers it for the fields of a `Law`.
+``d_x`` is the gradient in x. The array `d` gathers it for the fields of a `Coefficients`.
 """
 
 import math
@@ -12,11 +12,13 @@ from .. import common, errors, lanes, memory
 from ..common import MISMATCH, Array, checked_steps, helper, in_domain, kernel
 from ..special import log1p_excess
 from . import step
-from .forward import BY_K, BY_V, JUMP, REST, SHARE, VP, F, G, M, S, V, tape_rows
-from .step import BOTH, GAP, Law, Spread, State
+from .forward import BY_K, BY_V, GROWTH, REST, SHARE, VP, F, G, M, S, V, tape_rows
+from .step import BOTH, GAP, Coefficients, State, Variances
 
-_at = Law._fields.index
-ALPHA, PHI, PHI_FAST, PULL, PULL_FAST = map(_at, ("alpha", "phi", "phi_fast", "pull", "pull_fast"))
+_at = Coefficients._fields.index
+ALPHA, PHI, PHI_FAST, LEVERAGE, LEVERAGE_FAST = map(
+    _at, ("alpha", "phi", "phi_fast", "leverage", "leverage_fast")
+)
 R, K, KAPPA, LOG_C, LOG_PSI = map(_at, ("r", "k", "kappa", "log_c", "log_psi"))
 NOISE, NOISE_FAST = map(_at, ("noise", "noise_fast"))
 FREE_NOISE, FREE_NOISE_FAST = map(_at, ("free_noise", "free_noise_fast"))
@@ -41,31 +43,31 @@ class _Outset(NamedTuple):
     """What precedes the first step, and the slopes of ``ln C`` and ``ln psi`` in r."""
 
     state: State
-    spread: Spread
+    variances: Variances
     c_slope: float
     psi_slope: float
 
 
 @helper
 def _through_measure(
-    law: Law, d: Array, s: float, v: float, e: float, measure: float, later: Triple
+    coefs: Coefficients, d: Array, s: float, v: float, e: float, measure: float, later: Triple
 ) -> tuple[float, float, float, float]:
     """Return the gradient in the s and v that the return left, in the residual and the measure."""
     d_s, d_v, weight = later
-    k, unit = law.k, math.exp(-law.k * s)
-    eps, width = e * unit, k * k * v + law.noise_u
-    ratio = (measure - step.expected_measure(law, s, eps)) / width
+    k, unit = coefs.k, math.exp(-coefs.k * s)
+    eps, width = e * unit, k * k * v + coefs.noise_u
+    ratio = (measure - step.expected_measure(coefs, s, eps)) / width
     d_surprise = d_s * k * v / width - weight * ratio
-    d_width = -(d_s * k * v * ratio + d_v * v * law.noise_u / width) / width
+    d_width = -(d_s * k * v * ratio + d_v * v * coefs.noise_u / width) / width
     d_width += 0.5 * weight * (ratio * ratio - 1.0 / width)
-    d_eps = -d_surprise * (law.tau1 + law.tau2 * np.sign(eps))
+    d_eps = -d_surprise * (coefs.tau1 + coefs.tau2 * np.sign(eps))
     d_log_volatility = -d_surprise - d_eps * eps
     d[XI] -= d_surprise
     d[TAU1] -= d_surprise * eps
     d[TAU2] -= d_surprise * abs(eps)
     d[NOISE_U] += d_width + d_v * v / width
     d[K] += d_s * v * ratio + 2.0 * k * v * d_width + d_log_volatility * s
-    d_v = d_v * law.noise_u / width + d_s * k * ratio + d_width * k * k
+    d_v = d_v * coefs.noise_u / width + d_s * k * ratio + d_width * k * k
     return d_s + k * d_log_volatility, d_v, d_eps * unit, d_surprise
 
 
@@ -78,12 +80,14 @@ def _to_noise(d: Array, before: int, total: float, fast: float) -> None:
 
 
 @helper
-def _through_spread(law: Law, d: Array, old: Triple, before: int, later: _Prediction) -> Triple:
+def _through_variances(
+    coefs: Coefficients, d: Array, old: Triple, before: int, later: _Prediction
+) -> Triple:
     """Return the gradient in the last v, g and rest, from that in vp and the new g and rest."""
     (v, g, rest), vp, new_g = old, later.vp, later.g
     d_vp, d_g, d_fast = later.d_vp, later.d_g, later.d_rest
-    phi_fast, delta = law.phi_fast, law.phi_fast - law.phi
-    b = law.phi + delta * g
+    phi_fast, delta = coefs.phi_fast, coefs.phi_fast - coefs.phi
+    b = coefs.phi + delta * g
     d_c = d_g / vp - 2.0 * new_g * d_fast
     d_vp += new_g * (new_g * d_fast - d_g / vp)
     d_b = (2.0 * b * d_vp + d_c * phi_fast * g) * v
@@ -104,9 +108,9 @@ def _through_spread(law: Law, d: Array, old: Triple, before: int, later: _Predic
 def _to_parameters(
     theta: Array, d: Array, outset: _Outset, d_s: float, d_start: Triple, out: Array
 ) -> None:
-    """Go back through `law_of` and `start`."""
+    """Go back through `coefficients_of` and `start`."""
     r, (d_v, d_g, d_rest) = theta[common.R], d_start
-    state, spread, c_slope, psi_slope = outset
+    state, variances, c_slope, psi_slope = outset
     out[common.ALPHA], out[common.PHI], out[common.PHI_FAST] = d[ALPHA], d[PHI], d[PHI_FAST]
     out[common.R] = d[R] - d[K] / r**2 + d[LOG_C] * c_slope + d[LOG_PSI] * psi_slope
     out[common.KAPPA], out[common.XI] = r * d[KAPPA], d[XI]
@@ -119,12 +123,12 @@ def _to_parameters(
         phi, sigma2, rho = theta[at_phi], theta[at_sigma2], theta[at_rho]
         if sigma2 == 0.0:
             continue
-        d_pull, d_noise = d[PULL] + fast * d[PULL_FAST], d[NOISE] + fast * d[NOISE_FAST]
-        out[at_rho] = d_pull * math.sqrt(sigma2) - 2.0 * rho * sigma2 * d_noise
+        d_leverage, d_noise = d[LEVERAGE] + fast * d[LEVERAGE_FAST], d[NOISE] + fast * d[NOISE_FAST]
+        out[at_rho] = d_leverage * math.sqrt(sigma2) - 2.0 * rho * sigma2 * d_noise
         out[at_sigma2] = d[FREE_NOISE] + fast * d[FREE_NOISE_FAST] + d_noise * (1.0 - rho * rho)
-        out[at_sigma2] += d_pull * rho / (2.0 * math.sqrt(sigma2))
-        slope = fast - spread.g  # Of g in this component's first variance, times v.
-        d_variance = d_v + d_g * slope / spread.v + d_rest * slope * slope
+        out[at_sigma2] += d_leverage * rho / (2.0 * math.sqrt(sigma2))
+        slope = fast - variances.g  # Of g in this component's first variance, times v.
+        d_variance = d_v + d_g * slope / variances.v + d_rest * slope * slope
         if not fast and theta[common.A0] > 0.0:
             out[common.A0] = -(d_variance / theta[common.A0] + d_s) / theta[common.A0]
             out[common.B0] = d_s / theta[common.B0]
@@ -149,25 +153,35 @@ def _units(filtered: Array, k: float, out: Array) -> None:
 
 @helper
 def _through_prediction(
-    law: Law, d: Array, state: State, old: Triple, before: int, later: _Prediction, fast: bool
+    coefs: Coefficients,
+    d: Array,
+    state: State,
+    old: Triple,
+    before: int,
+    later: _Prediction,
+    fast: bool,
 ) -> tuple[State, Triple]:
     """Return the gradient in the state, and in the v, g and rest, that a step left."""
     d_m, d_f = later.d_m, later.d_f
     d[ALPHA] += d_m
-    d[PULL] += d_m * state.eps
+    d[LEVERAGE] += d_m * state.eps
     if not fast:
         _to_noise(d, before, later.d_vp, 0.0)
-        d[PHI] += d_m * state.s + 2.0 * law.phi * old[0] * later.d_vp
-        return State(law.phi * d_m, 0.0, law.pull * d_m), (law.phi * law.phi * later.d_vp, 0.0, 0.0)
+        d[PHI] += d_m * state.s + 2.0 * coefs.phi * old[0] * later.d_vp
+        return State(coefs.phi * d_m, 0.0, coefs.leverage * d_m), (
+            coefs.phi * coefs.phi * later.d_vp,
+            0.0,
+            0.0,
+        )
     d[PHI] += d_m * (state.s - state.f)
     d[PHI_FAST] += (d_m + d_f) * state.f
-    d[PULL_FAST] += d_f * state.eps
+    d[LEVERAGE_FAST] += d_f * state.eps
     d_state = State(
-        s=law.phi * d_m,
-        f=law.phi_fast * d_f + (law.phi_fast - law.phi) * d_m,
-        eps=law.pull * d_m + law.pull_fast * d_f,
+        s=coefs.phi * d_m,
+        f=coefs.phi_fast * d_f + (coefs.phi_fast - coefs.phi) * d_m,
+        eps=coefs.leverage * d_m + coefs.leverage_fast * d_f,
     )
-    return d_state, _through_spread(law, d, old, before, later)
+    return d_state, _through_variances(coefs, d, old, before, later)
 
 
 @helper
@@ -180,15 +194,15 @@ def _backward(
     full: bool,
 ) -> None:
     """Fill the gradient of ``sum(weight * logp)`` in the observations, drift and parameters."""
-    (by_e, by_drift, by_theta), steps, law = outputs, tape.shape[1], step.law_of(theta)
-    e, measure, k = observed[:steps], observed[steps:] if full else observed[:0], law.k
-    fast, levered = full and len(tape) > F, law.pull != 0.0 or law.pull_fast != 0.0
+    (by_e, by_drift, by_theta), steps, coefs = outputs, tape.shape[1], step.coefficients_of(theta)
+    e, measure, k = observed[:steps], observed[steps:] if full else observed[:0], coefs.k
+    fast, levered = full and len(tape) > F, coefs.leverage != 0.0 or coefs.leverage_fast != 0.0
     log_size, unit = by_e, by_drift  # Borrowed: each entry is read before its result is written.
-    errors.log_sizes(e, law.kappa, log_size)
+    errors.log_sizes(e, coefs.kappa, log_size)
     _units(tape[S], k, unit)
-    first, spread = step.start(theta)
+    first, variances = step.start(theta)
     # Made now, since a call after the loop would keep the loop's sums out of the registers.
-    outset = _Outset(first, spread, *errors.constants(theta)[2:])
+    outset = _Outset(first, variances, *errors.constants(theta)[2:])
     d, later = lanes.scratch(), _Prediction(1.0, 0.0, 0.0, 0.0, 0.0, 0.0, 0.0)
     for left in range(steps, 0, -1):
         t = np.uint64(left - 1)  # An unsigned index needs no wrapping.
@@ -196,42 +210,42 @@ def _backward(
         f, g, rest = (tape[F, t], tape[G, t], tape[REST, t]) if fast else (0.0, 0.0, 0.0)
         state = State(s, f, 0.0 if kind == GAP else e[t] * unit[t])
         (d_s, d_f, d_eps), (d_v, d_g, d_rest) = _through_prediction(
-            law, d, state, (tape[V, t], g, rest), kind, later, fast
+            coefs, d, state, (tape[V, t], g, rest), kind, later, fast
         )
         if fast:
             d_s, d_g = d_s + g * d_f, d_g + (s - m) * d_f
         d_m, d_vp, d_e = d_s, d_v, 0.0
         if kind != GAP:
             ap, v = 1.0 / vp, tape[V, t]
-            w, jump, share = weight[t], tape[JUMP, t], tape[SHARE, t]
+            w, growth, share = weight[t], tape[GROWTH, t], tape[SHARE, t]
             if levered:
                 d_e = d_eps * unit[t]
                 d_s -= k * e[t] * d_e
                 d[K] -= s * e[t] * d_e
             if full and kind == BOTH:
-                s, v = m + jump - math.log1p(k * vp), vp / (1.0 + k * vp)  # Before the measure.
+                s, v = m + growth - math.log1p(k * vp), vp / (1.0 + k * vp)  # Before the measure.
                 known = d_s, d_v, weight[steps + left - 1]
                 d_s, d_v, extra, by_e[steps + left - 1] = _through_measure(
-                    law, d, s, v, e[t], measure[t], known
+                    coefs, d, s, v, e[t], measure[t], known
                 )
                 d_e += extra
-            d[K] += w * (tape[BY_K, t] - m - jump) - v * (d_v * v + d_s)
+            d[K] += w * (tape[BY_K, t] - m - growth) - v * (d_v * v + d_s)
             d[LOG_C] += w
             d_load = (d_s - w * (ap + k)) * share
             d_m = d_s - w * k - d_load
             d_vp = d_v * (v * ap) ** 2 + ap * ((d_s - w * k) * share - d_s * k * v)
-            d_vp += w * (log1p_excess(jump, share) * ap * ap + tape[BY_V, t])
+            d_vp += w * (log1p_excess(growth, share) * ap * ap + tape[BY_V, t])
             if e[t] != 0.0:
                 d[LOG_PSI] += d_load
                 d[R] += d_load * log_size[t]
-                d[KAPPA] += d_load * -(law.up if e[t] > 0.0 else law.down)
-                d_e += d_load * law.r / e[t]
+                d[KAPPA] += d_load * -(coefs.up if e[t] > 0.0 else coefs.down)
+                d_e += d_load * coefs.r / e[t]
         if fast:
             d_m -= g * d_f
         by_e[t], by_drift[t], later = d_e, d_m, _Prediction(vp, g, d_m, d_f, d_vp, d_g, d_rest)
-    old = spread.v, spread.g, spread.rest
-    d_first, d_spread = _through_prediction(law, d, first, old, GAP, later, fast)
-    _to_parameters(theta, d, outset, d_first.s, d_spread, by_theta)
+    old = variances.v, variances.g, variances.rest
+    d_first, d_variances = _through_prediction(coefs, d, first, old, GAP, later, fast)
+    _to_parameters(theta, d, outset, d_first.s, d_variances, by_theta)
 
 
 @kernel

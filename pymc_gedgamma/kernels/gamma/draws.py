@@ -11,7 +11,7 @@ import numpy as np
 from .. import errors
 from ..common import MISMATCH, SIGMA_U, SIZE, Array, allocator, check_lengths, kernel
 from . import step
-from .step import BOTH, GAP, RETURN, Spread, State
+from .step import BOTH, GAP, RETURN, State, Variances
 from .sweep import EPS, REST, ROWS, F, G, S, V
 
 RESIDUAL, LOG_H, MEASURE = range(3)  # Rows of a simulated series.
@@ -20,7 +20,7 @@ RESIDUAL, LOG_H, MEASURE = range(3)  # Rows of a simulated series.
 @allocator
 def _advance(
     state: State,
-    spread: Spread,
+    variances: Variances,
     before: int,
     drift: Array,
     theta: Array,
@@ -32,36 +32,43 @@ def _advance(
 
     It is the residual under a predicted ``ln h`` of zero; `given` is (path, time) or empty.
     """
-    law, kind = step.law_of(theta), BOTH if theta[SIGMA_U] > 0.0 else RETURN
-    first = state, spread, before
+    coefs, kind = step.coefficients_of(theta), BOTH if theta[SIGMA_U] > 0.0 else RETURN
+    first = state, variances, before
     for path in range(len(out)):
-        (state, spread, before), settled = first, False
-        held = rng.standard_gamma(1.0 / spread.v)
+        (state, variances, before), settled = first, False
+        held = rng.standard_gamma(1.0 / variances.v)
         for t in range(len(drift)):
-            a, persistence = 1.0 / spread.v, law.phi + (law.phi_fast - law.phi) * spread.g
+            a, persistence = (
+                1.0 / variances.v,
+                coefs.phi + (coefs.phi_fast - coefs.phi) * variances.g,
+            )
             if not settled:
-                spread, settled = step.next_spread(law, spread, before, kind)
-            (m, f), vp, before = step.predict(law, state, drift[t], True, True), spread.vp, kind
+                variances, settled = step.next_variances(coefs, variances, before, kind)
+            (m, f), vp, before = (
+                step.predict(coefs, state, drift[t], True, True),
+                variances.vp,
+                kind,
+            )
             kept = min(max(persistence, 0.0) * (1.0 / vp), a)
             if kept < a:
                 held *= rng.beta(kept, a - kept) if kept > 0.0 else 0.0
             held = max(held + rng.standard_gamma(1.0 / vp - kept), 1e-300)
-            error, load = errors.draw(theta, law.log_psi, rng)
+            error, load = errors.draw(theta, coefs.log_psi, rng)
             if len(given):  # Their ratio is independent of their sum, so it can be replaced.
-                log_size = errors.log_size(given[path, t], law.up, law.down)
-                ratio = vp * math.exp(law.log_psi + law.r * log_size)
+                log_size = errors.log_size(given[path, t], coefs.up, coefs.down)
+                ratio = vp * math.exp(coefs.log_psi + coefs.r * log_size)
                 held = (held + load) / (1.0 + ratio)
-                error, load = given[path, t] * (held * vp) ** law.k, held * ratio
+                error, load = given[path, t] * (held * vp) ** coefs.k, held * ratio
             log_h = m - math.log(held * vp)
-            e = error * math.exp(law.k * log_h)
-            s, measure = m + math.log1p(load / held) - spread.gain, math.nan
+            e = error * math.exp(coefs.k * log_h)
+            s, measure = m + math.log1p(load / held) - variances.gain, math.nan
             held += load
             if kind == BOTH:
-                surprise = math.sqrt(spread.width) * rng.standard_normal()
-                measure = step.expected_measure(law, s, step.error_at(law, s, e)) + surprise
-                s += spread.kalman * surprise
-                held += rng.standard_gamma(max(1.0 / spread.v - spread.a, 0.0))
-            state = State(s, f + spread.g * (s - m), step.error_at(law, s, e))
+                surprise = math.sqrt(variances.width) * rng.standard_normal()
+                measure = step.expected_measure(coefs, s, step.error_at(coefs, s, e)) + surprise
+                s += variances.kalman * surprise
+                held += rng.standard_gamma(max(1.0 / variances.v - variances.a, 0.0))
+            state = State(s, f + variances.g * (s - m), step.error_at(coefs, s, e))
             out[path, RESIDUAL, t], out[path, LOG_H, t], out[path, MEASURE, t] = e, log_h, measure
 
 
@@ -69,8 +76,8 @@ def _advance(
 def simulate(drift: Array, theta: Array, rng: np.random.Generator) -> Array:
     """Return one series from the start."""
     check_lengths(len(drift), len(drift), len(theta))
-    (state, spread), out = step.start(theta), np.empty((1, 3, len(drift)))
-    _advance(state, spread, GAP, drift, theta, np.empty((0, 0)), rng, out)
+    (state, variances), out = step.start(theta), np.empty((1, 3, len(drift)))
+    _advance(state, variances, GAP, drift, theta, np.empty((0, 0)), rng, out)
     return out[0]
 
 
@@ -93,6 +100,6 @@ def future(
     out = np.empty((draws, count, 3, horizon))
     for i in range(draws):
         state = State(last[i, S], last[i, F], last[i, EPS])
-        spread = step.resumed(last[i, V], last[i, G], last[i, REST])
-        _advance(state, spread, before, drift[i], theta[i], given[i], rng, out[i])
+        variances = step.resumed(last[i, V], last[i, G], last[i, REST])
+        _advance(state, variances, before, drift[i], theta[i], given[i], rng, out[i])
     return out

@@ -18,9 +18,9 @@ from ..special import log_gamma_ratio, softplus
 from . import step
 from .step import BOTH, GAP, State
 
-# Rows of the tape, which spares the adjoint's loop every call. JUMP is L, SHARE is 1 - exp(-L), and
+# Rows of the tape, which spares the adjoint's loop every call. GROWTH is L, SHARE is 1 - exp(-L), and
 # BY_V and BY_K are slopes of the log-gamma terms. The last three exist only with a fast component.
-M, VP, S, V, JUMP, SHARE, BY_V, BY_K, F, G, REST = range(11)
+M, VP, S, V, GROWTH, SHARE, BY_V, BY_K, F, G, REST = range(11)
 
 
 @helper
@@ -43,34 +43,34 @@ def _forward(
     levered: bool,
 ) -> None:
     """Filter one series, and fill its log densities and tape."""
-    steps, law = len(drift), step.law_of(theta)
+    steps, coefs = len(drift), step.coefficients_of(theta)
     e, measure = observed[:steps], observed[steps:]
-    state, spread = step.start(theta)
+    state, variances = step.start(theta)
     before, settled, by_v, by_k = GAP, False, 0.0, 0.0
     for t in range(steps, len(terms)):
         terms[t] = 0.0
-    errors.log_sizes(e, law.kappa, terms)  # Each is read just before its term replaces it.
+    errors.log_sizes(e, coefs.kappa, terms)  # Each is read just before its term replaces it.
     for t in range(steps):
         kind = step.observed_at(e, measure, t)
         if kind != before or not settled:
-            spread, settled = step.next_spread(law, spread, before, kind)
-            _, by_v, by_k = log_gamma_ratio(spread.vp, law.k)
-        m, f = step.predict(law, state, drift[t], fast, levered)
+            variances, settled = step.next_variances(coefs, variances, before, kind)
+            _, by_v, by_k = log_gamma_ratio(variances.vp, coefs.k)
+        m, f = step.predict(coefs, state, drift[t], fast, levered)
         s, eps, before = m, 0.0, kind
         if kind == GAP:
             terms[t] = 0.0
         else:
-            jump, tape[SHARE, t] = softplus(step.log_load(law, spread, m, terms[t]))
-            (s, terms[t]), tape[JUMP, t] = step.see_return(law, spread, m, jump), jump
+            growth, tape[SHARE, t] = softplus(step.log_load(coefs, variances, m, terms[t]))
+            (s, terms[t]), tape[GROWTH, t] = step.see_return(coefs, variances, m, growth), growth
             tape[BY_V, t], tape[BY_K, t] = by_v, by_k
             if kind == BOTH:
-                s, terms[steps + t], _ = step.see_measure(law, spread, s, e[t], measure[t])
+                s, terms[steps + t], _ = step.see_measure(coefs, variances, s, e[t], measure[t])
             if levered:
-                eps = step.error_at(law, s, e[t])
-        state = State(s, f + spread.g * (s - m), eps)
-        tape[M, t], tape[VP, t], tape[S, t], tape[V, t] = m, spread.vp, s, spread.v
+                eps = step.error_at(coefs, s, e[t])
+        state = State(s, f + variances.g * (s - m), eps)
+        tape[M, t], tape[VP, t], tape[S, t], tape[V, t] = m, variances.vp, s, variances.v
         if fast:
-            tape[F, t], tape[G, t], tape[REST, t] = state.f, spread.g, spread.rest
+            tape[F, t], tape[G, t], tape[REST, t] = state.f, variances.g, variances.rest
 
 
 @kernel

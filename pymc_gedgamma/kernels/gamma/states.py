@@ -8,14 +8,12 @@ import numpy as np
 from .. import tails
 from ..chunk import Block, Points, aligned, side_by_side
 from ..common import SIGMA2_FAST, Array, R, plain
-from . import draws as gamma_draws
-from . import smoother
-from . import sweep as gamma_lanes
+from . import draws, smoother, sweep
 from .smoother import MEAN, SLOW_MEAN, SLOW_VARIANCE, VARIANCE
 from .step import GAP, RETURN
 from .sweep import LOGP, SCORE, VP, G, M, S, V
 
-simulate = gamma_draws.simulate
+simulate = draws.simulate
 _SETTLING = 2000
 
 
@@ -23,8 +21,8 @@ def _sweep(block: Block, start: int, allocate: Any = np.empty) -> tuple[Array, A
     """Return the log likelihoods, and the tape from `start` on with its draws padded."""
     theta = np.ascontiguousarray(side_by_side(block.theta, len(block)).T)
     mu, scale, drift = (side_by_side(x, len(block)) for x in (block.mu, block.scale, block.drift))
-    tape = aligned((gamma_lanes.ROWS, len(block.y) - start, len(theta)), allocate)
-    totals = gamma_lanes.sweep(plain(block.y), plain(block.measure), theta, mu, scale, drift, tape)
+    tape = aligned((sweep.ROWS, len(block.y) - start, len(theta)), allocate)
+    totals = sweep.sweep(plain(block.y), plain(block.measure), theta, mu, scale, drift, tape)
     return totals[: len(block)], tape
 
 
@@ -122,8 +120,8 @@ def futures(
         last, theta = plain(tape[:, origin - origins[0]].T), plain(block.theta)
         drift = block.since("drift", origin)[:horizon].T + np.zeros((len(block), horizon))
         before = GAP if np.isnan(block.y[origin - 1]) else RETURN
-        out = gamma_draws.future(last, before, plain(drift), theta, given, count, rng)
-        yield out[:, :, gamma_draws.RESIDUAL], out[:, :, gamma_draws.LOG_H]
+        out = draws.future(last, before, plain(drift), theta, given, count, rng)
+        yield out[:, :, draws.RESIDUAL], out[:, :, draws.LOG_H]
 
 
 def predicted_variances(block: Block, start: int) -> Array:

@@ -3,7 +3,7 @@
 The precision is Gamma(a, b) at every step. The filter carries ``v = 1 / a`` and
 ``s = ln(b / a)``, which are to first order the variance and mean of ``ln h``. With ``k = 1 / r``:
 
-    predict   vp = phi^2 v + noise          m = alpha + drift + phi s + pull eps
+    predict   vp = phi^2 v + noise          m = alpha + drift + phi s + leverage eps
     observe   L = log1p(vp psi z^r / e^m)
     update    v = vp / (1 + k vp)           s = m + L - log1p(k vp)         eps = e exp(-k s)
     density   lnG(1/vp + k) - lnG(1/vp) + k ln vp - k m - (1/vp + k) L + ln C
@@ -20,7 +20,7 @@ The precision is Gamma(a, b) at every step. The filter carries ``v = 1 / a`` and
 This is the 2 by 2 filter of the manual in other coordinates. Without a fast component f, g and
 `rest` are zero. **A realised measure** adds a normal update of s and v after the return's.
 
-All in a `Spread` ignores the data's values and settles, so it is recomputed only while it moves.
+The `Variances` ignore the data's values and settle, so they are recomputed only while they move.
 """
 
 import math
@@ -53,8 +53,11 @@ GAP, RETURN, BOTH = range(3)  # What a step observes.
 _SETTLED = 1e-14
 
 
-class Law(NamedTuple):
-    """The parameters as a step uses them. Noise and pull are the total's, or the fast part's."""
+class Coefficients(NamedTuple):
+    """The parameters as a step uses them.
+
+    Noise and leverage, which is ``rho * sigma``, belong to the total or to the fast part.
+    """
 
     alpha: Any
     phi: Any
@@ -66,8 +69,8 @@ class Law(NamedTuple):
     down: Any
     log_c: Any
     log_psi: Any
-    pull: Any
-    pull_fast: Any
+    leverage: Any
+    leverage_fast: Any
     noise: Any  # After a return,
     noise_fast: Any
     free_noise: Any  # and after a gap.
@@ -86,7 +89,7 @@ class State(NamedTuple):
     eps: Any
 
 
-class Spread(NamedTuple):
+class Variances(NamedTuple):
     """A step's variances, and the constants that follow from them."""
 
     vp: Any
@@ -102,13 +105,13 @@ class Spread(NamedTuple):
 
 
 @helper
-def law_of(theta: Array) -> Law:
+def coefficients_of(theta: Array) -> Coefficients:
     """Read a parameter vector."""
     slow, fast, rho, rho_fast = theta[SIGMA2], theta[SIGMA2_FAST], theta[RHO], theta[RHO_FAST]
     log_c, log_psi, _, _ = errors.constants(theta)
     up, down = errors.sides(theta[KAPPA])
-    pull_fast, noise_fast = rho_fast * math.sqrt(fast), fast * (1.0 - rho_fast * rho_fast)
-    return Law(
+    leverage_fast, noise_fast = rho_fast * math.sqrt(fast), fast * (1.0 - rho_fast * rho_fast)
+    return Coefficients(
         alpha=theta[ALPHA],
         phi=theta[PHI],
         phi_fast=theta[PHI_FAST],
@@ -119,8 +122,8 @@ def law_of(theta: Array) -> Law:
         down=down,
         log_c=log_c,
         log_psi=log_psi,
-        pull=rho * math.sqrt(slow) + pull_fast,
-        pull_fast=pull_fast,
+        leverage=rho * math.sqrt(slow) + leverage_fast,
+        leverage_fast=leverage_fast,
         noise=slow * (1.0 - rho * rho) + noise_fast,
         noise_fast=noise_fast,
         free_noise=slow + fast,
@@ -133,14 +136,14 @@ def law_of(theta: Array) -> Law:
 
 
 @helper
-def resumed(v: float, g: float, rest: float) -> Spread:
-    """Return as much of a spread as the next step reads."""
-    return Spread(-1.0, g, rest, v, 0.0, 0.0, 0.0, 0.0, 0.0, 0.0)
+def resumed(v: float, g: float, rest: float) -> Variances:
+    """Return as much of the variances as the next step reads."""
+    return Variances(-1.0, g, rest, v, 0.0, 0.0, 0.0, 0.0, 0.0, 0.0)
 
 
 @helper
-def start(theta: Array) -> tuple[State, Spread]:
-    """Return the state and spread before the first step."""
+def start(theta: Array) -> tuple[State, Variances]:
+    """Return the state and variances before the first step."""
     phi, phi_fast = theta[PHI], theta[PHI_FAST]
     slow, s = theta[SIGMA2] / ((1.0 - phi) * (1.0 + phi)), theta[ALPHA] / (1.0 - phi)
     if theta[A0] > 0.0:
@@ -159,22 +162,26 @@ def observed_at(e: Array, measure: Array, t: Any) -> int:
 
 
 @helper
-def predict_spread(law: Law, v: Any, g: Any, rest: Any, before: int) -> tuple[Any, Any, Any]:
+def predict_variances(
+    coefs: Coefficients, v: Any, g: Any, rest: Any, before: int
+) -> tuple[Any, Any, Any]:
     """Return vp, g and `rest`, after a step that observed `before`."""
-    noise = law.free_noise if before == GAP else law.noise
-    noise_fast = law.free_noise_fast if before == GAP else law.noise_fast
-    delta = law.phi_fast - law.phi
-    b = law.phi + delta * g
+    noise = coefs.free_noise if before == GAP else coefs.noise
+    noise_fast = coefs.free_noise_fast if before == GAP else coefs.noise_fast
+    delta = coefs.phi_fast - coefs.phi
+    b = coefs.phi + delta * g
     vp = b * b * v + (delta * delta * rest + noise)
-    c = law.phi_fast * (g * b * v + delta * rest) + noise_fast
-    fast = law.phi_fast * law.phi_fast * (g * g * v + rest) + noise_fast
+    c = coefs.phi_fast * (g * b * v + delta * rest) + noise_fast
+    fast = coefs.phi_fast * coefs.phi_fast * (g * g * v + rest) + noise_fast
     return vp, c / vp, fast - c * (c / vp)
 
 
 @helper
-def next_spread(law: Law, old: Spread, before: int, kind: int) -> tuple[Spread, bool]:
-    """Return a step's spread, and whether more steps of its kind will have the same."""
-    vp, g, rest = predict_spread(law, old.v, old.g, old.rest, before)
+def next_variances(
+    coefs: Coefficients, old: Variances, before: int, kind: int
+) -> tuple[Variances, bool]:
+    """Return a step's variances, and whether more steps of its kind will have the same."""
+    vp, g, rest = predict_variances(coefs, old.v, old.g, old.rest, before)
     change = absolute(vp - old.vp) + absolute(g - old.g) * vp + absolute(rest - old.rest)
     # Each draw stops by itself, so its bits do not depend on its neighbours in the vector.
     small = _SETTLED * vp
@@ -184,53 +191,57 @@ def next_spread(law: Law, old: Spread, before: int, kind: int) -> tuple[Spread, 
     zero = 0.0 * vp
     v, a, offset, gain, constant, width, kalman = vp, zero, zero, zero, zero, zero, zero
     if kind != GAP:
-        v, a, gain = vp / (1.0 + law.k * vp), 1.0 / vp + law.k, log1p(law.k * vp)
-        offset, constant = law.log_psi + log(vp), log_gamma_ratio_value(vp, law.k) + law.log_c
+        v, a, gain = vp / (1.0 + coefs.k * vp), 1.0 / vp + coefs.k, log1p(coefs.k * vp)
+        offset, constant = coefs.log_psi + log(vp), log_gamma_ratio_value(vp, coefs.k) + coefs.log_c
     if kind == BOTH:
-        width = law.k * law.k * v + law.noise_u
-        kalman, v = law.k * v / width, v * law.noise_u / width
-    return Spread(vp, g, rest, v, a, offset, gain, constant, width, kalman), settled
+        width = coefs.k * coefs.k * v + coefs.noise_u
+        kalman, v = coefs.k * v / width, v * coefs.noise_u / width
+    return Variances(vp, g, rest, v, a, offset, gain, constant, width, kalman), settled
 
 
 @helper
-def predict(law: Law, state: State, drift: Any, fast: bool, levered: bool) -> tuple[Any, Any]:
+def predict(
+    coefs: Coefficients, state: State, drift: Any, fast: bool, levered: bool
+) -> tuple[Any, Any]:
     """Return the next means of the total and of the fast component; flags skip zero terms."""
-    m, f = (law.alpha + drift) + law.phi * state.s, state.f
+    m, f = (coefs.alpha + drift) + coefs.phi * state.s, state.f
     if fast:
-        m += (law.phi_fast - law.phi) * f
-        f = law.phi_fast * f + law.pull_fast * state.eps
+        m += (coefs.phi_fast - coefs.phi) * f
+        f = coefs.phi_fast * f + coefs.leverage_fast * state.eps
     if levered:
-        m += law.pull * state.eps
+        m += coefs.leverage * state.eps
     return m, f
 
 
 @helper
-def log_load(law: Law, spread: Spread, m: Any, log_size: Any) -> Any:
+def log_load(coefs: Coefficients, variances: Variances, m: Any, log_size: Any) -> Any:
     """Return the x for which ``L = log1p(exp(x))``."""
-    return (spread.offset + law.r * log_size) - m
+    return (variances.offset + coefs.r * log_size) - m
 
 
 @helper
-def see_return(law: Law, spread: Spread, m: Any, jump: Any) -> tuple[Any, Any]:
+def see_return(coefs: Coefficients, variances: Variances, m: Any, growth: Any) -> tuple[Any, Any]:
     """Return s and the log density, given L."""
-    return (m - spread.gain) + jump, spread.constant - law.k * m - spread.a * jump
+    return (m - variances.gain) + growth, variances.constant - coefs.k * m - variances.a * growth
 
 
 @helper
-def error_at(law: Law, s: Any, e: Any) -> Any:
+def error_at(coefs: Coefficients, s: Any, e: Any) -> Any:
     """Return the error that a residual implies."""
-    return e * exp((0.0 - law.k) * s)
+    return e * exp((0.0 - coefs.k) * s)
 
 
 @helper
-def expected_measure(law: Law, s: Any, eps: Any) -> Any:
+def expected_measure(coefs: Coefficients, s: Any, eps: Any) -> Any:
     """Return the mean of the log measure, given the day's return."""
-    return law.xi + law.k * s + law.tau1 * eps + law.tau2 * absolute(eps)
+    return coefs.xi + coefs.k * s + coefs.tau1 * eps + coefs.tau2 * absolute(eps)
 
 
 @helper
-def see_measure(law: Law, spread: Spread, s: Any, e: Any, measure: Any) -> tuple[Any, Any, Any]:
+def see_measure(
+    coefs: Coefficients, variances: Variances, s: Any, e: Any, measure: Any
+) -> tuple[Any, Any, Any]:
     """Return s, the log density of the log measure, and its surprise."""
-    surprise = measure - expected_measure(law, s, error_at(law, s, e))
-    logp = -0.5 * (log(2.0 * math.pi * spread.width) + surprise * surprise / spread.width)
-    return s + spread.kalman * surprise, logp, surprise
+    surprise = measure - expected_measure(coefs, s, error_at(coefs, s, e))
+    logp = -0.5 * (log(2.0 * math.pi * variances.width) + surprise * surprise / variances.width)
+    return s + variances.kalman * surprise, logp, surprise

@@ -14,20 +14,22 @@ from .. import errors, lanes
 from ..common import KAPPA, MISMATCH, SIZE, Array, helper, in_domain, kernel
 from ..lanes import WIDTH, load, load_record, store, store_record
 from . import step
-from .step import BOTH, GAP, Law, Spread, State
+from .step import BOTH, GAP, Coefficients, State, Variances
 
 # Rows of the tape. SCORE is the measure's surprise in standard deviations.
 M, VP, S, V, LOGP, EPS, F, G, REST, SCORE = range(10)
 ROWS = 10
 
 # Places in a vector's stretch: three records, then single values.
-_STATE = WIDTH * len(Law._fields)
-_SPREAD = _STATE + WIDTH * len(State._fields)
+_STATE = WIDTH * len(Coefficients._fields)
+_VARIANCES = _STATE + WIDTH * len(State._fields)
 _S, _F, _EPS = (_STATE + WIDTH * State._fields.index(name) for name in ("s", "f", "eps"))
 _E, _LOG_SCALE, _SIZE, _M, _X, _LOAD, _LOGP, _SCORE, _TOTAL, _STRIDE = (
-    _SPREAD + WIDTH * (len(Spread._fields) + i) for i in range(10)
+    _VARIANCES + WIDTH * (len(Variances._fields) + i) for i in range(10)
 )
-_LAW_LIKE, _STATE_LIKE, _SPREAD_LIKE = (x(*[0.0] * len(x._fields)) for x in (Law, State, Spread))
+_COEFFICIENTS_LIKE, _STATE_LIKE, _VARIANCES_LIKE = (
+    x(*[0.0] * len(x._fields)) for x in (Coefficients, State, Variances)
+)
 
 
 class _Options(NamedTuple):
@@ -40,13 +42,13 @@ class _Options(NamedTuple):
 
 
 @helper
-def _law(memory: Array, at: int) -> Law:
-    return load_record(memory, at, _LAW_LIKE)
+def _coefficients(memory: Array, at: int) -> Coefficients:
+    return load_record(memory, at, _COEFFICIENTS_LIKE)
 
 
 @helper
-def _spread(memory: Array, at: int) -> Spread:
-    return load_record(memory, at + _SPREAD, _SPREAD_LIKE)
+def _variances(memory: Array, at: int) -> Variances:
+    return load_record(memory, at + _VARIANCES, _VARIANCES_LIKE)
 
 
 @helper
@@ -57,21 +59,21 @@ def _place(memory: Array, at: int, record: Any) -> None:
 
 @helper
 def _begin(memory: Array, theta: Array, mu: Array, scale: Array) -> _Options:
-    """Put each draw's law and first state into its lane."""
+    """Put each draw's coefficients and first state into its lane."""
     fast, levered, scaled, apart = False, False, len(scale) > 1, len(mu) > 1
     for i in range(len(memory)):
         memory[i] = 0.0
     for i in range(len(theta)):
-        law, (state, spread) = step.law_of(theta[i]), step.start(theta[i])
+        coefs, (state, variances) = step.coefficients_of(theta[i]), step.start(theta[i])
         at = i // WIDTH * _STRIDE + i % WIDTH
-        _place(memory, at, law)
+        _place(memory, at, coefs)
         _place(memory, at + _STATE, state)
-        _place(memory, at + _SPREAD, spread)
+        _place(memory, at + _VARIANCES, variances)
         memory[at + _TOTAL] = 0.0 if in_domain(theta[i]) else -math.inf
-        fast |= law.free_noise_fast > 0.0
-        levered |= law.pull != 0.0 or law.pull_fast != 0.0
+        fast |= coefs.free_noise_fast > 0.0
+        levered |= coefs.leverage != 0.0 or coefs.leverage_fast != 0.0
         scaled |= scale[0, i] != 1.0
-        apart |= mu[0, i] != mu[0, 0] or law.kappa != theta[0, KAPPA]
+        apart |= mu[0, i] != mu[0, 0] or coefs.kappa != theta[0, KAPPA]
     return _Options(fast, levered, scaled, apart or scaled)
 
 
@@ -84,8 +86,8 @@ def _residuals(memory: Array, y: float, mu: Array, scale: Array, options: _Optio
             e = e / load(scale, group * WIDTH)
             store(memory, at + _LOG_SCALE, lanes.log(load(scale, group * WIDTH)))
         if options.apart or group == 0:
-            law = _law(memory, at)
-            size = errors.log_size(e, law.up, law.down)
+            coefs = _coefficients(memory, at)
+            size = errors.log_size(e, coefs.up, coefs.down)
         store(memory, at + _E, e)
         store(memory, at + _SIZE, size)
 
@@ -96,7 +98,7 @@ def _predict(memory: Array, drift: Array, options: _Options) -> None:
     for group in range(len(drift) // WIDTH):
         at, own = group * _STRIDE, load(drift, group * WIDTH)
         state = load_record(memory, at + _STATE, _STATE_LIKE)
-        m, f = step.predict(_law(memory, at), state, own, options.fast, options.levered)
+        m, f = step.predict(_coefficients(memory, at), state, own, options.fast, options.levered)
         store_record(memory, at + _STATE, (m, f, 0.0))
         store(memory, at + _M, m)
 
@@ -105,14 +107,14 @@ def _predict(memory: Array, drift: Array, options: _Options) -> None:
 def _see_return(memory: Array) -> None:
     for at in range(0, len(memory), _STRIDE):
         m, size = load(memory, at + _M), load(memory, at + _SIZE)
-        x = step.log_load(_law(memory, at), _spread(memory, at), m, size)
+        x = step.log_load(_coefficients(memory, at), _variances(memory, at), m, size)
         store(memory, at + _X, x)
         store(memory, at + _LOAD, lanes.exp(x))
     for at in range(0, len(memory), _STRIDE):
         # The exponential stops growing where L has long been x.
-        jump = lanes.maximum(lanes.log1p(load(memory, at + _LOAD)), load(memory, at + _X))
+        growth = lanes.maximum(lanes.log1p(load(memory, at + _LOAD)), load(memory, at + _X))
         s, logp = step.see_return(
-            _law(memory, at), _spread(memory, at), load(memory, at + _M), jump
+            _coefficients(memory, at), _variances(memory, at), load(memory, at + _M), growth
         )
         logp -= load(memory, at + _LOG_SCALE)
         store(memory, at + _S, s)
@@ -123,11 +125,11 @@ def _see_return(memory: Array) -> None:
 @helper
 def _see_measure(memory: Array, measure: float) -> None:
     for at in range(0, len(memory), _STRIDE):
-        spread, own = _spread(memory, at), measure - load(memory, at + _LOG_SCALE)
+        variances, own = _variances(memory, at), measure - load(memory, at + _LOG_SCALE)
         s, e = load(memory, at + _S), load(memory, at + _E)
-        s, logp, surprise = step.see_measure(_law(memory, at), spread, s, e, own)
+        s, logp, surprise = step.see_measure(_coefficients(memory, at), variances, s, e, own)
         store(memory, at + _S, s)
-        store(memory, at + _SCORE, surprise / lanes.sqrt(spread.width))
+        store(memory, at + _SCORE, surprise / lanes.sqrt(variances.width))
         store(memory, at + _TOTAL, load(memory, at + _TOTAL) + (logp - measure))
 
 
@@ -136,9 +138,13 @@ def _conclude(memory: Array, options: _Options) -> None:
     for at in range(0, len(memory), _STRIDE):
         s = load(memory, at + _S)
         if options.levered:
-            store(memory, at + _EPS, step.error_at(_law(memory, at), s, load(memory, at + _E)))
+            store(
+                memory,
+                at + _EPS,
+                step.error_at(_coefficients(memory, at), s, load(memory, at + _E)),
+            )
         if options.fast:
-            share = _spread(memory, at).g * (s - load(memory, at + _M))
+            share = _variances(memory, at).g * (s - load(memory, at + _M))
             store(memory, at + _F, load(memory, at + _F) + share)
 
 
@@ -148,11 +154,11 @@ def _record(memory: Array, tape: Array, t: int, kind: int, options: _Options) ->
     plane = tape.shape[1] * tape.shape[2]
     for group in range(tape.shape[2] // WIDTH):
         at, cell = group * _STRIDE, t * tape.shape[2] + group * WIDTH
-        spread = _spread(memory, at)
+        variances = _variances(memory, at)
         store(tape, M * plane + cell, load(memory, at + _M))
-        store(tape, VP * plane + cell, spread.vp)
+        store(tape, VP * plane + cell, variances.vp)
         store(tape, S * plane + cell, load(memory, at + _S))
-        store(tape, V * plane + cell, spread.v)
+        store(tape, V * plane + cell, variances.v)
         store(
             tape, LOGP * plane + cell, lanes.splat(0.0) if kind == GAP else load(memory, at + _LOGP)
         )
@@ -160,8 +166,8 @@ def _record(memory: Array, tape: Array, t: int, kind: int, options: _Options) ->
             store(tape, EPS * plane + cell, load(memory, at + _EPS))
         if options.fast:
             store(tape, F * plane + cell, load(memory, at + _F))
-            store(tape, G * plane + cell, spread.g)
-            store(tape, REST * plane + cell, spread.rest)
+            store(tape, G * plane + cell, variances.g)
+            store(tape, REST * plane + cell, variances.rest)
         if kind == BOTH:
             store(tape, SCORE * plane + cell, load(memory, at + _SCORE))
 
@@ -183,10 +189,10 @@ def _run(
         for group in range(len(settled)):
             if t == 0 or kind != before or not settled[group]:
                 at = group * _STRIDE
-                spread, settled[group] = step.next_spread(
-                    _law(memory, at), _spread(memory, at), before, kind
+                variances, settled[group] = step.next_variances(
+                    _coefficients(memory, at), _variances(memory, at), before, kind
                 )
-                store_record(memory, at + _SPREAD, spread)
+                store_record(memory, at + _VARIANCES, variances)
         _predict(memory, drift[min(t, len(drift) - 1)], options)
         if kind != GAP:
             _residuals(
