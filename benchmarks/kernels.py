@@ -8,7 +8,7 @@ import numpy as np
 
 import pymc_gedgamma as gg
 from pymc_gedgamma.kernels.common import pack, plain
-from pymc_gedgamma.kernels.methods import FILTERS
+from pymc_gedgamma.kernels.methods import METHODS
 
 from .common import POINT, QUIET, best_seconds, centred, in_new_process
 
@@ -23,7 +23,7 @@ def bare_loop(y):
 
 def kernel_call(method, y):
     inputs = plain(y[None]), np.zeros((1, len(y))), plain(pack(POINT)[None])
-    kernels, ones = FILTERS[method], np.ones((1, len(y)))
+    kernels, ones = METHODS[method], np.ones((1, len(y)))
     return lambda: kernels.gradient(*inputs, kernels.log_densities(*inputs, True)[1], ones)
 
 
@@ -90,7 +90,7 @@ def tables():
             }
         )
 
-    gamma, exact = (best_seconds(kernel_call(method, pound)) for method in FILTERS)
+    gamma, exact = (best_seconds(kernel_call(method, pound)) for method in METHODS)
     bare = best_seconds(lambda: bare_loop(pound))
     compare("gamma kernel, pound/dollar", gamma, "loop of one exp and one log", bare, 945)
     compare("exact kernel, pound/dollar", exact, "gamma kernel", gamma, 945)

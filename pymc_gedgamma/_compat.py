@@ -4,11 +4,14 @@ import warnings
 from functools import cache
 from importlib.metadata import version
 from os import PathLike
-from typing import Any
+from typing import TYPE_CHECKING, Any, TypeAlias
 
 import xarray as xr
 
-Results = Any  # A DataTree on ArviZ 1, InferenceData before.
+if TYPE_CHECKING:
+    from arviz import InferenceData
+
+Results: TypeAlias = "xr.DataTree | InferenceData"  # On ArviZ 1, and before it.
 
 
 @cache

@@ -35,8 +35,8 @@ def announced(speak: bool) -> Iterator[None]:
         yield
 
 
-def compile_for_summary(exact: bool) -> None:
-    """Put the forecast's kernel, and if asked the exact likelihood, into the cache on disk."""
+def compile_for_summary() -> None:
+    """Put the forecast's kernel and the exact likelihood, into the cache on disk."""
     import numpy as np
 
     from .kernels import common
@@ -55,12 +55,11 @@ def compile_for_summary(exact: bool) -> None:
         count=0,
         rng=np.random.default_rng(0),
     )
-    if exact:
-        forward(np.ones(1), np.zeros(1), theta, False, np.empty(1))
+    forward(np.ones(1), np.zeros(1), theta, False, np.empty(1))
 
 
 @contextmanager
-def compiled_alongside(wanted: bool, exact: bool) -> Iterator[Callable[[], None]]:
+def compiled_alongside(wanted: bool) -> Iterator[Callable[[], None]]:
     """If the cache proves empty, run `compile_for_summary` in another process; yield a wait for it.
 
     A thread would not do, since Numba compiles one function at a time.
@@ -69,7 +68,7 @@ def compiled_alongside(wanted: bool, exact: bool) -> Iterator[Callable[[], None]
 
     def start() -> None:
         if wanted and not children:
-            code = f"from {__name__} import compile_for_summary; compile_for_summary({exact})"
+            code = f"from {__name__} import compile_for_summary; compile_for_summary()"
             # Without -P, the current folder would come first on its path.
             command, nothing = [sys.executable, "-P", "-c", code], subprocess.DEVNULL
             children.append(

@@ -1,7 +1,9 @@
 """The `GEDGammaSV` and `RealizedGEDGammaSV` distributions."""
 
+from __future__ import annotations
+
 import inspect
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 import pandas as pd
@@ -15,14 +17,16 @@ from pymc.logprob.abstract import _logprob
 from pytensor.graph.basic import Constant, Variable
 
 from ._checks import one_of, positive_integer
+from ._types import MethodName, TensorLike
 from .data.containers import as_numbers
-from .kernels.common import A0, B0, HIGHEST, LOWEST, NEUTRALS
+from .kernels.common import LOWEST, inside_domain
+from .kernels.errors import TWO_TAILS
 from .kernels.exact.forward import GRID_LIMITS
-from .kernels.methods import FILTERS, ONE_COMPONENT
+from .kernels.methods import METHODS, Features
 from .ops.likelihood import log_densities
 from .ops.random import GEDGammaSVRV, RealizedGEDGammaSVRV
 from .ops.scans import GRID_POINTS, Form, Tensor, columns
-from .parameters import NAMES, NEUTRAL, PATHS, domain
+from .parameters import NAMES, NEUTRAL, PATHS, condition
 
 
 def _tensor(name: str, value: Any) -> Tensor:
@@ -37,20 +41,23 @@ def _is_constant(tensor: Tensor, value: float) -> bool:
     return isinstance(tensor, Constant) and bool(np.all(tensor.data == value))
 
 
-def _check_options(form: Form, given: dict[str, Any]) -> None:
-    method, nu, a0, b0 = form.method, given.get("nu"), given["a0"], given["b0"]
-    one_of("method", method, FILTERS)
+def _form(given: dict[str, Any], measured: bool) -> Form:
+    """Check the arguments that choose the likelihood."""
+    one_of("method", given["method"], METHODS)
     one_of("engine", given["engine"], ("kernel", "scan"))
-    if method == "exact" and (form.fast or form.measured):
-        raise ValueError(ONE_COMPONENT)
-    if nu is not None and method != "exact":
-        raise ValueError('nu (Student-t errors) needs method="exact".')
-    if nu is not None and not _is_constant(_tensor("r", given["r"]), 2.0):
-        raise ValueError("nu and r both set the tails; leave r at 2 for Student-t errors.")
-    if (a0 is None) != (b0 is None):
+    features = Features(
+        fast=not _is_constant(_tensor("sigma2_fast", given["sigma2_fast"]), 0.0),
+        measured=measured,
+        student=given.get("nu") is not None,
+        given_start=given["a0"] is not None,
+    )
+    METHODS[given["method"]].check(features)
+    if features.student and not _is_constant(_tensor("r", given["r"]), 2.0):
+        raise ValueError(TWO_TAILS)
+    if features.given_start != (given["b0"] is not None):
         raise ValueError("Give both a0 and b0, or neither for the stationary start.")
-    if a0 is not None and method == "exact":
-        raise ValueError('method="exact" starts from the stationary law; leave out a0 and b0.')
+    points = positive_integer("grid_points", given.get("grid_points", GRID_POINTS))
+    return Form(given["method"], points, features)
 
 
 def _parameter_vector(**given: Any) -> Tensor:
@@ -120,11 +127,9 @@ class _Series(Continuous):
     @classmethod
     def _create(cls, given: dict[str, Any]) -> Tensor:
         """Create the variable from the arguments of `dist`, by name."""
-        method, steps, kwargs = given["method"], given["steps"], given["kwargs"]
-        fast = not _is_constant(_tensor("sigma2_fast", given["sigma2_fast"]), 0.0)
-        points = positive_integer("grid_points", given.get("grid_points", GRID_POINTS))
-        form = Form(method, points, fast, cls.measured)
-        _check_options(form, given)
+        steps = given["steps"]
+        kwargs = given["kwargs"]
+        form = _form(given, cls.measured)
         theta = _parameter_vector(**{name: given.get(name) for name in NAMES})
         paths = [pt.atleast_1d(_tensor(name, given[name])) for name in PATHS]
         if steps is not None and not isinstance(steps, Variable):
@@ -181,6 +186,25 @@ class GEDGammaSV(_Series):
         ``engine="scan"``. The kernel sizes its own.
     **kwargs
         ``observed``, ``dims``, ``shape`` and whatever else PyMC's distributions take.
+
+    References
+    ----------
+    Santos, T. R. A Bayesian GED-Gamma stochastic volatility model for return data: a marginal
+    likelihood approach.
+
+    Kitagawa, G. (1987). Non-Gaussian state-space modeling of nonstationary time series. JASA 82.
+
+    Examples
+    --------
+    >>> import pymc_gedgamma as gg
+    >>> import pymc as pm
+    >>> returns = gg.log_returns(gg.load_exchange_rates()["DEM"])[-500:]
+    >>> with pm.Model():
+    ...     level = pm.Normal("level", 0, 2)
+    ...     y = gg.GEDGammaSV("y", 0.05 * level, 0.95, 0.03, observed=returns)
+    ...     idata = gg.sample(random_seed=1)
+    >>> idata["posterior"]["level"].shape
+    (4, 1000)
     """
 
     rv_type = GEDGammaSVRV
@@ -189,25 +213,25 @@ class GEDGammaSV(_Series):
     @classmethod
     def dist(
         cls,
-        alpha: Any,
-        phi: Any,
-        sigma2: Any,
-        r: Any = 2,
+        alpha: TensorLike,
+        phi: TensorLike,
+        sigma2: TensorLike,
+        r: TensorLike = 2,
         *,
-        mu: Any = 0,
-        scale: Any = 1,
-        drift: Any = 0,
-        kappa: Any = 0,
-        rho: Any = 0,
-        phi_fast: Any = 0,
-        sigma2_fast: Any = 0,
-        rho_fast: Any = 0,
-        nu: Any = None,
-        a0: Any = None,
-        b0: Any = None,
-        method: str = "gamma",
-        steps: Any = None,
-        engine: str = "kernel",
+        mu: TensorLike = 0,
+        scale: TensorLike = 1,
+        drift: TensorLike = 0,
+        kappa: TensorLike = 0,
+        rho: TensorLike = 0,
+        phi_fast: TensorLike = 0,
+        sigma2_fast: TensorLike = 0,
+        rho_fast: TensorLike = 0,
+        nu: TensorLike | None = None,
+        a0: TensorLike | None = None,
+        b0: TensorLike | None = None,
+        method: MethodName = "gamma",
+        steps: TensorLike | None = None,
+        engine: Literal["kernel", "scan"] = "kernel",
         grid_points: int = GRID_POINTS,
         **kwargs: Any,
     ) -> Tensor:
@@ -242,6 +266,18 @@ class RealizedGEDGammaSV(_Series):
         As in `GEDGammaSV`.
     method : {"gamma"}
         Only the gamma filter takes a measure.
+
+    References
+    ----------
+    Hansen, P., Huang, Z. and Shek, H. (2012). Realized GARCH. Journal of Applied Econometrics 27.
+
+    Examples
+    --------
+    >>> import pymc_gedgamma as gg
+    >>> import pymc as pm
+    >>> law = gg.RealizedGEDGammaSV.dist(0, 0.95, 0.03, xi=-0.2, sigma_u=0.3, steps=2)
+    >>> pm.logp(law, [[0.5, -1.0], [0.7, 0.9]]).eval(mode="FAST_COMPILE").shape
+    (2, 2)
     """
 
     rv_type = RealizedGEDGammaSVRV
@@ -251,28 +287,28 @@ class RealizedGEDGammaSV(_Series):
     @classmethod
     def dist(
         cls,
-        alpha: Any,
-        phi: Any,
-        sigma2: Any,
-        r: Any = 2,
+        alpha: TensorLike,
+        phi: TensorLike,
+        sigma2: TensorLike,
+        r: TensorLike = 2,
         *,
-        xi: Any,
-        sigma_u: Any,
-        tau1: Any = 0,
-        tau2: Any = 0,
-        mu: Any = 0,
-        scale: Any = 1,
-        drift: Any = 0,
-        kappa: Any = 0,
-        rho: Any = 0,
-        phi_fast: Any = 0,
-        sigma2_fast: Any = 0,
-        rho_fast: Any = 0,
-        a0: Any = None,
-        b0: Any = None,
-        method: str = "gamma",
-        steps: Any = None,
-        engine: str = "kernel",
+        xi: TensorLike,
+        sigma_u: TensorLike,
+        tau1: TensorLike = 0,
+        tau2: TensorLike = 0,
+        mu: TensorLike = 0,
+        scale: TensorLike = 1,
+        drift: TensorLike = 0,
+        kappa: TensorLike = 0,
+        rho: TensorLike = 0,
+        phi_fast: TensorLike = 0,
+        sigma2_fast: TensorLike = 0,
+        rho_fast: TensorLike = 0,
+        a0: TensorLike | None = None,
+        b0: TensorLike | None = None,
+        method: MethodName = "gamma",
+        steps: TensorLike | None = None,
+        engine: Literal["kernel", "scan"] = "kernel",
         **kwargs: Any,
     ) -> Tensor:
         """Create the distribution outside a model; the arguments are those of the class."""
@@ -301,6 +337,15 @@ def _refuse_mixture() -> None:
                 "pm.Mixture needs one logp per series, and GEDGammaSV gives one per step. Mix "
                 "pm.logp(component, y).sum(-1) with pm.math.logsumexp in a pm.Potential instead."
             )
+
+
+def _within_domain(logp: Tensor, theta: Tensor) -> Tensor:
+    """Check each parameter by itself, so that a failure names it."""
+    holds = inside_domain(theta)
+    for place, name in enumerate(NAMES):
+        if np.isfinite(LOWEST[place]):
+            logp = check_parameters(logp, holds[..., place], msg=condition(name))
+    return check_parameters(logp, holds, msg="the parameters are finite")
 
 
 def step_logp(op: GEDGammaSVRV, value: Tensor, inputs: Any, method: str | None = None) -> Tensor:
@@ -338,12 +383,11 @@ def step_logp(op: GEDGammaSVRV, value: Tensor, inputs: Any, method: str | None =
     if not all(_is_constant(x, 0.0) for x in (mu, drift)):
         finite = (abs(mu) < np.inf).all() & (abs(drift) < np.inf).all()
         logp = check_parameters(logp, finite, msg="mu and drift are finite")
-    if form.method == "exact":
+    if not METHODS[form.method].is_approximate:  # Its grid can fail.
         limits = GRID_LIMITS if op.engine == "kernel" else "the scan needs more grid_points"
         logp = check_parameters(logp, logp > -np.inf, msg=f"valid parameters, or {limits}")
-    inside = ((theta > LOWEST) & (theta < HIGHEST)) | pt.eq(theta, NEUTRALS)
-    started = pt.eq(theta[..., A0], 0) | (theta[..., B0] > 0)
-    return check_parameters(logp, inside, started, scale > 0, msg=domain())
+    logp = check_parameters(logp, scale > 0, msg="scale > 0")
+    return _within_domain(logp, theta)
 
 
 @_logprob.register(GEDGammaSVRV)

@@ -178,13 +178,11 @@ def parameters_of(fast: bool) -> dict[str, Parameter]:
     return PARAMETERS | {name: replace(PARAMETERS[name], **x) for name, x in changes.items()}
 
 
-def _condition(x: Parameter) -> str:
-    if x.high < INF:
-        return f"|{x.name}| < {x.high:g}"
-    return f"{x.name} {'>=' if x.name == 'sigma2_fast' else '>'} {x.low:g}"
-
-
-def domain(names: Any = NAMES) -> str:
-    """Describe the values that the named parameters, and `scale`, may take."""
-    bounded = [x for x in _TABLE if x.kernel and x.name in names and x.low > -INF]
-    return ", ".join([*map(_condition, bounded), "scale > 0"])
+def condition(name: str) -> str:
+    """Describe the values that a parameter may take."""
+    parameter = PARAMETERS[name]
+    if parameter.high < INF:
+        return f"|{name}| < {parameter.high:g}"
+    if parameter.low > -INF:
+        return f"{name} {'>=' if name == 'sigma2_fast' else '>'} {parameter.low:g}"
+    return f"a finite {name}"

@@ -1,16 +1,23 @@
 """Matplotlib views of the results."""
 
+from __future__ import annotations
+
+import inspect
+from collections.abc import Callable, Sequence
 from itertools import combinations
-from typing import Any
+from typing import Any, Literal
 
 import matplotlib.dates as mdates
 import numpy as np
 import xarray as xr
 from matplotlib.axes import Axes
+from numpy.typing import ArrayLike
 from scipy.special import ndtri
 
+from ._arguments import documented
 from ._checks import positive_integer
-from .data.containers import periods_in_a_year
+from ._types import Data, Label, Posterior, PyMCModel, Seed
+from .data.calendar import periods_in_a_year, span_of
 from .filtering.pointwise import residuals
 from .filtering.smoothing import smooth
 from .forecasting.correlations import correlations
@@ -25,6 +32,16 @@ _UNITS = "units of the returns"
 
 def _holds(data: Any, name: str) -> bool:
     return isinstance(data, xr.Dataset) and name in data
+
+
+def _computed(
+    function: Callable[..., xr.Dataset], variable: str, arguments: dict[str, Any]
+) -> xr.Dataset:
+    """Return a plot's `idata` if it holds a variable, and otherwise compute that."""
+    if _holds(arguments["idata"], variable):
+        return arguments["idata"]
+    shared = set(inspect.signature(function).parameters) & set(arguments)
+    return function(**{name: arguments[name] for name in shared})
 
 
 def _one_series(data: Any, series: Any, variable: str | None = None) -> Any:
@@ -75,16 +92,18 @@ def _finish(ax: Axes, x: np.ndarray, quantity: str, units: str, title: Any) -> A
     return ax
 
 
+@documented
 def plot_volatility(
-    idata: Any,
+    idata: Posterior,
     *,
-    model: Any = None,
+    model: PyMCModel | None = None,
     var_name: str | None = None,
-    returns: Any = None,
+    returns: ArrayLike | None = None,
     prob: float = 0.95,
-    series: Any = None,
+    series: Label = None,
     units: str = _UNITS,
     annualize: bool | float = False,
+    periods_per_year: float | None = None,
     ax: Axes | None = None,
 ) -> Axes:
     """Plot the smoothed volatility, its band and any slow component over the absolute returns.
@@ -93,30 +112,28 @@ def plot_volatility(
     ----------
     idata : InferenceData, DataTree, dict or xarray.Dataset
         What `smooth` takes, or what it returns.
-    model, var_name, prob
-        As in `smooth`.
     returns : array_like, optional
         The returns to show behind a result of `smooth`.
-    series : label, optional
-        Which series of a batch.
-    units : str, optional
-        For the axis label, such as ``"% per day"``.
-    annualize : bool or float, default False
-        Multiply by the root of this many periods per year; True takes them from the dates.
-    ax : matplotlib.axes.Axes, optional
-        Where to draw.
 
     Returns
     -------
     matplotlib.axes.Axes
+
+    Examples
+    --------
+    >>> import pymc_gedgamma as gg
+    >>> returns = gg.log_returns(gg.load_exchange_rates()["DEM"])[-500:]
+    >>> idata = gg.fit(returns, random_seed=1)
+    >>> gg.plot_volatility(idata, units="%").get_ylabel()
+    'Volatility (%)'
     """
     if not _holds(idata, "volatility"):
         returns = _one_series(load(idata, model, var_name).y, series)
-        idata = smooth(idata, model=model, var_name=var_name, paths=False, prob=prob)
-    states = _one_series(idata, series, "volatility")
+    smoothed = _computed(smooth, "volatility", locals() | {"paths": False})
+    states = _one_series(smoothed, series, "volatility")
     if returns is not None:  # Before a series starts there is only the model's long-run law.
         returns = np.asarray(returns, float)
-        first = int(np.argmax(~np.isnan(returns)))
+        first = span_of(returns).start
         time = next(dim for dim in states["volatility"].dims if dim not in SAMPLE_DIMS)
         states, returns = states.isel({time: slice(first, None)}), returns[first:]
     middle, prob = states["volatility"], states.attrs.get("prob", prob)
@@ -126,7 +143,7 @@ def plot_volatility(
     else:
         band = states[["volatility_lower", "volatility_upper"]].to_dataarray()
     ax, x = _axes(ax), middle[middle.dims[0]].to_numpy()
-    factor, units = _annual(annualize, middle, units)
+    factor, units = _annual(periods_per_year or annualize, middle, units)
     if returns is not None:
         sizes = factor * np.abs(returns)
         ax.vlines(x, 0, sizes, _DATA, lw=0.6, label="Absolute return")
@@ -149,16 +166,31 @@ def plot_volatility(
     return _finish(ax, x, "Volatility", units, states.attrs.get("series", series))
 
 
+@documented
 def plot_forecast(
-    idata: Any,
+    idata: Posterior,
     horizon: int = 20,
     *,
-    variable: str = "volatility",
-    series: Any = None,
+    variable: Literal["volatility", "returns"] = "volatility",
+    series: Label = None,
     units: str = _UNITS,
     annualize: bool | float = False,
+    periods_per_year: float | None = None,
     ax: Axes | None = None,
-    **kwargs: Any,
+    model: PyMCModel | None = None,
+    var_name: str | None = None,
+    returns: Data | None = None,
+    dates: ArrayLike | None = None,
+    realized: Data | None = None,
+    covariates: Data | None = None,
+    scale_covariates: Data | None = None,
+    mean_covariates: Data | None = None,
+    mu: ArrayLike | None = None,
+    scale: ArrayLike | None = None,
+    drift: ArrayLike | None = None,
+    random_seed: Seed = None,
+    cores: int | None = None,
+    extend_inferencedata: bool = False,
 ) -> Axes:
     """Plot a fan of forecast quantiles.
 
@@ -166,29 +198,32 @@ def plot_forecast(
     ----------
     idata : InferenceData, DataTree, dict or xarray.Dataset
         What `forecast` takes, or what it returns.
-    horizon, **kwargs
-        As in `forecast`.
     variable : {"volatility", "returns"}, default "volatility"
         What to show.
-    series, units, annualize, ax
-        As in `plot_volatility`; only volatility is annualised.
+    extend_inferencedata : bool, default False
+        Also add the paths as the group ``predictions``.
 
     Returns
     -------
     matplotlib.axes.Axes
+
+    Examples
+    --------
+    >>> import pymc_gedgamma as gg
+    >>> returns = gg.log_returns(gg.load_exchange_rates()["DEM"])[-500:]
+    >>> idata = gg.fit(returns, random_seed=1)
+    >>> gg.plot_forecast(idata, horizon=10).get_xlabel()
+    'Steps ahead'
     """
-    paths = idata if _holds(idata, "returns") else forecast(idata, horizon, **kwargs)
+    paths = _computed(forecast, "returns", locals())
+    annualize = periods_per_year or annualize
     if variable not in paths:
         raise ValueError(f'variable must be "volatility" or "returns", not {variable!r}.')
     values = _one_series(paths[variable], series)
     if variable == "volatility" and annualize:
         if annualize is True and paths is idata:
             raise ValueError("Paths do not tell the periods per year; pass them, as annualize=252.")
-        dated = (
-            load(idata, kwargs.get("model"), kwargs.get("var_name")).y
-            if annualize is True
-            else values
-        )
+        dated = load(idata, model, var_name).y if annualize is True else values
         factor, units = _annual(annualize, dated, units)
         values = factor * values
     ax, x = _axes(ax), values["date" if "date" in values.coords else "horizon"].to_numpy()
@@ -204,8 +239,26 @@ def plot_forecast(
     return ax
 
 
+@documented
 def plot_residuals(
-    idata: Any, *, lags: int = 30, series: Any = None, ax: Any = None, **kwargs: Any
+    idata: Posterior,
+    *,
+    lags: int = 30,
+    series: Label = None,
+    ax: Sequence[Axes] | np.ndarray | None = None,
+    model: PyMCModel | None = None,
+    var_name: str | None = None,
+    returns: Data | None = None,
+    max_draws: int = 100,
+    realized: Data | None = None,
+    covariates: Data | None = None,
+    scale_covariates: Data | None = None,
+    mean_covariates: Data | None = None,
+    mu: ArrayLike | None = None,
+    scale: ArrayLike | None = None,
+    drift: ArrayLike | None = None,
+    cores: int | None = None,
+    extend_inferencedata: bool = False,
 ) -> np.ndarray:
     """Plot the PIT histogram, a normal QQ plot and the autocorrelation of squared scores.
 
@@ -215,20 +268,29 @@ def plot_residuals(
         What `residuals` takes, or what it returns.
     lags : int, default 30
         The longest lag.
-    series : label, optional
-        Which series of a batch.
     ax : three matplotlib.axes.Axes, optional
         Where to draw.
-    **kwargs
-        As in `residuals`.
+    extend_inferencedata : bool, default False
+        Also add the residuals as the group ``residuals``.
 
     Returns
     -------
     numpy.ndarray of matplotlib.axes.Axes
+
+    References
+    ----------
+    Diebold, F., Gunther, T. and Tay, A. (1998). Evaluating density forecasts. International
+    Economic Review 39.
+
+    Examples
+    --------
+    >>> import pymc_gedgamma as gg
+    >>> returns = gg.log_returns(gg.load_exchange_rates()["DEM"])[-500:]
+    >>> idata = gg.fit(returns, random_seed=1)
+    >>> len(gg.plot_residuals(idata))
+    3
     """
-    result = _one_series(
-        idata if _holds(idata, "pit") else residuals(idata, **kwargs), series, "pit"
-    )
+    result = _one_series(_computed(residuals, "pit", locals()), series, "pit")
     pit, score = result["pit"].to_series().dropna(), result["normal_score"].to_series()
     axes = np.ravel(_axes(ax, 3, (10, 3.2)))
     if len(axes) != 3:
@@ -252,11 +314,12 @@ def plot_residuals(
     return np.asarray(axes)
 
 
+@documented
 def plot_backtest(
     result: xr.Dataset,
     *,
     level: float | None = None,
-    series: Any = None,
+    series: Label = None,
     units: str = _UNITS,
     ax: Axes | None = None,
 ) -> Axes:
@@ -268,12 +331,17 @@ def plot_backtest(
         What `backtest` returns.
     level : float, optional
         Which of several levels; by default the first.
-    series, units, ax
-        As in `plot_volatility`.
 
     Returns
     -------
     matplotlib.axes.Axes
+
+    Examples
+    --------
+    >>> import pymc_gedgamma as gg
+    >>> returns = gg.log_returns(gg.load_exchange_rates()["DEM"])[-500:]
+    >>> gg.plot_backtest(gg.backtest(returns, start=-100)).get_xlabel()
+    'Date'
     """
     if not _holds(result, "breach"):
         raise ValueError("result must be what backtest returns.")
@@ -293,8 +361,20 @@ def plot_backtest(
     return _finish(ax, x, "Return", units, series)
 
 
+@documented
 def plot_correlations(
-    idata: Any, *, pairs: Any = None, ax: Axes | None = None, **kwargs: Any
+    idata: Posterior,
+    *,
+    pairs: Sequence[tuple[Label, Label]] | None = None,
+    ax: Axes | None = None,
+    model: PyMCModel | None = None,
+    var_name: str | None = None,
+    returns: Data | None = None,
+    realized: Data | None = None,
+    covariates: Data | None = None,
+    scale_covariates: Data | None = None,
+    mean_covariates: Data | None = None,
+    cores: int | None = None,
 ) -> Axes:
     """Plot a portfolio's predicted correlations.
 
@@ -304,16 +384,25 @@ def plot_correlations(
         What `correlations` takes, or what it returns.
     pairs : sequence of (label, label), optional
         Which to show. By default all, or beyond five series their mean and spread.
-    ax : matplotlib.axes.Axes, optional
-        Where to draw.
-    **kwargs
-        As in `correlations`.
 
     Returns
     -------
     matplotlib.axes.Axes
+
+    References
+    ----------
+    Engle, R. (2002). Dynamic conditional correlation. Journal of Business & Economic
+    Statistics 20.
+
+    Examples
+    --------
+    >>> import pymc_gedgamma as gg
+    >>> returns = gg.log_returns(gg.load_exchange_rates()[["DEM", "JPY"]])[-500:]
+    >>> idata = gg.fit_portfolio(returns, random_seed=1, cores=1)
+    >>> gg.plot_correlations(idata).lines[0].get_label()
+    'DEM and JPY'
     """
-    result = idata if _holds(idata, "correlation") else correlations(idata, **kwargs)
+    result = _computed(correlations, "correlation", locals())
     values = result["correlation"]
     if "started" in result:
         started = result["started"]

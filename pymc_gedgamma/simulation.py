@@ -1,36 +1,38 @@
 """Simulation from the latent process."""
 
-from typing import Any
+from __future__ import annotations
 
 import numpy as np
 import xarray as xr
+from numpy.typing import ArrayLike
 
 from ._checks import positive_integer, seed_sequence, stream
+from ._types import Seed
 from .data.containers import as_numbers
-from .kernels import errors
-from .kernels.common import R, pack, plain, valid_rows
+from .kernels.common import R, pack, plain, require_domain
+from .kernels.errors import TWO_TAILS, ErrorLaw
 from .kernels.exact import process
-from .parameters import PATHS, domain
+from .parameters import PATHS
 
 
 def simulate(
     steps: int,
-    alpha: Any,
-    phi: Any,
-    sigma2: Any,
-    r: Any = 2,
+    alpha: ArrayLike,
+    phi: ArrayLike,
+    sigma2: ArrayLike,
+    r: ArrayLike = 2,
     *,
-    mu: Any = 0,
-    scale: Any = 1,
-    drift: Any = 0,
-    kappa: Any = 0,
-    rho: Any = 0,
-    phi_fast: Any = 0,
-    sigma2_fast: Any = 0,
-    rho_fast: Any = 0,
-    nu: Any = None,
+    mu: ArrayLike = 0,
+    scale: ArrayLike = 1,
+    drift: ArrayLike = 0,
+    kappa: ArrayLike = 0,
+    rho: ArrayLike = 0,
+    phi_fast: ArrayLike = 0,
+    sigma2_fast: ArrayLike = 0,
+    rho_fast: ArrayLike = 0,
+    nu: ArrayLike | None = None,
     size: int | tuple[int, ...] = (),
-    random_seed: Any = None,
+    random_seed: Seed = None,
 ) -> xr.Dataset:
     """Simulate returns and their volatility from the latent process, started stationary.
 
@@ -51,6 +53,20 @@ def simulate(
     -------
     xarray.Dataset
         ``returns``, ``log_precision`` and ``volatility`` over (..., time).
+
+    References
+    ----------
+    Taylor, S. (1986). Modelling Financial Time Series. Wiley.
+
+    Santos, T. R. A Bayesian GED-Gamma stochastic volatility model for return data: a marginal
+    likelihood approach.
+
+    Examples
+    --------
+    >>> import pymc_gedgamma as gg
+    >>> series = gg.simulate(250, alpha=0, phi=0.97, sigma2=0.03, size=3, random_seed=1)
+    >>> series["returns"].shape
+    (3, 250)
     """
     positive_integer("steps", steps)
     given = {"alpha": alpha, "phi": phi, "sigma2": sigma2, "r": r, "kappa": kappa, "rho": rho}
@@ -58,7 +74,7 @@ def simulate(
     given |= {"phi_fast": phi_fast, "sigma2_fast": sigma2_fast, "rho_fast": rho_fast}
     values = {name: as_numbers(value, name) for name, value in given.items()}
     if nu is not None and np.any(values["r"] != 2):
-        raise ValueError("nu and r both set the tails; leave r at 2 for Student-t errors.")
+        raise ValueError(TWO_TAILS)
     for name in PATHS:
         if values[name].shape[-1:] not in ((), (1,), (steps,)):
             raise ValueError(
@@ -70,14 +86,16 @@ def simulate(
     mu, scale, drift = (
         np.broadcast_to(values[x], (*batch, steps)).reshape(-1, steps) for x in PATHS
     )
-    if not (
-        valid_rows(theta).all() and (scale > 0).all() and np.isfinite(mu + scale + drift).all()
-    ):
-        raise ValueError(f"simulate needs finite parameters with {domain(given)}.")
+    require_domain(theta, "Pass such a value.")
+    if not (scale > 0).all():
+        raise ValueError("simulate needs scale > 0.")
+    for name in PATHS:
+        if not np.isfinite(values[name]).all():
+            raise ValueError(f"simulate needs a finite {name}.")
     rng = stream(seed_sequence(random_seed), 0)
     draws = [process.simulate(plain(own), row, rng) for own, row in zip(drift, theta, strict=True)]
     e, log_h = np.stack(draws, axis=1)
-    volatility = scale * errors.describe(theta)[2][:, None] * np.exp(log_h / theta[:, R, None])
+    volatility = scale * ErrorLaw.of(theta).sd[:, None] * np.exp(log_h / theta[:, R, None])
     dims = ["series"] if len(batch) == 1 else [f"series_{axis}" for axis in range(len(batch))]
     arrays = {"returns": mu + scale * e, "log_precision": -log_h, "volatility": volatility}
     variables = {k: ([*dims, "time"], x.reshape(*batch, steps)) for k, x in arrays.items()}

@@ -7,7 +7,7 @@ import pymc as pm
 
 import pymc_gedgamma as gg
 from pymc_gedgamma.kernels.common import pack, plain
-from pymc_gedgamma.kernels.methods import FILTERS
+from pymc_gedgamma.kernels.methods import METHODS
 from pymc_gedgamma.parameters import NAMES
 
 
@@ -17,14 +17,14 @@ def _kernel_inputs(y, mu=0, scale=1, drift=0, **parameters):
 
 
 def kernel_logp(y, method="gamma", **parameters):
-    terms = FILTERS[method].log_densities(*_kernel_inputs(y, **parameters), False)[0][0]
+    terms = METHODS[method].log_densities(*_kernel_inputs(y, **parameters), False)[0][0]
     return terms - np.log(parameters.get("scale", 1)) * ~np.isnan(y)
 
 
 def kernel_gradient(y, method="gamma", **parameters):
     inputs = _kernel_inputs(y, **parameters)
-    terms, tape = FILTERS[method].log_densities(*inputs, True)
-    by_e, by_drift, by_theta = FILTERS[method].gradient(*inputs, tape, np.ones_like(terms))
+    terms, tape = METHODS[method].log_densities(*inputs, True)
+    by_e, by_drift, by_theta = METHODS[method].gradient(*inputs, tape, np.ones_like(terms))
     return dict(zip(NAMES, by_theta[0], strict=True)) | {"y": by_e[0], "drift": by_drift[0]}
 
 

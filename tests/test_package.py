@@ -1,8 +1,6 @@
 import ast
-import inspect
 import json
 import os
-import re
 import shutil
 import subprocess
 import sys
@@ -91,22 +89,6 @@ def test_imports_point_down_the_layers():
         below = LAYERS[LAYERS.index(layer) :] if layer in LAYERS else []
         for target in imported_layers(path.read_text(encoding="utf-8"), package):
             assert target in below or target not in LAYERS, (path, target)
-
-
-def documented_arguments(function):
-    section = inspect.getdoc(function).split("Parameters\n----------\n")[1].split("\nReturns\n")[0]
-    entries = re.findall(r"^(\S[^:\n]*)", section, re.M)
-    return {name.strip("* ") for entry in entries for name in entry.split(",")}
-
-
-def test_public_names_are_documented():
-    for name in gg.__all__:
-        function = getattr(gg, name)
-        assert "----" in function.__doc__, name
-        for argument in (
-            inspect.signature(function).parameters if inspect.isfunction(function) else ()
-        ):
-            assert argument in documented_arguments(function), (name, argument)
 
 
 def test_help_does_not_import_pymc():

@@ -1,31 +1,51 @@
 """Forecasts out of sample, each from a fit that saw only earlier days."""
 
-import math
+from __future__ import annotations
+
+import datetime
 import numbers
+from collections.abc import Iterable, Mapping
 from concurrent.futures import Executor
 from contextlib import suppress
+from dataclasses import dataclass
+from functools import cached_property
 from itertools import product
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
+from .._arguments import documented
 from .._checks import one_of, positive_integer, probabilities, seed_sequence, warn
+from .._types import (
+    Data,
+    Errors,
+    Levels,
+    LogUnits,
+    Mean,
+    MethodName,
+    Priors,
+    Sampler,
+    Seed,
+    Weights,
+    Zeros,
+)
 from ..data.alignment import dates_on_clock
 from ..data.containers import as_series, label
 from ..fitting.jobs import reason, run_jobs, series_seed
 from ..fitting.many import summarise
-from ..fitting.panel import Panel
-from ..fitting.portfolio import check_distinct, check_size
-from ..fitting.single import take_inputs, take_options
-from ..forecasting.risk import check_simulations
+from ..fitting.panel import Panel, series_label
+from ..forecasting.risk import check_simulations, fewest_simulations
+from ..inference.sampling import Settings
 from ..kernels.exact.forward import GRID_LIMITS
-from ..model.problem import Options, Problem
+from ..model.options import Options
+from ..model.spec import TIME
 from ..portfolio.book import Book
-from ..results.layout import SERIES, TIME
+from ..portfolio.checks import check_size
+from ..results.layout import SERIES
 from .scores import with_scores
-from .windows import Later, Plan, forecast_book, forecast_window, summed
+from .windows import Plan, forecast_window, summed
 
 
 def _outcomes(panel: Panel, plan: Plan) -> np.ndarray:
@@ -36,25 +56,6 @@ def _outcomes(panel: Panel, plan: Plan) -> np.ndarray:
             own[:] = as_series(column)
     sums = summed(y, plan.horizon)
     return sums if plan.book is None else plan.book.gains(sums.T).sum(axis=1)[None]
-
-
-def _window(
-    panel: Panel, names: list[Any], past: slice, ahead: slice, model: Options
-) -> tuple[list[Problem], Later]:
-    """Prepare some series on the past rows, and gather the rows ahead."""
-    problems, y = [], []
-    for name in names:
-        try:
-            y.append(as_series(panel.table[name]).to_numpy()[ahead])
-            problems.append(panel.problem(name, past, model))
-        except ValueError as error:
-            raise ValueError(f"{name}: {error}" if len(names) > 1 else str(error)) from None
-    if len(names) > 1:
-        problems[0].warnings += check_distinct(panel.table.iloc[past])
-    measures = [panel.measure(name) for name in names]
-    measure = None if panel.realized is None else np.array(measures)[:, ahead]
-    covariates = {role: x.to_numpy()[ahead] for role, x in panel.covariates.items()}
-    return problems, Later(np.array(y), measure, covariates)
 
 
 def _position(start: Any, index: pd.Index, zone: str | None) -> int:
@@ -78,30 +79,144 @@ def _position(start: Any, index: pd.Index, zone: str | None) -> int:
     return position
 
 
+def _plan(arguments: Mapping[str, Any], panel: Panel) -> Plan:
+    one_of("estimate", arguments["estimate"], ("posterior", "mode"))
+    settings = Settings.among(arguments)
+    levels = probabilities("level", arguments["level"], below=0.5)
+    simulations = arguments["simulations"]
+    if simulations is None:
+        simulations = max(5000, fewest_simulations(levels))
+    book = Book.read(arguments["weights"], panel.table.columns, arguments["log_units"])
+    if book is not None:
+        check_size(panel.table.shape[1])
+    return Plan(
+        options=Options.among(arguments),
+        settings=None if arguments["estimate"] == "mode" else settings,
+        levels=levels,
+        max_draws=positive_integer("max_draws", arguments["max_draws"]),
+        horizon=positive_integer("horizon", arguments["horizon"]),
+        simulations=check_simulations(simulations, levels),
+        book=book,
+    )
+
+
+@dataclass(frozen=True)
+class _Schedule:
+    """Which series are fitted to which rows. A job's key is its group and its origin, by number."""
+
+    panel: Panel
+    plan: Plan
+    origins: range  # The row of each fit's first forecast.
+    window: int
+
+    @classmethod
+    def of(cls, arguments: Mapping[str, Any], panel: Panel, plan: Plan) -> _Schedule:
+        first = _position(arguments["start"], panel.table.index, panel.zone)
+        stop = len(panel.table) - plan.horizon + 1
+        if first >= stop:
+            raise ValueError(
+                f"start={arguments['start']!r} leaves fewer days than horizon={plan.horizon}."
+            )
+        step, window = (
+            stop if arguments[name] is None else positive_integer(name, arguments[name])
+            for name in ("refit_every", "window")
+        )
+        return cls(panel, plan, range(first, stop, step), window)
+
+    @cached_property
+    def groups(self) -> list[list[Any]]:
+        """The series that are fitted together."""
+        names = list(self.panel.table)
+        return [[name] for name in names] if self.plan.book is None else [names]
+
+    @property
+    def keys(self) -> list[tuple[int, int]]:
+        return list(product(range(len(self.groups)), range(len(self.origins))))
+
+    def job(self, key: tuple[int, int], root: np.random.SeedSequence) -> tuple[Any, ...]:
+        """Return the arguments of `forecast_window`."""
+        names = self.groups[key[0]]
+        origin = self.origins[key[1]]
+        past = slice(max(origin - self.window, 0), origin)
+        ahead = slice(origin, origin + self.origins.step + self.plan.horizon - 1)
+        seed = series_seed(root, names[0] if len(self.groups) > 1 else "", origin)
+        return self.panel.part(names, past), self.panel.part(names, ahead), self.plan, seed
+
+    def collect(self, outcomes: Iterable[tuple[tuple[int, int], Any]]) -> xr.Dataset:
+        """Lay the jobs' forecasts beside the returns."""
+        index = self.panel.table.index
+        dates = index[self.origins.start : self.origins.stop]
+        daily = {"returns": _outcomes(self.panel, self.plan)[:, self.origins.start :]}
+        failure, warning = np.full((2, len(self.groups), len(self.origins)), "", object)
+        for key, outcome in outcomes:
+            if isinstance(outcome, BaseException):
+                failure[key] = reason(outcome)
+                continue
+            forecasts, warning[key] = outcome
+            first = key[1] * self.origins.step
+            stop = first + len(forecasts["mean"])
+            for name, values in forecasts.items():
+                if name not in daily:
+                    daily[name] = np.full((len(self.groups), len(dates), *values.shape[1:]), np.nan)
+                daily[name][key[0], first:stop] = values
+            if stop < min(first + self.origins.step, len(dates)):
+                failure[key] = f"From {label(dates[stop])} on, {GRID_LIMITS}."
+        if "mean" not in daily:
+            raise ValueError(f"No window could be fitted. The first: {failure[0, 0]}")
+        variables = {name: ((SERIES, TIME, "level")[: x.ndim], x) for name, x in daily.items()}
+        variables["failure"] = ((SERIES, "refit"), failure.astype(str))
+        variables["warning"] = ((SERIES, "refit"), warning.astype(str))
+        coords = {
+            SERIES: [series_label(names[0]) for names in self.groups],
+            TIME: dates.to_numpy(),
+            "refit": index[self.origins].to_numpy(),
+            "level": self.plan.levels,
+        }
+        return xr.Dataset(variables, coords, {"horizon": self.plan.horizon} | self.panel.labels)
+
+
+@documented
 def backtest(
-    returns: Any,
+    returns: Data,
     *,
-    start: Any,
+    start: int | str | datetime.date | np.datetime64 | pd.Period,
     refit_every: int | None = None,
     window: int | None = None,
-    executor: Executor | None = None,
-    level: Any = 0.01,
+    level: Levels = 0.01,
     horizon: int = 1,
-    weights: Any = None,
-    log_units: str | None = None,
+    weights: Weights | None = None,
+    log_units: LogUnits | None = None,
     simulations: int | None = None,
-    estimate: str = "posterior",
+    estimate: Literal["posterior", "mode"] = "posterior",
     max_draws: int = 200,
-    covariates: Any = None,
-    random_seed: Any = None,
+    errors: Errors = "ged",
+    mean: Mean = "constant",
+    skew: bool = False,
+    leverage: bool = False,
+    components: Literal[1, 2] = 1,
+    realized: Data | None = None,
+    covariates: Data | None = None,
+    scale_covariates: Data | None = None,
+    mean_covariates: Data | None = None,
+    priors: Priors = None,
+    method: MethodName = "gamma",
+    zeros: Zeros = "auto",
+    kind: Literal["returns"] | None = None,
+    executor: Executor | None = None,
+    draws: int = 1000,
+    tune: int | None = None,
+    chains: int | None = None,
+    sampler: Sampler = "auto",
+    target_accept: float | None = None,
+    random_seed: Seed = None,
     cores: int | None = None,
     progressbar: bool = True,
-    **options: Any,
 ) -> xr.Dataset:
     """Forecast each day from the days before it, and score the forecasts.
 
     Between refits the parameters stay fixed and the filter runs on. Nothing in the forecast for
-    a day, priors and centring included, depends on that day's return or a later one.
+    a day, priors and centring included, depends on that day's return or measure, or a later one.
+    A day's covariates do enter it, so lag what is not known by then.
 
     Parameters
     ----------
@@ -113,24 +228,13 @@ def backtest(
         Days between fits. By default there is one fit.
     window : int, optional
         Fit on this many days before each refit. By default on all of them.
-    level : float or sequence of float, default 0.01
-        As in `value_at_risk`.
     horizon : int, default 1
         Score the return summed over this many days. A row is dated by the first of them, and the
         last ``horizon - 1`` days have none. A sum with a missing return is not scored.
-    weights, log_units
-        As in `value_at_risk`: fit a table as a portfolio, and score the book.
     simulations : int, optional
         Paths per day, for a `horizon` above 1 or a book; 5,000 unless `level` needs more.
     estimate : {"posterior", "mode"}, default "posterior"
         Average over posterior draws, or plug in the mode.
-    max_draws : int, default 200
-        Average over at most this many evenly spaced draws.
-    covariates : DataFrame, optional
-        As in `fit`. A day's row enters that day's forecast, so lag what is not known by then;
-        with a `horizon`, the rows of all its days do.
-    executor, random_seed, cores, progressbar, **options
-        As in `fit_many`. A day's ``realized`` measure enters only later days' forecasts.
 
     Returns
     -------
@@ -143,88 +247,50 @@ def backtest(
         (independence) and ``conditional_coverage_pvalue``. A table adds the dimension ``series``,
         and several levels ``level``. Sums of several days have no log score. A book has in its
         place ``joint_log_score``, of all the series together, and ``mean_joint_log_score``.
+
+    References
+    ----------
+    Kupiec, P. (1995). Techniques for verifying the accuracy of risk measurement models. Journal of
+    Derivatives 3.
+
+    Christoffersen, P. (1998). Evaluating interval forecasts. International Economic Review 39.
+
+    Examples
+    --------
+    >>> import pymc_gedgamma as gg
+    >>> returns = gg.log_returns(gg.load_exchange_rates()["DEM"])[-500:]
+    >>> test = gg.backtest(returns, start=-100, level=0.05, random_seed=1)
+    >>> int(test["days"])
+    100
     """
-    one_of("estimate", estimate, ("posterior", "mode"))
-    inputs, root = take_inputs(options) | {"covariates": covariates}, seed_sequence(random_seed)
-    (model, settings), panel = take_options(options), Panel.read(returns, "returns", inputs)
-    levels, table = probabilities("level", level, below=0.5), panel.table
-    if weights is None and log_units is not None:
-        raise ValueError("log_units goes with weights; pass both, or neither.")
-    if simulations is None:
-        simulations = max(5000, math.ceil(20 / levels.min()))
-    plan = Plan(
-        settings=None if estimate == "mode" else settings,
-        levels=levels,
-        max_draws=positive_integer("max_draws", max_draws),
-        horizon=positive_integer("horizon", horizon),
-        simulations=check_simulations(simulations, levels),
-        book=None if weights is None else Book.read(weights, table.columns, log_units),
+    arguments = dict(locals())
+    panel = Panel.read(returns, "returns", arguments)
+    plan = _plan(arguments, panel)
+    schedule = _Schedule.of(arguments, panel, plan)
+    root = seed_sequence(random_seed)
+    outcomes = run_jobs(
+        forecast_window,
+        schedule.keys,
+        lambda key: schedule.job(key, root),
+        executor,
+        cores,
+        progressbar,
     )
-    first, stop = _position(start, table.index, panel.zone), len(table) - horizon + 1
-    if first >= stop:
-        raise ValueError(f"start={start!r} leaves fewer days than horizon={horizon}.")
-    step = stop if refit_every is None else positive_integer("refit_every", refit_every)
-    length = stop if window is None else positive_integer("window", window)
-    origins, groups = range(first, stop, step), [[name] for name in table]
-    observed = _outcomes(panel, plan)[:, first:]
-    if plan.book is not None:
-        check_size(table.shape[1])
-        groups = [list(table)]
-
-    def arguments(key: tuple[int, int]) -> tuple[Any, ...]:
-        names, origin = groups[key[0]], origins[key[1]]
-        past, ahead = (
-            slice(max(origin - length, 0), origin),
-            slice(origin, origin + step + horizon - 1),
-        )
-        seed = series_seed(root, names[0] if len(groups) > 1 else "", origin)
-        return *_window(panel, names, past, ahead, model), plan, seed
-
-    daily: dict[str, np.ndarray] = {}
-    failure, warning = np.full((2, len(groups), len(origins)), "", object)
-    keys = list(product(range(len(groups)), range(len(origins))))
-    function = forecast_window if plan.book is None else forecast_book
-    for (i, j), result in run_jobs(function, keys, arguments, executor, cores, progressbar):
-        if isinstance(result, BaseException):
-            failure[i, j] = reason(result)
-            continue
-        forecasts, warning[i, j] = result
-        days = slice(j * step, j * step + len(forecasts["mean"]))
-        for name, values in forecasts.items():
-            if name not in daily:
-                daily[name] = np.full((*observed.shape, *values.shape[1:]), np.nan)
-            daily[name][i, days] = values
-        if first + days.stop < min(origins[j] + step, stop):
-            failure[i, j] = f"From {label(table.index[first + days.stop])} on, {GRID_LIMITS}."
-    if not daily:
-        raise ValueError(f"No window could be fitted. The first: {failure[0, 0]}")
-
-    dims, refits = (SERIES, TIME, "level"), (SERIES, "refit")
-    out = xr.Dataset(
-        {
-            **{name: (dims[: x.ndim], x) for name, x in ({"returns": observed} | daily).items()},
-            "failure": (refits, failure.astype(str)),
-            "warning": (refits, warning.astype(str)),
-        },
-        {
-            SERIES: [x[0] if isinstance(x[0], int) else str(x[0]) for x in groups],
-            TIME: table.index[first:stop].to_numpy(),
-            "refit": table.index[origins].to_numpy(),
-            "level": levels,
-        },
-        {"horizon": horizon} | ({"time_zone": panel.zone} if panel.zone else {}),
-    )
+    out = schedule.collect(outcomes)
     _report(out)
     out = with_scores(out, horizon)
     out = out if np.ndim(level) else out.squeeze("level")
-    return out if len(groups) > 1 else out.squeeze(SERIES, drop=True)
+    return out if len(schedule.groups) > 1 else out.squeeze(SERIES, drop=True)
 
 
 def _report(out: xr.Dataset) -> None:
     for name, what in (("failure", "windows failed"), ("warning", "windows have warnings")):
         found = out[name].to_series().loc[lambda messages: messages != ""]
         several = out.sizes["series"] > 1
-        labelled = {f"{x} " * several + label(date): text for (x, date), text in found.items()}
+        labelled = {
+            f"{x} {label(date)}" if several else label(date): text
+            for (x, date), text in found.items()
+        }
         summarise(labelled, what, f"the variable {name!r}")
     if np.isinf(out["variance"]).any():
         warn("Some days' variance or shortfall does not exist, and is reported as inf.")

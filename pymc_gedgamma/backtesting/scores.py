@@ -74,6 +74,19 @@ def compare_backtests(a: xr.Dataset, b: xr.Dataset) -> xr.Dataset:
         Over ``score``: the mean daily ``difference``, positive where `a` is the better, its
         ``standard_error``, their ratio ``statistic``, and a two-sided ``pvalue``. The last three
         are NaN where a loss is infinite or the days are too few.
+
+    References
+    ----------
+    Diebold, F. and Mariano, R. (1995). Comparing predictive accuracy. Journal of Business &
+    Economic Statistics 13.
+
+    Examples
+    --------
+    >>> import pymc_gedgamma as gg
+    >>> returns = gg.log_returns(gg.load_exchange_rates()["DEM"])[-500:]
+    >>> ged, normal = (gg.backtest(returns, start=-100, errors=x) for x in ("ged", "normal"))
+    >>> gg.compare_backtests(ged, normal)["score"].values.tolist()
+    ['log_score', 'qlike', 'fz_score']
     """
     if not all(isinstance(x, xr.Dataset) and "qlike_loss" in x for x in (a, b)):
         raise ValueError("a and b must be results of backtest.")

@@ -1,18 +1,22 @@
 """How far the gamma filter has moved the posterior from the exact one."""
 
-from dataclasses import replace
+from __future__ import annotations
+
 from itertools import product
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
+from .._arguments import documented
 from .._checks import seed_sequence
+from .._types import Posterior, PyMCModel, Seed
 from ..inference.diagnostics import convergence
 from ..inference.sampling import Chains, Settings, sample
-from ..inference.target import Target
+from ..kernels.methods import EXACT
 from ..results.draws import Draws
-from ..results.stored import StoredFit, find_model
+from ..results.fitted import Fitted
+from ..results.loading import load
 
 _FIRST, _LONGER = Settings(draws=250, tune=250, chains=2), Settings(draws=1000, tune=250, chains=2)
 _SMALL, _LARGE, _MIN_ESS = 0.5, 1.0, 50
@@ -24,33 +28,17 @@ _ONE_COMPONENT = (
 _ALREADY_EXACT = "This fit uses the exact likelihood, so there is no approximation to check."
 
 
-def _exact_target(
-    idata: Any, draws: Draws, model: Any, var_name: str | None, cores: int | None
-) -> Target:
-    model = find_model(idata, draws, model)
-    if isinstance(model, StoredFit):
-        spec = model.single_spec("check_approximation")
-        if spec.method == "exact":
-            raise ValueError(_ALREADY_EXACT)
-        if spec.measured or "phi_fast" in spec.priors:
-            raise ValueError(_ONE_COMPONENT)
-        return model.target(replace(spec, method="exact", start={}), cores)
-    from ..results.graphs import find_variable, observed_array
-    from ..results.model_target import ModelTarget
-
-    rv = find_variable(model, var_name)
-    if rv.owner.op.method == "exact":
-        raise ValueError(_ALREADY_EXACT)
-    if rv.owner.op.form.fast or rv.owner.op.form.measured:
-        raise ValueError(_ONE_COMPONENT)
-    steps = observed_array(model, rv).shape[-1]
-    named = [x for x in (*model.free_RVs, *model.deterministics) if x.name in draws]
-    static = [
-        x
-        for x in named
-        if steps not in draws[x.name].shape[1:] and np.ptp(draws[x.name], axis=0).any()
-    ]
-    return ModelTarget.around(model, draws, exact=rv, reported=static, cores=cores)[0]
+def why_unchecked(fitted: Fitted) -> str | None:
+    """Return why a fit cannot be compared with the exact posterior, or None if it can."""
+    if fitted.copula is not None:
+        return "check_approximation takes one series; use it on a result of fit or fit_many."
+    if not fitted.method.is_approximate:
+        return _ALREADY_EXACT
+    if EXACT.refusal(fitted.features._replace(given_start=False)):
+        return _ONE_COMPONENT
+    if fitted.count < 20:
+        return "check_approximation compares posteriors; pass draws, not a point."
+    return None
 
 
 def _compared(draws: Draws, chains: Chains) -> xr.Dataset:
@@ -116,10 +104,12 @@ def exact_comparison(
     idata: Any, model: Any, var_name: str | None, random_seed: Any, cores: int | None, settle: bool
 ) -> xr.Dataset:
     """Do `check_approximation`; the chain is lengthened only to `settle` the verdict."""
-    draws, root = Draws.read(idata), seed_sequence(random_seed)
-    if np.prod(draws.shape) < 20:
-        raise ValueError("check_approximation compares posteriors; pass draws, not a point.")
-    target = _exact_target(idata, draws, model, var_name, cores)
+    fitted = load(idata, model, var_name)
+    draws = Draws.read(idata)
+    root = seed_sequence(random_seed)
+    if reason := why_unchecked(fitted):
+        raise ValueError(reason)
+    target = fitted.target(EXACT, cores)
     result = _compared(draws, chains := sample(target, _FIRST, root, cores, fallback=False))
     low, high = _range(result, _ERRORS + 2)
     if settle and (low < _SMALL < high or low < _LARGE < high):
@@ -130,12 +120,13 @@ def exact_comparison(
     return result.assign(verdict=verdict).assign_attrs(verdict=verdict)
 
 
+@documented
 def check_approximation(
-    idata: Any,
+    idata: Posterior,
     *,
-    model: Any = None,
+    model: PyMCModel | None = None,
     var_name: str | None = None,
-    random_seed: Any = None,
+    random_seed: Seed = None,
     cores: int | None = None,
 ) -> xr.Dataset:
     """Measure how far each parameter of a gamma-filter fit would move under the exact likelihood.
@@ -144,16 +135,24 @@ def check_approximation(
     holds by three Monte Carlo errors, and a close call goes to a longer chain that is the same for
     every seed.
 
-    Parameters
-    ----------
-    idata, model, var_name, random_seed, cores
-        As in `smooth`; `idata` must hold draws.
-
     Returns
     -------
     xarray.Dataset
         Over ``parameter``: ``approximate_mean``, ``exact_mean``, ``exact_sd``, and the ``shift``
         between the means in exact standard deviations. Also the largest shift's Monte Carlo
         ``standard_error``, and a ``verdict`` in words, which is an attribute too.
+
+    References
+    ----------
+    Kitagawa, G. (1987). Non-Gaussian state-space modeling of nonstationary time series. JASA 82.
+
+    Examples
+    --------
+    >>> import pymc_gedgamma as gg
+    >>> returns = gg.log_returns(gg.load_exchange_rates()["DEM"])[-500:]
+    >>> idata = gg.fit(returns, random_seed=1)
+    >>> check = gg.check_approximation(idata, random_seed=1)
+    >>> bool(check["shift"].sel(parameter="level") > 0)
+    True
     """
     return exact_comparison(idata, model, var_name, random_seed, cores, settle=True)

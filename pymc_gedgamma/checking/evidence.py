@@ -1,5 +1,7 @@
 """Marginal likelihoods by bridge sampling (Meng and Wong, 1996)."""
 
+from __future__ import annotations
+
 import hashlib
 import math
 from typing import Any
@@ -8,14 +10,18 @@ import numpy as np
 import xarray as xr
 from scipy.special import expit, logsumexp
 
+from .._arguments import documented
 from .._checks import seed_sequence, stream, warn
 from .._threads import single_blas_thread
+from .._types import Posterior, PyMCModel, Seed
 from ..inference.diagnostics import convergence
 from ..inference.proposal import fit_proposal
 from ..inference.target import Target
 from ..kernels.common import Array
+from ..model.density import KernelTarget
 from ..results.draws import Draws
-from ..results.stored import StoredFit, find_model
+from ..results.loading import find_model
+from ..results.stored import OwnFit
 
 _MAX_ERROR, _MIN_DRAWS, _MIN_PROPOSALS = 0.1, 100, 2000
 
@@ -28,10 +34,11 @@ def _fingerprint(data: list[Any]) -> str:
 def _target(idata: Any, draws: Draws, model: Any, cores: int | None) -> tuple[Target, Array, str]:
     """Return the posterior, the draws in its coordinates, and a fingerprint of the data."""
     model = find_model(idata, draws, model)
-    if isinstance(model, StoredFit):
-        target = model.target(spec := model.single_spec("The marginal likelihood"), cores)
-        z = target.coordinates({name: draws[name] for name in spec.priors})
-        return target, z, _fingerprint([model.y, *[model.measure] * spec.measured])
+    if isinstance(model, OwnFit):
+        problem = model.problem("The marginal likelihood")
+        target = KernelTarget(problem, cores)
+        data = [problem.y] if problem.measure is None else [problem.y, problem.measure]
+        return target, target.coordinates(model.values[0]), _fingerprint(data)
     import pymc as pm
 
     from ..results.graphs import observed_array
@@ -65,23 +72,22 @@ def _bridge(held: Array, fresh: Array) -> tuple[float, float]:
     return estimate, math.sqrt(variance) if np.isfinite(variance) else math.inf
 
 
+@documented
 def log_marginal_likelihood(
-    idata: Any,
+    idata: Posterior,
     *,
-    model: Any = None,
+    model: PyMCModel | None = None,
     var_name: str | None = None,
-    random_seed: Any = None,
+    random_seed: Seed = None,
     cores: int | None = None,
 ) -> xr.Dataset:
     """Estimate the log density of all the data with every parameter integrated out.
 
     The first half of each chain fits a proposal, and the second half is bridged to it. A warning
-    says when the estimate is unreliable.
+    says when the estimate is unreliable. The priors must be proper, and `idata` must hold draws.
 
     Parameters
     ----------
-    idata, model, random_seed, cores
-        As in `smooth`. The priors must be proper, and `idata` must hold draws.
     var_name : str, optional
         Has no effect: the evidence belongs to the whole model.
 
@@ -89,6 +95,19 @@ def log_marginal_likelihood(
     -------
     xarray.Dataset
         ``estimate``, its Monte Carlo ``standard_error``, and ``reliable``.
+
+    References
+    ----------
+    Meng, X.-L. and Wong, W. (1996). Simulating ratios of normalizing constants via a simple
+    identity. Statistica Sinica 6.
+
+    Examples
+    --------
+    >>> import pymc_gedgamma as gg
+    >>> returns = gg.log_returns(gg.load_exchange_rates()["DEM"])[-500:]
+    >>> idata = gg.fit(returns, random_seed=1)
+    >>> bool(gg.log_marginal_likelihood(idata, random_seed=1)["reliable"])
+    True
     """
     draws = Draws.read(idata)
     chains, length = draws.shape
@@ -131,13 +150,14 @@ def log_marginal_likelihood(
     )
 
 
+@documented
 def bayes_factor(
-    a: Any,
-    b: Any,
+    a: Posterior,
+    b: Posterior,
     *,
-    model_a: Any = None,
-    model_b: Any = None,
-    random_seed: Any = None,
+    model_a: PyMCModel | None = None,
+    model_b: PyMCModel | None = None,
+    random_seed: Seed = None,
     cores: int | None = None,
 ) -> xr.Dataset:
     """Compare two models of the same data by their marginal likelihoods.
@@ -148,14 +168,27 @@ def bayes_factor(
         Fits, or results of `log_marginal_likelihood`.
     model_a, model_b : pymc.Model, optional
         The models, for fits that do not come from `fit`.
-    random_seed, cores
-        As in `smooth`.
 
     Returns
     -------
     xarray.Dataset
         ``bayes_factor`` in favour of `a`, its logarithm ``log_bayes_factor``, the logarithm's
         ``standard_error``, and ``reliable``.
+
+    References
+    ----------
+    Kass, R. and Raftery, A. (1995). Bayes factors. JASA 90.
+
+    Meng, X.-L. and Wong, W. (1996). Simulating ratios of normalizing constants via a simple
+    identity. Statistica Sinica 6.
+
+    Examples
+    --------
+    >>> import pymc_gedgamma as gg
+    >>> returns = gg.log_returns(gg.load_exchange_rates()["DEM"])[-500:]
+    >>> ged, laplace = (gg.fit(returns, errors=x, random_seed=1) for x in ("ged", "laplace"))
+    >>> bool(gg.bayes_factor(ged, laplace)["log_bayes_factor"] > 0)
+    True
     """
     root = seed_sequence(random_seed)
     one, other = (

@@ -1,48 +1,46 @@
 """Simulated returns in place of the observed ones."""
 
+from __future__ import annotations
+
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
 from .. import _compat
+from .._arguments import documented
 from .._checks import require_memory, seed_sequence
+from .._types import Posterior, PyMCModel, Seed
 from ..filtering.pointwise import without_gaps
-from ..filtering.predictive import Mixtures
-from ..kernels.chunk import Points
-from ..kernels.common import A0, Array
+from ..kernels.chunk import Chunk, Points
+from ..kernels.common import A0, Array, plain
 from ..kernels.exact.forward import GRID_FAILURE
-from ..kernels.gamma import draws as gamma_draws
-from ..model.spec import FORMAT_VERSION, VERSION_KEY
-from ..results.fitted import Chunk, Fitted, deliver
-from ..results.layout import MEASURE
+from ..kernels.gamma.draws import LOG_MEASURE, MIN_START_SHAPE, RESIDUAL
+from ..kernels.mixture import Mixtures
+from ..model.spec import MEASURE, VERSION_KEY
+from ..results.fitted import Fitted, deliver
 from ..results.loading import load
 from ..results.stored import WHOLE_SERIES
 
 
 def _whole(fitted: Fitted, chunk: Chunk, rng: np.random.Generator) -> Array:
     """Return replicas over (the returns and any measure, draws, time)."""
-    from scipy.signal import lfilter
-
-    block, measured = chunk.block, fitted.measure is not None
-    out = np.empty((1 + measured, len(block), chunk.steps))
-    mu, scale = (np.broadcast_to(x, out.shape[1:]) for x in (chunk.mu, block.scale))
-    for i, ar in enumerate(chunk.ar):
-        _, drift, theta = block.single(i)
-        theta = theta.copy()
-        theta[A0] *= theta[A0] >= 0.1
-        path = fitted.kernels.simulate(drift, theta, rng)
-        noise = scale[i] * path[gamma_draws.RESIDUAL]
-        out[0, i] = mu[i] + (lfilter([1], [1, -ar], noise) if ar else noise)
-        if measured:
-            out[1, i] = scale[i] * np.exp(path[gamma_draws.MEASURE])
-    return out
+    theta = chunk.theta.copy()
+    theta[theta[:, A0] < MIN_START_SHAPE, A0] = 0.0
+    drifts = chunk.ahead("drift", 0, chunk.steps)
+    paths = np.array(
+        [fitted.method.simulate(plain(x), row, rng) for x, row in zip(drifts, theta, strict=True)]
+    )
+    returns = chunk.to_returns(0, paths[:, None, RESIDUAL])[:, 0]
+    if fitted.measure is None:
+        return returns[None]
+    return np.array([returns, chunk.scale * np.exp(paths[:, LOG_MEASURE])])
 
 
 def _one_step(fitted: Fitted, chunk: Chunk, rng: np.random.Generator) -> Array:
-    out = np.full((1, len(chunk.block), chunk.steps), np.nan)
-    for points in fitted.kernels.predictions(chunk.block, 0):
-        if not len(points.day) or points.day[-1] + 1 < chunk.steps:
+    out = np.full((1, len(chunk), chunk.steps), np.nan)
+    for points in fitted.method.predictions(chunk, 0):
+        if points.days < chunk.steps:
             raise ValueError(GRID_FAILURE)
         # Each day's and draw's weights fill one unit of their running sum.
         running = np.cumsum(points.weight)
@@ -67,16 +65,17 @@ def _drop_observed_gaps(idata: Any, fitted: Fitted) -> None:
     _compat.set_group(idata, WHOLE_SERIES, whole)
     _compat.set_group(idata, "observed_data", others.merge(without_gaps(whole, fitted.y)))
     if VERSION_KEY in idata["posterior"].attrs:  # Version 1 would take the series to have no gaps.
-        idata["posterior"].attrs[VERSION_KEY] = FORMAT_VERSION
+        idata["posterior"].attrs[VERSION_KEY] = max(idata["posterior"].attrs[VERSION_KEY], 2)
 
 
+@documented
 def sample_posterior_predictive(
-    idata: Any,
+    idata: Posterior,
     *,
-    model: Any = None,
+    model: PyMCModel | None = None,
     var_name: str | None = None,
     one_step: bool = False,
-    random_seed: Any = None,
+    random_seed: Seed = None,
     cores: int | None = None,
     extend_inferencedata: bool = False,
 ) -> xr.Dataset:
@@ -86,8 +85,6 @@ def sample_posterior_predictive(
 
     Parameters
     ----------
-    idata, model, var_name, random_seed, cores
-        As in `smooth`.
     one_step : bool, default False
         Draw each return given the observed ones before it, as ``az.loo_pit`` needs. Gaps are then
         left out, as in `compute_log_likelihood`.
@@ -100,9 +97,22 @@ def sample_posterior_predictive(
     xarray.Dataset
         Replicas over (chain, draw, ..., time), and whole ones of any measure as ``realized``. A
         start too diffuse to draw from, such as the paper's, gives way to the stationary one.
+
+    References
+    ----------
+    Santos, T. R. A Bayesian GED-Gamma stochastic volatility model for return data: a marginal
+    likelihood approach.
+
+    Examples
+    --------
+    >>> import pymc_gedgamma as gg
+    >>> returns = gg.log_returns(gg.load_exchange_rates()["DEM"])[-500:]
+    >>> idata = gg.fit(returns, random_seed=1)
+    >>> gg.sample_posterior_predictive(idata.sel(draw=slice(9)))["y"].shape
+    (4, 10, 500)
     """
     fitted, root = load(idata, model, var_name), seed_sequence(random_seed)
-    names = [fitted.name, *[MEASURE] * (fitted.measure is not None and not one_step)]
+    names = [fitted.name] if one_step or fitted.measure is None else [fitted.name, MEASURE]
     shape, draw = (len(names), fitted.count, *fitted.shape), _one_step if one_step else _whole
     require_memory(np.prod(shape, dtype=float), "The replicas", "Thin the draws first.")
     out = np.empty(shape)

@@ -69,7 +69,14 @@ def parser() -> argparse.ArgumentParser:
     )
     add("--errors", choices=["ged", "normal", "laplace", "t"], default="ged", help="default: ged")
     add("--mean", choices=["constant", "zero", "ar1"], default="constant", help="default: constant")
-    add("--exact", action="store_true", help="use the exact likelihood, not the gamma filter")
+    add("--method", choices=["gamma", "exact"], default="gamma", help="default: gamma")
+    add(
+        "--exact",
+        action="store_const",
+        const="exact",
+        dest="method",
+        help="short for --method exact",
+    )
     add("--zeros", choices=["auto", "keep", "gap"], default="auto", help="treatment of exact zeros")
     add("--draws", type=int, default=1000, help="for each of four chains (default: 1000)")
     add("--seed", type=int, help="for repeatable results")

@@ -9,19 +9,27 @@ from typing import Any, NamedTuple
 import pandas as pd
 
 from .._files import safe_name
+from ..data.calendar import has_started
 from ..data.containers import label
 from ..data.example import EXCHANGE_RATES
 from ..data.ranges import bar_columns, range_volatility
 from ..data.readers.columns import Table
 from ..data.readers.files import open_table, table_returns
+from ..kernels.methods import METHODS, Features
+from ..model.options import Options
 
 
-class Data(NamedTuple):
+class FileData(NamedTuple):
     """A series, or a frame for a portfolio; and a stem for the names of files."""
 
     returns: Any
     realized: Any
     stem: str
+
+    @property
+    def in_percent(self) -> bool:
+        """Whether the returns were made from prices, so that their unit is known."""
+        return bool(self.returns.attrs["kind"] == "prices")
 
 
 def _bars(table: Table, symbol: Any) -> dict[str, int]:
@@ -56,7 +64,9 @@ def _describe(returns: Any, source: str) -> list[str]:
     what = ", ".join(f"'{name}'" for name in frame)
     if "column" in returns.attrs:
         what = f"'{returns.attrs['column']}' for {what}"
-    missing = frame.isna() & (frame.ffill().notna() | (frame.shape[1] == 1))  # Not a late start.
+    missing = frame.isna()
+    if frame.shape[1] > 1:  # A late start is no gap.
+        missing &= has_started(frame.to_numpy().T).T
     gaps, ends = int(missing.sum().sum()), map(label, frame.index[[0, -1]])
     span = "from {} to {}".format(*ends) if frame.index.dtype.kind == "M" else "without dates"
     return [
@@ -79,7 +89,7 @@ def _holdings(table: Table, arguments: argparse.Namespace) -> tuple[Any, Any]:
     )
 
 
-def read(arguments: argparse.Namespace, tell: Callable[[str], None]) -> Data:
+def read(arguments: argparse.Namespace, model: Options, tell: Callable[[str], None]) -> FileData:
     """Read the file, or the example."""
     if arguments.range and arguments.realized:
         raise ValueError("--range and --realized each give the measure; pass one.")
@@ -116,11 +126,11 @@ def read(arguments: argparse.Namespace, tell: Callable[[str], None]) -> Data:
             realized = pd.DataFrame({x: _measure(table, x, returns[x], arguments) for x in returns})
         elif arguments.range or arguments.realized:
             realized = _measure(table, symbol, returns, arguments)
-        elif not (arguments.weights or arguments.exact or arguments.errors == "t"):
+        elif not (arguments.weights or METHODS[model.method].refusal(Features(measured=True))):
             with suppress(ValueError):  # Raised for the bars of several assets.
                 if {"high", "low"} <= set(_bars(table, symbol)):
                     tell("The file has highs and lows: --range uses them, for a better forecast.")
     part = "portfolio" if arguments.weights else returns.name if column or symbol else ""
-    return Data(
+    return FileData(
         returns, realized, safe_name(f"{'stdin' if str(path) == '-' else path.stem} {part}")
     )

@@ -52,7 +52,9 @@ def rows_on(frame: pd.DataFrame, name: str, index: pd.Index) -> pd.DataFrame:
         frame = frame.loc[index]
     _require_length(name, len(frame), len(index))
     frame = frame.set_axis(index)
-    for row, column in np.argwhere(frame.isna().to_numpy())[:1]:
+    holes = np.argwhere(frame.isna().to_numpy())
+    if len(holes):
+        row, column = holes[0]
         raise ValueError(
             f"The covariate {frame.columns[column]!r} is NaN at {label(index[row])}. Fill it in, "
             "or leave that date out of the returns."
@@ -63,7 +65,10 @@ def rows_on(frame: pd.DataFrame, name: str, index: pd.Index) -> pd.DataFrame:
 def align_measure(given: Any, index: pd.Index, zone: str | None) -> pd.Series:
     """Return a realised measure on the given dates, with NaN where it is absent or zero."""
     measure = as_series(on_clock(given, "realized", zone, index), "realized")
-    for date, value in measure[measure < 0][:1].items():
+    negative = measure[measure < 0]
+    if len(negative):
+        date = negative.index[0]
+        value = negative.iloc[0]
         raise ValueError(
             f"realized is {value:g} at {label(date)}, but a volatility is positive. Pass it "
             "without a logarithm, and write NaN for a gap."
@@ -83,40 +88,3 @@ def dates_on_clock(dates: Any, zone: str | None, index: pd.Index) -> pd.Index:
     """Return a user's dates as the returns' own would be written."""
     holder = pd.Series(0.0, dates if isinstance(dates, pd.Index) else pd.Index(dates))
     return as_index(on_clock(holder, "dates", zone, index).index)
-
-
-def regular_dates(index: pd.Index, horizon: int) -> pd.Index | None:
-    """Continue a regular calendar. One with holidays is not ours to guess."""
-    dated = isinstance(index, pd.DatetimeIndex) and len(index) > 2
-    frequency = pd.DatetimeIndex(index.to_numpy(), freq="infer").freq if dated else None
-    return pd.date_range(index[-1], periods=horizon + 1, freq=frequency)[1:] if frequency else None
-
-
-def _typical_step(dates: pd.Index) -> pd.Timedelta:
-    return (dates[1:] - dates[:-1]).median()
-
-
-def next_dates(index: pd.Index, offered: pd.Index, name: str, horizon: int) -> pd.Index:
-    """Choose the returns' next dates among those that some covariates offer."""
-    later, regular = offered[offered > index[-1]], regular_dates(index, horizon)
-    if regular is not None and regular.isin(later).all():
-        return regular
-    recent = index[-1000:]
-    step = _typical_step(recent) if len(recent) > 1 else pd.Timedelta(0)
-    # Weekends and nights on which the market never traded are not steps.
-    if len(later) > horizon and len(recent) > 20:
-        if step <= pd.Timedelta(days=1) and recent[-1] - recent[0] > pd.Timedelta(days=14):
-            later = later[later.day_of_week.isin(recent.day_of_week)]
-        clock = recent - recent.normalize()
-        if 2 * clock.nunique() < len(clock):
-            later = later[(later - later.normalize()).isin(clock)]
-    if len(later) < horizon:
-        raise ValueError(
-            f"{name} has {len(later)} rows after the last return, where {horizon} are needed."
-        )
-    if _typical_step(index[-1:].append(later[: max(horizon, 5)])) < 0.6 * step:
-        raise ValueError(
-            f"{name} has rows at shorter intervals than the returns, whose next dates are "
-            "unknown. Name them with dates=, or pass only their rows."
-        )
-    return later[:horizon]

@@ -76,7 +76,9 @@ def warn_of_jumps(logs: pd.DataFrame) -> None:
         moves = column.dropna().diff().iloc[1:]
         if len(moves) and (found := _suspect_moves(moves)):
             whose = "" if name is None else f" of {name}"
-            listed = "; ".join(found[:3] + [f"and {len(found) - 3} more"] * (len(found) > 3))
+            listed = "; ".join(found[:3])
+            if len(found) > 3:
+                listed += f"; and {len(found) - 3} more"
             warn(
                 f"Check the price{whose}: {listed}. It is kept as data. If it is not real, mend "
                 "it or use adjusted prices."

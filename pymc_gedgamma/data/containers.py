@@ -240,26 +240,3 @@ def with_zone(result: Any, source: Any) -> Any:
     if zone is None or result.index.is_normalized:
         return result
     return result.tz_localize(zone, ambiguous=np.ones(len(result), bool))
-
-
-def periods_in_a_year(y: xr.DataArray, given: Any = None) -> tuple[float, str]:
-    """Return the number of steps in a year of returns over (..., time), and where it comes from."""
-    if given is not None:
-        if (
-            isinstance(given, bool)
-            or not isinstance(given, numbers.Real)
-            or not 0 < float(given) < np.inf
-        ):
-            raise ValueError(f"The periods per year must be positive, such as 252, not {given!r}.")
-        return float(given), "as given"
-    seen = y.notnull().any(y.dims[:-1]).to_numpy()
-    index = y.get_index(y.dims[-1])[seen]
-    if not isinstance(index, pd.DatetimeIndex) or len(index) < 2:
-        return 252.0, "a guess, since there are no dates"
-    days = (index[1:] - index[:-1]) / pd.Timedelta(days=1)
-    per_day = 365.0 if np.mean(index.day_of_week >= 5) > 0.25 else 252.0
-    if np.median(days) < 0.9:
-        return per_day * float(index.normalize().value_counts().median()), "from the dates"
-    if np.median(days) < 1.5:
-        return per_day, "from the dates"
-    return float(f"{365.25 / np.mean(days[days < 1.5 * np.median(days)]):.2g}"), "from the dates"

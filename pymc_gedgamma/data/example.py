@@ -18,6 +18,12 @@ def load_exchange_rates() -> pd.DataFrame:
     Notes
     -----
     From M. Verbeek (2004), *A Guide to Modern Econometrics*, as ``Garch`` in the R package Ecdat.
+
+    Examples
+    --------
+    >>> import pymc_gedgamma as gg
+    >>> gg.load_exchange_rates().shape
+    (1867, 5)
     """
     with EXCHANGE_RATES.open() as file:
         return pd.read_csv(file, index_col="date", parse_dates=True)

@@ -1,13 +1,16 @@
 """A volatility per bar from open, high, low and close, and the checks on a realised measure."""
 
+from __future__ import annotations
+
 import math
 import re
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 import pandas as pd
 
 from .._checks import one_of, warn
+from .._types import Data
 from .containers import as_frame, as_table, label, with_zone
 from .returns import MIN_OBSERVATIONS
 
@@ -57,7 +60,11 @@ def _body(logs: pd.DataFrame) -> pd.Series:
     return ends["close"] - ends["open"]
 
 
-def range_volatility(bars: Any, estimator: str = "auto", percent: bool = True) -> pd.Series:
+def range_volatility(
+    bars: Data,
+    estimator: Literal["auto", "garman-klass", "parkinson"] = "auto",
+    percent: bool = True,
+) -> pd.Series:
     """Estimate each bar's volatility from its range, for ``fit(realized=)``.
 
     With ``H``, ``L``, ``C`` and ``O`` the log prices, Garman and Klass's variance is
@@ -79,12 +86,27 @@ def range_volatility(bars: Any, estimator: str = "auto", percent: bool = True) -
     -------
     pandas.Series
         Oldest first. A bar with no range is a gap (NaN).
+
+    References
+    ----------
+    Garman, M. and Klass, M. (1980). On the estimation of security price volatilities from
+    historical data. Journal of Business 53.
+
+    Parkinson, M. (1980). The extreme value method for estimating the variance of the rate of
+    return. Journal of Business 53.
+
+    Examples
+    --------
+    >>> import pymc_gedgamma as gg
+    >>> bars = {"high": [102, 103], "low": [100, 99]}
+    >>> gg.range_volatility(bars).round(2).tolist()
+    [1.19, 2.38]
     """
-    estimator = estimator.lower().replace("_", "-") if isinstance(estimator, str) else estimator
-    one_of("estimator", estimator, ESTIMATORS)
+    chosen = estimator.lower().replace("_", "-") if isinstance(estimator, str) else estimator
+    one_of("estimator", chosen, ESTIMATORS)
     table = as_table(bars, "bars")
     columns = bar_columns(list(table.columns))
-    needed = FIELDS if estimator == "garman-klass" else ("high", "low")
+    needed = FIELDS if chosen == "garman-klass" else ("high", "low")
     if absent := [field for field in needed if field not in columns]:
         raise ValueError(f"bars needs a column named {absent[0]!r}, and has {list(table.columns)}.")
     prices = as_frame(table[list(columns.values())].set_axis(list(columns), axis=1), "bars")
@@ -96,7 +118,7 @@ def range_volatility(bars: Any, estimator: str = "auto", percent: bool = True) -
     logs = np.log(prices.where(prices > 0))  # Vendors write 0 for a price that they lack.
     span = logs["high"] - logs["low"]
     variance = span**2 / (4 * math.log(2))
-    if estimator != "parkinson":
+    if chosen != "parkinson":
         body = _body(logs[span > 0]).reindex(logs.index)
         variance = (span**2 / 2 - (2 * math.log(2) - 1) * body**2).fillna(variance)
     volatility = np.sqrt(variance.where(span > 0)) * (100 if percent else 1)

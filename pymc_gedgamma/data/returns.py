@@ -1,11 +1,14 @@
 """Returns from prices, and the checks that a series must pass before it is fitted."""
 
-from typing import Any
+from __future__ import annotations
+
+from typing import Literal
 
 import numpy as np
 import pandas as pd
 
 from .._checks import one_of
+from .._types import Data
 from .codes import warn_of_jumps
 from .containers import as_frame, label, with_zone
 
@@ -18,7 +21,7 @@ ZEROS = ("auto", "keep", "gap")
 
 
 def log_returns(
-    prices: Any, percent: bool = True, *, spans: str = "keep"
+    prices: Data, percent: bool = True, *, spans: Literal["keep", "gap"] = "keep"
 ) -> pd.Series | pd.DataFrame:
     """Turn prices into log returns.
 
@@ -40,12 +43,20 @@ def log_returns(
     -------
     pandas.Series or pandas.DataFrame
         Oldest first; a frame for a table of prices.
+
+    Examples
+    --------
+    >>> import pymc_gedgamma as gg
+    >>> gg.log_returns([100, 102, 101]).round(2).tolist()
+    [1.98, -0.99]
     """
     one_of("spans", spans, SPANS)
     frame = as_frame(prices, "prices")
     if len(frame) < 2:
         raise ValueError("prices needs at least two rows to give a return.")
-    for row, column in np.argwhere(frame.to_numpy() <= 0)[:1]:
+    impossible = np.argwhere(frame.to_numpy() <= 0)
+    if len(impossible):
+        row, column = impossible[0]
         name = "" if frame.columns[column] is None else f" of {frame.columns[column]}"
         raise ValueError(
             f"The price{name} at {label(frame.index[row])} is {frame.iat[row, column]:g}, and log "

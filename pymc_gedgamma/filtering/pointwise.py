@@ -1,17 +1,23 @@
 """What each observation says about the fit: its log likelihood and its residual."""
 
-from typing import Any
+from __future__ import annotations
 
 import numpy as np
 import xarray as xr
+from numpy.typing import ArrayLike
 from scipy.special import ndtr
 
+from .._arguments import documented
 from .._checks import positive_integer, require_memory
+from .._types import Data, Posterior, PyMCModel
+from ..kernels.chunk import Chunk
 from ..kernels.common import Array
 from ..kernels.exact.forward import GRID_FAILURE
-from ..results.fitted import Chunk, Fitted, deliver
-from ..results.loading import load
-from .predictive import normal_score, slabs
+from ..kernels.gamma.states import measure_scores
+from ..kernels.mixture import normal_score
+from ..results.fitted import Fitted, deliver
+from ..results.loading import load, load_extended
+from .predictive import slabs
 
 
 def step_terms(fitted: Fitted, cores: int | None, start: int = 0) -> Array:
@@ -21,7 +27,7 @@ def step_terms(fitted: Fitted, cores: int | None, start: int = 0) -> Array:
     out = np.empty(shape)
 
     def fill(chunk: Chunk) -> None:
-        out[chunk.draws, chunk.series] = fitted.kernels.terms(chunk.block, start).T
+        out[chunk.draws, chunk.series] = fitted.method.terms(chunk, start).T
 
     fitted.each(fill, cores)
     return out
@@ -37,10 +43,11 @@ def without_gaps(data: xr.Dataset, y: xr.DataArray) -> xr.Dataset:
     return data.isel({name: xr.Variable(dim, index) for name, index in places})
 
 
+@documented
 def compute_log_likelihood(
-    idata: Any,
+    idata: Posterior,
     *,
-    model: Any = None,
+    model: PyMCModel | None = None,
     var_name: str | None = None,
     cores: int | None = None,
     extend_inferencedata: bool = False,
@@ -53,8 +60,6 @@ def compute_log_likelihood(
 
     Parameters
     ----------
-    idata, model, var_name, cores
-        As in `smooth`.
     extend_inferencedata : bool, default False
         Also set the group ``log_likelihood``, where ArviZ looks.
 
@@ -63,6 +68,19 @@ def compute_log_likelihood(
     xarray.Dataset
         The terms over (chain, draw, ..., time). Where several series have gaps, their observed
         values share one dimension, ``observation``.
+
+    References
+    ----------
+    Vehtari, A., Gelman, A. and Gabry, J. (2017). Practical Bayesian model evaluation using
+    leave-one-out cross-validation and WAIC. Statistics and Computing 27.
+
+    Examples
+    --------
+    >>> import pymc_gedgamma as gg
+    >>> returns = gg.log_returns(gg.load_exchange_rates()["DEM"])[-500:]
+    >>> idata = gg.fit(returns, random_seed=1)
+    >>> gg.compute_log_likelihood(idata)["y"].shape
+    (4, 1000, 500)
     """
     fitted = load(idata, model, var_name)
     terms = step_terms(fitted, cores)
@@ -78,16 +96,15 @@ def pooled_residuals(
     """Return the variables of `residuals`, over (series, time)."""
 
     def add(chunk: Chunk) -> dict[str, Array]:
-        y, sums = chunk.block.y[fitted.start :], np.zeros((2, fitted.shape[1]))
-        for points in fitted.kernels.predictions(chunk.block, fitted.start):
-            if not len(points.day) or points.day[-1] + 1 < len(y):
+        y, sums = chunk.y[fitted.start :], np.zeros((2, fitted.shape[1]))
+        for points in fitted.method.predictions(chunk, fitted.start):
+            if points.days < len(y):
                 raise ValueError(GRID_FAILURE)
-            draws = len(chunk.block) if fitted.method == "gamma" else 1
             for days, law in slabs([(chunk, points)], fitted.start):
-                sums[:, days] += draws * np.array(law.tails(y[days]))
+                sums[:, days] += points.draws * np.array(law.tails(y[days]))
         if fitted.measure is None:
             return {"": sums}
-        scores = fitted.kernels.measure_scores(chunk.block, fitted.start)
+        scores = measure_scores(chunk, fitted.start)
         return {"": sums, "realized_": ndtr([scores, -scores]).sum(axis=2)}
 
     out = {}
@@ -98,25 +115,28 @@ def pooled_residuals(
     return out
 
 
+@documented
 def residuals(
-    idata: Any,
-    returns: Any = None,
+    idata: Posterior,
+    returns: Data | None = None,
     *,
-    model: Any = None,
+    model: PyMCModel | None = None,
     var_name: str | None = None,
     max_draws: int = 100,
+    realized: Data | None = None,
+    covariates: Data | None = None,
+    scale_covariates: Data | None = None,
+    mean_covariates: Data | None = None,
+    mu: ArrayLike | None = None,
+    scale: ArrayLike | None = None,
+    drift: ArrayLike | None = None,
     cores: int | None = None,
     extend_inferencedata: bool = False,
-    **inputs: Any,
 ) -> xr.Dataset:
     """Place each return in its one-step predictive distribution, averaged over the posterior.
 
     Parameters
     ----------
-    idata, returns, model, var_name, cores, **inputs
-        As in `filter_states`.
-    max_draws : int, default 100
-        Average over at most this many evenly spaced draws.
     extend_inferencedata : bool, default False
         Also add the result as the group ``residuals``.
 
@@ -126,8 +146,21 @@ def residuals(
         ``pit`` and its ``normal_score`` over (..., time), NaN at gaps. Under the model they are
         independent, and uniform and standard normal. With a measure, the same
         for it as ``realized_pit`` and ``realized_normal_score``.
+
+    References
+    ----------
+    Diebold, F., Gunther, T. and Tay, A. (1998). Evaluating density forecasts. International
+    Economic Review 39.
+
+    Examples
+    --------
+    >>> import pymc_gedgamma as gg
+    >>> returns = gg.log_returns(gg.load_exchange_rates()["DEM"])[-500:]
+    >>> idata = gg.fit(returns, random_seed=1)
+    >>> round(float(gg.residuals(idata)["pit"].mean()), 1)
+    0.5
     """
-    fitted = load(idata, model, var_name, returns, **inputs)
+    fitted = load_extended(locals())
     fitted = fitted.thinned(positive_integer("max_draws", max_draws))
     result = fitted.dataset(pooled_residuals(fitted, cores))
     return deliver(result, idata, "residuals", extend_inferencedata)

@@ -1,159 +1,15 @@
-"""One-step predictive laws in closed form, as mixtures over draws and grid points.
-
-A component is ``y = centre + side * unit * u^k`` with ``k = 1 / r``, where `side` is ``1 + kappa``
-or ``kappa - 1`` with probability half its size, and u has the law of `kernels.tails`. Its v is the
-filter's variance under the gamma method, ``2 / nu`` for Student-t errors, and 0 for the GED on
-the grid. The components of many days lie in flat arrays, and `day` says whose each is.
-"""
+"""Each day's one-step law, pooled over a fit's draws."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass, fields, replace
-from typing import Any
 
 import numpy as np
-from scipy.special import gammaln, ndtri
 
-from ..kernels import tails
-from ..kernels.chunk import Points
-from ..kernels.common import KAPPA, NU, Array
+from ..kernels.chunk import Chunk, Points
 from ..kernels.exact.forward import GRID_FAILURE
-from ..results.fitted import Chunk, Fitted
+from ..kernels.mixture import Mixtures
+from ..results.fitted import Fitted
 
 _SLAB = 40_000  # Components handled at a time, so that the arrays stay in the processor's cache.
-
-
-def normal_score(below: Array, above: Array) -> Array:
-    """Return the normal quantile of a probability, from whichever tail is the smaller."""
-    return np.where(below < above, 1.0, -1.0) * ndtri(np.maximum(np.minimum(below, above), 1e-300))
-
-
-def _at(path: Array, day: Array, draw: Array) -> Array:
-    """Read a path over (steps or 1, draws or 1)."""
-    return path[np.minimum(day, len(path) - 1), np.minimum(draw, path.shape[1] - 1)]
-
-
-@dataclass(frozen=True)
-class Mixtures:
-    """Arrays with an entry per component. `join` scales each day's weights to sum to 1."""
-
-    day: Array
-    weight: Array
-    centre: Array
-    unit: Array
-    k: Array
-    v: Array
-    kappa: Array
-    log_gamma_k: Array  # And of twice and three times k:
-    log_gamma_2k: Array
-    log_gamma_3k: Array
-
-    @classmethod
-    def standard(cls, chunk: Chunk, points: Points) -> "Mixtures":
-        """Combine predictions of ``ln h`` with the error laws, to give those of the residuals."""
-        draw, theta, k = points.draw, chunk.block.theta, chunk.k
-        student = 2 / theta[:, NU]
-        factor = np.exp(-k * chunk.error[0]) * np.where(student > 0, student, 1.0) ** k
-        unit = factor[draw] * np.exp(k[draw] * points.log_h)
-        v = np.maximum(points.variance + student[draw], tails.TINY)
-        log_gammas = (gammaln(multiple * k)[draw] for multiple in (1, 2, 3))
-        kappa = theta[draw, KAPPA]
-        return cls(
-            points.day, points.weight, np.zeros(len(v)), unit, k[draw], v, kappa, *log_gammas
-        )
-
-    @classmethod
-    def build(cls, chunk: Chunk, points: Points, start: int) -> "Mixtures":
-        """Return the laws of the returns, for days counted from step `start`."""
-        law, paths = (
-            cls.standard(chunk, points),
-            (chunk.block.since(x, start) for x in ("mu", "scale")),
-        )
-        mu, scale = (_at(path, points.day, points.draw) for path in paths)
-        return replace(law, centre=mu, unit=scale * law.unit)
-
-    @classmethod
-    def join(cls, parts: list["Mixtures"]) -> "Mixtures":
-        """Pool the components of several chunks, and scale each day's weights to sum to 1."""
-        pooled = cls(*(np.concatenate([getattr(x, f.name) for x in parts]) for f in fields(cls)))
-        day = (pooled.day - pooled.day.min()).astype(np.intp)
-        return replace(pooled, day=day, weight=pooled.weight / np.bincount(day, pooled.weight)[day])
-
-    def _sum(self, values: Array) -> Array:
-        # It adds in order, so a day's bits do not depend on the other days.
-        return np.bincount(self.day, self.weight * values)
-
-    def locate(self, y: Array) -> tuple[Array, Array]:
-        """Return the side on which each day's y lies, and its u."""
-        offset = y[self.day] - self.centre
-        side = self.kappa + np.where(offset > 0, 1.0, -1.0)
-        with np.errstate(over="ignore"):
-            return side, np.abs(offset / (side * self.unit)) ** (1 / self.k)
-
-    def _below(self, side: Array, u: Array) -> tuple[Array, Array]:
-        beyond = np.abs(side) / 2 * tails.survival(self.k, self.log_gamma_k, self.v, u)
-        return np.where(side > 0, 1 - beyond, beyond), np.where(side > 0, beyond, 1 - beyond)
-
-    def tails(self, y: Array) -> tuple[Array, Array]:
-        """Return the weight below and above each day's y, each accurate when small."""
-        below, above = self._below(*self.locate(np.nan_to_num(y)))
-        gaps = 0 * y[: self.day.max() + 1]
-        return self._sum(below) + gaps, self._sum(above) + gaps
-
-    def _size(self, order: int) -> Array:
-        """Return ``E (unit u^k)^order``."""
-        log_gamma = self.log_gamma_2k if order == 1 else self.log_gamma_3k
-        inverse = tails.powers(np.zeros((1, len(self.k))), self.v[None], order * self.k)[0]
-        return self.unit**order * np.exp(log_gamma - self.log_gamma_k) * inverse
-
-    def moments(self) -> tuple[Array, Array]:
-        """Return each day's mean and variance; the variance may be infinite."""
-        first = self._size(1)
-        shift = 2 * self.kappa * np.where(np.isinf(first), 0.0, first)
-        mean = self._sum(self.centre + shift)
-        offset = self.centre - mean[self.day]
-        squares = offset * (offset + 2 * shift) + (1 + 3 * self.kappa**2) * self._size(2)
-        return mean, self._sum(squares)
-
-    def finite_moments(self) -> Array:
-        """Count how many of each day's first two moments exist."""
-        return np.sum([self._sum(order * self.k * self.v >= 1) == 0 for order in (1, 2)], axis=0)
-
-    def location(self) -> tuple[Array, Array]:
-        """Return each day's centre and a size near its deviation, both of which always exist."""
-        log_sizes = np.log(self.unit) + self.k * np.log(self.k)
-        return self._sum(self.centre), np.exp(self._sum(log_sizes))
-
-    def quantile(self, score: Any, tolerance: float = 1e-10) -> Array:
-        """Return each day's quantile at a normal score, by secant steps kept in a bracket."""
-        centre, unit = self.location()
-        goal = score + np.zeros(len(centre))
-        low, high = np.full(len(goal), -700.0), np.full(len(goal), 700.0)
-        x, last_x, last_miss = np.arcsinh(goal), 0 * goal, -goal
-        for _ in range(200):
-            miss = normal_score(*self.tails(centre + unit * np.sinh(x))) - goal
-            if not (moving := np.abs(miss) >= tolerance).any():
-                break
-            low, high = np.where(miss < 0, x, low), np.where(miss < 0, high, x)
-            with np.errstate(divide="ignore", invalid="ignore"):
-                slope = np.where(x != last_x, (miss - last_miss) / (x - last_x), 1.0)
-                step = x - miss / slope
-            step = np.where(
-                (low < step) & (step < high), step, np.clip((low + high) / 2, x - 1, x + 1)
-            )
-            last_x, last_miss, x = x, miss, np.where(moving, step, x)
-        return centre + unit * np.sinh(x)
-
-    def risk(self, level: float) -> tuple[Array, Array]:
-        """Return value at risk and expected shortfall; the latter is infinite without a mean."""
-        quantile, size = self.quantile(ndtri(level)), self._size(1)
-        (side, u), finite = self.locate(quantile), np.isfinite(size)
-        # Weighting the law of u by u^k gives that of shape 2k, with a smaller by k.
-        shrink = np.where(finite, 1 - self.k * self.v, 1.0)
-        share = tails.survival(2 * self.k, self.log_gamma_2k, self.v / shrink, u * shrink)
-        beyond = side * np.abs(side) / 2 * share
-        partial = np.where(finite, size, 0.0) * np.where(side > 0, 2 * self.kappa - beyond, beyond)
-        total = self._sum(partial + self.centre * self._below(side, u)[0])
-        return -quantile, np.where(self._sum(~finite) > 0, np.inf, -total / level)
 
 
 def _between(points: Points, first: int, stop: int) -> Points:
@@ -166,7 +22,7 @@ def slabs(parts: list[tuple[Chunk, Points]], start: int) -> Iterator[tuple[slice
 
     The days end early if the exact grid failed for some draw.
     """
-    days = min(int(points.day[-1]) + 1 if len(points.day) else 0 for _, points in parts)
+    days = min(points.days for _, points in parts)
     size = max(_SLAB, 2000 * len(parts))
     width = max(size * days // max(sum(len(points.day) for _, points in parts), 1), 1)
     for first in range(0, days, width):
@@ -185,8 +41,8 @@ def daily_mixtures(
     parts: list[list[tuple[Chunk, Points]]] = [[] for _ in fitted.rows]
 
     def predict(chunk: Chunk) -> tuple[Chunk, list[Points]]:
-        points = list(fitted.kernels.predictions(chunk.block, start))
-        return replace(chunk, block=chunk.block.tail(start), mu=np.empty(0)), points
+        points = list(fitted.method.predictions(chunk, start))
+        return chunk.tail(start), points
 
     for chunk, predictions in fitted.map(predict, cores):
         parts[chunk.series] += [(chunk, points) for points in predictions]

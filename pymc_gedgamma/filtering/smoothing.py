@@ -1,23 +1,26 @@
 """Smoothed volatility."""
 
+from __future__ import annotations
+
 from typing import Any
 
 import numpy as np
 import xarray as xr
 from scipy.special import ndtri
 
+from .._arguments import documented
 from .._checks import probabilities, require_memory, seed_sequence
-from ..kernels.chunk import side_by_side
-from ..kernels.common import SIGMA2_FAST, Array
+from .._types import Posterior, PyMCModel, Seed
+from ..kernels.chunk import Chunk, side_by_side
+from ..kernels.common import Array
 from ..kernels.gamma.smoother import pool
-from ..results.fitted import Chunk, Fitted, deliver
+from ..results.fitted import Fitted, deliver
 from ..results.loading import load
 
 
 def _parts(fitted: Fitted) -> tuple[str, ...]:
     """Return the prefix of each result: the total, and then any slow component by itself."""
-    inputs = fitted.evaluate(fitted.numbers[:1])
-    return ("", "slow_") if any(x["theta"][:, SIGMA2_FAST].any() for x in inputs) else ("",)
+    return ("", "slow_") if fitted.features.fast else ("",)
 
 
 def _paths(fitted: Fitted, random_seed: Any, cores: int | None) -> xr.Dataset:
@@ -30,12 +33,12 @@ def _paths(fitted: Fitted, random_seed: Any, cores: int | None) -> xr.Dataset:
     log_precision, volatility = np.empty(shape), np.empty(shape)
 
     def fill(chunk: Chunk) -> None:
-        log_h = fitted.kernels.paths(chunk.block, chunk.stream(root))[: len(parts)]
+        log_h = fitted.method.paths(chunk, chunk.stream(root))[: len(parts)]
         negative, own = (x[:, chunk.draws, chunk.series] for x in (log_precision, volatility))
         np.negative(log_h, out=negative)
-        np.multiply(negative, -chunk.k[:, None], out=own)
+        np.multiply(negative, -chunk.error.k[:, None], out=own)
         np.exp(own, out=own)
-        own *= chunk.error[2][:, None] * chunk.block.scale
+        own *= chunk.error.sd[:, None] * chunk.scale
 
     fitted.each(fill, cores)
     variables: dict[str, Array] = {}
@@ -45,11 +48,11 @@ def _paths(fitted: Fitted, random_seed: Any, cores: int | None) -> xr.Dataset:
 
 
 def _sums(chunk: Chunk, moments: dict[str, Array], part: str) -> Array:
-    part, count = part if f"{part}mean" in moments else "", len(chunk.block)
+    part, count = part if f"{part}mean" in moments else "", len(chunk)
     names = (f"{part}mean", f"{part}variance", "third", "log_power")
     own = tuple(moments.get(name, np.empty((0, 0))) for name in names)
-    log_unit = side_by_side(np.log(chunk.block.scale * chunk.error[2][:, None]), count)
-    return pool(own, side_by_side(chunk.k[:, None], count)[0], log_unit, count)
+    log_unit = side_by_side(np.log(chunk.scale * chunk.error.sd[:, None]), count)
+    return pool(own, side_by_side(chunk.error.k[:, None], count)[0], log_unit, count)
 
 
 def _interval(raw: Array, z: float) -> tuple[Array, Array, Array]:
@@ -66,7 +69,7 @@ def _summary(fitted: Fitted, prob: float, cores: int | None) -> xr.Dataset:
     variables: dict[str, Array] = {}
 
     def add(chunk: Chunk) -> dict[str, Array]:
-        moments = fitted.kernels.smoothed(chunk.block)
+        moments = fitted.method.smoothed(chunk)
         return {part: _sums(chunk, moments, part) for part in parts}
 
     for part, means in fitted.average(add, cores).items():
@@ -83,14 +86,15 @@ def _summary(fitted: Fitted, prob: float, cores: int | None) -> xr.Dataset:
     return fitted.dataset(variables).assign_attrs(prob=prob)
 
 
+@documented
 def smooth(
-    idata: Any,
+    idata: Posterior,
     *,
-    model: Any = None,
+    model: PyMCModel | None = None,
     var_name: str | None = None,
     paths: bool = True,
     prob: float = 0.95,
-    random_seed: Any = None,
+    random_seed: Seed = None,
     cores: int | None = None,
     extend_inferencedata: bool = False,
 ) -> xr.Dataset:
@@ -98,21 +102,9 @@ def smooth(
 
     Parameters
     ----------
-    idata : InferenceData, DataTree or dict
-        The result of `fit` or a PyMC sampler, a thinned copy, or a dict of point values.
-    model : pymc.Model, optional
-        Needed unless `idata` comes from `fit` or a model is in context.
-    var_name : str, optional
-        Which variable, if the model has several observed `GEDGammaSV`.
     paths : bool, default True
         Draw one joint path per posterior draw. If False, return means and intervals, in memory
         that does not grow with the draws.
-    prob : float, default 0.95
-        Probability of the equal-tailed intervals, which follow from three moments of the log.
-    random_seed : int or numpy.random.Generator, optional
-        A seed gives the same paths on any number of cores.
-    cores : int, optional
-        Number of threads; all by default.
     extend_inferencedata : bool, default False
         Also add paths to the posterior group, or a summary as the group ``smoothed``.
 
@@ -123,6 +115,21 @@ def smooth(
         the returns, over (chain, draw, ..., time). With ``paths=False`` their means over
         (..., time), and bounds whose names end in ``_lower`` and ``_upper``. With two
         components, names that start with ``slow_`` give the same without the fast one.
+
+    References
+    ----------
+    Santos, T. R. A Bayesian GED-Gamma stochastic volatility model for return data: a marginal
+    likelihood approach.
+
+    Carter, C. and Kohn, R. (1994). On Gibbs sampling for state space models. Biometrika 81.
+
+    Examples
+    --------
+    >>> import pymc_gedgamma as gg
+    >>> returns = gg.log_returns(gg.load_exchange_rates()["DEM"])[-500:]
+    >>> idata = gg.fit(returns, random_seed=1)
+    >>> gg.smooth(idata, paths=False)["volatility"].shape
+    (500,)
     """
     (prob,) = probabilities("prob", prob)
     fitted = load(idata, model, var_name)

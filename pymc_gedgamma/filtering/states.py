@@ -1,27 +1,31 @@
 """Filtered volatility."""
 
-from typing import Any
+from __future__ import annotations
 
 import numpy as np
 import xarray as xr
+from numpy.typing import ArrayLike
 
+from .._arguments import documented
 from .._checks import require_memory, warn
+from .._types import Data, Posterior, PyMCModel
+from ..kernels.chunk import Chunk
 from ..kernels.common import Array
-from ..results.fitted import Chunk, Fitted, deliver
-from ..results.loading import load
+from ..results.fitted import Fitted, deliver
+from ..results.loading import load_extended
 
 
 def _ingredients(fitted: Fitted, chunk: Chunk) -> tuple[dict[str, Array], Array, Array]:
     """Return the filter's moments with `scale` applied, each draw's mean, and its skew shift."""
-    moments = fitted.kernels.filtered(chunk.block, fitted.start)
-    mu, scale = (chunk.block.since(name, fitted.start) for name in ("mu", "scale"))
+    moments = fitted.method.filtered(chunk, fitted.start)
+    mu, scale = (chunk.since(name, fitted.start) for name in ("mu", "scale"))
     if (scale != 1).any():
         for name, order in (("power", 1), ("predicted_power", 1), ("predicted_square", 2)):
             moments[name] = moments[name] * scale**order
     power, shift = moments["predicted_power"], np.zeros((1, 1))
-    if chunk.error[1].any():
-        shift = chunk.error[1] * np.where(np.isinf(power), 0.0, power)
-    return moments, mu + np.zeros((1, len(chunk.block))), shift
+    if chunk.error.mean.any():
+        shift = chunk.error.mean * np.where(np.isinf(power), 0.0, power)
+    return moments, mu + np.zeros((1, len(chunk))), shift
 
 
 def _per_draw(fitted: Fitted, cores: int | None) -> dict[str, Array]:
@@ -29,7 +33,9 @@ def _per_draw(fitted: Fitted, cores: int | None) -> dict[str, Array]:
     require_memory(7 * np.prod(shape, dtype=float), "The states", "Use per_draw=False, or thin.")
 
     def states(chunk: Chunk) -> tuple[slice, int, dict[str, Array]]:
-        (moments, mu, shift), (_, mean, sd) = _ingredients(fitted, chunk), chunk.error
+        moments, mu, shift = _ingredients(fitted, chunk)
+        mean = chunk.error.mean
+        sd = chunk.error.sd
         values = {
             "log_precision": -moments["mean"],
             "volatility": sd * moments["power"],
@@ -53,7 +59,9 @@ def pooled_filter(fitted: Fitted, cores: int | None) -> dict[str, Array]:
     density = np.full(fitted.shape, -np.inf)
 
     def add(chunk: Chunk) -> tuple[int, dict[str, Array], Array]:
-        (moments, mu, shift), (_, mean, sd) = _ingredients(fitted, chunk), chunk.error
+        moments, mu, shift = _ingredients(fitted, chunk)
+        mean = chunk.error.mean
+        sd = chunk.error.sd
         ones, top = np.ones(len(sd)), moments["logp"].max(axis=1)
 
         def total(name: str, weights: Array) -> Array:
@@ -83,33 +91,32 @@ def pooled_filter(fitted: Fitted, cores: int | None) -> dict[str, Array]:
     return out | {"log_predictive": np.where(gaps, 0.0, density - np.log(fitted.count))}
 
 
+@documented
 def filter_states(
-    idata: Any,
-    returns: Any = None,
+    idata: Posterior,
+    returns: Data | None = None,
     *,
-    model: Any = None,
+    model: PyMCModel | None = None,
     var_name: str | None = None,
     per_draw: bool = False,
+    realized: Data | None = None,
+    covariates: Data | None = None,
+    scale_covariates: Data | None = None,
+    mean_covariates: Data | None = None,
+    mu: ArrayLike | None = None,
+    scale: ArrayLike | None = None,
+    drift: ArrayLike | None = None,
     cores: int | None = None,
     extend_inferencedata: bool = False,
-    **inputs: Any,
 ) -> xr.Dataset:
     """Estimate the volatility at every step from the data up to it, and up to the step before.
 
     Parameters
     ----------
-    idata, model, var_name, cores
-        As in `smooth`.
-    returns : array_like, optional
-        Other returns to filter with the same draws. If their dates follow the fitted ones, or
-        repeat the last of them, the filter continues from the fit. Otherwise it starts afresh.
     per_draw : bool, default False
         Keep (chain, draw) instead of averaging over the posterior.
     extend_inferencedata : bool, default False
         Also add the result as the group ``filtered``.
-    **inputs
-        For new `returns`: ``realized`` and each kind of covariates that `fit` had; in a model
-        block, whichever of ``mu``, ``scale`` and ``drift`` change over time.
 
     Returns
     -------
@@ -119,8 +126,21 @@ def filter_states(
         ``predicted_mean``, ``predicted_variance`` and ``log_predictive``, which is 0 at a gap.
         A moment that does not exist is inf. Under the gamma filter that is usual at the first
         step or two, when some draws have `phi` near 1; anywhere else it brings a warning.
+
+    References
+    ----------
+    Santos, T. R. A Bayesian GED-Gamma stochastic volatility model for return data: a marginal
+    likelihood approach.
+
+    Examples
+    --------
+    >>> import pymc_gedgamma as gg
+    >>> returns = gg.log_returns(gg.load_exchange_rates()["DEM"])[-500:]
+    >>> idata = gg.fit(returns[:-20], random_seed=1)
+    >>> gg.filter_states(idata, returns[-20:])["volatility"].shape
+    (20,)
     """
-    fitted = load(idata, model, var_name, returns, **inputs)
+    fitted = load_extended(locals())
     out = _per_draw(fitted, cores) if per_draw else pooled_filter(fitted, cores)
     settled = np.cumsum(~np.isnan(fitted.rows), axis=1)[:, fitted.start :] > 10
     if np.isinf(out["predicted_variance"][..., settled]).any():

@@ -1,5 +1,7 @@
 """`fit`'s sampler on a user's own model block."""
 
+from __future__ import annotations
+
 import time
 from typing import Any
 
@@ -10,16 +12,19 @@ from pymc.backends.arviz import coords_and_dims_for_inferencedata, find_constant
 from pymc.initial_point import make_initial_point_expression
 
 from .. import _compat
+from .._arguments import documented
 from .._checks import seed_sequence, stream, warn
+from .._compat import Results
 from .._compiling import announced
 from .._threads import single_blas_thread
+from .._types import PyMCModel, Seed
 from ..inference.mode import find_peaks
 from ..inference.sampling import MAX_DIMENSION, Chains, Settings, metropolis
 from ..ops.batched import batched_function
 from ..results.graphs import observed_array
 from ..results.layout import sample_groups
 from ..results.model_target import ModelTarget
-from .single import refuse_interrupted, take_settings
+from .single import refuse_interrupted
 
 
 def _initial_point(model: Any, rng: np.random.Generator) -> list[np.ndarray]:
@@ -89,16 +94,17 @@ def _results(model: Any, chains: Chains, seconds: float) -> _compat.Results:
     return _compat.make_results(groups)
 
 
+@documented
 def sample(
     draws: int = 1000,
     *,
-    model: Any = None,
+    model: PyMCModel | None = None,
     tune: int | None = None,
     chains: int | None = None,
+    random_seed: Seed = None,
     cores: int | None = None,
-    random_seed: Any = None,
     progressbar: bool = True,
-) -> _compat.Results:
+) -> Results:
     """Sample a PyMC model with the sampler of `fit`, which compiles nothing.
 
     It takes any continuous priors and transforms, deterministics, potentials, other likelihood
@@ -107,24 +113,33 @@ def sample(
 
     Parameters
     ----------
-    draws : int, default 1000
-        Number of draws in each chain.
     model : pymc.Model, optional
         By default the one in context.
-    tune : int, optional
-        About how many points per chain the proposal is learnt from; 500 by default.
-    chains : int, optional
-        Number of chains; 4 by default.
-    cores, random_seed, progressbar
-        As in `fit`.
 
     Returns
     -------
     InferenceData or DataTree
         As from ``pm.sample``.
+
+    References
+    ----------
+    Tierney, L. (1994). Markov chains for exploring posterior distributions. Annals of
+    Statistics 22.
+
+    Examples
+    --------
+    >>> import pymc_gedgamma as gg
+    >>> import pymc as pm
+    >>> returns = gg.log_returns(gg.load_exchange_rates()["DEM"])[-500:]
+    >>> with pm.Model():
+    ...     level = pm.Normal("level", 0, 2)
+    ...     y = gg.GEDGammaSV("y", 0.05 * level, 0.95, 0.03, observed=returns)
+    ...     idata = gg.sample(random_seed=1)
+    >>> idata["posterior"]["level"].shape
+    (4, 1000)
     """
     model, began = pm.modelcontext(model), time.perf_counter()
-    settings = take_settings({"draws": draws, "tune": tune, "chains": chains})
+    settings = Settings.among({"draws": draws, "tune": tune, "chains": chains})
     if not model.free_RVs:
         raise ValueError("The model has no free variable; give a parameter a prior.")
     with announced(progressbar):

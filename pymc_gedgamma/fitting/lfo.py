@@ -1,37 +1,45 @@
 """The adapter through which ``az.lfo_cv`` refits a model."""
 
+from __future__ import annotations
+
 from collections.abc import Callable
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
 from .. import _compat
+from .._arguments import documented
 from .._checks import seed_sequence, stream
+from .._types import Posterior, PyMCModel, Seed
 from ..filtering.pointwise import step_terms
+from ..model.spec import MEASURE
 from ..results.draws import Draws
-from ..results.layout import MEASURE
-from ..results.loading import load
-from ..results.stored import StoredFit, find_model
+from ..results.loading import extend, find_model, load
+from ..results.stored import OwnFit
 from .single import fit
+
+if TYPE_CHECKING:
+    from arviz_stats.loo import SamplingWrapper
 
 # From the data with its future hidden, and a seed, to a new result.
 Refit = Callable[[xr.DataArray, Any], Any]
 
 
-def _refit_stored(stored: StoredFit, kwargs: dict[str, Any]) -> tuple[Refit, dict[str, Any]]:
-    spec, dates = stored.single_spec("az.lfo_cv"), stored.y.get_index(stored.y.dims[0])
+def _refit_stored(stored: OwnFit, kwargs: dict[str, Any]) -> tuple[Refit, dict[str, Any]]:
+    spec = stored.specs[0]
+    dates = stored.index
     inputs = {
         k: pd.DataFrame(x, dates, list(spec.centres[k])) for k, x in stored.covariates.items()
     }
-    if spec.measured:
+    if spec.features.measured:
         inputs[MEASURE] = pd.Series(stored.measure, dates)
 
     def refit(hidden: xr.DataArray, seed: Any) -> Any:
         past = hidden.to_series().loc[: hidden.to_series().last_valid_index()]
         own = {name: x.iloc[: len(past)] for name, x in inputs.items()}
-        return fit(past, random_seed=seed, **own, **spec.options, **kwargs)
+        return fit(past, random_seed=seed, **own, **vars(spec.options), **kwargs)
 
     return refit, {"returns": stored.y, **inputs}
 
@@ -50,35 +58,49 @@ def _refit_model(
     return refit, {"model": model, "var_name": name}
 
 
+@documented
 def lfo_wrapper(
-    idata: Any,
+    idata: Posterior,
     *,
-    model: Any = None,
+    model: PyMCModel | None = None,
     var_name: str | None = None,
-    random_seed: Any = None,
+    random_seed: Seed = None,
     **sample_kwargs: Any,
-) -> Any:
+) -> SamplingWrapper:
     """Return the ``SamplingWrapper`` for leave-future-out cross-validation with ``az.lfo_cv``.
 
     It needs ArviZ 1, and a ``log_likelihood`` group from `compute_log_likelihood`.
 
     Parameters
     ----------
-    idata, model, var_name, random_seed
-        As in `smooth`; the variable must be a single series.
     **sample_kwargs
         For each refit, by `fit` or, with a model, by ``pm.sample``.
 
     Returns
     -------
     arviz.SamplingWrapper
+
+    References
+    ----------
+    Buerkner, P.-C., Gabry, J. and Vehtari, A. (2020). Approximate leave-future-out
+    cross-validation. Journal of Statistical Computation and Simulation 90.
+
+    Examples
+    --------
+    >>> import pymc_gedgamma as gg
+    >>> returns = gg.log_returns(gg.load_exchange_rates()["DEM"])[-500:]
+    >>> import arviz as az
+    >>> idata = gg.fit(returns, log_likelihood=True, random_seed=1)
+    >>> if hasattr(az, "lfo_cv"):
+    ...     wrapper = gg.lfo_wrapper(idata)
+    ...     scores = az.lfo_cv(idata, wrapper, min_observations=490, forecast_horizon=1)
     """
     base, fitted = _compat.sampling_wrapper(), load(idata, model, var_name)
     if fitted.y.ndim > 1:
         raise ValueError("az.lfo_cv takes one series; for several, use backtest.")
     source, root = find_model(idata, Draws.read(idata), model), seed_sequence(random_seed)
     kwargs = {"progressbar": False, **sample_kwargs}
-    if isinstance(source, StoredFit):
+    if isinstance(source, OwnFit):
         refit, whole = _refit_stored(source, kwargs)
     else:
         refit, whole = _refit_model(source, fitted.name, fitted.measure, kwargs)
@@ -98,7 +120,7 @@ def lfo_wrapper(
             return result
 
         def log_likelihood__i(self, excluded: np.ndarray, result: Any) -> xr.DataArray:
-            again = load(result, **whole)
+            again = extend(load(result, whole.get("model"), whole.get("var_name")), whole)
             terms = again.dataset({"terms": step_terms(again, None)}, per_draw=True)["terms"]
             return terms.isel({again.time: excluded})
 

@@ -1,27 +1,34 @@
 """One fit per column, with a folder to resume from."""
 
+from __future__ import annotations
+
 import hashlib
 import json
+from collections.abc import Mapping
 from concurrent.futures import Executor
 from contextlib import suppress
-from dataclasses import asdict
+from dataclasses import asdict, dataclass
 from os import PathLike
 from pathlib import Path
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
-import xarray as xr
 
 from .. import _compat
+from .._arguments import documented, formerly
 from .._checks import seed_sequence, warn
+from .._compat import Results
 from .._files import safe_name, write_atomically
 from .._source import source_hash
+from .._types import Data, Errors, Mean, MethodName, Priors, Sampler, Seed, Zeros
 from ..filtering.pointwise import compute_log_likelihood
-from ..inference.sampling import Settings
-from ..model.problem import Options, Problem
+from ..inference.sampling import Chains, Settings
+from ..model.options import Options
+from ..model.problem import Problem
+from ..results.layout import result_groups
 from .jobs import reason, run_jobs, series_seed
 from .panel import Panel
-from .single import groups_of, sample_problem, take_inputs, take_options
+from .single import sample_problem
 
 _KEY = "gedgamma_fingerprint"
 
@@ -31,6 +38,38 @@ class Fits(dict[Any, _compat.Results]):
 
     failures: dict[Any, str]
     warnings: dict[Any, str]
+
+
+@dataclass
+class Column:
+    """One series' fit. Its ArviZ result is built only when someone asks for it."""
+
+    problem: Problem
+    chains: Chains
+    warnings: list[str]
+    built: Results | None = None
+
+    def result(self, log_likelihood: bool) -> _compat.Results:
+        """Return it as `fit` would."""
+        if self.built is None:
+            self.built = _compat.make_results(
+                result_groups(self.problem, self.chains, self.warnings)
+            )
+            if log_likelihood:
+                compute_log_likelihood(self.built, cores=1, extend_inferencedata=True)
+        return self.built
+
+
+def _resumed(problem: Problem, path: Path, fingerprint: str) -> Column | None:
+    with suppress(OSError, KeyError, ValueError):  # Absent or damaged, so fit again.
+        stored = _compat.read_results(path)
+        posterior = stored["posterior"]
+        if posterior.attrs[_KEY] == fingerprint:
+            values = {str(name): x.to_numpy() for name, x in posterior.data_vars.items()}
+            chains = Chains(posterior.attrs["sampler"], values, {})
+            notes = posterior.attrs["warnings"]
+            return Column(problem, chains, notes.splitlines() if len(notes) else [], stored)
+    return None
 
 
 def _fingerprint(problem: Problem, *choices: Any) -> str:
@@ -44,20 +83,6 @@ def _fingerprint(problem: Problem, *choices: Any) -> str:
     return hashlib.sha256(b"".join(hashlib.sha256(part).digest() for part in parts)).hexdigest()
 
 
-def _stored(path: Path, fingerprint: str) -> _compat.Results | None:
-    with suppress(OSError, KeyError, ValueError):  # Absent or damaged, so fit again.
-        results = _compat.read_results(path)
-        if results["posterior"].attrs[_KEY] == fingerprint:
-            return results
-    return None
-
-
-def _fit_one(
-    problem: Problem, settings: Settings, seed: np.random.SeedSequence, cores: int
-) -> dict[str, xr.Dataset]:
-    return groups_of(problem, sample_problem(problem, settings, seed, cores))
-
-
 def summarise(messages: dict[Any, str], what: str, where: str) -> None:
     """Warn once about many series, with the first few reasons."""
     if messages:
@@ -67,106 +92,129 @@ def summarise(messages: dict[Any, str], what: str, where: str) -> None:
 
 def fit_columns(
     panel: Panel,
-    model: Options,
-    settings: Settings,
-    root: np.random.SeedSequence | None,
-    *,
-    executor: Executor | None,
-    output: str | PathLike[str] | None,
-    cores: int | None,
-    progressbar: bool,
+    arguments: Mapping[str, Any],
+    root: np.random.SeedSequence,
     log_likelihood: bool = False,
     all_or_none: bool = False,
-) -> Fits:
-    """Do the work of `fit_many`. With `all_or_none`, unusable data stop it before any fit."""
-    choices = asdict(settings), root and np.asarray(root.entropy).tolist(), bool(log_likelihood)
-    root, folder = root or seed_sequence(None), None if output is None else Path(output)
-    if folder is not None:
-        folder.mkdir(parents=True, exist_ok=True)
-    done, failures, problems, places = {}, {}, {}, {}
+) -> tuple[dict[Any, Column], dict[Any, str]]:
+    """Fit each series as the arguments of `fit_many` ask; return the fits and the failures.
+
+    With `all_or_none`, unusable data stop it before any fit.
+    """
+    options = Options.among(arguments)
+    settings = Settings.among(arguments)
+    problems = {}
+    failures = {}
     for name in panel.table:
         try:
-            problems[name] = panel.whole(name, model)
+            problems[name] = panel.problem(name, options)
         except ValueError as error:
             failures[name] = reason(error)
+    if all_or_none and failures:
+        return {}, failures
+
+    done = {}
+    files = {}
+    if arguments["output"] is not None:
+        folder = Path(arguments["output"])
+        folder.mkdir(parents=True, exist_ok=True)
+        seed = None if arguments["random_seed"] is None else np.asarray(root.entropy).tolist()
+        for name, problem in problems.items():
+            key = _fingerprint(problem, asdict(settings), seed, bool(log_likelihood))
+            files[name] = (folder / f"{safe_name(name)}-{key[:12]}.nc", key)
+            if column := _resumed(problem, *files[name]):
+                done[name] = column
+
+    for name, outcome in run_jobs(
+        sample_problem,
+        [name for name in problems if name not in done],
+        lambda name: (problems[name], settings, series_seed(root, name)),
+        arguments["executor"],
+        arguments["cores"],
+        arguments["progressbar"],
+    ):
+        if isinstance(outcome, BaseException):
+            failures[name] = reason(outcome)
             continue
-        if folder is not None:
-            key = _fingerprint(problems[name], *choices)
-            places[name] = folder / f"{safe_name(name)}-{key[:12]}.nc", key
-            if (stored := _stored(*places[name])) is not None:
-                done[name] = stored
-    names = [] if all_or_none and failures else [name for name in problems if name not in done]
-
-    def arguments(name: Any) -> tuple[Any, ...]:
-        return problems[name], settings, series_seed(root, name)
-
-    for name, groups in run_jobs(_fit_one, names, arguments, executor, cores, progressbar):
-        if isinstance(groups, BaseException):
-            failures[name] = reason(groups)
-            continue
-        done[name] = _compat.make_results(groups)
-        if log_likelihood:
-            compute_log_likelihood(done[name], cores=1, extend_inferencedata=True)
-        if name in places:
-            path, done[name]["posterior"].attrs[_KEY] = places[name]
-            write_atomically(path, done[name].to_netcdf)
-    fits = Fits({name: done[name] for name in panel.table if name in done})
-    fits.failures = {name: failures[name] for name in panel.table if name in failures}
-    notes = {name: result["posterior"].attrs["warnings"] for name, result in fits.items()}
-    fits.warnings = {name: note for name, note in notes.items() if len(note)}
-    return fits
+        done[name] = Column(problems[name], *outcome)
+        if name in files:
+            path, key = files[name]
+            result = done[name].result(log_likelihood)
+            result["posterior"].attrs[_KEY] = key
+            write_atomically(path, result.to_netcdf)
+    return (
+        {name: done[name] for name in panel.table if name in done},
+        {name: failures[name] for name in panel.table if name in failures},
+    )
 
 
+def warnings_of(columns: dict[Any, Column]) -> dict[Any, str]:
+    """Return what each fit has to say, if anything."""
+    return {name: "\n".join(x.warnings) for name, x in columns.items() if x.warnings}
+
+
+@formerly(frame="returns")
+@documented
 def fit_many(
-    frame: Any,
+    returns: Data,
     *,
+    errors: Errors = "ged",
+    mean: Mean = "constant",
+    skew: bool = False,
+    leverage: bool = False,
+    components: Literal[1, 2] = 1,
+    realized: Data | None = None,
+    covariates: Data | None = None,
+    scale_covariates: Data | None = None,
+    mean_covariates: Data | None = None,
+    priors: Priors = None,
+    method: MethodName = "gamma",
+    zeros: Zeros = "auto",
+    kind: Literal["returns"] | None = None,
     executor: Executor | None = None,
     output: str | PathLike[str] | None = None,
-    covariates: Any = None,
     log_likelihood: bool = False,
-    random_seed: Any = None,
+    draws: int = 1000,
+    tune: int | None = None,
+    chains: int | None = None,
+    sampler: Sampler = "auto",
+    target_accept: float | None = None,
+    random_seed: Seed = None,
     cores: int | None = None,
     progressbar: bool = True,
-    **options: Any,
 ) -> Fits:
     """Fit every column of a table of returns.
 
     Parameters
     ----------
-    frame : DataFrame, dict or array_like
-        A row per date and a column per series. Missing values at either end are cut off.
-    executor : concurrent.futures.Executor, optional
-        Where to run, such as Dask's ``client.get_executor()``. By default, local processes.
-    output : path, optional
-        A folder to which each fit is written as it finishes. A rerun reads back those made from
-        the same data, options and seed by the same release, and leaves all other files alone.
-    covariates, log_likelihood, progressbar, **options
-        As in `fit`, without the arguments that need ``pm.sample``. Covariates are shared by all
-        series, and ``realized`` is a table with the columns of `frame`.
-    random_seed : int or numpy.random.Generator, optional
-        A series' draws depend on this and on its name, and not on the executor.
-    cores : int, optional
-        Number of local processes; all cores by default.
+    returns : DataFrame, dict or array_like
+        A row per date and a column per series. Missing values at either end are cut off. Its
+        earlier name, ``frame``, works too.
 
     Returns
     -------
     dict
         Results of `fit` by column name. Its attribute ``failures`` holds the reason for each
         column that is absent, and ``warnings`` what `fit` would have warned of.
+
+    References
+    ----------
+    Santos, T. R. A Bayesian GED-Gamma stochastic volatility model for return data: a marginal
+    likelihood approach.
+
+    Examples
+    --------
+    >>> import pymc_gedgamma as gg
+    >>> returns = gg.log_returns(gg.load_exchange_rates()[["DEM", "JPY"]])[-500:]
+    >>> list(gg.fit_many(returns, random_seed=1, cores=1))
+    ['DEM', 'JPY']
     """
-    inputs = take_inputs(options) | {"covariates": covariates}
-    (model, settings), panel = take_options(options), Panel.read(frame, "frame", inputs)
-    fits = fit_columns(
-        panel,
-        model,
-        settings,
-        None if random_seed is None else seed_sequence(random_seed),
-        executor=executor,
-        output=output,
-        cores=cores,
-        progressbar=progressbar,
-        log_likelihood=log_likelihood,
-    )
+    arguments = dict(locals())
+    panel = Panel.read(returns, "returns", arguments)
+    columns, failures = fit_columns(panel, arguments, seed_sequence(random_seed), log_likelihood)
+    fits = Fits({name: column.result(log_likelihood) for name, column in columns.items()})
+    fits.failures = failures
+    fits.warnings = warnings_of(columns)
     summarise(fits.failures, "series failed", "the result's .failures")
     summarise(fits.warnings, "fits have warnings", "the result's .warnings")
     return fits

@@ -1,15 +1,28 @@
 """A table of series, as `fit_many`, `fit_portfolio` and `backtest` take it."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
+import xarray as xr
 
 from ..data.alignment import align_measure
-from ..data.containers import as_table, on_clock, time_zone
-from ..model.problem import Options, Problem, aligned_covariates, prepare
-from ..results.layout import MEASURE
+from ..data.calendar import span_of
+from ..data.containers import as_frame, as_table, on_clock, time_zone
+from ..inference.target import Values
+from ..kernels.common import Array
+from ..model.options import Options
+from ..model.problem import Problem, aligned_covariates, prepare
+from ..model.spec import MEASURE, TIME
+from ..results.layout import SERIES
+from ..results.stored import OwnFit
+
+
+def series_label(name: Any) -> int | str:
+    """Return a column's name as netCDF can store it."""
+    return name if isinstance(name, int) else str(name)
 
 
 @dataclass(frozen=True)
@@ -22,7 +35,7 @@ class Panel:
     realized: pd.DataFrame | None
 
     @classmethod
-    def read(cls, frame: Any, name: str, inputs: dict[str, Any]) -> "Panel":
+    def read(cls, frame: Any, name: str, inputs: Mapping[str, Any]) -> "Panel":
         """Put the inputs on the table's dates."""
         table, zone, realized = as_table(frame, name), time_zone(frame), inputs[MEASURE]
         if table.size == 0:
@@ -34,7 +47,9 @@ class Panel:
             realized = as_table(on_clock(realized, MEASURE, zone, table.index), MEASURE)
             if table.shape[1] == realized.shape[1] == 1:
                 realized = realized.set_axis(table.columns, axis=1)
-            for absent in table.columns.difference(realized.columns, sort=False)[:1]:
+            lacking = table.columns.difference(realized.columns, sort=False)
+            if len(lacking):
+                absent = lacking[0]
                 raise ValueError(f"realized needs a column for each series, but lacks {absent!r}.")
         return cls(table, zone, aligned_covariates(inputs, table.index, zone), realized)
 
@@ -46,21 +61,53 @@ class Panel:
             else align_measure(self.realized[name], self.table.index, None)
         )
 
-    def problem(self, name: Any, rows: slice, options: Options) -> Problem:
-        """Prepare some rows of one series."""
-        inputs = {role: x.iloc[rows] for role, x in self.covariates.items()}
-        if (measure := self.measure(name)) is not None:
-            inputs[MEASURE] = measure.iloc[rows]
-        problem = prepare(
-            self.table[name].iloc[rows], inputs.pop("covariates", None), options, **inputs
-        )
-        return replace(
-            problem, labels=problem.labels | ({"time_zone": self.zone} if self.zone else {})
-        )
+    def part(self, names: list[Any], rows: slice) -> "Panel":
+        """Keep some series and rows."""
+        realized = None
+        if self.realized is not None:
+            realized = pd.DataFrame({name: self.measure(name) for name in names}).iloc[rows]
+        covariates = {role: x.iloc[rows] for role, x in self.covariates.items()}
+        return Panel(self.table[names].iloc[rows], self.zone, covariates, realized)
 
-    def whole(self, name: Any, options: Options) -> Problem:
+    @property
+    def inputs(self) -> dict[str, Any]:
+        """The covariates and any measures, by the arguments that take them."""
+        return self.covariates | ({} if self.realized is None else {MEASURE: self.realized})
+
+    @property
+    def returns(self) -> xr.DataArray:
+        """The checked values over (series, time)."""
+        names = pd.Index([series_label(name) for name in self.table])
+        coords = {SERIES: names.to_numpy(), TIME: self.table.index.to_numpy()}
+        return xr.DataArray(as_frame(self.table, "returns").to_numpy().T, coords, (SERIES, TIME))
+
+    def problem(self, name: Any, options: Options) -> Problem:
         """Prepare one series, without the gaps at its ends."""
-        seen = np.flatnonzero(self.table[name].notna())
-        return self.problem(
-            name, slice(seen[0], seen[-1] + 1) if len(seen) else slice(None), options
-        )
+        return self.part([name], span_of(self.table[name])).untrimmed(name, options)
+
+    def untrimmed(self, name: Any, options: Options) -> Problem:
+        """Prepare one series on every row."""
+        part = self.part([name], slice(None))
+        problem = prepare(part.table[name], options, part.inputs)
+        return replace(problem, labels=problem.labels | self.labels)
+
+    @property
+    def labels(self) -> dict[str, str]:
+        """The attributes that results carry."""
+        return {"time_zone": self.zone} if self.zone else {}
+
+    def fitted(
+        self,
+        problems: list[Problem],
+        values: list[Values],
+        sample_coords: dict[str, Array] | None = None,
+    ) -> OwnFit:
+        """Return the record of a fit to each series, on the table's dates."""
+        measure = None
+        if self.realized is not None:
+            measures = [pd.Series(x.measure, x.y.index) for x in problems]
+            measure = np.array([x.reindex(self.table.index) for x in measures])
+        covariates = {role: x.to_numpy() for role, x in self.covariates.items()}
+        specs = [problem.spec for problem in problems]
+        record = OwnFit.from_draws(specs, values, self.returns, covariates, measure, sample_coords)
+        return replace(record, zone=self.zone, attrs=self.labels)

@@ -1,54 +1,33 @@
 """Fitting one series in one line."""
 
+from __future__ import annotations
+
 import inspect
-from dataclasses import fields, replace
+from collections.abc import Mapping
 from functools import partial
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, Literal
 
 import numpy as np
-import xarray as xr
 
 from .. import _compat
-from .._checks import one_of, positive_integer, seed_sequence, warn
+from .._arguments import documented
+from .._checks import seed_sequence, warn
+from .._compat import Results
 from .._threads import single_blas_thread
+from .._types import Data, Errors, Mean, MethodName, Priors, PyMCModel, Sampler, Seed, Zeros
 from ..filtering.pointwise import compute_log_likelihood
 from ..inference.mode import climb, find_peaks
-from ..inference.sampling import SAMPLERS, Chains, Settings, sample
+from ..inference.sampling import Chains, Settings, sample
 from ..inference.target import Values
 from ..model.conflict import persistence_conflict
 from ..model.density import KernelTarget
-from ..model.problem import INPUTS, Options, Problem, prepare
-from ..model.spec import Spec
+from ..model.options import Options
+from ..model.problem import Problem, prepare
 from ..results.draws import Draws
 from ..results.layout import result_groups
 
 if TYPE_CHECKING:
-    import pymc as pm
-
-
-def take_settings(keywords: dict[str, Any]) -> Settings:
-    """Remove the built-in samplers' settings from a dict of keyword arguments."""
-    given = {f.name: keywords.pop(f.name, None) for f in fields(Settings)}
-    settings = Settings(**{name: value for name, value in given.items() if value is not None})
-    for name in ("draws", "tune", "chains"):
-        positive_integer(name, getattr(settings, name))
-    one_of("sampler", settings.sampler, SAMPLERS)
-    if not 0 < settings.target_accept < 1:
-        raise ValueError(f"target_accept must lie between 0 and 1, not {settings.target_accept}.")
-    return settings
-
-
-def take_options(keywords: dict[str, Any]) -> tuple[Options, Settings]:
-    """Split keyword arguments between the model and the built-in samplers."""
-    settings = take_settings(keywords)
-    for name in set(keywords) - {f.name for f in fields(Options)}:
-        raise TypeError(f"Unknown argument {name!r}; pm.sample's own arguments work only in fit.")
-    return Options(**keywords), settings
-
-
-def take_inputs(keywords: dict[str, Any]) -> dict[str, Any]:
-    """Remove the arguments that have a row for each date from a dict of keyword arguments."""
-    return {name: keywords.pop(name, None) for name in INPUTS}
+    pass
 
 
 def sample_problem(
@@ -57,26 +36,22 @@ def sample_problem(
     seed: np.random.SeedSequence,
     cores: int | None,
     progressbar: bool = False,
-) -> Chains:
-    """Sample a problem, and note if its default prior has overruled the data."""
-    chains = sample(problem.target(cores), settings, seed, cores, progressbar)
-    chains.notes += _conflict(problem, chains, cores)
-    return chains
+) -> tuple[Chains, list[str]]:
+    """Sample a problem, and return with the chains all that the user should hear."""
+    chains = sample(KernelTarget(problem, cores), settings, seed, cores, progressbar)
+    return chains, _warnings(problem, chains, cores)
 
 
-def _conflict(problem: Problem, chains: Chains, cores: int | None) -> list[str]:
-    def target_of(spec: Spec) -> KernelTarget:
-        return replace(problem, spec=spec).target(cores)
-
-    return persistence_conflict(problem.spec, chains.values["phi"], problem.y.count(), target_of)
+def _warnings(problem: Problem, chains: Chains, cores: int | None) -> list[str]:
+    conflict = persistence_conflict(problem, chains.values["phi"], cores)
+    return [*problem.warnings, *conflict, *chains.problems()]
 
 
-def groups_of(problem: Problem, chains: Chains) -> dict[str, xr.Dataset]:
-    """Lay out a fit, with whatever the user should hear in the attribute ``warnings``."""
-    notes = problem.labels | {"warnings": "\n".join([*problem.warnings, *chains.problems()])}
-    return result_groups(
-        problem.spec, chains, problem.y, problem.covariates, problem.measure, notes
-    )
+def _checked_problem(arguments: Mapping[str, Any]) -> Problem:
+    problem = prepare(arguments["returns"], Options.among(arguments), arguments)
+    for message in problem.warnings:
+        warn(message)
+    return problem
 
 
 def refuse_interrupted(idata: _compat.Results, draws: int, chains: int | None) -> None:
@@ -94,8 +69,11 @@ def _sample_with_pymc(problem: Problem, keywords: dict[str, Any]) -> _compat.Res
     from ..model.twin import as_model
 
     # Under nutpie, pm.sample would ignore a misspelt option.
-    for name in set(keywords) - {*inspect.signature(pm.sample).parameters, "target_accept", "nuts"}:
-        raise TypeError(f"{name!r} cannot go to pm.sample; check its spelling, or leave it out.")
+    known = {*inspect.signature(pm.sample).parameters, "target_accept", "nuts"}
+    if unknown := sorted(set(keywords) - known):
+        raise TypeError(
+            f"{unknown[0]!r} cannot go to pm.sample; check its spelling, or leave it out."
+        )
     if "step" in keywords:
         raise ValueError(
             "A step method needs its model: use pm.sample inside build_model(returns)."
@@ -106,82 +84,45 @@ def _sample_with_pymc(problem: Problem, keywords: dict[str, Any]) -> _compat.Res
     values = {str(name): x.to_numpy() for name, x in draws.dataset.data_vars.items()}
     diverging = np.asarray(stats.get("diverging", np.zeros(draws.shape, bool)))
     chains = Chains("pymc", values, {"diverging": diverging})
-    chains.notes += _conflict(problem, chains, 1)
-    for name, group in groups_of(problem, chains).items():
+    for name, group in result_groups(problem, chains, _warnings(problem, chains, 1)).items():
         if name != "sample_stats":
             _compat.set_group(idata, name, group)
     return idata
 
 
+@documented
 def fit(
-    returns: Any,
+    returns: Data,
     *,
-    errors: str = "ged",
-    mean: str = "constant",
+    errors: Errors = "ged",
+    mean: Mean = "constant",
     skew: bool = False,
     leverage: bool = False,
-    components: int = 1,
-    realized: Any = None,
-    covariates: Any = None,
-    scale_covariates: Any = None,
-    mean_covariates: Any = None,
-    priors: Any = None,
-    method: str = "gamma",
-    zeros: str = "auto",
-    kind: str | None = None,
+    components: Literal[1, 2] = 1,
+    realized: Data | None = None,
+    covariates: Data | None = None,
+    scale_covariates: Data | None = None,
+    mean_covariates: Data | None = None,
+    priors: Priors = None,
+    method: MethodName = "gamma",
+    zeros: Zeros = "auto",
+    kind: Literal["returns"] | None = None,
     log_likelihood: bool = False,
-    random_seed: Any = None,
+    draws: int = 1000,
+    tune: int | None = None,
+    chains: int | None = None,
+    sampler: Sampler = "auto",
+    target_accept: float | None = None,
+    random_seed: Seed = None,
     cores: int | None = None,
     progressbar: bool = True,
     **sample_kwargs: Any,
-) -> _compat.Results:
+) -> Results:
     """Fit a stochastic volatility model to one series of returns.
 
     Parameters
     ----------
-    returns : array_like
-        A list or a NumPy, pandas, Polars or xarray series, in any unit. NaN is a gap.
-    errors : {"ged", "normal", "laplace", "t"}, default "ged"
-        Law of the errors. ``"t"`` selects the exact method.
-    mean : {"constant", "zero", "ar1"}, default "constant"
-        The returns' location ``mu``; ``"ar1"`` adds ``ar * (y[t-1] - mu)``.
-    skew, leverage : bool, default False
-        Add ``kappa`` and ``rho``.
-    components : {1, 2}, default 1
-        2 adds a fast component of volatility, which forecasts better: ``phi_fast``, which stays
-        below ``phi``, ``sigma_fast``, ``sigma2_fast`` and, with leverage, ``rho_fast``.
-    realized : Series or array_like, optional
-        A measure of each step's volatility in any unit, such as `range_volatility`, matched by
-        date. It may start late and have gaps. Adds ``xi``, ``sigma_u``, ``tau1`` and ``tau2``.
-    covariates : DataFrame or array_like, optional
-        Regressors for ``ln h``, matched by date and centred. Their effect persists, and their
-        coefficients are ``beta``.
-    scale_covariates : DataFrame or array_like, optional
-        The same for the log volatility of their own step alone, as suits weekdays, hours and
-        announcements. Their coefficients are ``beta_scale``.
-    mean_covariates : DataFrame or array_like, optional
-        Regressors for the location, not centred. Their coefficients are ``beta_mean``.
-    priors : dict or "paper", optional
-        The paper's priors and start, or replacements by name: distributions such as
-        ``pm.Beta.dist(20, 1.5)``, or numbers that fix a parameter.
-    method : {"gamma", "exact"}, default "gamma"
-        The gamma filter, which is approximate, or quadrature on a grid.
-    zeros : {"auto", "keep", "gap"}, default "auto"
-        Whether exact zeros are data or gaps. ``"auto"`` makes them gaps, with a warning, if they
-        are over 5% of the series or run for 10 steps.
-    kind : {"returns"}, optional
-        Fit the series even if it looks like prices, as inflation may.
-    log_likelihood : bool, default False
-        Add the group that ``az.loo`` needs; see `compute_log_likelihood`.
-    random_seed : int or numpy.random.Generator, optional
-        The same seed gives the same draws on any number of cores.
-    cores : int, optional
-        Number of threads; all by default.
-    progressbar : bool, default True
-        Show progress.
     **sample_kwargs
-        ``draws`` (1000), ``tune`` (500), ``chains`` (4), ``target_accept``, and ``sampler``:
-        ``"auto"`` is independence Metropolis with NUTS as its fallback, and ``"nuts"`` is NUTS.
         Any other argument, such as ``nuts_sampler``, hands `build_model` to ``pm.sample``.
 
     Returns
@@ -190,21 +131,41 @@ def fit(
         As from ``pm.sample``. The posterior has ``alpha``, ``phi``, ``sigma2``, ``r``, ``level``,
         ``sigma``, ``log_volatility`` and the chosen extras. It carries its model and data, also
         through ``to_netcdf``.
+
+    References
+    ----------
+    Santos, T. R. A Bayesian GED-Gamma stochastic volatility model for return data: a marginal
+    likelihood approach.
+
+    Kitagawa, G. (1987). Non-Gaussian state-space modeling of nonstationary time series. JASA 82.
+
+    Tierney, L. (1994). Markov chains for exploring posterior distributions. Annals of
+    Statistics 22.
+
+    Examples
+    --------
+    >>> import pymc_gedgamma as gg
+    >>> returns = gg.log_returns(gg.load_exchange_rates()["DEM"])[-500:]
+    >>> idata = gg.fit(returns, leverage=True, random_seed=1)
+    >>> idata["posterior"]["rho"].shape
+    (4, 1000)
     """
-    options = Options(errors, mean, skew, leverage, priors, method, zeros, components, kind)
-    inputs = {"scale_covariates": scale_covariates, "mean_covariates": mean_covariates}
-    problem = prepare(returns, covariates, options, realized=realized, **inputs)
-    keywords = dict(sample_kwargs)
-    if extra := dict(keywords.pop("idata_kwargs", None) or {}):
+    arguments = dict(locals())
+    problem = prepare(returns, Options.among(arguments), arguments)
+    settings = Settings.among(arguments)
+    if extra := dict(sample_kwargs.pop("idata_kwargs", None) or {}):
         log_likelihood = extra.pop("log_likelihood", log_likelihood)
-        keywords |= {"idata_kwargs": extra} if extra else {}
-    if set(keywords) <= {f.name for f in fields(Settings)}:
-        settings, root = take_settings(keywords), seed_sequence(random_seed)
-        chains = sample_problem(problem, settings, root, cores, progressbar)
-        idata = _compat.make_results(groups_of(problem, chains))
+    if extra:
+        sample_kwargs["idata_kwargs"] = extra
+    if sample_kwargs:
+        shared = ("draws", "tune", "chains", "target_accept", "random_seed", "cores", "progressbar")
+        sample_kwargs |= {name: arguments[name] for name in shared if arguments[name] is not None}
+        if sampler != "auto":
+            sample_kwargs["sampler"] = sampler
+        idata = _sample_with_pymc(problem, sample_kwargs)
     else:
-        shared = {"random_seed": random_seed, "cores": cores, "progressbar": progressbar}
-        idata = _sample_with_pymc(problem, keywords | shared)
+        found = sample_problem(problem, settings, seed_sequence(random_seed), cores, progressbar)
+        idata = _compat.make_results(result_groups(problem, *found))
     for message in idata["posterior"].attrs["warnings"].splitlines():
         warn(message)
     if log_likelihood:
@@ -212,30 +173,45 @@ def fit(
     return idata
 
 
-def _problem(returns: Any, keywords: dict[str, Any]) -> Problem:
-    inputs = take_inputs(keywords)
-    problem = prepare(returns, options=Options(**keywords), **inputs)
-    for message in problem.warnings:
-        warn(message)
-    return problem
-
-
-def build_model(returns: Any, **options: Any) -> "pm.Model":
+@documented
+def build_model(
+    returns: Data,
+    *,
+    errors: Errors = "ged",
+    mean: Mean = "constant",
+    skew: bool = False,
+    leverage: bool = False,
+    components: Literal[1, 2] = 1,
+    realized: Data | None = None,
+    covariates: Data | None = None,
+    scale_covariates: Data | None = None,
+    mean_covariates: Data | None = None,
+    priors: Priors = None,
+    method: MethodName = "gamma",
+    zeros: Zeros = "auto",
+    kind: Literal["returns"] | None = None,
+) -> PyMCModel:
     """Return the model of `fit` as a PyMC model.
-
-    Parameters
-    ----------
-    returns : array_like
-        As in `fit`.
-    **options
-        The arguments of `fit` from ``errors`` to ``kind``.
 
     Returns
     -------
     pymc.Model
         With the observed variable ``y`` over ``time``; with a measure, over ``part`` too.
+
+    References
+    ----------
+    Santos, T. R. A Bayesian GED-Gamma stochastic volatility model for return data: a marginal
+    likelihood approach.
+
+    Examples
+    --------
+    >>> import pymc_gedgamma as gg
+    >>> returns = gg.log_returns(gg.load_exchange_rates()["DEM"])[-500:]
+    >>> model = gg.build_model(returns, errors="normal")
+    >>> [variable.name for variable in model.free_RVs]
+    ['log_volatility', 'phi', 'sigma', 'mu']
     """
-    problem = _problem(returns, options)
+    problem = _checked_problem(locals())
     from ..model.twin import as_model
 
     return as_model(problem)
@@ -244,10 +220,10 @@ def build_model(returns: Any, **options: Any) -> "pm.Model":
 @single_blas_thread()
 def mode_of(problem: Problem) -> Values:
     """Return the posterior mode as a single draw."""
-    target = problem.target(1)
+    target = KernelTarget(problem)
     starts = list(target.starts())
     # The sampler's search is cheap only in the lanes. Flat priors send it where the grid is vast.
-    if problem.spec.method == "gamma":
+    if target.likelihood.in_lanes:
         starts = [*(peak.point for peak in find_peaks(target)), *starts]
     # Without the Jacobian, the maximum is that of the density over the parameters themselves.
     objective = partial(target.logp_and_gradient, jacobian=False)
@@ -257,21 +233,46 @@ def mode_of(problem: Problem) -> Values:
     return target.values(max(modes, key=lambda z: objective(z)[0])[None])
 
 
-def find_mode(returns: Any, **options: Any) -> dict[str, float]:
+@documented
+def find_mode(
+    returns: Data,
+    *,
+    errors: Errors = "ged",
+    mean: Mean = "constant",
+    skew: bool = False,
+    leverage: bool = False,
+    components: Literal[1, 2] = 1,
+    realized: Data | None = None,
+    covariates: Data | None = None,
+    scale_covariates: Data | None = None,
+    mean_covariates: Data | None = None,
+    priors: Priors = None,
+    method: MethodName = "gamma",
+    zeros: Zeros = "auto",
+    kind: Literal["returns"] | None = None,
+) -> dict[str, float]:
     """Find the highest posterior mode, over the parameters that carry the priors.
-
-    Parameters
-    ----------
-    returns, **options
-        As in `build_model`.
 
     Returns
     -------
     dict of float
         Every parameter on its natural scale, with entries such as ``beta[name]`` for covariates.
         On a short series the mode may lie at a bound, such as ``sigma2`` near 0.
+
+    References
+    ----------
+    Santos, T. R. A Bayesian GED-Gamma stochastic volatility model for return data: a marginal
+    likelihood approach.
+
+    Examples
+    --------
+    >>> import pymc_gedgamma as gg
+    >>> returns = gg.log_returns(gg.load_exchange_rates()["DEM"])[-500:]
+    >>> mode = gg.find_mode(returns)
+    >>> 0.5 < mode["phi"] < 1
+    True
     """
-    problem = _problem(returns, options)
+    problem = _checked_problem(locals())
     values = mode_of(problem)
     vectors = problem.spec.vectors
     point = {name: float(value[0]) for name, value in values.items() if name not in vectors}

@@ -1,19 +1,24 @@
 """Forecasts: simulated paths after the data, and the volatility that they imply."""
 
+from __future__ import annotations
+
 import math
-from typing import Any
 
 import numpy as np
 import pandas as pd
 import xarray as xr
+from numpy.typing import ArrayLike
 
+from .._arguments import documented
 from .._checks import positive_integer, require_memory, seed_sequence, warn
-from ..data.alignment import regular_dates
-from ..filtering.paths import continuations, finite_moments
+from .._types import Data, Posterior, PyMCModel, Seed
+from ..data.calendar import regular_dates
+from ..filtering.paths import continuations
+from ..kernels.chunk import Chunk
 from ..kernels.common import Array
 from ..portfolio.joint import JointPaths
-from ..results.fitted import Chunk, Fitted, deliver
-from ..results.loading import load
+from ..results.fitted import Fitted, deliver
+from ..results.loading import load_extended
 
 _TERM_DRAWS = 600
 
@@ -27,48 +32,54 @@ def over_horizon(fitted: Fitted, variables: dict[str, Array], per_draw: bool = F
     return result if dates is None else result.assign_coords(date=("horizon", dates.to_numpy()))
 
 
+@documented
 def forecast(
-    idata: Any,
+    idata: Posterior,
     horizon: int = 1,
     *,
-    model: Any = None,
+    model: PyMCModel | None = None,
     var_name: str | None = None,
-    returns: Any = None,
-    dates: Any = None,
-    random_seed: Any = None,
+    returns: Data | None = None,
+    dates: ArrayLike | None = None,
+    realized: Data | None = None,
+    covariates: Data | None = None,
+    scale_covariates: Data | None = None,
+    mean_covariates: Data | None = None,
+    mu: ArrayLike | None = None,
+    scale: ArrayLike | None = None,
+    drift: ArrayLike | None = None,
+    random_seed: Seed = None,
     cores: int | None = None,
     extend_inferencedata: bool = False,
-    **inputs: Any,
 ) -> xr.Dataset:
     """Simulate returns and volatility onwards from each draw's last state.
 
     Parameters
     ----------
-    idata, model, var_name, random_seed, cores
-        As in `smooth`.
-    horizon : int, default 1
-        Number of steps ahead.
-    returns : array_like, optional
-        Forecast from the end of these returns instead; see `filter_states`.
-    dates : sequence, optional
-        Dates of the steps, which pick the rows of dated covariates. By default the returns'
-        calendar is continued, if it is regular or the covariates show how.
     extend_inferencedata : bool, default False
         Also add the result as the group ``predictions``.
-    **inputs
-        Future values: each kind of covariates that `fit` had; in a model block, whichever of
-        ``mu``, ``scale`` and ``drift`` change over time, as arrays over (..., horizon) or
-        (chain, draw, ..., horizon). With `returns`, they cover those first, and so does
-        ``realized``.
 
     Returns
     -------
     xarray.Dataset
         ``returns`` and ``volatility`` over (chain, draw, ..., horizon), with the coordinate
         ``date`` where dates are known. A portfolio's paths are joint.
+
+    References
+    ----------
+    Santos, T. R. A Bayesian GED-Gamma stochastic volatility model for return data: a marginal
+    likelihood approach.
+
+    Examples
+    --------
+    >>> import pymc_gedgamma as gg
+    >>> returns = gg.log_returns(gg.load_exchange_rates()["DEM"])[-500:]
+    >>> idata = gg.fit(returns, random_seed=1)
+    >>> gg.forecast(idata, horizon=10)["returns"].shape
+    (4, 1000, 10)
     """
     horizon, root = positive_integer("horizon", horizon), seed_sequence(random_seed)
-    fitted = load(idata, model, var_name, returns, horizon, dates, **inputs)
+    fitted = load_extended(locals(), horizon)
     shape = (2, fitted.count, len(fitted.rows), horizon)
     require_memory(
         np.prod(shape, dtype=float), "The paths", "Shorten the horizon, or thin the draws."
@@ -106,7 +117,7 @@ def term_structure(
 
     def fill(chunk: Chunk) -> None:
         variances = path_variances(*continuations(fitted, chunk, count, chunk.stream(root)))
-        exists = finite_moments(fitted, chunk) == 2
+        exists = fitted.method.finite_moments(chunk) == 2
         out[:, chunk.draws, chunk.series] = np.where(exists, variances, np.inf)
 
     with np.errstate(over="ignore", invalid="ignore"):
@@ -124,18 +135,25 @@ def term_structure(
     )
 
 
+@documented
 def forecast_volatility(
-    idata: Any,
+    idata: Posterior,
     horizon: int = 22,
     *,
-    model: Any = None,
+    model: PyMCModel | None = None,
     var_name: str | None = None,
-    returns: Any = None,
-    dates: Any = None,
+    returns: Data | None = None,
+    dates: ArrayLike | None = None,
     simulations: int = 300_000,
-    random_seed: Any = None,
+    realized: Data | None = None,
+    covariates: Data | None = None,
+    scale_covariates: Data | None = None,
+    mean_covariates: Data | None = None,
+    mu: ArrayLike | None = None,
+    scale: ArrayLike | None = None,
+    drift: ArrayLike | None = None,
+    random_seed: Seed = None,
     cores: int | None = None,
-    **inputs: Any,
 ) -> xr.Dataset:
     """Forecast the standard deviation of each future return, and of their sum.
 
@@ -144,10 +162,6 @@ def forecast_volatility(
 
     Parameters
     ----------
-    idata, model, var_name, returns, dates, random_seed, cores, **inputs
-        As in `forecast`.
-    horizon : int, default 22
-        Number of steps ahead.
     simulations : int, default 300000
         Number of paths, shared among the draws.
 
@@ -157,7 +171,21 @@ def forecast_volatility(
         Over (..., horizon): ``volatility`` of that step, ``total_volatility`` of the return summed
         up to it, and ``infinite_share``, the share of draws under which there is no variance.
         Where that is half or more, both volatilities are inf and a warning says so.
+
+    References
+    ----------
+    Santos, T. R. A Bayesian GED-Gamma stochastic volatility model for return data: a marginal
+    likelihood approach.
+
+    Examples
+    --------
+    >>> import pymc_gedgamma as gg
+    >>> returns = gg.log_returns(gg.load_exchange_rates()["DEM"])[-500:]
+    >>> idata = gg.fit(returns, random_seed=1)
+    >>> curve = gg.forecast_volatility(idata, horizon=5)
+    >>> bool(curve["total_volatility"][4] > 2 * curve["volatility"][0])
+    True
     """
     horizon, root = positive_integer("horizon", horizon), seed_sequence(random_seed)
-    fitted = load(idata, model, var_name, returns, horizon, dates, **inputs).thinned(_TERM_DRAWS)
+    fitted = load_extended(locals(), horizon).thinned(_TERM_DRAWS)
     return term_structure(fitted, simulations, root, cores)

@@ -1,79 +1,14 @@
-"""The long-run standard deviation of the returns, under each method's own law.
-
-Reading it off `level` would inherit the gamma filter's bias, which its own updates make up for:
-``d = s - m`` has a positive mean. So the predicted mean m is followed instead. Once the filter has
-settled, each step's d and error are independent of the state, and n steps later they have moved
-m by
-
-    ((1 - g) phi^n + g phi_fast^n) d + (pull phi^(n-1) + pull_fast phi_fast^(n-1)) eps
-
-``E exp(2 k m)`` is therefore a product over n. With ``a = 1 / vp``, both d and eps follow from
-``1 - exp(-L)``, which is Beta(k, a), so each factor is a small quadrature.
-"""
+"""The long-run standard deviation of the returns."""
 
 import numpy as np
-from numpy.polynomial.hermite_e import hermegauss
-from scipy.special import betaincinv, ndtr
 
-from ..kernels import tails
-from ..kernels.common import ALPHA, KAPPA, PHI, PHI_FAST, RHO, RHO_FAST, SIGMA2, SIGMA2_FAST, Array
-from ..kernels.gamma import states as gamma_states
-from ..results.fitted import Chunk
-
-# Every early lag, then a trapezoid rule for the slow decay. Pairs serve a negative phi.
-_LAGS = 2 * np.unique(np.geomspace(1, 1e6, 100).astype(int)) - 1
-_LAG_WEIGHTS = np.gradient(_LAGS) / 2
+from ..kernels.chunk import Chunk
+from ..kernels.common import ALPHA, PHI, Array
+from ..kernels.methods import Method
 
 
-def _normal_nodes(count: int) -> tuple[Array, Array]:
-    nodes, weights = hermegauss(count)
-    return nodes[:, None], weights[:, None] / weights.sum()
-
-
-def _shocks(chunk: Chunk, vp: Array, v: Array) -> tuple[Array, Array, Array]:
-    """Return d, the error and their weights, over (nodes, draws)."""
-    k, kappa, a = chunk.k, chunk.block.theta[:, KAPPA], 1 / vp
-    scores, weights = _normal_nodes(16)
-    share = np.minimum(betaincinv(k, a, ndtr(scores)), 1 - 1e-16)
-    size = (share * (a + k) * np.exp(-chunk.error[0])) ** k
-    sides = np.array([kappa + 1, kappa - 1])[:, None]
-    # A realised measure adds a normal term to d, with the variance that it removes from v.
-    normals, chances = (
-        x[:, None, None] for x in _normal_nodes(3 if len(chunk.block.measure) else 1)
-    )
-    extra = normals * np.sqrt(np.maximum(1 / (a + k) - v, 0))
-    d, eps = extra - np.log1p(-share) - np.log1p(k * vp), sides * size * np.exp(-k * extra)
-    d, eps, weights = np.broadcast_arrays(d, eps, chances * weights * np.abs(sides) / 2)
-    return d.reshape(-1, len(k)), eps.reshape(-1, len(k)), weights.reshape(-1, len(k))
-
-
-def _gamma_square(chunk: Chunk, level: Array) -> Array:
-    """Return ``E h^(2/r)``."""
-    theta, power, (vp, g, v) = chunk.block.theta, 2 * chunk.k, gamma_states.settled(chunk.block)
-    (d, eps, weights), phi = _shocks(chunk, vp, v), theta[:, [PHI, PHI_FAST]].T
-    pulls = (theta[:, [RHO, RHO_FAST]] * np.sqrt(theta[:, [SIGMA2, SIGMA2_FAST]])).T
-    for lag, count in zip(_LAGS, _LAG_WEIGHTS, strict=True):
-        for decay in (phi ** (lag - 1), phi**lag):
-            move = (
-                np.sum(decay * phi * [1 - g, g], axis=0) * d + np.sum(decay * pulls, axis=0) * eps
-            )
-            level = (
-                level + count * np.log1p(np.sum(weights * np.expm1(power * move), axis=0)) / power
-            )
-    return tails.powers(level[None], vp[None], power)[0]
-
-
-def _exact_square(chunk: Chunk, level: Array) -> Array:
-    """Do the same for the latent process, whose ``ln h`` is taken as normal."""
-    (phi, sigma2, rho), (_, mean, sd) = chunk.block.theta[:, [PHI, SIGMA2, RHO]].T, chunk.error
-    level = level + rho * np.sqrt(sigma2) * mean / (1 - phi)
-    variance = sigma2 * (1 + rho**2 * (sd**2 - 1)) / (1 - phi**2)
-    return np.exp(2 * chunk.k * (level + chunk.k * variance))
-
-
-def long_run_volatility(method: str, chunk: Chunk) -> Array:
+def long_run_volatility(method: Method, chunk: Chunk) -> Array:
     """Return each draw's, with `drift` and the square of `scale` at their means."""
-    block = chunk.block
-    level = (block.theta[:, ALPHA] + block.drift.mean(axis=1)) / (1 - block.theta[:, PHI])
-    square = (_gamma_square if method == "gamma" else _exact_square)(chunk, level)
-    return chunk.error[2] * np.sqrt(square * np.nanmean(block.scale**2, axis=1))
+    level = (chunk.theta[:, ALPHA] + chunk.drift.mean(axis=1)) / (1 - chunk.theta[:, PHI])
+    square = method.long_run_square(chunk, level)
+    return chunk.error.sd * np.sqrt(square * np.nanmean(chunk.scale**2, axis=1))

@@ -1,28 +1,39 @@
 """Value at risk and expected shortfall."""
 
+from __future__ import annotations
+
 import math
 from typing import Any
 
 import numpy as np
 import pandas as pd
 import xarray as xr
+from numpy.typing import ArrayLike
 
+from .._arguments import documented
 from .._checks import positive_integer, probabilities, require_memory, seed_sequence, warn
-from ..filtering.paths import continuations, finite_moments
+from .._types import Data, Levels, LogUnits, Posterior, PyMCModel, Seed, Weights
+from ..filtering.paths import continuations
 from ..filtering.predictive import next_mixtures
+from ..kernels.chunk import Chunk
 from ..kernels.common import Array
 from ..portfolio.book import Book, book_risk, simulated_gains
-from ..results.fitted import Chunk, Fitted
+from ..results.fitted import Fitted
 from ..results.layout import SERIES
-from ..results.loading import load
+from ..results.loading import load_extended
 
 _PATHS, _BOOK_STEPS = 200_000, 12_000_000
 
 
-def check_simulations(simulations: Any, levels: Array) -> int:
+def fewest_simulations(levels: Array) -> int:
+    """Return the number of paths that puts twenty beyond every level."""
+    return math.ceil(20 / levels.min())
+
+
+def check_simulations(simulations: int, levels: Array) -> int:
     """Refuse too few paths to reach a level."""
-    if positive_integer("simulations", simulations) * levels.min() < 20:
-        needed = math.ceil(20 / levels.min())
+    needed = fewest_simulations(levels)
+    if positive_integer("simulations", simulations) < needed:
         raise ValueError(f"level={levels.min():g} needs simulations={needed} or more.")
     return int(simulations)
 
@@ -48,7 +59,7 @@ def summed_paths(
         for first in range(0, shape[2], width):
             part = own[:, first : first + width]
             part[:] = continuations(fitted, chunk, part.shape[1], rng)[0].sum(axis=2)
-        orders[chunk.series, chunk.draws] = finite_moments(fitted, chunk)[:, -1]
+        orders[chunk.series, chunk.draws] = fitted.method.finite_moments(chunk)[:, -1]
 
     fitted.each(fill, cores)
     return totals, orders.min(axis=1)
@@ -73,18 +84,16 @@ def _of_each(
 
 def _of_book(
     fitted: Fitted,
-    weights: Any,
-    log_units: str | None,
+    book: Book,
     levels: Array,
     simulations: int | None,
     random_seed: Any,
     cores: int | None,
 ) -> xr.Dataset:
-    fitted.require_copula()
-    book, size = Book.read(weights, fitted.y[SERIES].to_numpy(), log_units), len(fitted.rows)
+    size = len(fitted.rows)
     if simulations is None:
         affordable = min(_BOOK_STEPS // (size * fitted.horizon), _PATHS)
-        simulations = max(affordable, _PATHS // 10, math.ceil(20 / levels.min()))
+        simulations = max(affordable, _PATHS // 10, fewest_simulations(levels))
     count = check_simulations(simulations, levels)
     require_memory(2.0 * count * size, "The simulations", "Lower simulations.")
     gains, moments = simulated_gains(fitted, book, count, seed_sequence(random_seed), cores)
@@ -102,9 +111,9 @@ def risk_of(
 ) -> xr.Dataset:
     """Do the work of `value_at_risk`."""
     if weights is not None:
-        result = _of_book(fitted, weights, log_units, levels, simulations, random_seed, cores)
-    elif log_units is not None:
-        raise ValueError("log_units goes with weights; pass both, or neither.")
+        fitted.require_copula()
+    if book := Book.read(weights, fitted.y.coords.get(SERIES), log_units):
+        result = _of_book(fitted, book, levels, simulations, random_seed, cores)
     else:
         result = _of_each(fitted, levels, simulations, random_seed, cores)
     if np.isinf(result["expected_shortfall"]).any():
@@ -116,21 +125,28 @@ def risk_of(
     return result.assign_coords(horizon=fitted.horizon)
 
 
+@documented
 def value_at_risk(
-    idata: Any,
-    level: Any = 0.01,
+    idata: Posterior,
+    level: Levels = 0.01,
     horizon: int = 1,
     *,
-    model: Any = None,
+    model: PyMCModel | None = None,
     var_name: str | None = None,
-    weights: Any = None,
-    log_units: str | None = None,
-    returns: Any = None,
-    dates: Any = None,
+    weights: Weights | None = None,
+    log_units: LogUnits | None = None,
+    returns: Data | None = None,
+    dates: ArrayLike | None = None,
     simulations: int | None = None,
-    random_seed: Any = None,
+    realized: Data | None = None,
+    covariates: Data | None = None,
+    scale_covariates: Data | None = None,
+    mean_covariates: Data | None = None,
+    mu: ArrayLike | None = None,
+    scale: ArrayLike | None = None,
+    drift: ArrayLike | None = None,
+    random_seed: Seed = None,
     cores: int | None = None,
-    **inputs: Any,
 ) -> xr.Dataset:
     """Compute value at risk and expected shortfall of the return summed over the horizon.
 
@@ -139,18 +155,6 @@ def value_at_risk(
 
     Parameters
     ----------
-    idata, model, var_name, returns, dates, random_seed, cores, **inputs
-        As in `forecast`.
-    level : float or sequence of float, default 0.01
-        Probability of a worse loss, below 0.5.
-    horizon : int, default 1
-        Number of steps.
-    weights : dict or Series, optional
-        For a result of `fit_portfolio`: holdings by name, as shares or money, short if negative.
-        The book's return is the weighted sum of its series' returns, and is always simulated.
-    log_units : {"percent", "fraction"}, optional
-        With `weights`, say that the series are log returns in these units. Each holding is then
-        revalued exactly, and the figures are in the units of the weights.
     simulations : int, optional
         Number of paths. By default 200,000, or down to 20,000 for a large book.
 
@@ -162,9 +166,23 @@ def value_at_risk(
         the shortfall is inf and a warning says so. With `weights` they are the book's, with the
         Monte Carlo errors ``value_at_risk_error`` and ``expected_shortfall_error``, and each
         series' ``contribution``; these sum to the shortfall.
+
+    References
+    ----------
+    Acerbi, C. and Tasche, D. (2002). On the coherence of expected shortfall. Journal of Banking &
+    Finance 26.
+
+    Examples
+    --------
+    >>> import pymc_gedgamma as gg
+    >>> returns = gg.log_returns(gg.load_exchange_rates()["DEM"])[-500:]
+    >>> idata = gg.fit(returns, random_seed=1)
+    >>> risk = gg.value_at_risk(idata, level=0.025)
+    >>> bool(0 < risk["value_at_risk"] < risk["expected_shortfall"])
+    True
     """
     levels = probabilities("level", level, below=0.5)
     horizon = positive_integer("horizon", horizon)
-    fitted = load(idata, model, var_name, returns, horizon, dates, **inputs)
+    fitted = load_extended(locals(), horizon)
     result = risk_of(fitted, levels, simulations, random_seed, cores, weights, log_units)
     return result if np.ndim(level) else result.squeeze("level")

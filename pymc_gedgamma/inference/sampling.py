@@ -1,15 +1,16 @@
 """Sampling a target: independence Metropolis, NUTS where that fails, and their checks."""
 
 import math
+from collections.abc import Mapping
 from contextlib import suppress
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, fields, replace
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 from tqdm import tqdm
 
-from .._checks import stream
+from .._checks import one_of, positive_integer, stream
 from .._compiling import announced
 from .._threads import core_count, single_blas_thread
 from ..kernels.common import Array
@@ -36,6 +37,21 @@ class Settings:
     sampler: str = "auto"
     target_accept: float = 0.9
 
+    @classmethod
+    def among(cls, arguments: Mapping[str, Any]) -> "Settings":
+        """Pick the settings from a function's arguments, and check them; None is the default."""
+        given = {x.name: arguments.get(x.name) for x in fields(cls)}
+        chosen = {name: value for name, value in given.items() if value is not None}
+        for name in {"draws", "tune", "chains"} & set(chosen):
+            chosen[name] = positive_integer(name, chosen[name])
+        settings = cls(**chosen)
+        one_of("sampler", settings.sampler, SAMPLERS)
+        if not 0 < settings.target_accept < 1:
+            raise ValueError(
+                f"target_accept must lie between 0 and 1, not {settings.target_accept}."
+            )
+        return replace(settings, target_accept=float(settings.target_accept))
+
 
 @dataclass
 class Chains:
@@ -46,6 +62,11 @@ class Chains:
     stats: dict[str, Array]
     doubts: list[str] = field(default_factory=list)  # What only the sampler could notice.
     notes: list[str] = field(default_factory=list)
+
+    @property
+    def pooled(self) -> Values:
+        """The values with chain and draw as one axis."""
+        return {name: x.reshape(-1, *x.shape[2:]) for name, x in self.values.items()}
 
     @cached_property
     def _figures(self) -> tuple[float, float]:

@@ -1,13 +1,16 @@
-"""Many draws that share one series."""
+"""One series under many draws, which is what every kernel for states takes."""
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..parameters import PATHS
+from .._checks import stream
+from .arma import Arma, Lags
 from .common import Array, plain
+from .errors import ErrorLaw
 from .lanes import WIDTH
 
 NO_MEASURE = np.empty(0)
@@ -36,37 +39,123 @@ class Points(NamedTuple):
     log_h: Array
     variance: Array
 
+    @property
+    def days(self) -> int:
+        """The number of days covered, which are too few if the exact grid failed."""
+        return int(self.day[-1]) + 1 if len(self.day) else 0
+
+    @property
+    def draws(self) -> int:
+        """The number of draws covered."""
+        return int(self.draw[-1] - self.draw[0]) + 1
+
 
 @dataclass(frozen=True)
-class Block:
-    """Each path is over (draws, steps), where an axis of length 1 stands for all."""
+class Chunk:
+    """One series under some draws. A path is over (draws, steps); an axis of 1 stands for all."""
 
-    y: Array
+    y: Array  # The data, and then the horizon as gaps.
     measure: Array  # Its logarithm, or `NO_MEASURE`.
     theta: Array
-    mu: Array
+    location: Array  # The returns' location, before any lags.
     scale: Array
     drift: Array
+    arma: Arma | None = None
+    horizon: int = 0
+    draws: slice = field(default_factory=lambda: slice(0, None))  # Its place among a fit's draws,
+    series: int = 0  # and among its series.
 
     def __len__(self) -> int:
         return len(self.theta)
+
+    @property
+    def steps(self) -> int:
+        """The number of steps before the horizon."""
+        return len(self.y) - self.horizon
+
+    @cached_property
+    def error(self) -> ErrorLaw:
+        """Each draw's error law."""
+        return ErrorLaw.of(self.theta)
+
+    @cached_property
+    def _lags(self) -> Lags:
+        assert self.arma is not None
+        return self.arma.filter(self.y - self.location, ~np.isnan(self.y))
+
+    @property
+    def mu(self) -> Array:
+        """The location of each return, given those before it."""
+        return self.location if self.arma is None else self.location + self._lags.predicted
+
+    def valid_paths(self) -> dict[str, Array]:
+        """Tell for each path under which draws it is valid. Of a gap, only the drift is read."""
+        unread = np.isnan(self.y)
+        unread[self.steps :] = False
+        tests = {
+            "mu": np.isfinite(self.location),
+            "scale": (self.scale > 0) & (self.scale < np.inf),
+        }
+        valid = {name: (x if x.all() else x | unread).all(axis=1) for name, x in tests.items()}
+        return valid | {"drift": np.isfinite(self.drift).all(axis=1)}
+
+    def stream(self, root: np.random.SeedSequence) -> np.random.Generator:
+        """Return this chunk's own random numbers."""
+        if self.series == 0:  # It then has the numbers that it would have alone.
+            return stream(root, self.draws.start)
+        return stream(root, self.draws.start, self.series)
 
     def single(self, draw: int) -> tuple[Array, Array, Array]:
         """Return one draw's residuals, drift and parameters."""
         mu, scale, drift = (x[min(draw, len(x) - 1)] for x in (self.mu, self.scale, self.drift))
         return (self.y - mu) / scale, drift + np.zeros(len(self.y)), plain(self.theta[draw])
 
-    def until(self, stop: int) -> "Block":
-        """Keep the steps before `stop`."""
-        paths = {name: getattr(self, name)[:, :stop] for name in PATHS}
-        return replace(self, y=self.y[:stop], measure=self.measure[:stop], **paths)
+    def some(self, rows: Array) -> "Chunk":
+        """Keep some of the draws."""
+        location, scale, drift = (
+            x if len(x) == 1 else x[rows] for x in (self.mu, self.scale, self.drift)
+        )
+        return replace(
+            self, theta=self.theta[rows], location=location, scale=scale, drift=drift, arma=None
+        )
 
-    def tail(self, start: int) -> "Block":
-        """Keep the steps from `start` on, in arrays of their own."""
-        paths = {name: self.since(name, start).T.copy() for name in PATHS}
-        return replace(self, y=self.y[start:].copy(), measure=self.measure[start:].copy(), **paths)
+    def _cut(self, steps: slice) -> "Chunk":
+        location, scale, drift = (
+            (x if x.shape[1] == 1 else x[:, steps]).copy()
+            for x in (self.mu, self.scale, self.drift)
+        )
+        y = self.y[steps].copy()
+        measure = self.measure[steps].copy()
+        return replace(
+            self, y=y, measure=measure, location=location, scale=scale, drift=drift, arma=None
+        )
+
+    def until(self, stop: int) -> "Chunk":
+        """Keep the steps before `stop`."""
+        return replace(self._cut(slice(stop)), horizon=max(stop - self.steps, 0))
+
+    def tail(self, start: int) -> "Chunk":
+        """Keep the steps from `start` on, in arrays that do not hold on to the rest."""
+        return self._cut(slice(start, None))
 
     def since(self, name: str, start: int) -> Array:
         """Return a path from a step on, over (steps, draws); either may have length 1."""
         path = getattr(self, name)
         return (path if path.shape[1] == 1 else path[:, start:]).T
+
+    def ahead(self, name: str, origin: int, horizon: int) -> Array:
+        """Return a path for some steps from an origin, over (draws, horizon)."""
+        return self.since(name, origin)[:horizon].T + np.zeros((len(self), horizon))
+
+    def to_returns(self, origin: int, e: Array) -> Array:
+        """Turn residuals from an origin on, over (draws, paths, horizon), into returns."""
+        horizon = e.shape[2]
+        deviations = self.ahead("scale", origin, horizon)[:, None] * e
+        if self.arma is not None:
+            deviations = self.arma.extend(self._lags, origin, deviations)
+        return self.ahead("location", origin, horizon)[:, None] + deviations
+
+    def to_volatility(self, origin: int, log_h: Array) -> Array:
+        """Do the same for ``ln h``."""
+        unit = self.ahead("scale", origin, log_h.shape[2]) * self.error.sd[:, None]
+        return unit[:, None] * np.exp(self.error.k[:, None, None] * log_h)

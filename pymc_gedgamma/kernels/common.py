@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from .._source import source_hash
-from ..parameters import NAMES, NEUTRAL, PARAMETERS
+from ..parameters import NAMES, NEUTRAL, PARAMETERS, condition
 
 Array = NDArray[Any]
 Function = TypeVar("Function", bound=Callable[..., Any])
@@ -87,19 +87,38 @@ def pack(values: dict[str, Any]) -> Array:
     return theta
 
 
-def valid_rows(theta: Array) -> Array:
-    """Tell which parameter vectors lie in the model's domain."""
-    inside = ((theta > LOWEST) & (theta < HIGHEST)) | (theta == NEUTRALS)
-    return inside.all(axis=-1) & ((theta[..., A0] == 0.0) | (theta[..., B0] > 0.0))
+def inside_domain(theta: Any) -> Any:
+    """Tell which entries of some parameter vectors are valid; takes tensors too."""
+    neutral = (theta >= NEUTRALS) & (theta <= NEUTRALS)
+    # A start needs both of its parameters.
+    needed = (theta[..., A0, None] > 0.0) & (np.arange(SIZE) == B0)
+    return ((theta > LOWEST) & (theta < HIGHEST)) | (neutral & ~needed)
+
+
+def require_domain(theta: Array, cure: str) -> None:
+    """Refuse parameter vectors outside the model's domain, by the first value that is wrong."""
+    valid = inside_domain(theta)
+    if not valid.all():
+        place = tuple(np.argwhere(~valid)[0])
+        name = NAMES[place[-1]]
+        raise ValueError(
+            f"{name} is {theta[place]:g}, and the model needs {condition(name)}. {cure}"
+        )
+
+
+@helper
+def first_outside(theta: Array) -> int:
+    """Return the place of the first entry that is not `inside_domain`, or -1; for kernels."""
+    for j in range(SIZE):
+        if not (LOWEST[j] < theta[j] < HIGHEST[j] or theta[j] == NEUTRALS[j]):
+            return j
+    return B0 if theta[A0] > 0.0 and theta[B0] == 0.0 else -1
 
 
 @helper
 def in_domain(theta: Array) -> bool:
-    """Do as `valid_rows` for one vector, inside a kernel."""
-    for j in range(SIZE):
-        if not (LOWEST[j] < theta[j] < HIGHEST[j] or theta[j] == NEUTRALS[j]):
-            return False
-    return theta[A0] == 0.0 or theta[B0] > 0.0
+    """Tell whether a parameter vector is valid."""
+    return first_outside(theta) < 0
 
 
 @helper

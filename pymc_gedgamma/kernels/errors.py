@@ -5,7 +5,7 @@ With ``z = |eps| / (1 + kappa sign(eps))`` the density is ``C exp(-psi z^r)`` fo
 """
 
 import math
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.special import gammaln
@@ -14,12 +14,22 @@ from . import lanes
 from .common import KAPPA, MISMATCH, NU, Array, R, allocator, helper, kernel
 from .special import digamma, log_gamma_ratio
 
+TWO_TAILS = "nu and r both set the tails; leave r at 2 for Student-t errors."
+
+
+def has_student_errors(nu: Any) -> Any:
+    """Tell Student-t errors from the GED, for a float, an array or a tensor."""
+    return nu < math.inf
+
+
+is_student = helper(has_student_errors)
+
 
 @kernel
 def constants(theta: Array) -> tuple[float, float, float, float]:
     """Return ``ln C`` and ``ln psi``, then their slopes in r (GED) or nu (Student-t)."""
     r, nu = theta[R], theta[NU]
-    if nu < math.inf:
+    if is_student(nu):
         ratio, by_v, _ = log_gamma_ratio(2.0 / nu, 0.5)
         log_c = ratio - 0.5 * (math.log(2.0 * math.pi) + math.log1p(-2.0 / nu))
         c_slope = -2.0 * by_v / nu**2 - 1.0 / (nu * (nu - 2.0))
@@ -71,19 +81,47 @@ def size_slope_in_kappa(e: float, kappa: float) -> float:
 def draw(theta: Array, log_psi: float, rng: np.random.Generator) -> tuple[float, float]:
     """Draw an error, and return it with its ``psi z^r``."""
     load = rng.standard_gamma(1.0 / theta[R])
-    if theta[NU] < math.inf:
+    if is_student(theta[NU]):
         load /= rng.standard_gamma(0.5 * theta[NU])
     z = math.exp((math.log(load) - log_psi) / theta[R])
     kappa = theta[KAPPA]
     return z * (kappa + 1.0 if 2.0 * rng.random() < 1.0 + kappa else kappa - 1.0), load
 
 
-def describe(theta: Array) -> tuple[Array, Array, Array]:
-    """Return ``ln psi``, the mean and the standard deviation of the error for each row."""
-    k, kappa, student = 1 / theta[:, R], theta[:, KAPPA], np.isfinite(theta[:, NU])
-    nu = np.where(student, theta[:, NU], 3.0)
-    log_psi = np.where(student, -np.log(nu - 2), (gammaln(3 * k) - gammaln(k)) / (2 * k))
-    log_mean_size = gammaln(2 * k) - gammaln(k) - k * log_psi
-    log_mean_size += np.where(student, gammaln(nu / 2 - 0.5) - gammaln(nu / 2), 0.0)
-    mean = 2 * kappa * np.exp(log_mean_size)
-    return log_psi, mean, np.sqrt(1 + 3 * kappa**2 - mean**2)
+class ErrorLaw(NamedTuple):
+    """The error of each draw."""
+
+    k: Array  # 1 / r.
+    kappa: Array
+    log_psi: Array
+    mean: Array
+    sd: Array
+    mixing: Array  # The variance of Student-t's mixing variable, which is 0 for the GED.
+
+    @classmethod
+    def of(cls, theta: Array) -> "ErrorLaw":
+        """Read parameter vectors, one a row."""
+        k = 1 / theta[:, R]
+        kappa = theta[:, KAPPA]
+        student = has_student_errors(theta[:, NU])
+        nu = np.where(student, theta[:, NU], 3.0)
+        log_psi = np.where(student, -np.log(nu - 2), (gammaln(3 * k) - gammaln(k)) / (2 * k))
+        log_mean_size = gammaln(2 * k) - gammaln(k) - k * log_psi
+        log_mean_size += np.where(student, gammaln(nu / 2 - 0.5) - gammaln(nu / 2), 0.0)
+        mean = 2 * kappa * np.exp(log_mean_size)
+        return cls(k, kappa, log_psi, mean, np.sqrt(1 + 3 * kappa**2 - mean**2), 2 / theta[:, NU])
+
+    @property
+    def unit(self) -> Array:
+        """The z at which the variable u of `tails` is 1."""
+        return np.exp(-self.k * self.log_psi) * np.where(self.mixing > 0, self.mixing, 1) ** self.k
+
+    def penalty(self, draw: int, u: Array) -> Array:
+        """Return ``ln C`` less one draw's log density, from the u of `tails`."""
+        mixing = self.mixing[draw]
+        return (1 / mixing + 0.5) * np.log1p(mixing * u) if mixing else u
+
+    def has_exponential_moment(self, rate: Array) -> Array:
+        """Tell whether ``E exp(rate * z)`` is finite."""
+        laplace = (self.k == 1) & (rate < np.exp(self.log_psi))
+        return (self.mixing == 0) & ((self.k < 1) | laplace)

@@ -1,30 +1,121 @@
-"""The two likelihoods by name. Their modules offer the same functions."""
+"""The likelihoods behind one typed interface, and which models each covers."""
 
-from collections.abc import Callable
-from types import ModuleType
-from typing import Any, NamedTuple
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from typing import NamedTuple
 
+from numpy.random import Generator
+
+from .chunk import Chunk, Points
+from .common import Array
 from .exact import adjoint as exact_adjoint
-from .exact import forward as exact
+from .exact import forward as exact_forward
+from .exact import moments as exact_moments
+from .exact import process
 from .exact import states as exact_states
-from .gamma import adjoint as gamma_adjoint
-from .gamma import forward as gamma
-from .gamma import states as gamma_states
+from .exact import steering as exact_steering
+from .gamma import adjoint, draws, forward, moments, states, steering
+
+Moments = dict[str, Array]
 
 
-class Filter(NamedTuple):
-    """A likelihood's forward pass and its adjoint."""
+class Features(NamedTuple):
+    """The parts of a model that not every method covers."""
 
-    log_densities: Callable[..., Any]
-    gradient: Callable[..., Any]
+    fast: bool = False
+    measured: bool = False
+    student: bool = False
+    given_start: bool = False
 
 
-FILTERS = {
-    "gamma": Filter(gamma.log_densities, gamma_adjoint.gradient),
-    "exact": Filter(exact.log_densities, exact_adjoint.gradient),
-}
-STATES: dict[str, ModuleType] = {"gamma": gamma_states, "exact": exact_states}
-ONE_COMPONENT = (
-    'method="exact", which Student-t errors and check_approximation need, covers one component '
-    'and no realised measure. Use method="gamma", or leave out the fast component and the measure.'
+@dataclass(frozen=True, kw_only=True)
+class Likelihood:
+    """All that a sampler needs."""
+
+    name: str
+    log_likelihoods: Callable[[Chunk], Array]
+    in_lanes: bool  # Whether draws run side by side, so that many values are cheap.
+    level_bias: float  # How far a step lifts the state, as a share of sigma2.
+    refusals: dict[str, str]  # The message for each of the `Features` that it lacks.
+
+    def refusal(self, features: Features) -> str | None:
+        """Return why a model is beyond this likelihood, if it is."""
+        return next((x for name, x in self.refusals.items() if getattr(features, name)), None)
+
+    def check(self, features: Features) -> None:
+        """Refuse a model that is beyond this likelihood."""
+        if message := self.refusal(features):
+            raise ValueError(message)
+
+
+@dataclass(frozen=True, kw_only=True)
+class Method(Likelihood):
+    """A likelihood that also has a gradient, states and forecasts."""
+
+    is_approximate: bool
+    log_densities: Callable[[Array, Array, Array, bool], tuple[Array, Array]]
+    gradient: Callable[[Array, Array, Array, Array, Array], tuple[Array, Array, Array]]
+    simulate: Callable[[Array, Array, Generator], Array]
+    terms: Callable[[Chunk, int], Array]
+    filtered: Callable[[Chunk, int], Moments]
+    smoothed: Callable[[Chunk], Moments]
+    paths: Callable[[Chunk, Generator], Array]
+    predictions: Callable[[Chunk, int], Iterator[Points]]
+    continuations: Callable[[Chunk, range, int, int, Generator], Iterator[tuple[Array, Array]]]
+    steer: Callable[[Chunk, Array, Generator], Array]
+    finite_moments: Callable[[Chunk], Array]
+    finite_moments_from: Callable[[Chunk, int], Array]
+    long_run_square: Callable[[Chunk, Array], Array]
+
+
+GAMMA = Method(
+    name="gamma",
+    in_lanes=True,
+    level_bias=0.5,
+    refusals={"student": 'nu (Student-t errors) needs method="exact".'},
+    is_approximate=True,
+    log_likelihoods=states.log_likelihoods,
+    log_densities=forward.log_densities,
+    gradient=adjoint.gradient,
+    simulate=draws.simulate,
+    terms=states.terms,
+    filtered=states.filtered,
+    smoothed=states.smoothed,
+    paths=states.paths,
+    predictions=states.predictions,
+    continuations=states.continuations,
+    steer=steering.steer,
+    finite_moments=moments.finite_moments,
+    finite_moments_from=moments.finite_moments_from,
+    long_run_square=moments.long_run_square,
 )
+_ONE_COMPONENT = (
+    'method="exact", which Student-t errors need, covers one component and no realised measure. '
+    'Use method="gamma", or leave out the fast component and the measure.'
+)
+EXACT = Method(
+    name="exact",
+    in_lanes=False,
+    level_bias=0.0,
+    refusals={
+        "fast": _ONE_COMPONENT,
+        "measured": _ONE_COMPONENT,
+        "given_start": 'method="exact" starts from the stationary law; leave out a0 and b0.',
+    },
+    is_approximate=False,
+    log_likelihoods=exact_states.log_likelihoods,
+    log_densities=exact_forward.log_densities,
+    gradient=exact_adjoint.gradient,
+    simulate=process.simulate,
+    terms=exact_states.terms,
+    filtered=exact_states.filtered,
+    smoothed=exact_states.smoothed,
+    paths=exact_states.paths,
+    predictions=exact_states.predictions,
+    continuations=exact_states.continuations,
+    steer=exact_steering.steer,
+    finite_moments=exact_moments.finite_moments,
+    finite_moments_from=exact_moments.finite_moments_from,
+    long_run_square=exact_moments.long_run_square,
+)
+METHODS = {method.name: method for method in (GAMMA, EXACT)}

@@ -1,6 +1,5 @@
 """Noticing when the default prior on `phi`, which expects persistence, has overruled the data."""
 
-from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
@@ -8,21 +7,23 @@ import numpy as np
 from .._threads import single_blas_thread
 from ..inference.metropolis import Metropolis
 from ..inference.mode import find_peaks
-from ..inference.target import Target
 from ..kernels.common import Array
 from ..parameters import PARAMETERS
+from .density import KernelTarget
 from .priors import Prior
-from .spec import Spec
+from .problem import Problem
 
 _CLEARLY_PERSISTENT, _MIN_SHIFT = 0.8, 0.1
 
 
 @single_blas_thread()
-def evidence_against(spec: Spec, target_of: Callable[[Spec], Target]) -> tuple[float, float]:
+def evidence_against(problem: Problem, cores: int | None) -> tuple[float, float]:
     """Return the Bayes factor of a flat prior on `phi` over the default, and phi's median there."""
+    spec = problem.spec
     default, flat = spec.priors["phi"], Prior("Uniform", [-1.0, 1.0])
     assert isinstance(default, Prior)
-    target = target_of(replace(spec, priors=spec.priors | {"phi": flat}))
+    unbiased = replace(spec, priors=spec.priors | {"phi": flat})
+    target = KernelTarget(replace(problem, spec=unbiased), cores)
     # The seed is fixed, so that the verdict belongs to the data.
     sampler = Metropolis(target, find_peaks(target), np.random.default_rng(0))
     with np.errstate(all="ignore"):
@@ -33,20 +34,19 @@ def evidence_against(spec: Spec, target_of: Callable[[Spec], Target]) -> tuple[f
     return 1 / (weights @ ratio), phi[order][np.searchsorted(np.cumsum(weights[order]), 0.5)]
 
 
-def persistence_conflict(
-    spec: Spec, phi: Array, count: int, target_of: Callable[[Spec], Target]
-) -> list[str]:
+def persistence_conflict(problem: Problem, phi: Array, cores: int | None) -> list[str]:
     """Return a warning if a flat prior fits better, and puts `phi` well below its draws."""
+    spec = problem.spec
     low = np.quantile(phi, 0.025)
     default = spec.priors["phi"] == Prior(*PARAMETERS["phi"].prior)  # type: ignore[misc]
     if not default or "phi_fast" in spec.priors or low > _CLEARLY_PERSISTENT:
         return []
     try:
-        odds, median = evidence_against(spec, target_of)
+        odds, median = evidence_against(problem, cores)
     except np.linalg.LinAlgError:
         return []
     # In a year or two of ordinary returns, a few large moves often favour a low phi by chance.
-    if odds < 1.5 * max(1000 / count, 1) ** 2.5 or median > np.median(phi) - _MIN_SHIFT:
+    if odds < 1.5 * max(1000 / problem.y.count(), 1) ** 2.5 or median > np.median(phi) - _MIN_SHIFT:
         return []
     return [
         f"The default prior on phi expects persistent volatility, and these returns disagree: phi "

@@ -7,52 +7,61 @@ from typing import Any
 import numpy as np
 
 from .._threads import ordered_map
+from ..data.calendar import span_of
 from ..inference.target import Target, Values
-from ..kernels.chunk import NO_MEASURE, Block
-from ..kernels.common import SIGMA2, Array, pack, plain
-from ..kernels.methods import FILTERS, STATES
+from ..kernels.chunk import NO_MEASURE, Chunk
+from ..kernels.common import Array, plain
+from ..kernels.methods import METHODS, Likelihood, Method
 from ..parameters import LEVELS, PATHS, parameters_of
+from .inputs import chunk_of
 from .priors import Prior
-from .spec import ROLES, Covariates, Spec, paths_of, typical_size, with_lag
+from .problem import Problem
+from .spec import ROLES, typical_size
 
+_IMPLIED = ("level", "log_volatility", "sigma", "sigma_fast")  # No kernel reads these.
 _STEP = 1e-30  # Of complex-step derivatives, which are exact to rounding.
 
 
-def log_likelihoods(
-    method: str, block_of: Callable[[Array], Block], theta: Array, steps: int, cores: int | None
+def summed_likelihoods(
+    likelihood: Likelihood,
+    chunk_at: Callable[[Array], Chunk],
+    sigma2: Array,
+    steps: int,
+    cores: int | None,
 ) -> Array:
-    """Return the log likelihood of each row of `theta`, where `block_of` takes row numbers."""
+    """Return the log likelihood of each draw, where `chunk_at` takes the numbers of draws."""
     # A vector is quick only once all its draws have settled, which happens sooner with more noise.
-    order, out = np.argsort(theta[:, SIGMA2]), np.empty(len(theta))
-    size = 8 if method == "exact" else int(np.clip(400_000 // steps // 8 * 8, 8, 104))
+    order = np.argsort(sigma2)
+    size = int(np.clip(400_000 // steps // 8 * 8, 8, 104)) if likelihood.in_lanes else 8
     parts = [order[first : first + size] for first in range(0, len(order), size)]
     results = ordered_map(
-        lambda rows: STATES[method].log_likelihoods(block_of(rows)),
+        lambda rows: likelihood.log_likelihoods(chunk_at(rows)),
         parts,
         cores if len(parts) > 2 else 1,
     )
+    out = np.empty(len(order))
     out[order] = np.concatenate(list(results))
     return out
 
 
 class KernelTarget(Target):
-    """The posterior of a `Spec`."""
+    """The posterior of a problem, under its own method or another `likelihood`."""
 
     def __init__(
-        self,
-        spec: Spec,
-        y: Array,
-        covariates: Covariates,
-        measure: Array | None = None,
-        cores: int | None = 1,
+        self, problem: Problem, cores: int | None = 1, likelihood: Likelihood | None = None
     ) -> None:
-        seen = np.flatnonzero(~np.isnan(y))
-        # Outer gaps change nothing, unless the state moves during them.
-        used = slice(0 if spec.start or spec.centres else seen[0], seen[-1] + 1)
-        self.spec, self.y, self.cores = spec, plain(y[used]), cores
-        self.centred = {role: x[used] for role, x in spec.centred(covariates).items()}
-        self.measure = NO_MEASURE if measure is None else np.log(measure[used])
-        self.count, self.size = len(seen), typical_size(y)
+        self.spec = spec = problem.spec
+        self.cores = cores
+        self.likelihood = likelihood or METHODS[spec.method]
+        y = problem.y.to_numpy()
+        used = span_of(y)
+        if spec.start or spec.centres:  # The state then moves during the first gaps.
+            used = slice(0, used.stop)
+        self.y = plain(y[used])
+        self.centred = {role: x[used] for role, x in spec.centred(problem.covariates).items()}
+        self.measure = NO_MEASURE if problem.measure is None else np.log(problem.measure[used])
+        self.count = int(problem.y.count())
+        self.size = typical_size(y)
         self.free = {name: x for name, x in spec.priors.items() if isinstance(x, Prior)}
         self.bounds = {name: spec.bounds(name) for name in self.free}
         self.log_mass = sum(self._summed(name, spec.log_mass(name)) for name in self.free)
@@ -149,7 +158,7 @@ class KernelTarget(Target):
         noise, to_volatility = per_unit["sigma2"], per_unit["log_volatility"]
         information = (1 - phi) ** 2 * self.count + (0 if self.spec.start else 1 - phi**2)
         variance = noise / (r**2 * information) + 1 / (r * self.count)
-        bias = noise / (2 * r * (1 - phi)) if self.spec.method == "gamma" else 0.0
+        bias = self.likelihood.level_bias * noise / (r * (1 - phi))
         prior = self.free[str(self.level)]
         if prior.family == "Normal":
             prior_variance = (prior.args[1] * prior.scale * to_volatility) ** 2
@@ -181,37 +190,39 @@ class KernelTarget(Target):
                 values[name] = np.full(shape, value)
         return values, total
 
-    def _paths(self, values: Values) -> Values:
-        paths = paths_of(values, self.centred)
-        if "ar" in values:
-            paths["mu"] = with_lag(paths["mu"], values["ar"], self.y)
-        return {name: np.atleast_2d(path) for name, path in paths.items()}
+    def _chunk(self, values: Values) -> Chunk:
+        return chunk_of(self.spec, values, self.y, self.measure, self.centred)
 
     @np.errstate(all="ignore")
     def logp(self, z: Array) -> Array:  # noqa: D102
         values, total = self._constrain(z)
-        theta, moving = pack(values | self.spec.start), {"mu", "ar", *self.spec.vectors} & {*values}
+        read = {name: x for name, x in values.items() if name not in _IMPLIED}
 
-        def block_of(rows: Array) -> Block:
-            paths = self._paths({name: values[name][rows] for name in moving})
-            return Block(self.y, self.measure, theta[rows], **paths)
+        def chunk_at(rows: Array) -> Chunk:
+            return self._chunk({name: x[rows] for name, x in read.items()})
 
-        total += log_likelihoods(self.spec.method, block_of, theta, len(self.y), self.cores)
+        steps = len(self.y)
+        total += summed_likelihoods(self.likelihood, chunk_at, values["sigma2"], steps, self.cores)
         return np.where(np.isfinite(total), total, -np.inf)
 
     @np.errstate(all="ignore")
     def logp_and_gradient(self, z: Array, jacobian: bool = True) -> tuple[float, Array]:  # noqa: D102
+        if not isinstance(self.likelihood, Method):
+            return super().logp_and_gradient(z)
         # Row i moves coordinate i by an imaginary step, which carries the chain rule along.
         moved, total = self._constrain(z + 1j * _STEP * np.eye(len(z)), jacobian)
-        paths, steps, seen = self._paths(moved), len(self.y), ~np.isnan(self.y)
+        chunk = self._chunk(moved)
+        paths = {name: getattr(chunk, name) for name in PATHS}
+        steps = len(self.y)
+        seen = ~np.isnan(self.y)
         mu, scale, drift = (paths[name][0].real + np.zeros(steps) for name in PATHS)
         e, measured = (self.y - mu) / scale, len(self.measure) > 0
         observed = np.concatenate([e, self.measure - np.log(scale)]) if measured else e
-        theta, kernels = pack(moved | self.spec.start), FILTERS[self.spec.method]
+        theta = chunk.theta
         inputs = observed[None], drift[None], plain(theta[:1].real)
-        terms, tape = kernels.log_densities(*inputs, True)
+        terms, tape = self.likelihood.log_densities(*inputs, True)
         by_e, by_drift, by_theta = (
-            x[0] for x in kernels.gradient(*inputs, tape, np.ones_like(terms))
+            x[0] for x in self.likelihood.gradient(*inputs, tape, np.ones_like(terms))
         )
         logp = total[0].real + terms.sum() - (np.nansum(self.measure[seen]) if measured else 0.0)
         slopes = {"mu": -by_e[:steps] / scale, "drift": by_drift}

@@ -2,15 +2,21 @@
 
 import json
 import math
-from dataclasses import asdict, dataclass, field
+from dataclasses import asdict, dataclass
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from ..kernels.methods import Features
 from ..parameters import NOISES, PARAMETERS
+from .options import Options
 from .priors import Prior
 
 FORMAT_VERSION = 2
+VARIABLE = "y"
+MEASURE = "realized"
+TIME = "time"
 VERSION_KEY, SPEC_KEY = "gedgamma_format_version", "gedgamma_model"
 ORDER = ("alpha", "phi", "sigma2", "r", "level", "sigma", "log_volatility")
 _OPTIONS_SINCE_2 = {"components": 1, "kind": None}
@@ -41,31 +47,43 @@ class Spec:
     start: dict[str, float]  # a0 and b0, or empty for the stationary start.
     centres: dict[str, dict[str, float]]  # By role, what is subtracted from each covariate.
     stale: float | None  # The tied value that counts as a gap.
-    options: dict[str, Any] = field(default_factory=dict)  # What a refit on other data needs.
+    options: Options  # What a refit on other data needs.
 
     @property
-    def measured(self) -> bool:
-        """Whether the model has a realised measure."""
-        return "xi" in self.priors
+    def features(self) -> Features:
+        """What the model asks of a method."""
+        return self.options.features._replace(
+            measured="xi" in self.priors, given_start=bool(self.start)
+        )
 
     @property
-    def vectors(self) -> dict[str, list[str]]:
-        """The covariates that each vector of coefficients multiplies."""
-        return {ROLES[role].coefficient: list(own) for role, own in self.centres.items()}
+    def dims(self) -> dict[str, list[str]]:
+        """The dimension of each parameter that is a vector."""
+        return {ROLES[role].coefficient: [ROLES[role].dim] for role in self.centres}
 
-    def own_bounds(self, name: str) -> tuple[float, float]:
+    @property
+    def coords(self) -> dict[str, list[Any]]:
+        """The labels along those dimensions."""
+        return {ROLES[role].dim: list(columns) for role, columns in self.centres.items()}
+
+    @cached_property
+    def vectors(self) -> dict[str, list[Any]]:
+        """The labels of each vector's entries."""
+        return {name: self.coords[dim] for name, (dim,) in self.dims.items()}
+
+    def prior_bounds(self, name: str) -> tuple[float, float]:
         """Return where a parameter's prior and its domain overlap."""
         prior, parameter = self.priors[name], PARAMETERS[name]
         ends = prior.support if isinstance(prior, Prior) else (prior, prior)
         return max(parameter.low, ends[0]), min(parameter.high, ends[1])
 
     def bounds(self, name: str) -> tuple[float, float]:
-        """Do as `own_bounds`, and leave room for ``phi_fast < phi``, which fixes their labels."""
-        low, high = self.own_bounds(name)
+        """Do as `prior_bounds`, and leave room for ``phi_fast < phi``, which fixes their labels."""
+        low, high = self.prior_bounds(name)
         if name == "phi" and "phi_fast" in self.priors:
-            low = max(low, self.own_bounds("phi_fast")[0])
+            low = max(low, self.prior_bounds("phi_fast")[0])
         if name == "phi_fast":
-            high = min(high, self.own_bounds("phi")[1])
+            high = min(high, self.prior_bounds("phi")[1])
         return low, high
 
     def log_mass(self, name: str) -> Any:
@@ -113,7 +131,7 @@ class Spec:
         for name, default in _OPTIONS_SINCE_2.items():
             if options.get(name) == default:
                 options.pop(name, None)
-        newer = other or self.measured or set(options) & set(_OPTIONS_SINCE_2)
+        newer = other or self.features.measured or set(options) & set(_OPTIONS_SINCE_2)
         return 2 if newer else 1, fields | ({"other_centres": other} if other else {})
 
     def attributes(self) -> dict[str, Any]:
@@ -131,7 +149,14 @@ class Spec:
         centres = {"covariates": fields["centres"]} if fields["centres"] else {}
         centres |= fields.pop("other_centres", {})
         fields["centres"] = centres
+        fields["options"] = Options(**fields["options"])
         return cls(**fields)
+
+
+def portfolio_attributes(specs: list[Spec]) -> dict[str, Any]:
+    """Do as `Spec.attributes` for the series of a portfolio, which version 1 did not have."""
+    versions, models = zip(*(spec.fields() for spec in specs), strict=True)
+    return {VERSION_KEY: max(2, *versions), SPEC_KEY: json.dumps(models)}
 
 
 def read_specs(attributes: dict[Any, Any]) -> list[Spec]:
@@ -145,32 +170,6 @@ def read_specs(attributes: dict[Any, Any]) -> list[Spec]:
         raise ValueError("idata joins fits of different models or data; use one at a time.")
     stored = json.loads(attributes[SPEC_KEY])
     return [Spec.from_fields(x) for x in (stored if isinstance(stored, list) else [stored])]
-
-
-def paths_of(values: dict[str, Any], centred: Covariates, exp: Any = np.exp) -> dict[str, Any]:
-    """Return mu, scale and drift, before any autoregression; takes arrays or tensors."""
-
-    def combination(role: str, first: Any) -> Any:
-        # A sum of columns, unlike a matrix product, gives a day the same bits at any length.
-        for j, column in enumerate(centred[role].T if role in centred else ()):
-            first = first + values[ROLES[role].coefficient][..., j, None] * column
-        return first
-
-    zero = np.zeros(1)
-    return {
-        "mu": combination("mean_covariates", values["mu"][..., None] if "mu" in values else zero),
-        "scale": exp(combination("scale_covariates", zero))
-        if "scale_covariates" in centred
-        else zero + 1,
-        "drift": combination("covariates", zero),
-    }
-
-
-def with_lag(mu: Any, ar: Any, y: np.ndarray) -> Any:
-    """Add ``ar * (y[t-1] - mu[t-1])``, which is 0 at the start and after a gap."""
-    lagged, mu = np.r_[np.nan, y[:-1]], mu + np.zeros(len(y))
-    before = mu[..., np.maximum(np.arange(len(y)) - 1, 0)]
-    return mu + ar[..., None] * (np.nan_to_num(lagged) - before) * np.isfinite(lagged)
 
 
 def typical_size(y: np.ndarray) -> float:

@@ -9,10 +9,11 @@ from pymc.distributions.transforms import Interval
 
 from ..distribution import GEDGammaSV, RealizedGEDGammaSV
 from ..parameters import NAMES
-from ..results.layout import TIME, VARIABLE
+from .density import KernelTarget
+from .inputs import paths_of
 from .priors import FAMILIES, Prior
 from .problem import Problem
-from .spec import ROLES, Spec, paths_of, with_lag
+from .spec import TIME, VARIABLE, Spec
 
 PART = "part"
 
@@ -73,12 +74,20 @@ def _variable(name: str, spec: Spec, start: Any, dims: Any, ceiling: Any = None)
     )
 
 
+def _with_lag(mu: Any, ar: Any, y: np.ndarray) -> Any:
+    """Do as `kernels.arma` for tensors."""
+    lagged = np.r_[np.nan, y[:-1]]
+    mu = mu + np.zeros(len(y))
+    before = mu[..., np.maximum(np.arange(len(y)) - 1, 0)]
+    return mu + ar[..., None] * (np.nan_to_num(lagged) - before) * np.isfinite(lagged)
+
+
 def as_model(problem: Problem) -> pm.Model:
     """Build the model. It starts where `fit` does, since wide priors have absurd midpoints."""
-    spec, y, target = problem.spec, problem.y.to_numpy(), problem.target(1)
+    spec, y, target = problem.spec, problem.y.to_numpy(), KernelTarget(problem)
     start = {name: value[0] for name, value in target.values(target.start[None]).items()}
-    dims = {ROLES[role].coefficient: ROLES[role].dim for role in spec.centres}
-    coords = {TIME: problem.y.index} | {dims[name]: x for name, x in spec.vectors.items()}
+    dims = spec.dims
+    coords = {TIME: problem.y.index} | spec.coords
     with pm.Model(coords=coords, model=None) as model:
         values: dict[str, Any] = {}
         for name, prior in spec.priors.items():
@@ -94,7 +103,7 @@ def as_model(problem: Problem) -> pm.Model:
         inputs = {name: values[name] for name in NAMES if name in values} | spec.start
         inputs |= paths_of(values, spec.centred(problem.covariates), pt.exp)
         if "ar" in values:
-            inputs["mu"] = with_lag(inputs["mu"], values["ar"], y)
+            inputs["mu"] = _with_lag(inputs["mu"], values["ar"], y)
         if "r" not in target.free:
             inputs["r"] = spec.priors["r"]
         if problem.measure is None:

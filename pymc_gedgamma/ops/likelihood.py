@@ -24,7 +24,7 @@ from .._source import source_hash
 from ..kernels.common import plain
 from ..kernels.curvature import along_direction
 from ..kernels.memory import as_input
-from ..kernels.methods import FILTERS
+from ..kernels.methods import METHODS
 from .scans import Form, Tensor, scan
 
 
@@ -71,7 +71,8 @@ class SVFilter(_FilterOp):
 
     def perform(self, node: Apply, inputs: Sequence[Any], outputs: Any) -> None:
         """Run the kernel from the C and Python backends."""
-        outputs[0][0], outputs[1][0] = FILTERS[self.method].log_densities(*map(plain, inputs), True)
+        e, drift, theta = map(plain, inputs)
+        outputs[0][0], outputs[1][0] = METHODS[self.method].log_densities(e, drift, theta, True)
 
     def infer_shape(self, *arguments: Any) -> list[Any]:
         """Give the densities' shape without running the filter."""
@@ -97,7 +98,7 @@ class SVAdjoint(_FilterOp):
 
     def perform(self, node: Apply, inputs: Sequence[Any], outputs: Any) -> None:
         """Run the kernel from the C and Python backends."""
-        gradients = FILTERS[self.method].gradient(*map(plain, inputs))
+        gradients = METHODS[self.method].gradient(*map(plain, inputs))
         for output, gradient in zip(outputs, gradients, strict=True):
             output[0] = gradient
 
@@ -139,7 +140,7 @@ class SVCurvature(_FilterOp):
 
     def perform(self, node: Apply, inputs: Sequence[Any], outputs: Any) -> None:
         """Run the kernel from the C and Python backends."""
-        kernels = FILTERS[self.method]
+        kernels = METHODS[self.method]
         slopes = along_direction(kernels.log_densities, kernels.gradient)(*inputs)
         for output, slope in zip(outputs, slopes, strict=True):
             output[0] = slope
@@ -179,7 +180,7 @@ def _vectorize(op: _FilterOp, node: Apply, *inputs: Tensor) -> list[Tensor]:
 
 @register_funcify_and_cache_key(_FilterOp)
 def _funcify(op: _FilterOp, **_: Any) -> tuple[Any, str]:
-    log_densities, gradient = FILTERS[op.method].log_densities, FILTERS[op.method].gradient
+    log_densities, gradient = METHODS[op.method].log_densities, METHODS[op.method].gradient
 
     @numba_njit
     def ready(array: Any) -> Any:

@@ -9,21 +9,25 @@ from pytensor.link.numba.dispatch.basic import numba_njit
 from pytensor.link.numba.dispatch.random import numba_core_rv_funcify
 from pytensor.tensor.random.op import RandomVariable
 
-from ..kernels.common import A0, SIZE, Array, in_domain, kernel, plain
-from ..kernels.gamma.draws import MEASURE, RESIDUAL
-from ..kernels.methods import STATES
-from ..parameters import domain
+from ..kernels.common import A0, MISMATCH, SIZE, Array, first_outside, in_domain, kernel, plain
+from ..kernels.gamma.draws import LOG_MEASURE, MIN_START_SHAPE, RESIDUAL
+from ..kernels.methods import METHODS
+from ..parameters import NAMES, condition
 from .likelihood import op_hash
 from .scans import Form
 
-_OUTSIDE = f"GEDGammaSV draws need {domain()}; narrow the priors."
+_OUTSIDE = tuple(f"GEDGammaSV draws need {condition(x)}; narrow the priors." for x in NAMES)
 
 
 @kernel
 def _check(theta: Array, mu: Array, scale: Array, drift: Array, steps: int) -> None:
-    if not (len(theta) == SIZE and in_domain(theta) and scale.min() > 0):
-        raise ValueError(_OUTSIDE)
-    if 0 < theta[A0] < 0.1:
+    if len(theta) != SIZE:
+        raise ValueError(MISMATCH)
+    if not in_domain(theta):
+        raise ValueError(_OUTSIDE[first_outside(theta)])
+    if not scale.min() > 0:
+        raise ValueError("GEDGammaSV draws need scale > 0; narrow the priors.")
+    if 0 < theta[A0] < MIN_START_SHAPE:
         raise ValueError("A start with a0 < 0.1 is too diffuse to draw from; leave out a0 and b0.")
     for length in (len(mu), len(scale), len(drift)):
         if length != 1 and length != steps:
@@ -69,7 +73,7 @@ class RealizedGEDGammaSVRV(GEDGammaSVRV):
 
 def _drawing(op: GEDGammaSVRV) -> Callable[..., Array]:
     """Return a function, which Numba can compile, that draws one series."""
-    simulate, dtype = STATES[op.method].simulate, op.dtype
+    simulate, dtype = METHODS[op.method].simulate, op.dtype
 
     def returns(rng, theta, mu, scale, drift, steps):  # type: ignore[no-untyped-def]
         _check(theta.copy(), mu.copy(), scale.copy(), drift.copy(), steps)
@@ -79,7 +83,9 @@ def _drawing(op: GEDGammaSVRV) -> Callable[..., Array]:
     def both(rng, theta, mu, scale, drift, steps):  # type: ignore[no-untyped-def]
         _check(theta.copy(), mu.copy(), scale.copy(), drift.copy(), steps)
         path = simulate(drift + np.zeros(steps), theta.copy(), rng)
-        return np.stack((mu + scale * path[RESIDUAL], scale * np.exp(path[MEASURE]))).astype(dtype)
+        return np.stack((mu + scale * path[RESIDUAL], scale * np.exp(path[LOG_MEASURE]))).astype(
+            dtype
+        )
 
     return both if op.form.measured else returns
 

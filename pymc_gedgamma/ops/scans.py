@@ -12,7 +12,9 @@ import pytensor
 import pytensor.tensor as pt
 from pytensor.gradient import disconnected_grad
 
+from ..kernels.errors import has_student_errors
 from ..kernels.exact.forward import squared_resolution
+from ..kernels.methods import Features
 from ..kernels.special import SERIES_FROM, SMALL, stirling_remainder
 from ..parameters import NAMES
 
@@ -26,8 +28,17 @@ class Form(NamedTuple):
 
     method: str
     points: int  # Of the exact scan's lattice.
-    fast: bool = False
-    measured: bool = False  # If so, the log measures follow the residuals on the last axis.
+    features: Features
+
+    @property
+    def fast(self) -> bool:
+        """Whether there is a fast component."""
+        return self.features.fast
+
+    @property
+    def measured(self) -> bool:
+        """Whether log measures follow the residuals on the last axis."""
+        return self.features.measured
 
 
 def columns(theta: Tensor, *names: str) -> list[Tensor]:
@@ -194,7 +205,7 @@ def exact_scan(e: Tensor, drift: Tensor, theta: Tensor, points: int = GRID_POINT
     """
     alpha, phi, sigma2 = columns(theta, "alpha", "phi", "sigma2")
     r, nu, kappa, rho = columns(theta, "r", "nu", "kappa", "rho")
-    student = ~pt.isinf(nu)
+    student = has_student_errors(nu)
     nu, r = pt.where(student, nu, 3.0), pt.where(student, 2.0, r)
     log_c, log_psi = _ged_constants(r)
     log_t = _log_gamma_ratio(2 / nu, 0.5) - (math.log(2 * math.pi) + pt.log1p(-2 / nu)) / 2

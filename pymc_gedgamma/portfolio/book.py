@@ -11,7 +11,6 @@ import xarray as xr
 
 from .._checks import one_of, stream
 from ..data.containers import as_numbers
-from ..filtering.paths import finite_moments
 from ..kernels.common import Array
 from ..results.fitted import Fitted
 from .joint import JointPaths
@@ -28,9 +27,13 @@ class Book:
     unit: float | None
 
     @classmethod
-    def read(cls, weights: Any, names: Any, log_units: str | None) -> "Book":
-        """Check a user's weights; a series that they leave out is not held."""
-        labels = [str(name) for name in names]
+    def read(cls, weights: Any, names: Any, log_units: str | None) -> "Book | None":
+        """Check a user's weights, if any; a series that they leave out is not held."""
+        if weights is None:
+            if log_units is not None:
+                raise ValueError("log_units goes with weights; pass both, or neither.")
+            return None
+        labels = [str(name) for name in np.asarray(names)]
         if not isinstance(weights, Mapping | pd.Series):
             raise ValueError(
                 f"weights go by name: pass a dict such as {{{labels[0]!r}: 0.6, ...}}."
@@ -69,7 +72,7 @@ def simulated_gains(
         summed = paths.draw(min(most, count - first), seed)[0].sum(axis=3)
         parts.append(book.gains(summed).reshape(-1, size))
     orders = paths.fitted.map(
-        lambda x: finite_moments(fitted, x).min() if book.weights[x.series] else 2, cores
+        lambda x: fitted.method.finite_moments(x).min() if book.weights[x.series] else 2, cores
     )
     return np.concatenate(parts), min(orders)
 

@@ -1,14 +1,21 @@
-"""Stage two of a portfolio: the long-run correlations, and the posterior of the copula."""
+"""Stage two of a portfolio: the long-run correlations, and the posterior of the DCC t-copula."""
+
+from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 from scipy.special import expit
 
-from .._threads import ordered_map
+from .._threads import ordered_map, single_blas_thread
+from ..filtering.pointwise import pooled_residuals
+from ..inference.mode import laplace
+from ..inference.sampling import Chains, Settings, sample
 from ..inference.target import Target, Values
 from ..kernels import copula
 from ..kernels.common import Array
 from ..model.priors import Prior
 from ..parameters import COPULA, PARAMETERS
+from ..results.fitted import Copula, Fitted
 
 MAX_WHOLE, _GROUP = 16, 8  # A day's density costs the cube of the number of series.
 _MIN_EIGENVALUE = 1e-6
@@ -90,3 +97,53 @@ class CopulaTarget(Target):
         parts = np.split(np.column_stack(values), range(32, len(z), 32))
         total += np.concatenate(list(ordered_map(likelihood, parts, self.cores)))
         return np.where(np.isfinite(total), total, -np.inf)
+
+
+def _score_draws(rows: Array) -> int:
+    """Return how many draws to average scores over; fewer do where the posteriors are narrow."""
+    shortest = int(np.sum(~np.isnan(rows), axis=1).min())
+    return int(np.clip(100_000 // max(shortest, 1), 32, 100))
+
+
+def all_scores(
+    fitted: Fitted, known: Array | None, cores: int | None, size: int | None = None
+) -> Array:
+    """Return the normal scores over (time, series), of which the first may be `known`."""
+    known = np.empty((0, len(fitted.rows))) if known is None else known[: fitted.steps]
+    if len(known) == fitted.steps:
+        return known
+    count = _score_draws(fitted.rows[:, : len(known) or None])  # Later days have no say in it.
+    later = replace(fitted, start=len(known), horizon=0).thinned(count)
+    return np.r_[known, pooled_residuals(later, cores, size)["normal_score"].T]
+
+
+class CopulaFit(NamedTuple):
+    """The second stage's result."""
+
+    copula: Copula
+    chains: Chains
+    warnings: list[str]
+
+
+@single_blas_thread()
+def fit_copula(
+    fitted: Fitted,
+    settings: Settings | None,
+    root: np.random.SeedSequence,
+    cores: int | None,
+    progressbar: bool = False,
+) -> CopulaFit:
+    """Fit the copula given each series' fit; with no settings, take its mode."""
+    scores = all_scores(fitted, None, cores)
+    qbar = long_run_correlation(scores)
+    posterior = CopulaTarget(scores, qbar, cores)
+    warnings = []
+    if settings is None:
+        mode = posterior.values(laplace(posterior)[0][None])
+        chains = Chains("mode", {name: x[None] for name, x in mode.items()}, {})
+    else:
+        brief = replace(settings, tune=max(settings.tune // 3, 1))  # Three dimensions need little.
+        chains = sample(posterior, brief, root, cores, progressbar)
+        warnings += [f"The copula: {text}" for text in chains.problems()]
+    theta = np.column_stack([chains.pooled[name] for name in COPULA])
+    return CopulaFit(Copula(theta, qbar, scores), chains, warnings)

@@ -1,5 +1,7 @@
 """What a person asks of a fit, in one call."""
 
+from __future__ import annotations
+
 import math
 from dataclasses import replace
 from typing import Any
@@ -7,22 +9,28 @@ from typing import Any
 import numpy as np
 import pandas as pd
 import xarray as xr
+from numpy.typing import ArrayLike
 from scipy.special import bdtr, bdtrc, chdtrc, ndtri
 
+from .._arguments import documented
 from .._checks import probabilities, seed_sequence, stream
-from ..checking.approximation import exact_comparison
-from ..data.containers import label, periods_in_a_year
+from .._types import Data, LogUnits, Posterior, PyMCModel, Seed, Weights
+from ..checking.approximation import exact_comparison, why_unchecked
+from ..data.calendar import periods_in_a_year
+from ..data.containers import label
 from ..filtering.pointwise import pooled_residuals
 from ..filtering.states import pooled_filter
 from ..forecasting.forecasts import term_structure
 from ..forecasting.long_run import long_run_volatility
-from ..forecasting.risk import risk_of
+from ..forecasting.risk import fewest_simulations, risk_of
+from ..kernels.chunk import Chunk
 from ..kernels.common import PHI, PHI_FAST, SIGMA2_FAST, Array
 from ..parameters import PARAMETERS
 from ..results.draws import Draws
-from ..results.fitted import Chunk, Fitted
+from ..results.fitted import Fitted, MissingFuture
 from ..results.layout import SAMPLE_DIMS
-from ..results.loading import MissingFuture, load
+from ..results.loading import extend, load
+from ..results.stored import OwnFit
 from .report import Summary
 
 HORIZONS = (1, 5, 22)
@@ -50,7 +58,7 @@ def _present(fitted: Fitted, cores: int | None) -> xr.Dataset:
     out = np.empty((4, len(fitted.rows), fitted.count))
 
     def fill(chunk: Chunk) -> None:
-        theta = chunk.block.theta
+        theta = chunk.theta
         with np.errstate(divide="ignore", over="ignore"):
             lives = math.log(0.5) / np.log(np.abs(theta[:, [PHI, PHI_FAST]].T))
             long_run = long_run_volatility(fitted.method, chunk)
@@ -75,7 +83,7 @@ def _ahead(
 ) -> xr.Dataset:
     root, few = seed_sequence(seed), fitted.thinned(_DRAWS)
     terms = term_structure(few, _PATHS // 3, root, cores).sel(horizon=list(HORIZONS))
-    paths = None if book["weights"] is not None else max(_PATHS, math.ceil(20 / level[0]))
+    paths = None if book["weights"] is not None else max(_PATHS, fewest_simulations(level))
     risks = [
         risk_of(
             replace(few if steps > 1 else fitted, horizon=steps),
@@ -128,39 +136,43 @@ def with_exact(result: xr.Dataset, comparison: xr.Dataset) -> xr.Dataset:
     return result.assign(columns.reindex_like(result["mean"]))
 
 
+@documented
 def summary(
-    idata: Any,
+    idata: Posterior,
     *,
-    model: Any = None,
+    model: PyMCModel | None = None,
     var_name: str | None = None,
     level: float = 0.01,
     periods_per_year: float | None = None,
     check: bool = True,
-    weights: Any = None,
-    log_units: str | None = None,
+    weights: Weights | None = None,
+    log_units: LogUnits | None = None,
     units: str = "",
-    random_seed: Any = None,
+    dates: ArrayLike | None = None,
+    realized: Data | None = None,
+    covariates: Data | None = None,
+    scale_covariates: Data | None = None,
+    mean_covariates: Data | None = None,
+    mu: ArrayLike | None = None,
+    scale: ArrayLike | None = None,
+    drift: ArrayLike | None = None,
+    random_seed: Seed = None,
     cores: int | None = None,
-    **inputs: Any,
 ) -> xr.Dataset:
     """Report volatility, its forecast, risk, the residuals' checks and then the parameters.
 
+    If the model needs inputs for the next 22 steps and they are absent, the forecast and risk are
+    left out.
+
     Parameters
     ----------
-    idata, model, var_name, random_seed, cores
-        As in `smooth`.
-    level, weights, log_units
-        As in `value_at_risk`, for one level.
-    periods_per_year : float, optional
-        For annualising. By default it follows from the dates, or is 252 without them.
     check : bool, default True
         Put the exact posterior beside a gamma-filter fit of one series with one component, from a
         short chain. That takes about a second.
     units : str, optional
         Printed after figures in the units of the returns, such as ``"%"``.
-    **inputs
-        As in `forecast`, for 22 steps. If the model needs them and they are absent, the forecast
-        and risk are left out.
+    level : float, default 0.01
+        Probability of a loss beyond the value at risk, below 0.5.
 
     Returns
     -------
@@ -170,7 +182,22 @@ def summary(
         ``value_at_risk`` and ``expected_shortfall`` of the summed return; ``half_life`` in steps;
         ``residual_pvalue`` over ``check``; and over ``parameter``, ``mean``, ``sd``, ``lower`` and
         ``upper`` (95%), with any ``exact_mean``, ``exact_sd`` and ``shift``.
+
+    References
+    ----------
+    Diebold, F., Gunther, T. and Tay, A. (1998). Evaluating density forecasts. International
+    Economic Review 39.
+
+    Examples
+    --------
+    >>> import pymc_gedgamma as gg
+    >>> returns = gg.log_returns(gg.load_exchange_rates()["DEM"])[-500:]
+    >>> idata = gg.fit(returns, random_seed=1)
+    >>> report = gg.summary(idata, units="%")
+    >>> report["value_at_risk"]["horizon"].values.tolist()
+    [1, 5, 22]
     """
+    arguments = dict(locals())
     if len(levels := probabilities("level", level, below=0.5)) > 1:
         raise ValueError("summary takes one level; for several, use value_at_risk.")
     fitted, draws, notes = load(idata, model, var_name), Draws.read(idata), []
@@ -178,7 +205,7 @@ def summary(
     periods, basis = periods_in_a_year(fitted.y, periods_per_year)
     result = _present(fitted.thinned(_DRAWS), cores)
     try:
-        future = load(idata, model, var_name, None, max(HORIZONS), **inputs)
+        future = extend(fitted, arguments, max(HORIZONS))
     except MissingFuture as error:
         notes.append(f"No forecast or risk: {error}")
     else:
@@ -186,9 +213,9 @@ def summary(
         result = result.merge(_ahead(future, levels, book, random_seed, cores))
     for name in {"volatility_now", "volatility_long_run", "volatility_forecast"} & set(result):
         result[f"{name}_annualised"] = result[name] * math.sqrt(periods)
-    result = result.merge(_parameters(draws, fitted, fitted.stored))
+    result = result.merge(_parameters(draws, fitted, isinstance(fitted, OwnFit)))
     attrs = {
-        "method": fitted.method,
+        "method": fitted.method.name,
         "last_step": label(index[-1]),
         "periods_per_year": periods,
         "periods_basis": basis,
@@ -197,8 +224,7 @@ def summary(
         "notes": " ".join(notes),
     }
     result = Summary(result.data_vars, result.coords, fitted.attrs | attrs)
-    simple = fitted.measure is None and "half_life_fast" not in result and fitted.copula is None
-    if check and fitted.method == "gamma" and simple and fitted.count >= 20:
+    if check and not why_unchecked(fitted):
         comparison = exact_comparison(idata, model, var_name, random_seed, cores, settle=False)
         return with_exact(result, comparison)
     return result

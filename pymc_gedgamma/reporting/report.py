@@ -9,6 +9,8 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from ..kernels.methods import METHODS
+
 _WIDTH, _SIGNIFICANT, _NOTICEABLE = 100, 0.01, 0.5
 _FINDINGS = {
     "lower tail": "the number of extreme falls is off (try skew, or two components)",
@@ -136,7 +138,7 @@ def report(s: xr.Dataset) -> str:
     lines += ["", *[_wrapped(s.attrs["notes"])] * bool(s.attrs["notes"]), _wrapped(_residuals(s))]
     if s.sizes["parameter"]:
         lines += ["", *_parameters(s)]
-    if s.attrs["method"] == "gamma":
+    if METHODS[s.attrs["method"]].is_approximate:
         lines += ["", _wrapped(_approximation(s))]
     return "\n".join(lines)
 

@@ -1,97 +1,119 @@
-"""Fitted series as plain arrays, handed to the kernels a few draws at a time."""
+"""The one record of a fit, from which all later results are computed.
+
+`stored.OwnFit` is that of `fit`'s model, from a result or from plain draws, and `blocks.BlockFit`
+that of a model block. Either hands its series to the kernels a `Chunk` at a time.
+"""
 
 import math
+from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, field, replace
-from functools import cached_property
-from types import ModuleType
-from typing import Any, NamedTuple, TypeVar
+from typing import Any, NamedTuple, Self, TypeVar
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
 from .. import _compat
-from .._checks import stream
 from .._threads import core_count, ordered_map
-from ..kernels import errors
-from ..kernels.chunk import NO_MEASURE, Block
-from ..kernels.common import Array, R, valid_rows
+from ..data.alignment import dates_on_clock
+from ..inference.target import Target
+from ..kernels.chunk import NO_MEASURE, Chunk
+from ..kernels.common import Array, require_domain
 from ..kernels.lanes import WIDTH
-from ..kernels.methods import STATES
-from ..model.spec import with_lag
-from ..parameters import PATHS, domain
+from ..kernels.methods import Features, Likelihood, Method
+from ..model.spec import MEASURE
 from .layout import SAMPLE_DIMS
+from .new_data import continued_measure
 
 Result = TypeVar("Result")
-Inputs = dict[str, Array]  # theta, ar and the paths, with the draws or 1 on the first axis.
-Evaluate = Callable[[Array], Iterable[Inputs]]  # From the numbers of draws, for each series.
+Builder = Callable[[Array, Array], Chunk]  # From returns and log measures.
 _CHUNK_STEPS, _CHUNK_DRAWS, _CHUNK_SERIES = 300_000, 100, 16
 _STEPS_IN_HAND = 25_000_000  # Over all threads and draws; their tapes take about a gigabyte.
 
 
-@dataclass(frozen=True)
-class Chunk:
-    """Some draws for one series. The block covers the data, and then the horizon as gaps."""
-
-    draws: slice
-    series: int
-    block: Block
-    steps: int  # Of data.
-    mu: Array  # Without the autoregression, which the block's has.
-    ar: Array
-
-    @cached_property
-    def error(self) -> tuple[Array, Array, Array]:
-        """Each draw's ``ln psi``, and the mean and deviation of its error."""
-        return errors.describe(self.block.theta)
-
-    @property
-    def k(self) -> Array:
-        """Each draw's ``1 / r``."""
-        return 1 / self.block.theta[:, R]
-
-    def stream(self, root: np.random.SeedSequence) -> np.random.Generator:
-        """Return this chunk's own random numbers."""
-        return stream(root, self.draws.start, *[self.series] * (self.series > 0))
+class MissingFuture(ValueError):
+    """The model needs inputs for steps that the fit did not cover."""
 
 
 class Copula(NamedTuple):
     """What joins the series of a portfolio."""
 
     theta: Array  # Draws of a, b and nu, one a row.
-    target: Array  # Qbar.
+    qbar: Array
     scores: Array  # Over (time, series), for as many first steps as they are known.
 
 
-@dataclass
-class Fitted:
-    """Observed series, and a function from the numbers of draws to the distribution's inputs."""
+@dataclass(frozen=True, kw_only=True)
+class Fitted(ABC):
+    """Observed series, and draws of what the distribution needs for each."""
 
     name: str
-    method: str
+    method: Method
+    features: Features
     y: xr.DataArray  # Over (..., time), with NaN at gaps.
     measure: Array | None  # Of the same shape.
     sample_coords: dict[str, Array]
-    evaluate: Evaluate
+    zone: str | None = None
     horizon: int = 0
     dates: pd.Index | None = None  # Of the horizon.
     start: int = 0  # Results over time begin here; earlier steps only lead the filter in.
     chosen: Array | None = None  # The draws in use, after thinning.
     copula: Copula | None = None
-    stored: bool = False  # Whether it comes from `fit`, and not from a model block.
     attrs: dict[str, Any] = field(default_factory=dict)
+
+    @abstractmethod
+    def _builders(self, numbers: Array) -> Iterable[Builder]:
+        """Return, for some draws, a function for each series from its data to its chunk."""
+
+    @abstractmethod
+    def _with_inputs(self, given: dict[str, Any], kept: int) -> Self:
+        """Add the inputs for all that follows the first `kept` steps."""
+
+    @abstractmethod
+    def target(self, likelihood: Likelihood, cores: int | None) -> Target:
+        """Return the posterior of the same priors and data under another likelihood."""
+
+    def continued(
+        self,
+        new: xr.DataArray | None,
+        given: dict[str, Any],
+        kept: int | None = None,
+        horizon: int = 0,
+        dates: pd.Index | None = None,
+    ) -> Self:
+        """Follow `kept` steps, by default all, with any new returns and then a horizon."""
+        kept = self.steps if kept is None else kept
+        y = self.y
+        if new is not None:
+            y = xr.concat([y[..., :kept], new], self.time) if kept else new
+        if dates is not None:
+            dates = dates_on_clock(dates, self.zone, y.get_index(self.time))
+            if len(dates) != horizon:
+                raise ValueError(f"dates has {len(dates)} entries, and horizon is {horizon}.")
+        later = replace(self, y=y, horizon=horizon, dates=dates, start=0 if new is None else kept)
+        later = later._with_inputs(given, kept)
+        measure = continued_measure(self.measure, given.get(MEASURE), later.y, kept, self.zone)
+        copula = self.copula and self.copula._replace(scores=self.copula.scores[:kept])
+        return replace(later, measure=measure, copula=copula)
+
+    def added_steps(self, kept: int) -> str:
+        """Describe the steps after the first `kept`, for a message; it is empty without any."""
+        parts = ["the new returns"] if self.steps > kept else []
+        if self.horizon:
+            parts.append(f"{self.horizon} future steps")
+        return " and ".join(parts)
+
+    @property
+    def index(self) -> pd.Index:
+        """The labels of the steps with data."""
+        return self.y.get_index(self.time)
 
     def require_copula(self) -> Copula:
         """Return the copula of a portfolio, or refuse any other fit."""
         if self.copula is None:
             raise ValueError("Weights and correlations need the result of fit_portfolio as idata.")
         return self.copula
-
-    @property
-    def kernels(self) -> ModuleType:
-        """The method's kernels for states."""
-        return STATES[self.method]
 
     @property
     def steps(self) -> int:
@@ -128,31 +150,29 @@ class Fitted:
         """The number of draws in use."""
         return len(self.numbers)
 
-    def thinned(self, most: int) -> "Fitted":
+    def thinned(self, most: int) -> Self:
         """Keep evenly spaced draws, for results that are pooled over them."""
         places = np.linspace(0, self.count - 1, min(most, self.count)).astype(int)
         return replace(self, chosen=self.numbers[places])
 
-    def before(self, origin: int, horizon: int) -> "Fitted":
+    def before(self, origin: int, horizon: int) -> Self:
         """Return the same fit as it stood before a step, with the steps from there as horizon."""
         measure = None if self.measure is None else self.measure[..., :origin]
         return replace(self, y=self.y[..., :origin], measure=measure, horizon=horizon, start=0)
 
-    def _chunk(self, draws: slice, series: int, inputs: Inputs) -> Chunk:
-        future, length = np.full(self.horizon, np.nan), self.steps + self.horizon
-        y, measure = np.concatenate([self.rows[series], future]), NO_MEASURE
+    def _chunk(self, draws: slice, series: int, build: Builder) -> Chunk:
+        future = np.full(self.horizon, np.nan)
+        y = np.concatenate([self.rows[series], future])
+        measure = NO_MEASURE
         if self.measure is not None:
             measure = np.concatenate([np.log(self.measure.reshape(-1, self.steps)[series]), future])
-        count, (mu, scale, drift) = draws.stop - draws.start, (inputs[x][:, :length] for x in PATHS)
-        theta = np.broadcast_to(inputs["theta"], (count, inputs["theta"].shape[1]))
-        sound = np.isfinite(mu) & (scale > 0) & (scale < np.inf)
-        if not sound.all():  # Nothing reads them at a gap.
-            sound = sound | (np.isnan(y) & (np.arange(length) < self.steps))
-        if not (sound.all() and np.isfinite(drift).all() and valid_rows(theta).all()):
-            raise ValueError(f"The parameters must be finite, with {domain()}; check idata.")
-        ar = np.broadcast_to(inputs.get("ar", 0.0), count)
-        block = Block(y, measure, theta, with_lag(mu, ar, y) if ar.any() else mu, scale, drift)
-        return Chunk(draws, series, block, self.steps, mu, ar)
+        chunk = replace(build(y, measure), horizon=self.horizon, draws=draws, series=series)
+        require_domain(chunk.theta, "Check idata.")
+        for name, valid in chunk.valid_paths().items():
+            if not valid.all():
+                sign = " and positive" if name == "scale" else ""
+                raise ValueError(f"{name} must be finite{sign}. Check idata.")
+        return chunk
 
     def map(
         self, function: Callable[[Chunk], Result], cores: int | None, size: int | None = None
@@ -164,11 +184,11 @@ class Fitted:
         cores = min(core_count(cores), max(_STEPS_IN_HAND // (size * self.steps), 2))
 
         # Model graphs are evaluated here, in the calling thread, and the kernels in the others.
-        def parts() -> Iterator[tuple[slice, int, Inputs]]:
+        def parts() -> Iterator[tuple[slice, int, Builder]]:
             for first in range(0, len(numbers), size):
                 draws = slice(first, min(first + size, len(numbers)))
-                for series, inputs in enumerate(self.evaluate(numbers[draws])):
-                    yield draws, series, inputs
+                for series, build in enumerate(self._builders(numbers[draws])):
+                    yield draws, series, build
 
         return ordered_map(lambda part: function(self._chunk(*part)), parts(), cores)
 
@@ -180,7 +200,7 @@ class Fitted:
             pass
 
     def average(
-        self, add: Callable[[Chunk], Inputs], cores: int | None, size: int | None = None
+        self, add: Callable[[Chunk], dict[str, Array]], cores: int | None, size: int | None = None
     ) -> dict[str, Array]:
         """Average over the draws, where `add` returns a chunk's sums; the series come first."""
         totals: dict[str, Array] = {}

@@ -11,11 +11,14 @@ from pytensor.graph.replace import graph_replace
 from pytensor.graph.traversal import ancestors
 
 from ..data.containers import as_index, time_zone
+from ..kernels.chunk import Chunk
 from ..kernels.common import Array
 from ..ops.batched import batched_function
 from ..ops.random import GEDGammaSVRV
 from ..parameters import PATHS
 from .draws import Draws
+
+Inputs = dict[str, Array]  # theta and the paths, with the draws or 1 on the first axis.
 
 
 def find_variable(model: Any, var_name: str | None) -> Any:
@@ -112,3 +115,10 @@ def per_series(inputs: dict[str, Array], batch: tuple[int, ...]) -> Iterator[dic
         full[name] = np.broadcast_to(x, (len(x), *batch, x.shape[-1]))
     for index in np.ndindex(*batch):
         yield {name: x[(slice(None), *index)] for name, x in full.items()}
+
+
+def block_chunk(inputs: Inputs, count: int, y: Array, log_measure: Array) -> Chunk:
+    """Return one series of a block under `count` draws."""
+    theta = np.broadcast_to(inputs["theta"], (count, inputs["theta"].shape[1]))
+    location, scale, drift = (inputs[name][:, : len(y)] for name in PATHS)
+    return Chunk(y, log_measure, theta, location, scale, drift)

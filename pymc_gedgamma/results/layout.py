@@ -3,18 +3,22 @@
 import base64
 import io
 import json
+from dataclasses import replace
 from functools import cache
 from importlib.metadata import version
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
-import pandas as pd
 import xarray as xr
 
 from ..inference.sampling import Chains
-from ..model.spec import ROLES, Covariates, Spec
+from ..model.problem import Problem
+from ..model.spec import MEASURE, ROLES, TIME, VARIABLE, Covariates, Spec, portfolio_attributes
 
-VARIABLE, MEASURE, TIME, SERIES = "y", "realized", "time", "series"
+if TYPE_CHECKING:
+    from .stored import OwnFit
+
+SERIES = "series"
 OTHER, QBAR, SCORES = "other_series", "Qbar", "normal_score"  # Of a portfolio.
 SAMPLE_DIMS = ("chain", "draw")
 DATA_GROUPS = ("observed_data", "constant_data")
@@ -42,29 +46,48 @@ def sample_groups(
     }
 
 
-def result_groups(
-    spec: Spec,
-    chains: Chains,
-    y: pd.Series,
-    covariates: Covariates,
-    measure: np.ndarray | None,
-    notes: dict[str, Any],
-) -> dict[str, xr.Dataset]:
-    """Lay out draws and data."""
-    dims = {ROLES[role].coefficient: [ROLES[role].dim] for role in spec.centres}
-    names = {ROLES[role].dim: list(own) for role, own in spec.centres.items()}
-    groups, dates = (
-        sample_groups(chains, dims, names, spec.attributes() | notes),
-        {TIME: y.index.to_numpy()},
-    )
-    groups["observed_data"] = xr.Dataset({VARIABLE: (TIME, y.to_numpy())}, dates)
-    constant: dict[str, Any] = {
+def _constant_data(
+    spec: Spec, covariates: Covariates, measure: np.ndarray | None, y: xr.DataArray
+) -> xr.Dataset:
+    variables: dict[str, Any] = {
         role: ((TIME, ROLES[role].dim), x) for role, x in covariates.items()
     }
     if measure is not None:
-        constant[MEASURE] = (TIME, measure)
-    if constant:
-        groups["constant_data"] = xr.Dataset(constant, dates | names)
+        variables[MEASURE] = (y.dims, measure)
+    return xr.Dataset(variables, {**y.coords, **spec.coords})
+
+
+def result_groups(problem: Problem, chains: Chains, warnings: list[str]) -> dict[str, xr.Dataset]:
+    """Lay out the draws and data of one series."""
+    spec = problem.spec
+    notes = spec.attributes() | problem.labels | {"warnings": "\n".join(warnings)}
+    groups = sample_groups(chains, spec.dims, spec.coords, notes)
+    y = xr.DataArray(problem.y.to_numpy(), {TIME: problem.y.index.to_numpy()}, TIME)
+    groups["observed_data"] = y.to_dataset(name=VARIABLE)
+    if constant := _constant_data(spec, problem.covariates, problem.measure, y):
+        groups["constant_data"] = constant
+    return with_copy(groups)
+
+
+def portfolio_groups(
+    fitted: "OwnFit", chains: Chains, warnings: list[str]
+) -> dict[str, xr.Dataset]:
+    """Lay out a portfolio, where `chains` are the copula's."""
+    copula = fitted.require_copula()
+    spec = fitted.specs[0]
+    names = fitted.y[SERIES].to_numpy()
+    values = {}
+    for name in fitted.values[0]:
+        stacked = np.stack([series[name] for series in fitted.values], axis=1)
+        values[name] = stacked.reshape(*fitted.sample_shape, *stacked.shape[1:])
+    dims = {name: [SERIES, *spec.dims.get(name, ())] for name in values}
+    notes = portfolio_attributes(fitted.specs) | {"warnings": "\n".join(warnings)} | fitted.attrs
+    joined = replace(chains, values=values | chains.values)
+    groups = sample_groups(joined, dims, {SERIES: names} | spec.coords, notes)
+    groups["observed_data"] = fitted.y.to_dataset(name=VARIABLE)
+    constant = _constant_data(spec, fitted.covariates, fitted.measure, fitted.y)
+    extras = {QBAR: ((SERIES, OTHER), copula.qbar), SCORES: ((SERIES, TIME), copula.scores.T)}
+    groups["constant_data"] = constant.assign(extras).assign_coords({OTHER: names})
     return with_copy(groups)
 
 

@@ -6,6 +6,7 @@ the points on a leading axis. Those inputs then go to the kernels, as `fit`'s do
 
 import threading
 from collections.abc import Callable
+from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
@@ -17,14 +18,16 @@ from pytensor.graph.replace import graph_replace
 
 from ..distribution import step_logp
 from ..inference.target import Target, Values
-from ..kernels.chunk import NO_MEASURE, Block
-from ..kernels.common import A0, B0, Array
-from ..model.density import log_likelihoods
+from ..kernels.chunk import NO_MEASURE
+from ..kernels.common import A0, B0, SIGMA2, SIZE, Array
+from ..kernels.methods import METHODS, Features, Likelihood
+from ..model.density import summed_likelihoods
 from ..ops.batched import batched_function
 from ..ops.random import GEDGammaSVRV
 from ..parameters import PATHS
 from . import graphs
 from .draws import Draws
+from .graphs import Inputs, block_chunk
 
 _MAX_VALUES = 2_000_000  # Of a path over time, for all the points evaluated at once.
 
@@ -32,8 +35,8 @@ _MAX_VALUES = 2_000_000  # Of a path over time, for all the points evaluated at 
 class ModelTarget(Target):
     """The model's own transformed variables, joined in a vector.
 
-    `point` gives each a value, and so a shape. `exact` is a variable whose likelihood is to be
-    the exact one, and `reported` are the variables that `values` returns.
+    `point` gives each a value, and so a shape. `replaced` gives variables another likelihood
+    than their own, and `reported` are the variables that `values` returns.
     """
 
     def __init__(
@@ -41,12 +44,15 @@ class ModelTarget(Target):
         model: Any,
         point: list[Array],
         reported: Any = (),
-        exact: Any = None,
+        replaced: dict[Any, Likelihood] | None = None,
         cores: int | None = 1,
     ) -> None:
         if discrete := model.discrete_value_vars:
             raise ValueError(f"{discrete[0].name!r} is discrete; marginalise it out first.")
-        self.model, self.reported, self.exact, self.cores = model, list(reported), exact, cores
+        self.model = model
+        self.reported = list(reported)
+        self.replaced = replaced or {}
+        self.cores = cores
         self.inputs = [model.rvs_to_values[rv] for rv in model.free_RVs]
         self.shapes, self.lock = [x.shape for x in point], threading.Lock()
         self.start = np.concatenate([x.ravel() for x in point]).astype(float)
@@ -82,31 +88,26 @@ class ModelTarget(Target):
         terms = self.model.logp(others, sum=False)
         return batched_function(self.inputs, [*self.model.replace_rvs_by_values(inputs), *terms])
 
-    def _likelihood(self, rv: Any, data: Array, inputs: dict[str, Array], count: int) -> Array:
-        graphs.check_lengths(rv, inputs, steps := data.shape[-1])
-        form, total = rv.owner.op.form, np.zeros(count)
-        method = "exact" if rv is self.exact else form.method
+    def _likelihood(self, rv: Any, data: Array, inputs: Inputs, count: int) -> Array:
+        steps = data.shape[-1]
+        graphs.check_lengths(rv, inputs, steps)
+        form = rv.owner.op.form
+        likelihood = self.replaced.get(rv, METHODS[form.method])
         core = data.shape[-2:] if form.measured else (steps,)
         batch = np.broadcast_shapes(
             data.shape[: -len(core)], *(x.shape[1:-1] for x in inputs.values())
         )
         rows = np.broadcast_to(data, (*batch, *core)).reshape(-1, 1 + form.measured, steps)
-        for own, (y, *measure) in zip(graphs.per_series(inputs, batch), rows, strict=True):
-            theta = np.repeat(own["theta"], count // len(own["theta"]), axis=0)
-            if method == "exact":
-                theta[:, [A0, B0]] = 0.0
-            logs = np.log(measure[0]) if measure else NO_MEASURE
-            sound = np.isfinite(own["mu"]) & (own["scale"] > 0) & (own["scale"] < np.inf)
-            sound = sound.all(axis=1) if sound.all() else (sound | np.isnan(y)).all(axis=1)
-
-            def block_of(
-                rows: Array, own: Any = own, data: Any = (y, logs), theta: Any = theta
-            ) -> Block:
-                paths = [own[x][rows] if len(own[x]) > 1 else own[x] for x in PATHS]
-                return Block(data[0], data[1], theta[rows], *paths)
-
-            terms = log_likelihoods(method, block_of, theta, steps, self.cores)
-            total += np.where(sound & np.isfinite(own["drift"]).all(axis=1), terms, -np.inf)
+        total = np.zeros(count)
+        for series, (y, *measure) in zip(graphs.per_series(inputs, batch), rows, strict=True):
+            chunk = block_chunk(series, count, y, np.log(measure[0]) if measure else NO_MEASURE)
+            if likelihood.refusal(Features(given_start=True)):
+                stationary = np.where(np.isin(np.arange(SIZE), [A0, B0]), 0.0, chunk.theta)
+                chunk = replace(chunk, theta=stationary)
+            sigma2 = chunk.theta[:, SIGMA2]
+            total += summed_likelihoods(likelihood, chunk.some, sigma2, steps, self.cores)
+            for valid in chunk.valid_paths().values():
+                total += np.where(valid, 0.0, -np.inf)
         return total
 
     def _logp(self, z: Array) -> Array:
@@ -135,10 +136,11 @@ class ModelTarget(Target):
 
     @cached_property
     def _slope(self) -> Callable[..., Any]:
-        density = self.model.logp([x for x in self.factors if x is not self.exact])
-        if self.exact is not None:
-            op, data = self.exact.owner.op, self.model.rvs_to_values[self.exact]
-            terms = step_logp(op, data, op.dist_params(self.exact.owner), "exact")
+        density = self.model.logp([x for x in self.factors if x not in self.replaced])
+        for rv, likelihood in self.replaced.items():
+            op = rv.owner.op
+            data = self.model.rvs_to_values[rv]
+            terms = step_logp(op, data, op.dist_params(rv.owner), likelihood.name)
             density += self.model.replace_rvs_by_values([terms.sum()])[0]
         z, joined, at = pt.dvector("z"), {}, 0
         for value, shape in zip(self.inputs, self.shapes, strict=True):

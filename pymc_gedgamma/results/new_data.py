@@ -7,8 +7,11 @@ import pandas as pd
 import xarray as xr
 
 from .._checks import warn
-from ..data.containers import as_frame, as_numbers, as_series, label, on_clock
+from ..data.alignment import align_measure
+from ..data.containers import as_frame, as_numbers, as_series, as_table, label, on_clock
 from ..data.returns import MIN_OBSERVATIONS, looks_like_prices, refuse_prices
+from ..kernels.common import Array
+from ..model.spec import MEASURE
 
 
 def by_series(frame: pd.DataFrame, old: xr.DataArray, name: str) -> pd.DataFrame:
@@ -78,3 +81,23 @@ def history_kept(old: xr.DataArray, new: xr.DataArray) -> int:
             "starts afresh. To continue from the fit, date them or append them to its returns."
         )
     return 0
+
+
+def continued_measure(
+    old: Array | None, given: Any, y: xr.DataArray, kept: int, zone: str | None
+) -> Array | None:
+    """Return the realised measure over the first `kept` steps of `y`, and the new ones."""
+    dates = y.get_index(y.dims[-1])[kept:]
+    if old is None or not len(dates):
+        if given is not None:
+            raise ValueError("realized has no use here: the fit has none, or it holds it already.")
+        return old
+    if given is None:
+        raise ValueError("Pass realized= for the new returns, with NaN where there is none.")
+    if y.ndim == 1:
+        new = align_measure(given, dates, zone).to_numpy()
+    else:
+        table = as_table(on_clock(given, MEASURE, zone, dates), MEASURE)
+        columns = by_series(table, y, MEASURE).items()
+        new = np.stack([align_measure(x, dates, None) for _, x in columns])
+    return np.concatenate([old[..., :kept], new], axis=-1)

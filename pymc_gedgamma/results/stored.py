@@ -1,86 +1,185 @@
-"""The model and data that a result of `fit` or `fit_portfolio` carries."""
+"""The record of `fit`'s model, from plain draws or from the result that stores it."""
 
-import sys
-from dataclasses import dataclass
-from typing import Any
+from __future__ import annotations
 
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from functools import cached_property, partial
+from typing import Any, Self
+
+import numpy as np
+import pandas as pd
 import xarray as xr
 
 from .. import _compat
+from .._types import Posterior
+from ..data.alignment import covariate_table, rows_on
+from ..data.calendar import next_dates
+from ..inference.target import Values
+from ..kernels.common import Array
+from ..kernels.methods import METHODS, Features, Likelihood
 from ..model.density import KernelTarget
-from ..model.spec import SPEC_KEY, Covariates, Spec, read_specs
+from ..model.inputs import chunk_of
+from ..model.problem import Problem
+from ..model.spec import MEASURE, ROLES, SPEC_KEY, VARIABLE, Covariates, Spec, read_specs
+from ..parameters import COPULA, PATHS
 from .draws import Draws
-from .layout import DATA_GROUPS, MEASURE, VARIABLE, read_copy
+from .fitted import Builder, Copula, Fitted, MissingFuture
+from .layout import DATA_GROUPS, QBAR, SCORES, SERIES, read_copy
 
 WHOLE_SERIES = "fitted_data"  # Holds the returns once `observed_data` has lost its gaps.
 
 
-@dataclass(frozen=True)
-class StoredFit:
-    """A model for each series, and the data over (..., time)."""
+@dataclass(frozen=True, kw_only=True)
+class OwnFit(Fitted):
+    """A model and its draws for each series."""
 
     specs: list[Spec]
-    y: xr.DataArray
-    constant: xr.Dataset
-    attrs: dict[str, Any]
+    values: list[Values]  # With all draws on the first axis.
+    covariates: Covariates  # Not centred, and over the horizon too.
 
-    @property
-    def is_portfolio(self) -> bool:
-        """Whether there is a dimension of series."""
-        return self.y.ndim > 1
+    @classmethod
+    def from_draws(
+        cls,
+        specs: list[Spec],
+        values: list[Values],
+        y: xr.DataArray,
+        covariates: Covariates,
+        measure: Array | None,
+        sample_coords: dict[str, Array] | None = None,
+    ) -> OwnFit:
+        """Build the record; by default the draws are one chain."""
+        one_chain = {"chain": np.arange(1), "draw": np.arange(len(values[0]["phi"]))}
+        return cls(
+            name=VARIABLE,
+            method=METHODS[specs[0].method],
+            features=specs[0].features,
+            y=_as_observed(y, specs),
+            measure=measure,
+            sample_coords=sample_coords or one_chain,
+            specs=specs,
+            values=values,
+            covariates=covariates,
+        )
 
-    @property
-    def covariates(self) -> Covariates:
-        """The covariates by role, not centred."""
-        return {role: self.constant[role].to_numpy() for role in self.specs[0].centres}
-
-    @property
-    def measure(self) -> Any:
-        """The realised measure, shaped like the returns, or None."""
-        return self.constant[MEASURE].to_numpy() if self.specs[0].measured else None
-
-    def single_spec(self, what: str) -> Spec:
-        """Return the model of a single series, which `what` needs."""
-        if self.is_portfolio:
+    def problem(self, what: str) -> Problem:
+        """Return the model and data of a single series, which `what` needs."""
+        if self.y.ndim > 1:
             raise ValueError(f"{what} takes one series; use it on a result of fit or fit_many.")
-        return self.specs[0]
+        return Problem(self.specs[0], self.y.to_series(), self.covariates, self.measure)
 
-    def target(self, spec: Spec, cores: int | None) -> KernelTarget:
-        """Return the posterior of a model of these data."""
-        return KernelTarget(spec, self.y.to_numpy(), self.covariates, self.measure, cores)
+    def target(self, likelihood: Likelihood, cores: int | None) -> KernelTarget:  # noqa: D102
+        problem = self.problem("Another likelihood")
+        if likelihood.refusal(Features(given_start=True)):
+            problem = replace(problem, spec=replace(problem.spec, start={}))
+        return KernelTarget(problem, cores, likelihood)
+
+    @cached_property
+    def _centred(self) -> list[Covariates]:
+        return [spec.centred(self.covariates) for spec in self.specs]
+
+    def _builders(self, numbers: Array) -> Iterator[Builder]:
+        for spec, values, centred in zip(self.specs, self.values, self._centred, strict=True):
+            chosen = {name: x[numbers] for name, x in values.items()}
+            yield partial(chunk_of, spec, chosen, centred=centred)
+
+    def _with_inputs(self, given: dict[str, Any], kept: int) -> Self:
+        if misplaced := sorted(set(given) & set(PATHS)):
+            raise ValueError(
+                f"{misplaced[0]} is for model blocks; a result of fit takes covariates= alone."
+            )
+        fitted = replace(self, y=_as_observed(self.y, self.specs))
+        for role in ROLES:
+            if role in self.covariates and self.added_steps(kept):
+                fitted = fitted._with_covariates(role, given.get(role), kept)
+            elif role in given:
+                raise ValueError(
+                    f"{role} has no use here: the fit has none, or it holds them already."
+                )
+        return fitted
+
+    def _with_covariates(self, role: str, given: Any, kept: int) -> Self:
+        """Add the rows for new returns and the horizon; dated ones may settle its dates."""
+        names = list(self.specs[0].centres[role])
+        if given is None:
+            raise MissingFuture(
+                f"Pass {role} with the columns {names} for {self.added_steps(kept)}."
+            )
+        table = covariate_table(given, role, self.index, self.zone, names)
+        new = self.index[kept:]
+        dates = self.dates
+        if isinstance(table.index, pd.DatetimeIndex) and isinstance(new, pd.DatetimeIndex):
+            if self.horizon and not isinstance(dates, pd.DatetimeIndex):
+                dates = next_dates(self.index, table.index, role, self.horizon)
+            parts = [(table, new.append(dates) if self.horizon else new)]
+        else:
+            future = table.iloc[len(new) :]
+            if len(future) != self.horizon:
+                raise ValueError(
+                    f"{role} has {len(future)} rows after the last return, "
+                    f"and needs {self.horizon}."
+                )
+            parts = [(table.iloc[: len(new)], new), (future, future.index)]
+        rows = [rows_on(part, role, labels) for part, labels in parts if len(labels)]
+        whole = np.concatenate([self.covariates[role][:kept], *rows])
+        return replace(self, covariates=self.covariates | {role: whole}, dates=dates)
 
 
-def stored_fit(idata: Any, draws: Draws) -> StoredFit | None:
+def _as_observed(y: xr.DataArray, specs: list[Spec]) -> xr.DataArray:
+    """Make gaps of each series' stale values."""
+    rows = y.to_numpy().reshape(len(specs), -1)
+    observed = np.stack([spec.observed(row) for spec, row in zip(specs, rows, strict=True)])
+    return y.copy(data=observed.reshape(y.shape))
+
+
+def _stored_values(draws: Draws, spec: Spec, y: xr.DataArray) -> list[Values]:
+    """Return each series' draws of all that the kernels and the priors read."""
+    names = {*spec.priors, "alpha", "sigma2"}
+    if spec.features.fast:
+        names.add("sigma2_fast")
+    if y.ndim == 1:
+        return [{name: draws[name] for name in names}]
+    present = [name for name in names if name in draws]
+    ordered = Draws(draws.dataset[present].sel({SERIES: y[SERIES]}))
+    whole = {name: ordered[name] for name in names}
+    return [{name: x[:, i] for name, x in whole.items()} for i in range(len(y))]
+
+
+def read_stored(idata: Posterior, draws: Draws) -> OwnFit | None:
     """Return what a result carries, or None if it does not come from `fit`."""
     attrs = draws.dataset.attrs
     groups = {name: _compat.get_group(idata, name) for name in (WHOLE_SERIES, *DATA_GROUPS)}
     if SPEC_KEY not in attrs or groups["observed_data"] is None:
         copied, data = read_copy(draws.dataset)
-        attrs, groups = copied | attrs, groups | data
+        attrs = copied | attrs
+        groups |= data
     if SPEC_KEY not in attrs:
         return None
-    specs, constant = read_specs(attrs), groups["constant_data"]
+    specs = read_specs(attrs)
     observed = groups[WHOLE_SERIES] or groups["observed_data"]
-    if observed is None or ((specs[0].centres or specs[0].measured) and constant is None):
+    constant = groups["constant_data"] or xr.Dataset()
+    measured = specs[0].features.measured
+    if observed is None or ((specs[0].centres or measured) and not constant):
         raise ValueError(
             "idata lacks its data groups. Pass the whole result of fit, thinned if you like by "
             "idata.sel(draw=slice(0, None, 10))."
         )
-    return StoredFit(
-        specs, observed[VARIABLE], xr.Dataset() if constant is None else constant, attrs
-    )
-
-
-def find_model(idata: Any, draws: Draws, model: Any) -> Any:
-    """Return the PyMC model to use, or the `StoredFit`."""
-    # A stored fit wins over a model that merely happens to be in context.
-    if model is None and (stored := stored_fit(idata, draws)):
-        return stored
-    if model is None and "pymc" in sys.modules:
-        model = sys.modules["pymc"].Model.get_context(error_if_none=False)
-    if not hasattr(model, "observed_RVs"):
+    y = observed[VARIABLE]
+    if len(specs) != y.size // y.shape[-1]:
         raise ValueError(
-            "Only a result of fit carries its model. Pass the PyMC model as model=, or call this "
-            "inside `with model:`. For a result of find_mode, pass model=build_model(returns)."
+            "idata holds only some of a portfolio's series; select from the result instead."
         )
-    return model
+    fitted = OwnFit.from_draws(
+        specs,
+        _stored_values(draws, specs[0], y),
+        y,
+        {role: constant[role].to_numpy() for role in specs[0].centres},
+        constant[MEASURE].to_numpy() if measured else None,
+        draws.coords,
+    )
+    copula = None
+    if QBAR in constant:
+        theta = np.column_stack([draws[name] for name in COPULA])
+        copula = Copula(theta, constant[QBAR].to_numpy(), constant[SCORES].to_numpy().T)
+    labels = {key: attrs[key] for key in ("series", "time_zone") if key in attrs}
+    return replace(fitted, copula=copula, zone=attrs.get("time_zone"), attrs=labels)

@@ -108,6 +108,9 @@ def test_rows_around_the_table_are_left_out(read, extra):
     assert returns.name == "Close"
 
 
+REFUSED = []
+
+
 @settings(max_examples=100)
 @given(
     stamp=st.sampled_from(list(STAMPS)),
@@ -118,7 +121,7 @@ def test_rows_around_the_table_are_left_out(read, extra):
     gap=st.sampled_from([None, "", "#N/A N/A", "C", "-99.99", "9999.99", "-999"]),
     delimiter=st.sampled_from(",;\t"),
 )
-def test_any_combination_is_read_right_or_refused(read, **form):
+def read_right_or_note_the_refusal(read, **form):
     column = None
     if "no header" in form["extras"]:
         column = f"column {2 + (0 if form['dates_last'] else len(STAMPS[form['stamp']](DATES[0])))}"
@@ -128,9 +131,15 @@ def test_any_combination_is_read_right_or_refused(read, **form):
             returns = read(
                 export(**form), column=column, symbol="BBB" if "long" in form["extras"] else None
             )
-    except ValueError:
+    except ValueError as error:
+        REFUSED.append((form, str(error)))
         return
     check(returns, gg.log_returns(SERIES.mask((np.arange(40) == 10) & bool(form["gap"]))))
+
+
+def test_any_combination_is_read_right_unless_it_is_ambiguous(read):
+    read_right_or_note_the_refusal(read)
+    assert REFUSED == []
 
 
 def test_epochs_before_1973(read):

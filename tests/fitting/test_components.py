@@ -64,10 +64,11 @@ def test_a_second_component_that_is_switched_off_has_a_bayes_factor_of_one(mark)
 
 
 def test_the_ordered_prior_integrates_to_one():
-    from pymc_gedgamma.model.problem import Options, prepare
+    from pymc_gedgamma.model.options import Options
+    from pymc_gedgamma.model.problem import prepare
 
     priors = {"phi": pm.Uniform.dist(0, 1), "phi_fast": pm.Beta.dist(2, 1)}
-    spec = prepare(Y, None, Options(components=2, priors=priors)).spec
+    spec = prepare(Y, Options(components=2, priors=priors), {}).spec
     assert spec.log_mass("phi") + spec.log_mass("phi_fast") == pytest.approx(
         np.log(1 / 3), abs=1e-5
     )

@@ -8,10 +8,10 @@ from hypothesis import given
 from hypothesis import strategies as st
 from reference import FAST, LEVERED, MEASURE, P
 
-from pymc_gedgamma.kernels.chunk import NO_MEASURE, Block
+from pymc_gedgamma.kernels.chunk import NO_MEASURE, Chunk
 from pymc_gedgamma.kernels.common import pack
 from pymc_gedgamma.kernels.gamma import states as gamma_states
-from pymc_gedgamma.kernels.methods import FILTERS
+from pymc_gedgamma.kernels.methods import METHODS
 from pymc_gedgamma.parameters import NAMES
 
 Y, LOG_H = reference.process(40, **P)
@@ -21,17 +21,17 @@ DRIFT = 0.05 * np.cos(np.arange(40))
 CASES = [FAST | LEVERED, MEASURE | {"rho": -0.4}, FAST | LEVERED | MEASURE]
 
 
-def block(y, x, points, mu=0.0, scale=1.0, drift=0.0):
+def chunk(y, x, points, mu=0.0, scale=1.0, drift=0.0):
     theta = np.array([pack(point) for point in points])
     measure = NO_MEASURE if x is None else np.log(x)
-    return Block(y, measure, theta, *map(np.atleast_2d, (mu, scale, drift)))
+    return Chunk(y, measure, theta, *map(np.atleast_2d, (mu, scale, drift)))
 
 
 def test_published_log_likelihoods(pound):
     y = pound.to_numpy().copy()
     assert kernel_logp(y, **P | FAST).sum() == pytest.approx(-921.623967, abs=1e-6)
     assert kernel_logp(y, **P | FAST | LEVERED).sum() == pytest.approx(-937.576459, abs=1e-6)
-    smoothed = gamma_states.smoothed(block(y, None, [P | FAST]))
+    smoothed = gamma_states.smoothed(chunk(y, None, [P | FAST]))
     at = [0, 472, 944]
     np.testing.assert_allclose(-smoothed["mean"][at, 0], [0.3431, 1.08, -0.2323], atol=6e-5)
     np.testing.assert_allclose(
@@ -52,10 +52,10 @@ def test_value_and_gradient_agree_with_the_reference(changes):
         ]
 
     inputs = np.r_[Y, np.log(X)[: 40 * measured]][None], DRIFT[None], pack(point)[None]
-    terms, tape = FILTERS["gamma"].log_densities(*inputs, True)
+    terms, tape = METHODS["gamma"].log_densities(*inputs, True)
     np.testing.assert_allclose(terms[0], plain(), atol=1e-11)
     weight = np.random.default_rng(0).normal(size=terms.shape)
-    by_e, by_drift, by_theta = (x[0] for x in FILTERS["gamma"].gradient(*inputs, tape, weight))
+    by_e, by_drift, by_theta = (x[0] for x in METHODS["gamma"].gradient(*inputs, tape, weight))
     move = np.random.default_rng(1).normal(size=40)
     slopes = {name: (by_theta[NAMES.index(name)], x, 1.0) for name, x in point.items()}
     slopes |= {"y": (by_e[:40] @ move, Y, move), "drift": (by_drift @ move, DRIFT, move)}
@@ -75,7 +75,7 @@ def test_lanes_agree_with_the_reference(case, **parameters):
     point, x = {"alpha": -0.01, **parameters, **case}, X if "xi" in case else None
     paths = {"mu": 0.1 * DRIFT, "scale": 1.2 + DRIFT, "drift": DRIFT}
     own, plain = (
-        block(Y, x, [P | case, point], **paths),
+        chunk(Y, x, [P | case, point], **paths),
         reference.joint_filter(Y, x=x, **point, **paths),
     )
     np.testing.assert_allclose(gamma_states.terms(own, 3)[:, 1], plain["returns"][3:], atol=1e-8)
@@ -95,12 +95,12 @@ def test_lanes_agree_with_the_reference(case, **parameters):
 def test_a_draws_bits_do_not_depend_on_its_neighbours():
     y = reference.process(600, **P)[0]
     others = [P | FAST | {"phi": phi, "sigma2": s} for phi, s in [(0.2, 1.0), (0.999, 1e-4)]]
-    alone, beside = (gamma_states.terms(block(y, None, [P | FAST, *x]), 0) for x in ([], others))
+    alone, beside = (gamma_states.terms(chunk(y, None, [P | FAST, *x]), 0) for x in ([], others))
     np.testing.assert_array_equal(alone[:, 0], beside[:, 0])
 
 
 def test_paths_have_the_smoothed_moments():
-    many = block(Y, X, [P | CASES[2]] * 8000)
+    many = chunk(Y, X, [P | CASES[2]] * 8000)
     moments, paths = gamma_states.smoothed(many), gamma_states.paths(many, np.random.default_rng(0))
     for part, prefix in zip(paths, ("", "slow_"), strict=True):
         mean, variance = moments[f"{prefix}mean"][:, 0], moments[f"{prefix}variance"][:, 0]
@@ -111,7 +111,7 @@ def test_paths_have_the_smoothed_moments():
 @pytest.mark.parametrize("method", ["gamma", "exact"])
 def test_inputs_that_do_not_fit_are_refused(method):
     e, drift, theta = np.ones((2, 9)), np.zeros((2, 9)), np.tile(pack(P), (2, 1))
-    kernels = FILTERS[method]
+    kernels = METHODS[method]
     tape = kernels.log_densities(e, drift, theta, True)[1]
     for bad in [(e, drift[:, 1:], theta), (e, drift, theta[:, 1:]), (e, drift, theta[:1])]:
         with pytest.raises(ValueError, match="differ in length"):

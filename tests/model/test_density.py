@@ -3,7 +3,9 @@ import pymc as pm
 import pytest
 
 import pymc_gedgamma as gg
-from pymc_gedgamma.model.problem import Options, prepare
+from pymc_gedgamma.model.density import KernelTarget
+from pymc_gedgamma.model.options import Options
+from pymc_gedgamma.model.problem import prepare
 
 CASES = {
     "everything": {"mean": "ar1", "skew": True, "leverage": True},
@@ -22,7 +24,9 @@ def test_density_is_that_of_the_pymc_model(mark, weekday, case):
     covariates = weekday if case == "everything" else None
     inputs = {"scale_covariates": weekday, "mean_covariates": weekday[["wave"]]}
     inputs = inputs | {"realized": mark.abs().rolling(9).mean()} if case == "joint" else {}
-    target = prepare(returns, covariates, Options(**CASES[case]), **inputs).target(1)
+    target = KernelTarget(
+        prepare(returns, Options(**CASES[case]), inputs | {"covariates": covariates})
+    )
     model = gg.build_model(returns, covariates=covariates, **inputs, **CASES[case])
     z = target.start + target.width * np.random.default_rng(0).normal(size=len(target.start))
     values = target.values(z[None])

@@ -11,7 +11,7 @@ from reference import P
 
 import pymc_gedgamma as gg
 from pymc_gedgamma.kernels.common import pack
-from pymc_gedgamma.kernels.methods import FILTERS
+from pymc_gedgamma.kernels.methods import METHODS
 
 RNG = np.random.default_rng(0)
 Y = reference.process(30, **P)[0]
@@ -79,7 +79,7 @@ def test_every_backend_agrees_with_the_reference(mode, engine):
 
 @pytest.mark.parametrize("method", ["gamma", "exact"])
 def test_kernels_leave_their_inputs_alone(method):
-    kernels, theta = FILTERS[method], pack(P | {"kappa": 0.15, "rho": -0.5})[None]
+    kernels, theta = METHODS[method], pack(P | {"kappa": 0.15, "rho": -0.5})[None]
     inputs = [Y[None].copy(), POINT["drift"][None].copy(), theta]
     before = [x.copy() for x in inputs]
     inputs += [kernels.log_densities(*inputs, True)[1], DIRECTION[None].copy()]

@@ -7,7 +7,7 @@ from helpers import constant_model, fit, quietly
 from reference import FAST, LEVERED, MEASURE
 
 import pymc_gedgamma as gg
-from pymc_gedgamma.data.containers import periods_in_a_year
+from pymc_gedgamma.data.calendar import periods_in_a_year
 
 POINT = {"alpha": -0.05, "phi": 0.95, "sigma2": 0.04, "r": 1.6}
 

@@ -82,7 +82,9 @@ def decimal_marks(cells: pd.Series) -> list[str]:
 def parse_numbers(cells: pd.Series, decimal: str) -> pd.Series:
     """Read a column whose index holds the row numbers."""
     text = cells[~is_gap(cells)].map(_plain).astype(object)
-    for row in text.index[~text.str.fullmatch(_STYLES[decimal])][:1]:
+    unreadable = text.index[~text.str.fullmatch(_STYLES[decimal])]
+    if len(unreadable):
+        row = unreadable[0]
         raise ValueError(
             f"Row {row} has {cells[row]!r}, which is not a number with {decimal!r} as its decimal "
             "mark. Mend or empty the cell, or set --decimal or --na-values (decimal=, na_values=)."

@@ -42,7 +42,9 @@ def _refuse_splicing(others: list[pd.Series], dates: pd.Index) -> None:
             f"The column {named[0].name!r} changes from {first!r} to {second!r}. If those are "
             "different assets, choose one with --symbol (symbol=)."
         )
-    for cells in named + repeating if twice else ():
+    if not twice:
+        return
+    for cells in named + repeating:
         left = pd.MultiIndex.from_arrays([dates, cells]).duplicated().sum()
         # Prices and sizes also tell most trades of one second apart.
         panel = 4 * twice > len(dates) and cells.value_counts().median() >= 10
@@ -51,11 +53,10 @@ def _refuse_splicing(others: list[pd.Series], dates: pd.Index) -> None:
                 f"The file has a row for each date and {cells.name!r}. Choose with --symbol "
                 f"(symbol=), from {list(cells.unique()[:20])}."
             )
-    for date in dates[dates.duplicated()][:1]:
-        raise ValueError(
-            f"The file has duplicate dates, first {label(date)}. Keep one row for each, or name "
-            "the right column with --date-column (date_column=)."
-        )
+    raise ValueError(
+        f"The file has duplicate dates, first {label(dates[dates.duplicated()][0])}. Keep one row "
+        "for each, or name the right column with --date-column (date_column=)."
+    )
 
 
 @dataclass
@@ -123,7 +124,8 @@ class Table:
         dates, found = {i for group in self._date_groups for i in group}, []
         for i, (_, cells) in enumerate(self.body.items()):
             cells = cells[~is_gap(cells) & ~cells.isin(self.na_values)]
-            found += [i] * (i not in dates and mostly(is_number(cells.iloc[:PREVIEW])))
+            if i not in dates and mostly(is_number(cells.iloc[:PREVIEW])):
+                found.append(i)
         columns = {i: self.body.iloc[:, i] for i in found}
         return [i for i, x in columns.items() if not (counts_rows(x) or names_years(x))] or found
 
@@ -170,9 +172,8 @@ class Table:
             if (own := cells.map(fold) == fold(str(symbol))).any():
                 return self.body[own]
         listed = list(others[0].unique()[:20]) if others and not others[0].is_unique else []
-        raise ValueError(
-            f"No row has the symbol {symbol!r}." + f" Choose from {listed}." * bool(listed)
-        )
+        choices = f" Choose from {listed}." if listed else ""
+        raise ValueError(f"No row has the symbol {symbol!r}.{choices}")
 
     def _decimal(self, cells: pd.Series) -> str:
         marks = decimal_marks(cells)

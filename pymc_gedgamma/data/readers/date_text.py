@@ -142,7 +142,9 @@ def parse_dates(cells: pd.Series, dayfirst: bool | None) -> pd.DatetimeIndex:
     dates = _named_dates(text.drop(parts.index))
     if len(parts):
         dates = _joined(text, _numeric_dates(parts, dayfirst) + _time_of_day(parts[3]), dates)
-    for row in dates.index[dates.isna()][:1]:
+    unreadable = dates.index[dates.isna()]
+    if len(unreadable):
+        row = unreadable[0]
         raise ValueError(
             f"Row {row} has {cells[row]!r} where a date should be. Mend it to a form such as "
             "2021-03-31, or remove it."

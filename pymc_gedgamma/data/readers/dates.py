@@ -232,7 +232,9 @@ def names_years(cells: pd.Series) -> bool:
 
 def falling_years(table: pd.DataFrame) -> bool:
     """Tell whether a table without dates has a column of years that runs backwards."""
-    for _, cells in table.items() if table.shape[1] > 1 else ():
+    if table.shape[1] < 2:
+        return False
+    for _, cells in table.items():
         steps = _year_steps(cells)
         if not steps.size or steps[0] > 0:
             continue

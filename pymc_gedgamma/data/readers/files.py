@@ -1,11 +1,13 @@
 """Reading returns from a file of prices or returns."""
 
+from __future__ import annotations
+
 import re
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from os import PathLike
 from pathlib import Path
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 import pandas as pd
@@ -75,7 +77,7 @@ def open_table(
         raise ValueError(f"{error} {hint}") from None
 
 
-def _one_series(table: Table, column: Any, symbol: Any, kind: str | None, spans: str) -> pd.Series:
+def _one_series(table: Table, column: Any, symbol: Any, kind: str | None, spans: Any) -> pd.Series:
     place = table.choose(column, symbol)
     series = table.values(place, symbol)
     dated, signs = series.index.dtype.kind == "M", table.body.iloc[:, place].str.contains("%").any()
@@ -120,17 +122,17 @@ def table_returns(
 
 def read_returns(
     path: str | PathLike[str],
-    column: Any = None,
+    column: str | Sequence[str] | None = None,
     *,
-    symbol: Any = None,
-    kind: str | None = None,
+    symbol: str | int | Sequence[str] | None = None,
+    kind: Literal["prices", "returns"] | None = None,
     dayfirst: bool | None = None,
-    decimal: str | None = None,
+    decimal: Literal[".", ","] | None = None,
     sheet: str | None = None,
     date_column: str | None = None,
     encoding: str | None = None,
-    na_values: Any = None,
-    spans: str = "keep",
+    na_values: str | float | Sequence[str | float] | None = None,
+    spans: Literal["keep", "gap"] = "keep",
 ) -> pd.Series | pd.DataFrame:
     """Read returns from a text, .xlsx or Parquet file of prices or returns, packed or not.
 
@@ -167,8 +169,19 @@ def read_returns(
     pandas.Series or pandas.DataFrame
         Oldest first, with NaN at gaps; a frame for a list of columns or symbols. A series is named
         after its symbol or column, and ``attrs["kind"]`` says what the file held.
+
+    Examples
+    --------
+    >>> import pymc_gedgamma as gg
+    >>> gg.load_exchange_rates().to_csv("rates.csv", sep=";", decimal=",")
+    >>> len(gg.read_returns("rates.csv", column="chf"))
+    1866
     """
-    options = {"date_column": date_column, "encoding": encoding, "na_values": na_values}
+    options: dict[str, Any] = {
+        "date_column": date_column,
+        "encoding": encoding,
+        "na_values": na_values,
+    }
     with open_table(
         path, [column, symbol], dayfirst=dayfirst, decimal=decimal, sheet=sheet, **options
     ) as table:

@@ -205,7 +205,9 @@ def find_layout(source: str | pd.DataFrame, decimal: str | None) -> Layout:
         names, width, header = None, widths.mode().max(), header[:0]
     if names and widths.mode().max() == width + 1 and _has_row_names(body, width):
         names, width, header = ["", *names[:-1]], width + 1, header[:0]
-    for row in widths.index[widths > width][:1]:
+    overlong = widths.index[widths > width]
+    if len(overlong):
+        row = overlong[0]
         raise ValueError(
             f"Row {row} has more cells than there are columns. Put quotes around numbers that "
             "hold the delimiter, or name every column."

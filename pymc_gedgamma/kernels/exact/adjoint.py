@@ -8,9 +8,9 @@ A step of `exact.attempt` takes predicted probabilities ``ahead_j``, updates the
     update       share_j = mass_j (d_mass_j + g - sum(mass d_mass)),  d_ahead_j = share_j / ahead_j
 
 ``share_j`` is the gradient in ``ln f_j``. With unit weights it is the smoothed probability of j.
-A band's centre is ``phi j + leverage * unit_j``, where ``unit = h^(-1/r)`` turns a residual into an
-error. The log band's slope is ``z / deviation^2`` in its centre and ``(z / deviation)^2 - 1`` in its
-log deviation, at a distance z.
+A band's centre is ``phi j + leverage * unit_j``, where ``unit = h^(-1/r)`` turns a residual into
+an error. At a distance z, the log band's slope is ``z / deviation^2`` in its centre and
+``(z / deviation)^2 - 1`` in its log deviation.
 """
 
 import math
@@ -113,7 +113,7 @@ def _through_densities(share: Array, loads: Array, low: int, high: int, nu: floa
     place = stress = placed_stress = log_tail = lanes.splat(0.0)
     for j in range(low, high, WIDTH):
         weight, slope, index = load(share, j), load(loads, j), lanes.count_from(j - ORIGIN)
-        if nu < math.inf:
+        if errors.is_student(nu):
             log_tail += weight * lanes.log(1.0 + slope)
             slope = 0.5 * (nu + 1.0) * slope / (1.0 + slope)
         place += weight * index
@@ -187,7 +187,7 @@ def backward(
     out[SIGMA2] = d_pitch * spacing / (2.0 * sigma)
     out[KAPPA], out[RHO] = r * d_kappa, d_rho
     d_shape = d_log_c * c_slope + d_log_psi * psi_slope
-    if nu < math.inf:
+    if errors.is_student(nu):
         out[NU] = d_shape + d_nu
     else:
         out[R] = d_shape + d_r - d_k * k * k

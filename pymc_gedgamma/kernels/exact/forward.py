@@ -168,7 +168,7 @@ def attempt(
             best = lanes.splat(-math.inf)
             for j in range(low, high, WIDTH):
                 penalty = load(work, j)
-                if nu < math.inf:
+                if errors.is_student(nu):
                     penalty = 0.5 * (nu + 1.0) * lanes.log(1.0 + penalty)
                 density = (-k * pitch) * lanes.count_from(j - ORIGIN) - penalty
                 density = lanes.if_less(load(ahead, j), cut, -math.inf, density)

@@ -1,7 +1,6 @@
 """Filtered, smoothed and future states under the exact likelihood.
 
-The functions of a `Block` match those of `gamma_states`. Each kernel takes one draw, and returns
-an empty array where the lattice cannot hold its accuracy.
+Each kernel takes one draw, and returns an empty array where the lattice cannot hold its accuracy.
 """
 
 import math
@@ -11,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from .. import lanes
-from ..chunk import Block, Points, side_by_side
+from ..chunk import Chunk, Points, side_by_side
 from ..common import PHI, RHO, SIGMA2, Array, R, helper, kernel
 from ..lanes import WIDTH, load, store
 from . import adjoint, process
@@ -19,7 +18,6 @@ from . import forward as exact
 from .forward import GRID_FAILURE, HELD, MEAN, SPACING, field, window
 from .transition import ORIGIN
 
-simulate = process.simulate
 _NEGLIGIBLE = 1e-12  # Weight under which a point is left out of a prediction.
 
 
@@ -199,10 +197,10 @@ def _points(tape: Array, theta: Array, start: int) -> tuple[Array, Array, Array]
     return counts, weights[:used], log_h[:used]
 
 
-def _each(block: Block, function: Callable[..., Array], *arguments: Any) -> Array:
+def _each(chunk: Chunk, function: Callable[..., Array], *arguments: Any) -> Array:
     """Stack a kernel's results for each draw on a last axis."""
     return np.stack(
-        [_checked(function(*block.single(i), *arguments)) for i in range(len(block))], -1
+        [_checked(function(*chunk.single(i), *arguments)) for i in range(len(chunk))], -1
     )
 
 
@@ -212,63 +210,63 @@ def _checked(result: Array) -> Array:
     return result
 
 
-def _log_scales(block: Block, start: int) -> Array:
-    return np.log(np.where(np.isnan(block.y[start:, None]), 1.0, block.since("scale", start)))
+def _log_scales(chunk: Chunk, start: int) -> Array:
+    return np.log(np.where(np.isnan(chunk.y[start:, None]), 1.0, chunk.since("scale", start)))
 
 
-def terms(block: Block, start: int) -> Array:
+def terms(chunk: Chunk, start: int) -> Array:
     """Return the log densities from `start` on, over (time, draws); minus infinity on failure."""
-    out = np.empty((len(block), len(block.y)))
+    out = np.empty((len(chunk), len(chunk.y)))
     for i, own in enumerate(out):
-        exact.forward(*block.single(i), False, own)
-    return out[:, start:].T - _log_scales(block, start)
+        exact.forward(*chunk.single(i), False, own)
+    return out[:, start:].T - _log_scales(chunk, start)
 
 
-def log_likelihoods(block: Block) -> Array:
+def log_likelihoods(chunk: Chunk) -> Array:
     """Return each draw's log density of all the data."""
-    return terms(block, 0).sum(axis=0)
+    return terms(chunk, 0).sum(axis=0)
 
 
-def filtered(block: Block, start: int) -> dict[str, Array]:
+def filtered(chunk: Chunk, start: int) -> dict[str, Array]:
     """Return means of ``ln h`` and powers of ``h^(1/r)``, after and before each observation."""
     names = ("mean", "power", "predicted_mean", "predicted_power", "predicted_square", "logp")
-    moments = dict(zip(names, _each(block, _filtered)[:, start:], strict=True))
-    moments["logp"] -= _log_scales(block, start)
+    moments = dict(zip(names, _each(chunk, _filtered)[:, start:], strict=True))
+    moments["logp"] -= _log_scales(chunk, start)
     return moments
 
 
-def smoothed(block: Block) -> dict[str, Array]:
+def smoothed(chunk: Chunk) -> dict[str, Array]:
     """Return the moments of each ``ln h`` given all the data, with the draws padded."""
-    mean, variance, third, power = (side_by_side(x.T, len(block)) for x in _each(block, _smoothed))
+    mean, variance, third, power = (side_by_side(x.T, len(chunk)) for x in _each(chunk, _smoothed))
     return {"mean": mean, "variance": variance, "third": third, "log_power": np.log(power)}
 
 
-def paths(block: Block, rng: np.random.Generator) -> Array:
+def paths(chunk: Chunk, rng: np.random.Generator) -> Array:
     """Draw joint paths of ``ln h``, over (1, draws, time)."""
-    return _each(block, _path, rng).T[None]
+    return _each(chunk, _path, rng).T[None]
 
 
-def futures(
-    block: Block, origins: range, horizon: int, count: int, rng: np.random.Generator
+def continuations(
+    chunk: Chunk, origins: range, horizon: int, count: int, rng: np.random.Generator
 ) -> Iterator[tuple[Array, Array]]:
     """Yield paths from each origin on: residuals and ``ln h`` over (draws, count, horizon)."""
     for origin in origins:
-        out = np.empty((2, len(block), count, horizon))
-        for i in range(len(block)):
-            e, drift, theta = block.single(i)
+        out = np.empty((2, len(chunk), count, horizon))
+        for i in range(len(chunk)):
+            e, drift, theta = chunk.single(i)
             ahead = drift[origin : origin + horizon]
             out[:, i] = _checked(_future(e[:origin], drift[:origin], theta, ahead, count, rng))
         yield out[0], out[1]
 
 
-def predictions(block: Block, start: int) -> Iterator[Points]:
+def predictions(chunk: Chunk, start: int) -> Iterator[Points]:
     """Yield the law of each ``ln h`` from `start` on, a draw at a time.
 
     A step's prediction comes from the first pass that reaches it, so it cannot depend on that
     step's observation. A draw's predictions end early if the lattice fails.
     """
-    for i in range(len(block)):
-        (e, drift, theta), parts, reached = block.single(i), [], start
+    for i in range(len(chunk)):
+        (e, drift, theta), parts, reached = chunk.single(i), [], start
         depth, refinement, again = exact.FIRST_DEPTH, 1.0, True
         while again:
             tape, _, outcome = exact.attempt(e, drift, theta, depth, refinement, True, 0 * drift)

@@ -14,7 +14,8 @@ from . import step
 from .step import BOTH, GAP, RETURN, State, Variances
 from .sweep import EPS, REST, ROWS, F, G, S, V
 
-RESIDUAL, LOG_H, MEASURE = range(3)  # Rows of a simulated series.
+RESIDUAL, LOG_H, LOG_MEASURE = range(3)  # Rows of a simulated series.
+MIN_START_SHAPE = 0.1  # A start with a smaller a0 is too diffuse to draw from.
 
 
 @allocator
@@ -69,7 +70,11 @@ def _advance(
                 s += variances.kalman * surprise
                 held += rng.standard_gamma(max(1.0 / variances.v - variances.a, 0.0))
             state = State(s, f + variances.g * (s - m), step.error_at(coefs, s, e))
-            out[path, RESIDUAL, t], out[path, LOG_H, t], out[path, MEASURE, t] = e, log_h, measure
+            out[path, RESIDUAL, t], out[path, LOG_H, t], out[path, LOG_MEASURE, t] = (
+                e,
+                log_h,
+                measure,
+            )
 
 
 @kernel

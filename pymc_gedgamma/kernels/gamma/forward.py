@@ -18,8 +18,8 @@ from ..special import log_gamma_ratio, softplus
 from . import step
 from .step import BOTH, GAP, State
 
-# Rows of the tape, which spares the adjoint's loop every call. GROWTH is L, SHARE is 1 - exp(-L), and
-# BY_V and BY_K are slopes of the log-gamma terms. The last three exist only with a fast component.
+# Rows of the tape, which spares the adjoint's loop every call. GROWTH is L, SHARE is 1 - exp(-L),
+# and BY_V and BY_K are slopes of the log-gamma terms. The last three need a fast component.
 M, VP, S, V, GROWTH, SHARE, BY_V, BY_K, F, G, REST = range(11)
 
 

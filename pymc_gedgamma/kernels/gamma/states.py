@@ -1,4 +1,4 @@
-"""Filtered, smoothed and future states under the gamma filter, for a `Block` of draws."""
+"""Filtered, smoothed and future states under the gamma filter, for a `Chunk` of draws."""
 
 from collections.abc import Iterator
 from typing import Any
@@ -6,53 +6,52 @@ from typing import Any
 import numpy as np
 
 from .. import tails
-from ..chunk import Block, Points, aligned, side_by_side
+from ..chunk import Chunk, Points, aligned, side_by_side
 from ..common import SIGMA2_FAST, Array, R, plain
 from . import draws, smoother, sweep
 from .smoother import MEAN, SLOW_MEAN, SLOW_VARIANCE, VARIANCE
 from .step import GAP, RETURN
 from .sweep import LOGP, SCORE, VP, G, M, S, V
 
-simulate = draws.simulate
 _SETTLING = 2000
 
 
-def _sweep(block: Block, start: int, allocate: Any = np.empty) -> tuple[Array, Array]:
+def _sweep(chunk: Chunk, start: int, allocate: Any = np.empty) -> tuple[Array, Array]:
     """Return the log likelihoods, and the tape from `start` on with its draws padded."""
-    theta = np.ascontiguousarray(side_by_side(block.theta, len(block)).T)
-    mu, scale, drift = (side_by_side(x, len(block)) for x in (block.mu, block.scale, block.drift))
-    tape = aligned((sweep.ROWS, len(block.y) - start, len(theta)), allocate)
-    totals = sweep.sweep(plain(block.y), plain(block.measure), theta, mu, scale, drift, tape)
-    return totals[: len(block)], tape
+    theta = np.ascontiguousarray(side_by_side(chunk.theta, len(chunk)).T)
+    mu, scale, drift = (side_by_side(x, len(chunk)) for x in (chunk.mu, chunk.scale, chunk.drift))
+    tape = aligned((sweep.ROWS, len(chunk.y) - start, len(theta)), allocate)
+    totals = sweep.sweep(plain(chunk.y), plain(chunk.measure), theta, mu, scale, drift, tape)
+    return totals[: len(chunk)], tape
 
 
-def _tape(block: Block, start: int) -> Array:
-    return _sweep(block, start)[1][..., : len(block)]
+def _tape(chunk: Chunk, start: int) -> Array:
+    return _sweep(chunk, start)[1][..., : len(chunk)]
 
 
-def _is_fast(block: Block) -> bool:
-    return bool(block.theta[:, SIGMA2_FAST].any())
+def _is_fast(chunk: Chunk) -> bool:
+    return bool(chunk.theta[:, SIGMA2_FAST].any())
 
 
-def log_likelihoods(block: Block) -> Array:
+def log_likelihoods(chunk: Chunk) -> Array:
     """Return each draw's log density of all the data."""
-    return _sweep(block, len(block.y))[0]
+    return _sweep(chunk, len(chunk.y))[0]
 
 
-def terms(block: Block, start: int) -> Array:
+def terms(chunk: Chunk, start: int) -> Array:
     """Return the returns' log densities from `start` on, over (time, draws)."""
-    return _tape(block, start)[LOGP]
+    return _tape(chunk, start)[LOGP]
 
 
-def measure_scores(block: Block, start: int) -> Array:
+def measure_scores(chunk: Chunk, start: int) -> Array:
     """Return the measure's normal scores from `start` on, over (time, draws)."""
-    missing = np.isnan(block.y + block.measure)[start:, None]
-    return np.where(missing, np.nan, _tape(block, start)[SCORE])
+    missing = np.isnan(chunk.y + chunk.measure)[start:, None]
+    return np.where(missing, np.nan, _tape(chunk, start)[SCORE])
 
 
-def filtered(block: Block, start: int) -> dict[str, Array]:
+def filtered(chunk: Chunk, start: int) -> dict[str, Array]:
     """Return means of ``ln h`` and powers of ``h^(1/r)``, after and before each observation."""
-    tape, k = _sweep(block, start)[1], 1 / side_by_side(block.theta, len(block))[R]
+    tape, k = _sweep(chunk, start)[1], 1 / side_by_side(chunk.theta, len(chunk))[R]
     moments = {
         "mean": tape[S],
         "power": tails.powers(tape[S], tape[V], k),
@@ -61,52 +60,52 @@ def filtered(block: Block, start: int) -> dict[str, Array]:
         "predicted_square": tails.powers(tape[M], tape[VP], 2 * k),
         "logp": tape[LOGP],
     }
-    return {name: x[:, : len(block)] for name, x in moments.items()}
+    return {name: x[:, : len(chunk)] for name, x in moments.items()}
 
 
-def _backward(block: Block, noise: Array) -> Array:
-    tape = _sweep(block, 0)[1]
-    smoother.backward(tape, side_by_side(block.theta, len(block)), noise, _is_fast(block))
+def _backward(chunk: Chunk, noise: Array) -> Array:
+    tape = _sweep(chunk, 0)[1]
+    smoother.backward(tape, side_by_side(chunk.theta, len(chunk)), noise, _is_fast(chunk))
     return tape
 
 
-def smoothed(block: Block) -> dict[str, Array]:
+def smoothed(chunk: Chunk) -> dict[str, Array]:
     """Return the moments of each ``ln h`` given all the data, and those of any slow part.
 
     The draws are padded to whole vectors.
     """
-    tape, rows = _backward(block, np.empty((0, 0, 0))), {"mean": MEAN, "variance": VARIANCE}
-    if _is_fast(block):
+    tape, rows = _backward(chunk, np.empty((0, 0, 0))), {"mean": MEAN, "variance": VARIANCE}
+    if _is_fast(chunk):
         rows |= {"slow_mean": SLOW_MEAN, "slow_variance": SLOW_VARIANCE}
     return {name: tape[row] for name, row in rows.items()}
 
 
-def paths(block: Block, rng: np.random.Generator) -> Array:
+def paths(chunk: Chunk, rng: np.random.Generator) -> Array:
     """Draw joint paths of ``ln h``, and then of any slow part, over (part, draws, time)."""
-    normals = rng.standard_normal((1 + _is_fast(block), len(block), len(block.y)))
-    tape = _backward(block, np.stack([side_by_side(x[:, ::-1], len(block)) for x in normals]))
-    return tape[MEAN :: SLOW_MEAN - MEAN][: len(normals), :, : len(block)].transpose(0, 2, 1)
+    normals = rng.standard_normal((1 + _is_fast(chunk), len(chunk), len(chunk.y)))
+    tape = _backward(chunk, np.stack([side_by_side(x[:, ::-1], len(chunk)) for x in normals]))
+    return tape[MEAN :: SLOW_MEAN - MEAN][: len(normals), :, : len(chunk)].transpose(0, 2, 1)
 
 
-def predictions(block: Block, start: int) -> Iterator[Points]:
+def predictions(chunk: Chunk, start: int) -> Iterator[Points]:
     """Yield the law of each ``ln h`` from `start` on, given the steps before it."""
-    tape = _tape(block, start)
+    tape = _tape(chunk, start)
     day, draw = np.indices(tape.shape[1:], np.int32).reshape(2, -1)
     yield Points(day, draw, np.ones(len(day)), tape[M].ravel(), tape[VP].ravel())
 
 
-def future_variances(block: Block, steps: int) -> Array:
+def future_variances(chunk: Chunk, steps: int) -> Array:
     """Return ``vp`` after the first `steps` steps, which follows from the gaps before alone."""
-    ahead = np.zeros(len(block.y) - steps)
-    measure = np.r_[block.measure[:steps], ahead] if len(block.measure) else block.measure
+    ahead = np.zeros(len(chunk.y) - steps)
+    measure = np.r_[chunk.measure[:steps], ahead] if len(chunk.measure) else chunk.measure
     paths = np.zeros((1, 1)), np.ones((1, 1)), np.zeros((1, 1))
     return predicted_variances(
-        Block(np.r_[block.y[:steps], ahead], measure, block.theta, *paths), steps
+        Chunk(np.r_[chunk.y[:steps], ahead], measure, chunk.theta, *paths), steps
     )
 
 
-def futures(
-    block: Block,
+def continuations(
+    chunk: Chunk,
     origins: range,
     horizon: int,
     count: int,
@@ -114,23 +113,23 @@ def futures(
     given: Array | None = None,
 ) -> Iterator[tuple[Array, Array]]:
     """Yield paths from each origin on: residuals and ``ln h`` over (draws, count, horizon)."""
-    tape = _sweep(block.until(origins[-1]), origins[0] - 1, np.zeros)[1][..., : len(block)]
-    given = np.empty((len(block), 0, 0)) if given is None else plain(given)
+    tape = _sweep(chunk.until(origins[-1]), origins[0] - 1, np.zeros)[1][..., : len(chunk)]
+    given = np.empty((len(chunk), 0, 0)) if given is None else plain(given)
     for origin in origins:
-        last, theta = plain(tape[:, origin - origins[0]].T), plain(block.theta)
-        drift = block.since("drift", origin)[:horizon].T + np.zeros((len(block), horizon))
-        before = GAP if np.isnan(block.y[origin - 1]) else RETURN
+        last, theta = plain(tape[:, origin - origins[0]].T), plain(chunk.theta)
+        drift = chunk.ahead("drift", origin, horizon)
+        before = GAP if np.isnan(chunk.y[origin - 1]) else RETURN
         out = draws.future(last, before, plain(drift), theta, given, count, rng)
         yield out[:, :, draws.RESIDUAL], out[:, :, draws.LOG_H]
 
 
-def predicted_variances(block: Block, start: int) -> Array:
+def predicted_variances(chunk: Chunk, start: int) -> Array:
     """Return ``vp`` from `start` on, over (time, draws)."""
-    return _tape(block, start)[VP]
+    return _tape(chunk, start)[VP]
 
 
-def settled(block: Block) -> Array:
+def settled(chunk: Chunk) -> Array:
     """Return vp, g and v after a long run without gaps, over (3, draws)."""
     y, paths = np.zeros(_SETTLING), (np.zeros((1, 1)), np.ones((1, 1)), np.zeros((1, 1)))
-    own = Block(y + 1, y if len(block.measure) else block.measure, block.theta, *paths)
-    return _sweep(own, len(y) - 1, np.zeros)[1][[VP, G, V], 0, : len(block)]
+    own = Chunk(y + 1, y if len(chunk.measure) else chunk.measure, chunk.theta, *paths)
+    return _sweep(own, len(y) - 1, np.zeros)[1][[VP, G, V], 0, : len(chunk)]

@@ -1,0 +1,68 @@
+"""What the command writes: JSON, a table and a plot."""
+
+import json
+import math
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+import pymc_gedgamma as gg
+
+from ..data.containers import label
+
+
+def _plain(array: xr.DataArray) -> Any:
+    """Nest values by their labels. JSON has no infinity, so what does not exist is null."""
+    if array.ndim:
+        labels = array[array.dims[0]].to_numpy()
+        return {label(key): _plain(array[i]) for i, key in enumerate(labels)}
+    value = array.item()
+    return None if isinstance(value, float) and not math.isfinite(value) else value
+
+
+def as_json(summary: xr.Dataset, files: list[Path]) -> str:
+    """Write the summary for a script."""
+    columns = [name for name, x in summary.data_vars.items() if "parameter" in x.dims]
+    figures = {name: _plain(x) for name, x in summary.drop_vars(columns).data_vars.items()}
+    parameters = {
+        str(name): {column: _plain(summary[column][i]) for column in columns}
+        for i, name in enumerate(summary["parameter"].to_numpy())
+    }
+    whole = summary.attrs | {"level": float(summary["level"])} | figures
+    return json.dumps(whole | {"parameters": parameters, "files": list(map(str, files))}, indent=2)
+
+
+def write_table(idata: Any, states: xr.Dataset, periods: float, name: str) -> None:
+    """Write each step's return and volatility."""
+    columns = {
+        "return": idata["observed_data"]["y"],
+        **{key: states[key] for key in ("volatility", "volatility_lower", "volatility_upper")},
+        "volatility_annualised": states["volatility"] * math.sqrt(periods),
+        "predicted_volatility": gg.filter_states(idata)["predicted_volatility"],
+    }
+    frame = xr.Dataset(columns).to_dataframe(states["volatility"].dims[::-1])
+    dated = states["time"].dtype.kind == "M"
+    frame = frame.rename_axis(index={"time": "date" if dated else "step"})
+    if "series" in frame.index.names:  # A spreadsheet would run a name that reads as a formula.
+        frame = frame.rename(lambda x: f"'{x}" if str(x)[:1] in "=+-@" else x, level="series")
+    frame.replace(np.inf, np.nan).to_csv(name, float_format="%.6g")
+
+
+def write_plot(idata: Any, states: xr.Dataset, units: str, annualize: Any, name: str) -> None:
+    """Plot the volatility of the first series, and any correlations."""
+    from matplotlib.figure import Figure
+
+    series = states["series"].to_numpy()[:8].tolist() if "series" in states.dims else [None]
+    panels = len(series) + (len(series) > 1)
+    figure = Figure(figsize=(9, 3.6 if panels == 1 else 2.6 * panels), layout="constrained")
+    axes, y = np.ravel(figure.subplots(panels)), idata["observed_data"]["y"]
+    for ax, key in zip(axes, series, strict=False):
+        returns = y if key is None else y.sel(series=key)
+        gg.plot_volatility(
+            states, returns=returns, series=key, units=units, annualize=annualize, ax=ax
+        )
+    if panels > 1:
+        gg.plot_correlations(idata, ax=axes[-1])
+    figure.savefig(name, format="png", dpi=150)

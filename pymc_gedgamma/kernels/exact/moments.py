@@ -1,0 +1,33 @@
+"""Moments of future returns under the latent process."""
+
+import numpy as np
+
+from ..chunk import Chunk
+from ..common import KAPPA, PHI, RHO, SIGMA2, Array
+
+
+def long_run_square(chunk: Chunk, level: Array) -> Array:
+    """Return ``E h^(2/r)``, with ``ln h`` taken as normal."""
+    phi, sigma2, rho = chunk.theta[:, [PHI, SIGMA2, RHO]].T
+    error = chunk.error
+    level = level + rho * np.sqrt(sigma2) * error.mean / (1 - phi)
+    variance = sigma2 * (1 + rho**2 * (error.sd**2 - 1)) / (1 - phi**2)
+    return np.exp(2 * error.k * (level + error.k * variance))
+
+
+def _existing(chunk: Chunk) -> Array:
+    # Leverage puts exp(rho * sigma * error) into later volatility, which only thin tails can bear.
+    phi, sigma2, rho, kappa = chunk.theta[:, [PHI, SIGMA2, RHO, KAPPA]].T
+    stretch = 1 + np.where(phi >= 0, kappa * np.sign(rho), np.abs(kappa))
+    rates = np.array([[1], [2]]) * np.abs(rho) * np.sqrt(sigma2) * stretch
+    return ((rho == 0) | chunk.error.has_exponential_moment(rates)).sum(axis=0)
+
+
+def finite_moments(chunk: Chunk) -> Array:
+    """Count how many of a future return's first two moments exist, over (draws, horizon)."""
+    return np.where(np.arange(chunk.horizon) == 0, 2, _existing(chunk)[:, None])
+
+
+def finite_moments_from(chunk: Chunk, start: int) -> Array:
+    """Do the same for sums of several steps that begin at each step, over (time, draws)."""
+    return np.tile(_existing(chunk), (chunk.steps - start, 1))

@@ -1,0 +1,48 @@
+"""From named parameters to the distribution's inputs: the mean equation, scale and drift."""
+
+from typing import Any
+
+import numpy as np
+
+from ..inference.target import Values
+from ..kernels.arma import Arma
+from ..kernels.chunk import Chunk
+from ..kernels.common import Array, pack
+from ..parameters import PATHS
+from .spec import ROLES, Covariates, Spec
+
+
+def paths_of(values: dict[str, Any], centred: Covariates, exp: Any = np.exp) -> dict[str, Any]:
+    """Return mu, scale and drift, before any autoregression; takes arrays or tensors."""
+
+    def combination(role: str, first: Any) -> Any:
+        # A sum of columns, unlike a matrix product, gives a day the same bits at any length.
+        for j, column in enumerate(centred[role].T if role in centred else ()):
+            first = first + values[ROLES[role].coefficient][..., j, None] * column
+        return first
+
+    zero = np.zeros(1)
+    return {
+        "mu": combination("mean_covariates", values["mu"][..., None] if "mu" in values else zero),
+        "scale": exp(combination("scale_covariates", zero))
+        if "scale_covariates" in centred
+        else zero + 1,
+        "drift": combination("covariates", zero),
+    }
+
+
+def arma_of(values: Values) -> Arma | None:
+    """Return the lags of the mean equation, if it has any."""
+    if "ar" not in values:
+        return None
+    ar = values["ar"][:, None]
+    return Arma(ar, ar[:, :0], bridges_gaps=False)
+
+
+def chunk_of(
+    spec: Spec, values: Values, y: Array, log_measure: Array, centred: Covariates
+) -> Chunk:
+    """Return one series under some draws, whose values have them on the first axis."""
+    paths = paths_of(values, centred)
+    location, scale, drift = (np.atleast_2d(paths[name])[:, : len(y)] for name in PATHS)
+    return Chunk(y, log_measure, pack(values | spec.start), location, scale, drift, arma_of(values))
