@@ -108,9 +108,6 @@ def test_rows_around_the_table_are_left_out(read, extra):
     assert returns.name == "Close"
 
 
-REFUSED = []
-
-
 @settings(max_examples=100)
 @given(
     stamp=st.sampled_from(list(STAMPS)),
@@ -121,25 +118,16 @@ REFUSED = []
     gap=st.sampled_from([None, "", "#N/A N/A", "C", "-99.99", "9999.99", "-999"]),
     delimiter=st.sampled_from(",;\t"),
 )
-def read_right_or_note_the_refusal(read, **form):
+def test_any_combination_is_read_right(read, **form):
     column = None
     if "no header" in form["extras"]:
         column = f"column {2 + (0 if form['dates_last'] else len(STAMPS[form['stamp']](DATES[0])))}"
-    try:
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore", UserWarning)
-            returns = read(
-                export(**form), column=column, symbol="BBB" if "long" in form["extras"] else None
-            )
-    except ValueError as error:
-        REFUSED.append((form, str(error)))
-        return
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", ".*taken as codes for a gap")
+        returns = read(
+            export(**form), column=column, symbol="BBB" if "long" in form["extras"] else None
+        )
     check(returns, gg.log_returns(SERIES.mask((np.arange(40) == 10) & bool(form["gap"]))))
-
-
-def test_any_combination_is_read_right_unless_it_is_ambiguous(read):
-    read_right_or_note_the_refusal(read)
-    assert REFUSED == []
 
 
 def test_epochs_before_1973(read):

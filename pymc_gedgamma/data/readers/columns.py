@@ -133,6 +133,10 @@ class Table:
         """Do as `numeric`, but in a wide table keep to the columns headed by a symbol."""
         return (symbol is not None and self._named(symbol, self.numeric)) or self.numeric
 
+    def holds(self, name: str) -> bool:
+        """Tell whether a name is that of a column of numbers, or a symbol."""
+        return bool(self._named(name, self.numeric)) or self.has_symbol(name)
+
     def has_symbol(self, symbol: Any) -> bool:
         """Tell whether some cell of the data is the symbol."""
         return not self._named(symbol, self.numeric) and bool((self.body == symbol).any(axis=None))

@@ -203,6 +203,8 @@ def find_layout(source: str | pd.DataFrame, decimal: str | None) -> Layout:
     width = max(i + 1 for i, name in enumerate(names) if name) if names else widths.mode().max()
     if names and width == 1 and widths.mode().max() > 2:  # A title, over a table with no header.
         names, width, header = None, widths.mode().max(), header[:0]
+    if names and width in dates and not set(dates) & set(range(width)):  # Last, with no heading.
+        width += 1
     if names and widths.mode().max() == width + 1 and _has_row_names(body, width):
         names, width, header = ["", *names[:-1]], width + 1, header[:0]
     overlong = widths.index[widths > width]
