@@ -7,6 +7,13 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+_SECOND = pd.Timedelta(seconds=1)
+_DAY = pd.Timedelta(days=1)
+_WEEK = pd.Timedelta(weeks=1)
+_A_MONDAY = pd.Timestamp("2001-01-01")
+_RECENT_WEEKS = 8
+_LONGEST_HOLIDAY = 20  # In steps.
+
 
 def span_of(y: Any) -> slice:
     """Return the steps from a series' first value to its last, or all if it has none."""
@@ -20,8 +27,48 @@ def has_started(rows: np.ndarray) -> np.ndarray:
     return np.arange(rows.shape[1]) >= firsts[:, None]
 
 
-def periods_in_a_year(y: xr.DataArray, given: Any = None) -> tuple[float, str]:
-    """Return the number of steps in a year of returns over (..., time), and where it comes from."""
+def has_ended(y: np.ndarray) -> bool:
+    """Tell whether a series has been missing for longer than any holiday, as if delisted."""
+    seen = np.flatnonzero(~np.isnan(y))
+    if len(seen) < 2:
+        return False
+    return bool(len(y) - seen[-1] > max(_LONGEST_HOLIDAY, 2 * np.diff(seen).max()))
+
+
+def _rate(dates: pd.DatetimeIndex) -> float:
+    """Return how many of the dates fall in a year, leaving out any long suspension."""
+    days = np.asarray((dates[1:] - dates[:-1]) / _DAY)
+    days = days[days <= max(21, 10 * np.median(days))]
+    return float(365.25 / days.mean())
+
+
+def _counted_periods(dates: pd.DatetimeIndex) -> float:
+    per_day = dates.normalize().value_counts()
+    weeks = (dates[-1] - dates[0]) // _WEEK
+    if _typical_step(dates) > 5 * _DAY:
+        rate = _rate(dates)
+        return float(round(rate) if rate > 0.9 else f"{rate:.2g}")
+    if not weeks:  # Too short to count the days.
+        return (365.0 if (dates.day_of_week >= 5).any() else 252.0) * float(per_day.max())
+    # Whole weeks, so that the weekday on which the data happen to start has no say.
+    cut = dates[-1] - weeks * _WEEK
+    dates = dates[dates > cut].insert(0, cut)
+    steps = _rate(dates)
+    if len(per_day) > 0.8 * per_day.sum():  # Daily.
+        return _conventional(steps)
+    days = _rate(dates.normalize().unique())
+    return float(round(_conventional(days) * steps / days))
+
+
+def _conventional(days: float) -> float:
+    """Round a count of days a year; markets with a five-day week all get 252."""
+    if 238 <= days <= 263:
+        return 252.0
+    return 365.0 if 360 <= days <= 366 else float(round(days))
+
+
+def periods_in_a_year(y: xr.DataArray, given: float | None = None) -> tuple[float, str]:
+    """Count the steps a year at which returns over (..., time) have a value; also say how."""
     if given is not None:
         if (
             isinstance(given, bool)
@@ -30,17 +77,65 @@ def periods_in_a_year(y: xr.DataArray, given: Any = None) -> tuple[float, str]:
         ):
             raise ValueError(f"The periods per year must be positive, such as 252, not {given!r}.")
         return float(given), "as given"
-    seen = y.notnull().any(y.dims[:-1]).to_numpy()
-    index = y.get_index(y.dims[-1])[seen]
+    seen = np.flatnonzero(y.notnull().any(y.dims[:-1]))
+    dates = y.get_index(y.dims[-1])[seen]
+    if isinstance(dates, pd.DatetimeIndex) and len(dates) > 1:
+        return _counted_periods(dates), "from the dates"
+    share = len(seen) / (np.ptp(seen) + 1) if len(seen) else 1.0
+    return _conventional(252 * share), "a guess, since there are no dates"
+
+
+def periods_by_series(y: xr.DataArray, given: float | None = None) -> xr.DataArray:
+    """Do as `periods_in_a_year` for each series by itself."""
+    periods = xr.zeros_like(y.isel({y.dims[-1]: 0}, drop=True))
+    for place in np.ndindex(periods.shape):
+        periods[place] = periods_in_a_year(y[place], given)[0]
+    return periods
+
+
+def _time_in_week(dates: pd.DatetimeIndex) -> np.ndarray:
+    return np.asarray((dates - _A_MONDAY) % _WEEK // _SECOND)
+
+
+def _weekly_timetable(dates: pd.DatetimeIndex) -> np.ndarray:
+    """Return the seconds into the week at which there usually was a step of late."""
+    weeks = min((dates[-1] - dates[0]) // _WEEK, _RECENT_WEEKS)
+    if weeks >= 2:
+        recent = dates[dates > dates[-1] - weeks * _WEEK]
+        slots, counts = np.unique(_time_in_week(recent), return_counts=True)
+        return slots[2 * counts >= weeks]
+    day = _DAY // _SECOND
+    times = np.unique(_time_in_week(dates) % day)
+    weekdays = np.arange(7 if (dates.day_of_week == 5).any() else 5)
+    return np.add.outer(day * weekdays, times).ravel()
+
+
+def likely_dates(index: pd.Index, horizon: int) -> pd.DatetimeIndex | None:
+    """Continue a calendar by its weekly timetable, across nights and weekends but no holiday."""
     if not isinstance(index, pd.DatetimeIndex) or len(index) < 2:
-        return 252.0, "a guess, since there are no dates"
-    days = (index[1:] - index[:-1]) / pd.Timedelta(days=1)
-    per_day = 365.0 if np.mean(index.day_of_week >= 5) > 0.25 else 252.0
-    if np.median(days) < 0.9:
-        return per_day * float(index.normalize().value_counts().median()), "from the dates"
-    if np.median(days) < 1.5:
-        return per_day, "from the dates"
-    return float(f"{365.25 / np.mean(days[days < 1.5 * np.median(days)]):.2g}"), "from the dates"
+        return None
+    if (regular := regular_dates(index, horizon)) is not None:
+        return regular
+    step = _typical_step(index[-1000:])
+    slots = _weekly_timetable(index)
+    if step > 5 * _DAY or not len(slots):
+        return index[-1] + pd.TimedeltaIndex([step * (i + 1) for i in range(horizon)])
+    weeks = np.arange(horizon // len(slots) + 2) * (_WEEK // _SECOND)
+    ahead = np.add.outer(weeks, slots).ravel() - _time_in_week(index[-1:])[0]
+    return index[-1] + pd.to_timedelta(ahead[ahead > 0][:horizon], unit="s")
+
+
+def closed_on(dates: pd.Index, y: np.ndarray, index: pd.Index) -> np.ndarray:
+    """Tell on which dates a series' market is shut: at times of the week when it never moved."""
+    span = span_of(y)
+    missing = np.isnan(y[span])
+    if not (missing.any() and all(isinstance(x, pd.DatetimeIndex) for x in (dates, index))):
+        return np.zeros(len(dates), bool)
+    slots = pd.Series(missing).groupby(_time_in_week(index[span])).agg(["mean", "size"])
+    # A thinly traded series misses a slot often, and a run of misses must not be by chance.
+    unlikely = missing.mean() ** slots["size"] < 0.01
+    shut = slots.index[(slots["mean"] > 0.97) & (slots["size"] >= 3) & unlikely]
+    return np.isin(_time_in_week(dates), shut)
 
 
 def regular_dates(index: pd.Index, horizon: int) -> pd.Index | None:
