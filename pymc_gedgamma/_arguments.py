@@ -95,7 +95,7 @@ level : float or sequence of float, default 0.01
     Probability of a loss beyond the value at risk, below 0.5.
 weights : dict or Series, optional
     For a portfolio: holdings by name, as shares or money, short if negative. The book's return
-    is the weighted sum of its series' returns.
+    is the weighted sum of its series' returns. A holding named ``"cash"`` returns nothing.
 log_units : {"percent", "fraction"}, optional
     With `weights`, say that the series are log returns in these units. Each holding is then
     revalued exactly, and the figures are in the units of the weights.

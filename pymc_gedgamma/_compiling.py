@@ -51,7 +51,7 @@ def compile_for_summary() -> None:
         before=gamma_step.GAP,
         drift=np.zeros((1, 1)),
         theta=theta[None],
-        given=np.empty((1, 0, 0)),
+        closed=np.zeros(1, bool),
         count=0,
         rng=np.random.default_rng(0),
     )

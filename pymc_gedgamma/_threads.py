@@ -9,6 +9,7 @@ from functools import cache
 from typing import Any, TypeVar
 
 import numba
+from tqdm import tqdm
 
 from ._checks import positive_integer
 
@@ -69,3 +70,8 @@ def ordered_map(
                 yield pending.popleft().result()
         while pending:
             yield pending.popleft().result()
+
+
+def with_progress(items: Iterable[Item], total: int, label: str | None) -> Iterator[Item]:
+    """Show a bar once some work has proved slow, unless it has no label."""
+    return iter(items if label is None else tqdm(items, label, total, leave=False, delay=1.5))

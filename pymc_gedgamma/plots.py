@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import inspect
+import math
 from collections.abc import Callable, Sequence
 from itertools import combinations
 from typing import Any, Literal
@@ -17,7 +18,7 @@ from scipy.special import ndtri
 from ._arguments import documented
 from ._checks import positive_integer
 from ._types import Data, Label, Posterior, PyMCModel, Seed
-from .data.calendar import periods_in_a_year, span_of
+from .data.calendar import has_ended, periods_in_a_year, span_of
 from .filtering.pointwise import residuals
 from .filtering.smoothing import smooth
 from .forecasting.correlations import correlations
@@ -87,8 +88,13 @@ def _finish(ax: Axes, x: np.ndarray, quantity: str, units: str, title: Any) -> A
     ax.set_title("" if title is None else str(title), loc="left", parse_math=False)
     ax.set_xlabel("Date" if x.dtype.kind == "M" else "Step")
     ax.margins(x=0.01)
-    ax.legend(loc="upper left", ncols=5, frameon=False, fontsize="small")
-    ax.set_ylim(top=ax.get_ylim()[1] + 0.08 * np.ptp(ax.get_ylim()))
+    # As many columns as the longest entry lets fit, with room above the data for each row.
+    labels = ax.get_legend_handles_labels()[1]
+    inches = ax.get_position().width * ax.figure.bbox.width / ax.figure.dpi
+    columns = int(np.clip(inches // (0.6 + 0.07 * max(map(len, labels), default=1)), 1, 5))
+    ax.legend(loc="upper left", ncols=columns, frameon=False, fontsize="small")
+    rows = math.ceil(len(labels) / columns)
+    ax.set_ylim(top=ax.get_ylim()[1] + 0.09 * rows * np.ptp(ax.get_ylim()))
     return ax
 
 
@@ -133,9 +139,11 @@ def plot_volatility(
     states = _one_series(smoothed, series, "volatility")
     if returns is not None:  # Before a series starts there is only the model's long-run law.
         returns = np.asarray(returns, float)
-        first = span_of(returns).start
+        span = span_of(returns)
+        shown = slice(span.start, span.stop if has_ended(returns) else None)
         time = next(dim for dim in states["volatility"].dims if dim not in SAMPLE_DIMS)
-        states, returns = states.isel({time: slice(first, None)}), returns[first:]
+        states = states.isel({time: shown})
+        returns = returns[shown]
     middle, prob = states["volatility"], states.attrs.get("prob", prob)
     if "draw" in middle.dims:
         band = middle.quantile([0.5 - prob / 2, 0.5 + prob / 2], SAMPLE_DIMS)
@@ -143,7 +151,11 @@ def plot_volatility(
     else:
         band = states[["volatility_lower", "volatility_upper"]].to_dataarray()
     ax, x = _axes(ax), middle[middle.dims[0]].to_numpy()
-    factor, units = _annual(periods_per_year or annualize, middle, units)
+    factor, units = _annual(
+        periods_per_year or annualize,
+        middle if returns is None else middle.where(~np.isnan(returns)),
+        units,
+    )
     if returns is not None:
         sizes = factor * np.abs(returns)
         ax.vlines(x, 0, sizes, _DATA, lw=0.6, label="Absolute return")
@@ -223,7 +235,7 @@ def plot_forecast(
     if variable == "volatility" and annualize:
         if annualize is True and paths is idata:
             raise ValueError("Paths do not tell the periods per year; pass them, as annualize=252.")
-        dated = load(idata, model, var_name).y if annualize is True else values
+        dated = _one_series(load(idata, model, var_name).y, series) if annualize is True else values
         factor, units = _annual(annualize, dated, units)
         values = factor * values
     ax, x = _axes(ax), values["date" if "date" in values.coords else "horizon"].to_numpy()
@@ -421,6 +433,4 @@ def plot_correlations(
         for one, other in chosen:
             text = f"{one} and {other}".replace("$", r"\$")
             ax.plot(x, values.sel({SERIES: one, OTHER: other}), lw=1, label=text)
-        if len(chosen) > 5:  # The legend takes two rows.
-            ax.set_ylim(top=ax.get_ylim()[1] + 0.1 * np.ptp(ax.get_ylim()))
     return _finish(ax, x, "Correlation", "predicted", None)

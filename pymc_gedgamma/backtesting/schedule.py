@@ -7,7 +7,7 @@ import numbers
 from collections.abc import Iterable, Mapping
 from concurrent.futures import Executor
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import product
 from typing import Any, Literal
@@ -35,7 +35,7 @@ from ..data.alignment import dates_on_clock
 from ..data.containers import as_series, label
 from ..fitting.jobs import reason, run_jobs, series_seed
 from ..fitting.many import summarise
-from ..fitting.panel import Panel, series_label
+from ..fitting.panel import Panel, series_labels
 from ..forecasting.risk import check_simulations, fewest_simulations
 from ..inference.sampling import Settings
 from ..kernels.exact.forward import GRID_LIMITS
@@ -86,7 +86,13 @@ def _plan(arguments: Mapping[str, Any], panel: Panel) -> Plan:
     simulations = arguments["simulations"]
     if simulations is None:
         simulations = max(5000, fewest_simulations(levels))
-    book = Book.read(arguments["weights"], panel.table.columns, arguments["log_units"])
+    weights = arguments["weights"]
+    if hasattr(weights, "columns"):
+        book: Book | None = Book.read_table(
+            weights, panel.table, panel.zone, arguments["log_units"]
+        )
+    else:
+        book = Book.read(weights, panel.table.columns, arguments["log_units"])
     if book is not None:
         check_size(panel.table.shape[1])
     return Plan(
@@ -117,6 +123,11 @@ class _Schedule:
             raise ValueError(
                 f"start={arguments['start']!r} leaves fewer days than horizon={plan.horizon}."
             )
+        if plan.book is not None and np.isnan(plan.book.on(slice(first, None)).weights).any():
+            raise ValueError(
+                f"weights needs a row on or before {label(panel.table.index[first])}, the first "
+                "day to forecast."
+            )
         step, window = (
             stop if arguments[name] is None else positive_integer(name, arguments[name])
             for name in ("refit_every", "window")
@@ -140,7 +151,8 @@ class _Schedule:
         past = slice(max(origin - self.window, 0), origin)
         ahead = slice(origin, origin + self.origins.step + self.plan.horizon - 1)
         seed = series_seed(root, names[0] if len(self.groups) > 1 else "", origin)
-        return self.panel.part(names, past), self.panel.part(names, ahead), self.plan, seed
+        plan = replace(self.plan, book=self.plan.book and self.plan.book.on(ahead))
+        return self.panel.part(names, past), self.panel.part(names, ahead), plan, seed
 
     def collect(self, outcomes: Iterable[tuple[tuple[int, int], Any]]) -> xr.Dataset:
         """Lay the jobs' forecasts beside the returns."""
@@ -158,6 +170,8 @@ class _Schedule:
             for name, values in forecasts.items():
                 if name not in daily:
                     daily[name] = np.full((len(self.groups), len(dates), *values.shape[1:]), np.nan)
+                if name == "returns":  # An unscored day still shows what happened.
+                    values = np.where(np.isnan(values), daily[name][key[0], first:stop], values)
                 daily[name][key[0], first:stop] = values
             if stop < min(first + self.origins.step, len(dates)):
                 failure[key] = f"From {label(dates[stop])} on, {GRID_LIMITS}."
@@ -167,7 +181,7 @@ class _Schedule:
         variables["failure"] = ((SERIES, "refit"), failure.astype(str))
         variables["warning"] = ((SERIES, "refit"), warning.astype(str))
         coords = {
-            SERIES: [series_label(names[0]) for names in self.groups],
+            SERIES: series_labels(names[0] for names in self.groups).tolist(),
             TIME: dates.to_numpy(),
             "refit": index[self.origins].to_numpy(),
             "level": self.plan.levels,
@@ -184,7 +198,7 @@ def backtest(
     window: int | None = None,
     level: Levels = 0.01,
     horizon: int = 1,
-    weights: Weights | None = None,
+    weights: Weights | pd.DataFrame | None = None,
     log_units: LogUnits | None = None,
     simulations: int | None = None,
     estimate: Literal["posterior", "mode"] = "posterior",
@@ -230,7 +244,12 @@ def backtest(
         Fit on this many days before each refit. By default on all of them.
     horizon : int, default 1
         Score the return summed over this many days. A row is dated by the first of them, and the
-        last ``horizon - 1`` days have none. A sum with a missing return is not scored.
+        last ``horizon - 1`` days have none. A sum with a missing or stale return is not scored,
+        while a day on which the market is always shut counts as no move.
+    weights : dict, Series or DataFrame, optional
+        Fit the table as a portfolio, and score the book of these holdings, as in `value_at_risk`.
+        A table has a row per date: the weights held through that day's return and until the next
+        row, so they must be known the day before. A series that is not held fails no window.
     simulations : int, optional
         Paths per day, for a `horizon` above 1 or a book; 5,000 unless `level` needs more.
     estimate : {"posterior", "mode"}, default "posterior"
@@ -292,5 +311,10 @@ def _report(out: xr.Dataset) -> None:
             for (x, date), text in found.items()
         }
         summarise(labelled, what, f"the variable {name!r}")
+    if (out["pit"].count(TIME) == 0).any() and (out["failure"] == "").all():
+        warn(
+            "No day could be scored for some series: every return, or every sum over the horizon, "
+            'holds a gap or a stale price. Shorten the horizon, or pass zeros="keep".'
+        )
     if np.isinf(out["variance"]).any():
         warn("Some days' variance or shortfall does not exist, and is reported as inf.")

@@ -19,7 +19,8 @@ _DAILY = {
 def with_scores(days: xr.Dataset, horizon: int = 1) -> xr.Dataset:
     """Add breaches, losses and summaries, over the days that have a return and a forecast."""
     scored = days["log_score" if "log_score" in days else "pit"].notnull()
-    returns, variance = days["returns"].where(scored), days["variance"]
+    returns = days["returns"].where(scored)
+    variance = days["variance"].where(scored)
     bound, shortfall = days["value_at_risk"], days["expected_shortfall"]
     squares, shortfall = (returns - days["mean"]) ** 2, shortfall.where(shortfall > 0)
     breach = (returns < -bound).where(scored)

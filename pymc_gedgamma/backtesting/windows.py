@@ -6,7 +6,7 @@ import numpy as np
 from scipy.special import logsumexp
 
 from .._checks import require_memory, stream
-from .._threads import single_blas_thread
+from .._threads import ordered_map, single_blas_thread
 from ..filtering.pointwise import step_terms
 from ..filtering.predictive import daily_mixtures
 from ..fitting.jobs import series_seed
@@ -14,15 +14,14 @@ from ..fitting.panel import Panel
 from ..fitting.single import mode_of, sample_problem
 from ..forecasting.risk import tail_figures
 from ..inference.sampling import Settings
-from ..kernels import copula
 from ..kernels.chunk import Chunk
 from ..kernels.common import Array
 from ..kernels.exact.forward import GRID_FAILURE
 from ..model.options import Options
-from ..portfolio.book import Book, simulated_gains
+from ..portfolio.book import Book, held_part, refuse_ended
 from ..portfolio.checks import check_distinct
-from ..portfolio.dependence import all_scores, fit_copula
-from ..portfolio.joint import some_draws
+from ..portfolio.dependence import all_scores, copula_log_scores, fit_copula
+from ..portfolio.joint import JointPaths
 from ..results.fitted import Fitted
 
 Days = dict[str, Array]  # Forecasts by name, over (day) or (day, level).
@@ -73,12 +72,15 @@ def _one_step(fitted: Fitted, first: int, plan: Plan, cores: int) -> Days:
     return _stacked(parts)
 
 
-def _from_paths(totals: Array, outcome: float, moments: int, levels: Array) -> Days:
+def _from_paths(
+    totals: Array, outcome: float, has_mean: bool, has_variance: bool, levels: Array
+) -> Days:
     """Summarise one day's simulated returns."""
-    bound, shortfall = tail_figures(totals, levels, moments > 0).T
+    bound, shortfall = tail_figures(totals, levels, has_mean).T
     figures = {
+        "returns": outcome,
         "mean": totals.mean(),
-        "variance": totals.var() if moments > 1 else np.inf,
+        "variance": totals.var() if has_variance else np.inf,
         "pit": (np.sum(totals < outcome) + 0.5) / (totals.size + 1) + 0 * outcome,
         "value_at_risk": bound,
         "expected_shortfall": shortfall,
@@ -91,37 +93,62 @@ def summed(y: Array, horizon: int) -> Array:
     return np.lib.stride_tricks.sliding_window_view(y, horizon, axis=-1).sum(axis=-1)
 
 
+def _sums_ahead(fitted: Fitted, first: int, horizon: int) -> tuple[Array, Array]:
+    """Return the sums to be scored over (series, day), and whether the market opens in them.
+
+    A day on which it is shut adds nothing. Any other gap, a stale price too, leaves no sum.
+    """
+    y = fitted.rows[:, first:]
+    closed = np.zeros(y.shape, bool) if fitted.closed is None else fitted.closed[:, first:]
+    return summed(np.where(closed, 0.0, y), horizon), summed(~closed, horizon) > 0
+
+
 def _several_steps(
-    fitted: Fitted,
-    first: int,
-    outcomes: Array,
-    plan: Plan,
-    seed: np.random.SeedSequence,
-    cores: int,
+    fitted: Fitted, first: int, plan: Plan, seed: np.random.SeedSequence, cores: int
 ) -> Days:
-    origins, count = range(first, first + len(outcomes)), -(-plan.simulations // fitted.count)
+    sums, opens = _sums_ahead(fitted, first, plan.horizon)
+    outcomes = np.where(opens[0], sums[0], np.nan)
+    origins = range(first, first + len(outcomes))
+    count = -(-plan.simulations // fitted.count)
     shape = (len(origins), fitted.count, count)
     require_memory(np.prod(shape, dtype=float), "The simulations", "Lower refit_every.")
-    totals, moments = np.empty(shape), np.empty(shape[:2], int)
+    totals = np.empty(shape)
+    moments = np.empty(shape[:2], int)
+    means, variances = np.empty((2, *shape[:2]))
+    closed_form = fitted.method.residual_moments
 
     def fill(chunk: Chunk) -> None:
         rng = stream(seed, 2, chunk.draws.start)
         paths = fitted.method.continuations(chunk, origins, plan.horizon, count, rng)
-        for day, (origin, path) in enumerate(zip(origins, paths, strict=True)):
-            totals[day, chunk.draws] = chunk.to_returns(origin, path[0]).sum(axis=2)
+        for day, (e, _) in enumerate(paths):
+            totals[day, chunk.draws] = chunk.to_returns(origins[day], e).sum(axis=2)
         moments[:, chunk.draws] = fitted.method.finite_moments_from(chunk, first)[: len(origins)]
+        if closed_form is None:
+            return
+        for day, (mean, covariance) in enumerate(closed_form(chunk, origins, plan.horizon)):
+            means[day, chunk.draws] = chunk.to_returns(origins[day], mean[:, None]).sum(axis=(1, 2))
+            variances[day, chunk.draws] = chunk.summed_variances(origins[day], covariance)[:, -1]
 
     # With chunks of a fixed size, a day's random numbers do not depend on how many days follow.
     fitted.each(fill, cores, _CHUNK)
-    days = zip(totals, outcomes, moments.min(axis=1), strict=True)
-    return _stacked([_from_paths(*day, plan.levels) for day in days])
+    fewest = moments.min(axis=1)
+    days = _stacked(
+        [
+            _from_paths(paths, outcome, order > 0, order > 1, plan.levels)
+            for paths, outcome, order in zip(totals, outcomes, fewest, strict=True)
+        ]
+    )
+    if closed_form is not None:
+        days["mean"] = means.mean(axis=1)
+        days["variance"] = np.where(fewest > 1, variances.mean(axis=1) + means.var(axis=1), np.inf)
+    return days
 
 
 def _fit(
     past: Panel, plan: Plan, seed: np.random.SeedSequence, cores: int
 ) -> tuple[Fitted, list[str]]:
     """Fit a window as `fit` or `fit_portfolio` would; also return what the user should hear."""
-    several = past.table.shape[1] > 1
+    several = plan.book is not None
     problems = []
     values = []
     notes = check_distinct(past.table) if several else []
@@ -145,6 +172,7 @@ def _fit(
     fitted = past.fitted(problems, values)
     if not several:
         return fitted, notes
+    fitted = replace(fitted, own_spans=True)
     joined = fit_copula(fitted, plan.settings, seed, cores)
     return replace(fitted, copula=joined.copula), notes + joined.warnings
 
@@ -154,22 +182,50 @@ def _book_days(
 ) -> Days:
     assert plan.book is not None
     joint = fitted.require_copula()
-    scores = all_scores(fitted, joint.scores, cores, _CHUNK)
-    fitted = replace(fitted, copula=joint._replace(scores=scores))
-    outcomes = plan.book.gains(summed(fitted.rows[:, first:], plan.horizon).T).sum(axis=1)
-    parts = []
-    for day, outcome in enumerate(outcomes):
-        earlier = fitted.before(first + day, plan.horizon)
-        root = series_seed(seed, "", day)
-        gains, moments = simulated_gains(earlier, plan.book, plan.simulations, root, cores)
-        parts.append(_from_paths(gains.sum(axis=1), outcome, moments, plan.levels))
-    days = _stacked(parts)
+    joint = joint._replace(scores=all_scores(fitted, joint.scores, cores))
+    fitted = replace(fitted, copula=joint)
+    held, book = held_part(fitted, plan.book) if len(plan.book.held) else (fitted, plan.book)
+    sums, opens = _sums_ahead(held, first, plan.horizon)
+    at_risk = (opens.T & (book.weights[: sums.shape[1]] != 0)).any(axis=1)
+    outcomes = np.where(at_risk, book.gains(sums.T).sum(axis=1), np.nan)
+    paths = JointPaths(held, cores, range(first, first + len(outcomes)), plan.horizon)
+    moments = np.full((len(held.rows), held.steps - first), 2)
+    for series, count in held.map(
+        lambda x: (x.series, held.method.finite_moments_from(x, first)), cores
+    ):
+        moments[series] = np.minimum(moments[series], count.min(axis=1))
+
+    def forecast_day(day: int) -> Days:
+        today = book.on(slice(day, day + 1))
+        returns = paths.sums(day, plan.simulations, [plan.horizon], seed, 1)[0]
+        has_variance = (moments[today.held, day] > 1).all()
+        has_mean = today.loss_has_mean(moments[:, day])
+        totals = today.gains(returns).sum(axis=1)
+        return _from_paths(totals, outcomes[day], has_mean, has_variance, plan.levels)
+
+    days = _stacked(list(ordered_map(forecast_day, range(len(outcomes)), cores)))
     if plan.horizon == 1:
-        terms = copula.run(scores, joint.qbar, some_draws(joint.theta))[0][first:]
-        density = logsumexp(terms, axis=1) - np.log(terms.shape[1])
-        density += _log_scores(fitted, first, cores).sum(axis=0)
-        days["joint_log_score"] = np.where(np.isnan(scores[first:]).all(axis=1), np.nan, density)
+        density = copula_log_scores(joint)[first:] + _log_scores(fitted, first, cores).sum(axis=0)
+        unseen = np.isnan(joint.scores[first:]).all(axis=1)
+        days["joint_log_score"] = np.where(unseen, np.nan, density)
     return days
+
+
+def _usable(past: Panel, plan: Plan) -> tuple[list[int], list[str]]:
+    """Return the numbers of a book's series that take part in a window, and a note on the rest."""
+    assert plan.book is not None
+    kept = []
+    notes = []
+    for number, name in enumerate(past.table):
+        try:
+            if number not in plan.book.held:
+                past.problem(name, plan.options)
+            kept.append(number)
+        except ValueError as error:
+            notes.append(f"{name} is not held, and is left out: {error}")
+    if not kept:
+        raise ValueError(notes[0])
+    return kept, notes
 
 
 @single_blas_thread()
@@ -177,8 +233,15 @@ def forecast_window(
     past: Panel, ahead: Panel, plan: Plan, seed: np.random.SeedSequence, cores: int
 ) -> tuple[Days, str]:
     """Fit the past, and forecast each day ahead; also return what the user should hear."""
+    left_out: list[str] = []
+    if plan.book is not None:
+        kept, left_out = _usable(past, plan)
+        past, ahead = (x.part(list(x.table.columns[kept]), slice(None)) for x in (past, ahead))
+        plan = replace(plan, book=plan.book.select(kept))
     later = ahead.returns
     fitted, notes = _fit(past, plan, seed, cores)
+    if plan.book is not None and len(plan.book.held):
+        refuse_ended(held_part(fitted, plan.book)[0])
     first = fitted.steps
     fitted = replace(fitted.continued(later, ahead.inputs), start=0).thinned(plan.max_draws)
     if plan.book is not None:
@@ -186,6 +249,5 @@ def forecast_window(
     elif plan.horizon == 1:
         days = _one_step(fitted, first, plan, cores)
     else:
-        outcomes = summed(later[0].to_numpy(), plan.horizon)
-        days = _several_steps(fitted, first, outcomes, plan, seed, cores)
-    return days, "\n".join(notes)
+        days = _several_steps(fitted, first, plan, seed, cores)
+    return days, "\n".join(left_out + notes)

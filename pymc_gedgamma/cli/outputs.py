@@ -34,12 +34,12 @@ def as_json(summary: xr.Dataset, files: list[Path]) -> str:
     return json.dumps(whole | {"parameters": parameters, "files": list(map(str, files))}, indent=2)
 
 
-def write_table(idata: Any, states: xr.Dataset, periods: float, name: str) -> None:
+def write_table(idata: Any, states: xr.Dataset, periods: xr.DataArray, name: str) -> None:
     """Write each step's return and volatility."""
     columns = {
         "return": idata["observed_data"]["y"],
         **{key: states[key] for key in ("volatility", "volatility_lower", "volatility_upper")},
-        "volatility_annualised": states["volatility"] * math.sqrt(periods),
+        "volatility_annualised": states["volatility"] * np.sqrt(periods),
         "predicted_volatility": gg.filter_states(idata)["predicted_volatility"],
     }
     frame = xr.Dataset(columns).to_dataframe(states["volatility"].dims[::-1])
@@ -50,7 +50,9 @@ def write_table(idata: Any, states: xr.Dataset, periods: float, name: str) -> No
     frame.replace(np.inf, np.nan).to_csv(name, float_format="%.6g")
 
 
-def write_plot(idata: Any, states: xr.Dataset, units: str, annualize: Any, name: str) -> None:
+def write_plot(
+    idata: Any, states: xr.Dataset, units: str, periods: xr.DataArray | None, name: str
+) -> None:
     """Plot the volatility of the first series, and any correlations."""
     from matplotlib.figure import Figure
 
@@ -60,8 +62,11 @@ def write_plot(idata: Any, states: xr.Dataset, units: str, annualize: Any, name:
     axes, y = np.ravel(figure.subplots(panels)), idata["observed_data"]["y"]
     for ax, key in zip(axes, series, strict=False):
         returns = y if key is None else y.sel(series=key)
+        steps = (
+            None if periods is None else float(periods if key is None else periods.sel(series=key))
+        )
         gg.plot_volatility(
-            states, returns=returns, series=key, units=units, annualize=annualize, ax=ax
+            states, returns=returns, series=key, units=units, periods_per_year=steps, ax=ax
         )
     if panels > 1:
         gg.plot_correlations(idata, ax=axes[-1])

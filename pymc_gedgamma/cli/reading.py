@@ -17,6 +17,7 @@ from ..data.readers.columns import Table
 from ..data.readers.files import open_table, table_returns
 from ..kernels.methods import METHODS, Features
 from ..model.options import Options
+from ..portfolio.book import CASH
 
 
 class FileData(NamedTuple):
@@ -77,7 +78,7 @@ def _describe(returns: Any, source: str) -> list[str]:
 
 def _holdings(table: Table, arguments: argparse.Namespace) -> tuple[Any, Any]:
     """Tell whether the names in --weights are columns or symbols."""
-    names = list(arguments.weights)
+    names = [name for name in arguments.weights if name.lower() != CASH or table.holds(name)]
     if arguments.symbol or len(names) < 2:
         raise ValueError("--weights takes two holdings or more; for one, use --column or --symbol.")
     if arguments.column or arguments.range or arguments.realized or table.has_symbol(names[0]):

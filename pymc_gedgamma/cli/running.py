@@ -19,7 +19,7 @@ from .._compiling import announced, compiled_alongside
 from .._files import write_atomically
 from .._threads import core_count
 from ..checking.approximation import exact_comparison, why_unchecked
-from ..data.calendar import periods_in_a_year
+from ..data.calendar import periods_by_series
 from ..kernels.methods import METHODS
 from ..model.options import Options
 from ..reporting.overview import with_exact
@@ -87,6 +87,7 @@ def _summary(idata: Results, data: FileData, arguments: argparse.Namespace) -> x
     return gg.summary(
         idata,
         check=False,
+        progressbar=not arguments.json,
         level=arguments.level,
         periods_per_year=arguments.periods_per_year,
         weights=arguments.weights,
@@ -101,10 +102,10 @@ def _write_states(
 ) -> None:
     thinned = idata.sel(draw=slice(0, None, max(arguments.draws // 100, 1)))
     states = gg.smooth(thinned, paths=False)
-    periods, _ = periods_in_a_year(load(idata).y, arguments.periods_per_year)
+    periods = periods_by_series(load(idata).y, arguments.periods_per_year)
     write_atomically(files.table, partial(write_table, thinned, states, periods))
     units = "%" if data.in_percent else "the file's units"
-    annualize = arguments.annualise and periods
+    annualize = periods if arguments.annualise else None
     write_atomically(files.picture, partial(write_plot, thinned, states, units, annualize))
 
 

@@ -41,8 +41,8 @@ def daily_mixtures(
     parts: list[list[tuple[Chunk, Points]]] = [[] for _ in fitted.rows]
 
     def predict(chunk: Chunk) -> tuple[Chunk, list[Points]]:
-        points = list(fitted.method.predictions(chunk, start))
-        return chunk.tail(start), points
+        first = start - (fitted.steps - chunk.steps)  # A series that ended has fewer steps.
+        return chunk.tail(first), list(fitted.method.predictions(chunk, first))
 
     for chunk, predictions in fitted.map(predict, cores):
         parts[chunk.series] += [(chunk, points) for points in predictions]

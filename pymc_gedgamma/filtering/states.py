@@ -142,7 +142,10 @@ def filter_states(
     """
     fitted = load_extended(locals())
     out = _per_draw(fitted, cores) if per_draw else pooled_filter(fitted, cores)
-    settled = np.cumsum(~np.isnan(fitted.rows), axis=1)[:, fitted.start :] > 10
+    settled = np.cumsum(~np.isnan(fitted.rows), axis=1) > 10
+    for row, span in zip(settled, fitted.spans, strict=True):
+        row[span.stop :] = False
+    settled = settled[:, fitted.start :]
     if np.isinf(out["predicted_variance"][..., settled]).any():
         warn(
             "The predicted variance does not exist at some steps and is reported as inf: the "

@@ -1,6 +1,6 @@
 """A table of series, as `fit_many`, `fit_portfolio` and `backtest` take it."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -20,9 +20,12 @@ from ..results.layout import SERIES
 from ..results.stored import OwnFit
 
 
-def series_label(name: Any) -> int | str:
-    """Return a column's name as netCDF can store it."""
-    return name if isinstance(name, int) else str(name)
+def series_labels(names: Iterable[Any]) -> np.ndarray:
+    """Return the columns' names as netCDF can store them: all integers, or all text."""
+    names = list(names)
+    if all(isinstance(x, int | np.integer) and not isinstance(x, bool) for x in names):
+        return np.array(names)
+    return np.array([str(x) for x in names], object)
 
 
 @dataclass(frozen=True)
@@ -77,8 +80,7 @@ class Panel:
     @property
     def returns(self) -> xr.DataArray:
         """The checked values over (series, time)."""
-        names = pd.Index([series_label(name) for name in self.table])
-        coords = {SERIES: names.to_numpy(), TIME: self.table.index.to_numpy()}
+        coords = {SERIES: series_labels(self.table), TIME: self.table.index.to_numpy()}
         return xr.DataArray(as_frame(self.table, "returns").to_numpy().T, coords, (SERIES, TIME))
 
     def problem(self, name: Any, options: Options) -> Problem:

@@ -101,6 +101,7 @@ def fit_portfolio(
         [column.chains.pooled for column in columns.values()],
         {"chain": np.arange(settings.chains), "draw": np.arange(settings.draws)},
     )
+    fitted = replace(fitted, own_spans=True)
     joined = fit_copula(fitted, settings, root, cores, progressbar)
     notes += joined.warnings
     by_series = [f"{name}: {line}" for name, x in columns.items() for line in x.warnings]

@@ -2,57 +2,30 @@
 
 from __future__ import annotations
 
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import xarray as xr
 from numpy.typing import ArrayLike
+from scipy.special import ndtri
 
 from .._arguments import documented
-from .._checks import require_memory, warn
-from .._types import Data, Posterior, PyMCModel
+from .._checks import positive_integer, require_memory, seed_sequence
+from .._types import Data, Posterior, PyMCModel, Seed
 from ..data.calendar import has_started
 from ..kernels import copula
-from ..kernels.chunk import Chunk
-from ..kernels.common import Array
-from ..kernels.exact.forward import GRID_FAILURE
-from ..kernels.mixture import Mixtures
-from ..portfolio.dependence import all_scores
+from ..portfolio.dependence import predicted_q
+from ..portfolio.joint import JointPaths
 from ..results.fitted import Fitted
 from ..results.layout import OTHER, SERIES
 from ..results.loading import load_extended
+from .forecasts import term_structure, warn_of_ended
 
 _DRAWS = 400
 
 
-def _filter(fitted: Fitted, kept: int, cores: int | None) -> tuple[Array, Array]:
-    """Return the correlations on the last steps and on the next, at the copula's posterior mean."""
-    own = fitted.require_copula()
-    theta = own.theta.mean(axis=0, keepdims=True)
-    _, last, history = copula.run(all_scores(fitted, own.scores, cores), own.qbar, theta, kept)
-    return copula.to_correlations(history), copula.to_correlations(last[0])
-
-
 def _pairs(fitted: Fitted) -> dict[str, Any]:
     return dict.fromkeys((SERIES, OTHER), fitted.y[SERIES].to_numpy())
-
-
-def _median_variances(fitted: Fitted, cores: int | None) -> Array:
-    """Return each series' variance at the next step, as a median over the draws."""
-    out = np.empty((len(fitted.rows), fitted.count))
-
-    def fill(chunk: Chunk) -> None:
-        variances = []
-        for points in fitted.method.predictions(chunk, fitted.steps):
-            if not len(points.day):
-                raise ValueError(GRID_FAILURE)
-            law = Mixtures.build(chunk, points, fitted.steps)
-            variances.append(replace(law, day=points.draw - points.draw[0]).moments()[1])
-        out[chunk.series, chunk.draws] = np.concatenate(variances)
-
-    fitted.each(fill, cores)
-    return np.median(out, axis=1)
 
 
 @documented
@@ -99,7 +72,10 @@ def correlations(
     fitted = load_extended(locals())
     size, days = fitted.shape
     require_memory(3.0 * days * size**2, "The correlations", "Pass the last days as returns=.")
-    history, dates = _filter(fitted, days, cores)[0], fitted.y[fitted.time][fitted.start :]
+    history, dates = (
+        copula.to_correlations(predicted_q(fitted, days, cores)[:-1]),
+        fitted.y[fitted.time][fitted.start :],
+    )
     variable = ((fitted.time, SERIES, OTHER), history)
     coords = {fitted.time: dates.to_numpy(), **_pairs(fitted)}
     started = has_started(fitted.rows)[:, fitted.start :]
@@ -112,6 +88,8 @@ def covariance(
     idata: Posterior,
     returns: Data | None = None,
     *,
+    horizon: int = 1,
+    simulations: int = 40_000,
     model: PyMCModel | None = None,
     var_name: str | None = None,
     dates: ArrayLike | None = None,
@@ -119,17 +97,21 @@ def covariance(
     covariates: Data | None = None,
     scale_covariates: Data | None = None,
     mean_covariates: Data | None = None,
+    random_seed: Seed = None,
     cores: int | None = None,
 ) -> xr.DataArray:
-    """Predict the covariance matrix of the next step's returns, as an optimiser needs it.
+    """Predict the covariance matrix of the returns summed over a horizon, for an optimiser.
 
     It joins each series' variance, as in `forecast_volatility`, with the copula's correlations,
-    which are a little further from zero than those of the returns themselves.
+    which are a little further from zero than those of the returns themselves. Beyond one step
+    they are the correlations of the normal scores of simulated sums.
 
     Parameters
     ----------
     idata : InferenceData or DataTree
         The result of `fit_portfolio`.
+    simulations : int, default 40000
+        Number of paths, for a `horizon` above 1.
 
     Returns
     -------
@@ -149,10 +131,21 @@ def covariance(
     >>> gg.covariance(idata).to_pandas().columns.tolist()
     ['DEM', 'JPY']
     """
-    fitted = load_extended(locals(), 1)
-    correlation = _filter(fitted, 0, cores)[1]
-    deviations = np.sqrt(_median_variances(fitted.thinned(_DRAWS), cores))
-    if len(names := fitted.y[SERIES].to_numpy()[np.isinf(deviations)]):
-        warn(f"The variance of {names.tolist()} does not exist, and is reported as inf.")
+    horizon = positive_integer("horizon", horizon)
+    fitted = load_extended(locals(), horizon).reopened()
+    root = seed_sequence(random_seed)
+    warn_of_ended(fitted)
+    if horizon == 1:
+        correlation = copula.to_correlations(predicted_q(fitted, 0, cores)[0])
+    else:
+        count = positive_integer("simulations", simulations)
+        sums = JointPaths(fitted.thinned(_DRAWS), cores).sums(0, count, [horizon], root, cores)[0]
+        # Normal scores, as the copula has at one step. Heavy tails would make plain ones noisy.
+        correlation = np.atleast_2d(
+            np.corrcoef(ndtri((sums.argsort(0).argsort(0) + 0.5) / count).T)
+        )
+    deviations = term_structure(fitted, 10 * simulations, root, cores)[
+        "total_volatility"
+    ].to_numpy()[:, -1]
     matrix = correlation * np.outer(deviations, deviations)
     return xr.DataArray(matrix, _pairs(fitted), (SERIES, OTHER), "covariance")

@@ -10,7 +10,7 @@ import xarray as xr
 from numpy.typing import ArrayLike
 
 from .._arguments import documented
-from .._checks import positive_integer, require_memory, seed_sequence, warn
+from .._checks import positive_integer, require_memory, seed_sequence, stream, warn
 from .._types import Data, Posterior, PyMCModel, Seed
 from ..data.calendar import regular_dates
 from ..filtering.paths import continuations
@@ -63,7 +63,8 @@ def forecast(
     -------
     xarray.Dataset
         ``returns`` and ``volatility`` over (chain, draw, ..., horizon), with the coordinate
-        ``date`` where dates are known. A portfolio's paths are joint.
+        ``date`` where dates are known. A portfolio's paths are joint, and each comes from the
+        pooled posterior and not from the draw beside it.
 
     References
     ----------
@@ -80,6 +81,7 @@ def forecast(
     """
     horizon, root = positive_integer("horizon", horizon), seed_sequence(random_seed)
     fitted = load_extended(locals(), horizon)
+    warn_of_ended(fitted)
     shape = (2, fitted.count, len(fitted.rows), horizon)
     require_memory(
         np.prod(shape, dtype=float), "The paths", "Shorten the horizon, or thin the draws."
@@ -93,7 +95,11 @@ def forecast(
     if fitted.copula is None:
         fitted.each(fill, cores)
     else:
-        out = JointPaths(fitted, cores).draw(1, root)[:, :, 0]
+        out = (
+            JointPaths(fitted, cores)
+            .draw(0, fitted.count, stream(root, 0), True)
+            .transpose(0, 3, 1, 2)
+        )
     result = over_horizon(fitted, {"returns": out[0], "volatility": out[1]}, per_draw=True)
     return deliver(result, idata, "predictions", extend_inferencedata)
 
@@ -106,22 +112,38 @@ def path_variances(returns: Array, volatility: Array) -> tuple[Array, Array]:
     return steps, np.maximum(steps.cumsum(axis=1) + covariances, steps)
 
 
+def _variances(fitted: Fitted, chunk: Chunk, count: int, root: np.random.SeedSequence) -> Array:
+    """Return each draw's variance of a step's return, and of the sum up to it."""
+    closed_form = fitted.method.residual_moments
+    if closed_form is None:
+        variances = path_variances(*continuations(fitted, chunk, count, chunk.stream(root)))
+    else:
+        ((_, covariance),) = closed_form(chunk, range(chunk.steps, chunk.steps + 1), fitted.horizon)
+        steps = covariance.diagonal(0, 1, 2) * chunk.units(chunk.steps, fitted.horizon) ** 2
+        variances = (steps, chunk.summed_variances(chunk.steps, covariance))
+    return np.where(fitted.method.finite_moments(chunk) == 2, variances, np.inf)
+
+
 def term_structure(
     fitted: Fitted, simulations: int, root: np.random.SeedSequence, cores: int | None
 ) -> xr.Dataset:
     """Do the work of `forecast_volatility`."""
+    fitted = fitted.thinned(_TERM_DRAWS)
     horizon = fitted.horizon
     count = max(math.ceil(positive_integer("simulations", simulations) / fitted.count), 50)
-    require_memory(8.0 * count * fitted.count * horizon, "The paths", "Lower simulations.")
+    size = None
+    if fitted.method.residual_moments is None:
+        require_memory(8.0 * count * fitted.count * horizon, "The paths", "Lower simulations.")
+    elif horizon > 100:  # Each draw has a matrix over the steps.
+        size = max(2_000_000 // horizon**2, 1)
+        require_memory(20.0 * size * horizon**2, "The covariances", "Shorten the horizon.")
     out = np.empty((2, fitted.count, len(fitted.rows), horizon))
 
     def fill(chunk: Chunk) -> None:
-        variances = path_variances(*continuations(fitted, chunk, count, chunk.stream(root)))
-        exists = fitted.method.finite_moments(chunk) == 2
-        out[:, chunk.draws, chunk.series] = np.where(exists, variances, np.inf)
+        with np.errstate(over="ignore", invalid="ignore"):
+            out[:, chunk.draws, chunk.series] = _variances(fitted, chunk, count, root)
 
-    with np.errstate(over="ignore", invalid="ignore"):
-        fitted.each(fill, cores)
+    fitted.each(fill, cores, size)
     step, total = np.sqrt(np.median(np.where(np.isnan(out), np.inf, out), axis=1))
     if np.isinf(total).any():
         warn(
@@ -133,6 +155,12 @@ def term_structure(
     return over_horizon(
         fitted, {"volatility": step, "total_volatility": total, "infinite_share": share}
     )
+
+
+def warn_of_ended(fitted: Fitted) -> None:
+    """Say so if some forecasts start from an earlier day than the others."""
+    if fitted.ended:
+        warn(f"{fitted.ended}. The forecasts for such a series start from its own last day.")
 
 
 @documented
@@ -163,7 +191,8 @@ def forecast_volatility(
     Parameters
     ----------
     simulations : int, default 300000
-        Number of paths, shared among the draws.
+        Number of paths under the exact method, shared among the draws. The gamma filter has a
+        closed form.
 
     Returns
     -------
@@ -187,5 +216,6 @@ def forecast_volatility(
     True
     """
     horizon, root = positive_integer("horizon", horizon), seed_sequence(random_seed)
-    fitted = load_extended(locals(), horizon).thinned(_TERM_DRAWS)
-    return term_structure(fitted, simulations, root, cores)
+    fitted = load_extended(locals(), horizon)
+    warn_of_ended(fitted)
+    return term_structure(fitted.reopened(), simulations, root, cores)

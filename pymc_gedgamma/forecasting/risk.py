@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -17,12 +19,16 @@ from ..filtering.paths import continuations
 from ..filtering.predictive import next_mixtures
 from ..kernels.chunk import Chunk
 from ..kernels.common import Array
-from ..portfolio.book import Book, book_risk, simulated_gains
+from ..portfolio.book import Book, held_part, refuse_ended
+from ..portfolio.joint import JointPaths
 from ..results.fitted import Fitted
 from ..results.layout import SERIES
 from ..results.loading import load_extended
+from .forecasts import warn_of_ended
 
-_PATHS, _BOOK_STEPS = 200_000, 12_000_000
+_PATHS = 200_000
+_BOOK_STEPS = 12_000_000  # Over all holdings and paths, by default.
+_BOOK_DRAWS = 200  # Under which a book's moments must exist.
 
 
 def fewest_simulations(levels: Array) -> int:
@@ -45,84 +51,143 @@ def tail_figures(totals: Array, levels: Array, has_mean: Any) -> Array:
     return np.array([(x, losses[losses >= x].mean() if has_mean else np.inf) for x in bounds])
 
 
-def summed_paths(
-    fitted: Fitted, simulations: int, root: np.random.SeedSequence, cores: int | None
-) -> tuple[Array, Array]:
-    """Return summed returns over (series, draws, paths), and how many moments each series has."""
-    shape = (len(fitted.rows), fitted.count, -(-simulations // fitted.count))
+def _fewest_moments(fitted: Fitted, cores: int | None) -> Array:
+    """Count how many moments exist under all draws, over (series, horizon)."""
+    moments = np.full((len(fitted.rows), fitted.horizon), 2)
+    counts = fitted.map(lambda x: (x.series, fitted.method.finite_moments(x).min(axis=0)), cores)
+    for series, count in counts:
+        moments[series] = np.minimum(moments[series], count)
+    return moments
+
+
+def _summed_paths(
+    fitted: Fitted,
+    horizons: Sequence[int],
+    count: int,
+    root: np.random.SeedSequence,
+    cores: int | None,
+) -> Array:
+    """Return summed returns over (horizon, series, draws, paths)."""
+    paths = -(-count // fitted.count)
+    shape = (len(horizons), len(fitted.rows), fitted.count, paths)
     require_memory(np.prod(shape, dtype=float), "The simulations", "Lower simulations.")
-    totals, orders = np.empty(shape), np.empty(shape[:2], int)
+    totals = np.empty(shape)
 
     def fill(chunk: Chunk) -> None:
-        rng, own = chunk.stream(root), totals[chunk.series, chunk.draws]
-        width = max(2_000_000 // (len(own) * fitted.horizon), 1)
-        for first in range(0, shape[2], width):
-            part = own[:, first : first + width]
-            part[:] = continuations(fitted, chunk, part.shape[1], rng)[0].sum(axis=2)
-        orders[chunk.series, chunk.draws] = fitted.method.finite_moments(chunk)[:, -1]
+        rng = chunk.stream(root)
+        width = max(2_000_000 // (len(chunk) * fitted.horizon), 1)
+        for first in range(0, paths, width):
+            returns = continuations(fitted, chunk, min(width, paths - first), rng)[0]
+            sums = [returns[..., :steps].sum(axis=2) for steps in horizons]
+            totals[:, chunk.series, chunk.draws, first : first + width] = sums
 
     fitted.each(fill, cores)
-    return totals, orders.min(axis=1)
+    return totals
 
 
-def _of_each(
-    fitted: Fitted, levels: Array, simulations: int | None, random_seed: Any, cores: int | None
-) -> xr.Dataset:
-    if fitted.horizon > 1:
-        count = check_simulations(_PATHS if simulations is None else simulations, levels)
-        totals, orders = summed_paths(fitted, count, seed_sequence(random_seed), cores)
-        out = np.array(
-            [tail_figures(x, levels, n > 0) for x, n in zip(totals, orders, strict=True)]
-        )
-    else:
-        out = np.array([[x.risk(level) for level in levels] for x in next_mixtures(fitted, cores)])[
-            ..., 0
-        ]
-    variables = {"value_at_risk": out[..., 0], "expected_shortfall": out[..., 1]}
+def _labelled(fitted: Fitted, figures: Array, levels: Array) -> xr.Dataset:
+    variables = {"value_at_risk": figures[..., 0], "expected_shortfall": figures[..., 1]}
     return fitted.dataset(variables, last=pd.Index(levels, name="level"))
 
 
-def _of_book(
+def next_step_risk(fitted: Fitted, levels: Array, cores: int | None) -> xr.Dataset:
+    """Return each series' risk at one step, in closed form."""
+    laws = next_mixtures(replace(fitted, horizon=1), cores)
+    figures = np.array([[law.risk(level) for level in levels] for law in laws])[..., 0]
+    return _labelled(fitted, figures, levels).assign_coords(horizon=1)
+
+
+def simulated_risks(
+    fitted: Fitted,
+    levels: Array,
+    horizons: Sequence[int],
+    simulations: int | None,
+    root: np.random.SeedSequence,
+    cores: int | None,
+) -> list[xr.Dataset]:
+    """Return each series' risk over some horizons, from one set of paths."""
+    count = check_simulations(_PATHS if simulations is None else simulations, levels)
+    fitted = fitted.reopened()
+    moments = _fewest_moments(fitted, cores)
+    results = []
+    for steps, totals in zip(
+        horizons, _summed_paths(fitted, horizons, count, root, cores), strict=True
+    ):
+        has_mean = moments[:, steps - 1] > 0
+        figures = [tail_figures(x, levels, y) for x, y in zip(totals, has_mean, strict=True)]
+        results.append(_labelled(fitted, np.array(figures), levels).assign_coords(horizon=steps))
+    return results
+
+
+def _book_figures(
+    fitted: Fitted, book: Book, gains: Array, levels: Array, has_mean: bool
+) -> xr.Dataset:
+    """Return the book's risk, its Monte Carlo errors, and each holding's part of the shortfall."""
+    losses = -gains.sum(axis=1)
+    bounds, shortfalls = tail_figures(-losses, levels, has_mean).T
+    # The count of paths beyond the true quantile is binomial.
+    wobble = np.sqrt(levels * (1 - levels) / len(losses))
+    low, high = np.quantile(losses, [1 - levels - wobble, 1 - levels + wobble])
+    excess = np.array([np.maximum(losses - bound, 0).std() for bound in bounds])
+    contributions = np.zeros((len(fitted.rows), len(levels)))
+    if has_mean:
+        contributions[book.held] = np.transpose([-gains[losses >= x].mean(axis=0) for x in bounds])
+    else:
+        contributions[book.held] = excess[:] = np.inf
+    figures = {
+        "value_at_risk": bounds,
+        "expected_shortfall": shortfalls,
+        "value_at_risk_error": (high - low) / 2,
+        "expected_shortfall_error": excess / (levels * math.sqrt(len(losses))),
+    }
+    result = fitted.dataset({"contribution": contributions}, last=pd.Index(levels, name="level"))
+    return result.assign({name: ("level", x) for name, x in figures.items()})
+
+
+def book_risks(
     fitted: Fitted,
     book: Book,
     levels: Array,
+    horizons: Sequence[int],
     simulations: int | None,
-    random_seed: Any,
+    root: np.random.SeedSequence,
     cores: int | None,
-) -> xr.Dataset:
-    size = len(fitted.rows)
+) -> list[xr.Dataset]:
+    """Return a book's risk over some horizons, from one set of paths of its holdings."""
+    held, holdings = held_part(fitted, book)
+    refuse_ended(held)
+    size = len(held.rows)
     if simulations is None:
         affordable = min(_BOOK_STEPS // (size * fitted.horizon), _PATHS)
         simulations = max(affordable, _PATHS // 10, fewest_simulations(levels))
     count = check_simulations(simulations, levels)
-    require_memory(2.0 * count * size, "The simulations", "Lower simulations.")
-    gains, moments = simulated_gains(fitted, book, count, seed_sequence(random_seed), cores)
-    return book_risk(fitted, gains, levels, moments > 0)
+    require_memory((2.0 + len(horizons)) * count * size, "The simulations", "Lower simulations.")
+    held = held.reopened(together=True)
+    sums = JointPaths(held, cores).sums(0, count, horizons, root, cores)
+    moments = _fewest_moments(held.thinned(_BOOK_DRAWS), cores)
+    results = []
+    for steps, returns in zip(horizons, sums, strict=True):
+        has_mean = holdings.loss_has_mean(moments[:, steps - 1])
+        result = _book_figures(fitted, book, holdings.gains(returns), levels, has_mean)
+        results.append(result.assign_coords(horizon=steps))
+    return results
 
 
-def risk_of(
-    fitted: Fitted,
-    levels: Array,
-    simulations: int | None,
-    random_seed: Any,
-    cores: int | None,
-    weights: Any,
-    log_units: str | None,
-) -> xr.Dataset:
-    """Do the work of `value_at_risk`."""
+def book_of(fitted: Fitted, weights: Weights | None, log_units: str | None) -> Book | None:
+    """Check a user's weights, if any, against a fit."""
     if weights is not None:
         fitted.require_copula()
-    if book := Book.read(weights, fitted.y.coords.get(SERIES), log_units):
-        result = _of_book(fitted, book, levels, simulations, random_seed, cores)
-    else:
-        result = _of_each(fitted, levels, simulations, random_seed, cores)
-    if np.isinf(result["expected_shortfall"]).any():
+    return Book.read(weights, fitted.y.coords.get(SERIES), log_units)
+
+
+def warn_of_no_mean(risk: xr.Dataset) -> None:
+    """Say why a shortfall is infinite, if one is."""
+    if np.isinf(risk["expected_shortfall"]).any():
         warn(
             "Expected shortfall does not exist and is reported as inf: under some draws the loss "
             "has no mean. That happens when the gamma filter's law is very diffuse, and beyond one "
             "step when leverage meets Student-t errors or r < 1. Value at risk is unaffected."
         )
-    return result.assign_coords(horizon=fitted.horizon)
 
 
 @documented
@@ -147,6 +212,7 @@ def value_at_risk(
     drift: ArrayLike | None = None,
     random_seed: Seed = None,
     cores: int | None = None,
+    progressbar: bool = True,
 ) -> xr.Dataset:
     """Compute value at risk and expected shortfall of the return summed over the horizon.
 
@@ -184,5 +250,16 @@ def value_at_risk(
     levels = probabilities("level", level, below=0.5)
     horizon = positive_integer("horizon", horizon)
     fitted = load_extended(locals(), horizon)
-    result = risk_of(fitted, levels, simulations, random_seed, cores, weights, log_units)
+    fitted = replace(fitted, progress="Simulating" if progressbar else None)
+    root = seed_sequence(random_seed)
+    book = book_of(fitted, weights, log_units)
+    if book is not None:
+        (result,) = book_risks(fitted, book, levels, [horizon], simulations, root, cores)
+    else:
+        warn_of_ended(fitted)
+        if horizon == 1:
+            result = next_step_risk(fitted, levels, cores)
+        else:
+            (result,) = simulated_risks(fitted, levels, [horizon], simulations, root, cores)
+    warn_of_no_mean(result)
     return result if np.ndim(level) else result.squeeze("level")

@@ -64,6 +64,8 @@ class Chunk:
     horizon: int = 0
     draws: slice = field(default_factory=lambda: slice(0, None))  # Its place among a fit's draws,
     series: int = 0  # and among its series.
+    first: int = 0  # The step at which its filter starts.
+    closed: Array = field(default_factory=lambda: np.zeros(0, bool))  # By step, or empty if never.
 
     def __len__(self) -> int:
         return len(self.theta)
@@ -127,7 +129,15 @@ class Chunk:
         y = self.y[steps].copy()
         measure = self.measure[steps].copy()
         return replace(
-            self, y=y, measure=measure, location=location, scale=scale, drift=drift, arma=None
+            self,
+            y=y,
+            measure=measure,
+            location=location,
+            scale=scale,
+            drift=drift,
+            arma=None,
+            first=max(self.first - (steps.start or 0), 0),
+            closed=self.closed[steps],
         )
 
     def until(self, stop: int) -> "Chunk":
@@ -147,15 +157,53 @@ class Chunk:
         """Return a path for some steps from an origin, over (draws, horizon)."""
         return self.since(name, origin)[:horizon].T + np.zeros((len(self), horizon))
 
+    def closed_from(self, origin: int, horizon: int) -> Array:
+        """Tell at which of some steps the market is shut, so that the return is 0."""
+        return (
+            self.closed[origin : origin + horizon] if len(self.closed) else np.zeros(horizon, bool)
+        )
+
+    def units(self, origin: int, horizon: int) -> Array:
+        """Return `scale` for some steps, over (draws, horizon), with 0 where the market is shut."""
+        return self.ahead("scale", origin, horizon) * ~self.closed_from(origin, horizon)
+
     def to_returns(self, origin: int, e: Array) -> Array:
         """Turn residuals from an origin on, over (draws, paths, horizon), into returns."""
         horizon = e.shape[2]
-        deviations = self.ahead("scale", origin, horizon)[:, None] * e
+        returns = self.units(origin, horizon)[:, None] * e
         if self.arma is not None:
-            deviations = self.arma.extend(self._lags, origin, deviations)
-        return self.ahead("location", origin, horizon)[:, None] + deviations
+            returns = self.arma.extend(self._lags, origin, returns)
+        returns += self.ahead("location", origin, horizon)[:, None]
+        returns[..., self.closed_from(origin, horizon)] = 0.0
+        return returns
+
+    def summed_variances(self, origin: int, covariance: Array) -> Array:
+        """Return the variance of the returns summed up to each step, over (draws, horizon).
+
+        `covariance` is that of the residuals, to which the returns respond linearly.
+        """
+        draws, horizon, _ = covariance.shape
+        if self.arma is None:
+            units = self.units(origin, horizon)
+            covariance = units[:, None] * covariance * units[..., None]
+        else:
+            response = self.to_returns(origin, np.tile(np.eye(horizon), (draws, 1, 1)))
+            response -= self.to_returns(origin, np.zeros((draws, 1, horizon)))
+            covariance = response.swapaxes(1, 2) @ covariance @ response
+        added = 2 * np.tril(covariance).sum(axis=2) - covariance.diagonal(0, 1, 2)
+        return added.cumsum(axis=1)
+
+    def without(self, skipped: slice) -> "Chunk":
+        """Leave out some steps of the data."""
+        kept = np.delete(np.arange(len(self.y)), skipped)
+        paths = {name: getattr(self, name) for name in ("location", "scale", "drift")}
+        changes = {name: x[:, kept] for name, x in paths.items() if x.shape[1] > 1}
+        changes |= {
+            x: getattr(self, x)[kept] for x in ("y", "measure", "closed") if len(getattr(self, x))
+        }
+        return replace(self, **changes)
 
     def to_volatility(self, origin: int, log_h: Array) -> Array:
         """Do the same for ``ln h``."""
-        unit = self.ahead("scale", origin, log_h.shape[2]) * self.error.sd[:, None]
+        unit = self.units(origin, log_h.shape[2]) * self.error.sd[:, None]
         return unit[:, None] * np.exp(self.error.k[:, None, None] * log_h)

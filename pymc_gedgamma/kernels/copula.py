@@ -90,7 +90,7 @@ def _day(
 
 @kernel
 def _sweep(
-    scores: Array, qbar: Array, columns: Array, table: Array, history: Array
+    scores: Array, qbar: Array, columns: Array, table: Array, history: Array, scored: bool
 ) -> tuple[Array, Array]:
     (steps, size), count = scores.shape, columns.shape[1]
     if qbar.shape != (size, size) or len(columns) != 3 or table.shape != (len(_NODES), count):
@@ -123,9 +123,12 @@ def _sweep(
                 for i in range(size):
                     for j in range(size):
                         history[t - steps + len(history), i, j] = q[_at(i, j)]
-            store(
-                terms, t * count + first, _day(scores[t], order, seen, q, factor, nu, table, first)
-            )
+            if scored or seen < size:  # Missing scores need the day's factor too.
+                store(
+                    terms,
+                    t * count + first,
+                    _day(scores[t], order, seen, q, factor, nu, table, first),
+                )
             for i in range(seen, size):
                 own = load(q, _at(order[i], order[i]))
                 store(filled, WIDTH * order[i], _dot(factor, i, size + 1, seen) / lanes.sqrt(own))
@@ -167,11 +170,20 @@ def run(
     columns, history = side_by_side(theta, count), np.empty((kept, size, size))
     table = variate_table(theta) if table is None else table
     clipped = plain(np.clip(scores, -MAX_SCORE, MAX_SCORE))
-    terms, last = _sweep(clipped, plain(qbar), columns, table, history)
+    terms, last = _sweep(clipped, plain(qbar), columns, table, history, True)
     seen, half = np.arange(size + 1)[:, None], theta[:, 2] / 2
     constants = gammaln(half + seen / 2) + (seen - 1) * gammaln(half) - seen * gammaln(half + 0.5)
     terms = terms[:, :count] + constants[np.sum(~np.isnan(scores), axis=1)]
     return terms, np.moveaxis(last[..., :count], 2, 0), history
+
+
+def predicted(scores: Array, qbar: Array, theta: Array, kept: int = 0) -> Array:
+    """Return Q under one row of a, b and nu, on the last `kept` steps and the step after."""
+    history = np.empty((kept, *qbar.shape))
+    clipped = plain(np.clip(scores, -MAX_SCORE, MAX_SCORE))
+    columns = side_by_side(theta[None], 1)
+    last = _sweep(clipped, plain(qbar), columns, variate_table(theta[None]), history, False)[1]
+    return np.concatenate([history, last[None, ..., 0]])
 
 
 def to_correlations(q: Array) -> Array:

@@ -14,9 +14,11 @@ from .exact import moments as exact_moments
 from .exact import process
 from .exact import states as exact_states
 from .exact import steering as exact_steering
-from .gamma import adjoint, draws, forward, moments, states, steering
+from .gamma import adjoint, ahead, draws, forward, moments, states, steering
 
 Moments = dict[str, Array]
+# From an origin's number and normal scores to residuals and, if asked, ln h.
+Steer = Callable[[int, Array, Generator, bool], tuple[Array, Array | None]]
 
 
 class Features(NamedTuple):
@@ -62,7 +64,9 @@ class Method(Likelihood):
     paths: Callable[[Chunk, Generator], Array]
     predictions: Callable[[Chunk, int], Iterator[Points]]
     continuations: Callable[[Chunk, range, int, int, Generator], Iterator[tuple[Array, Array]]]
-    steer: Callable[[Chunk, Array, Generator], Array]
+    steering: Callable[[Chunk, range, int], Steer]
+    # Future residuals' means and covariances, where they have a closed form.
+    residual_moments: Callable[[Chunk, range, int], Iterator[tuple[Array, Array]]] | None
     finite_moments: Callable[[Chunk], Array]
     finite_moments_from: Callable[[Chunk, int], Array]
     long_run_square: Callable[[Chunk, Array], Array]
@@ -83,8 +87,9 @@ GAMMA = Method(
     smoothed=states.smoothed,
     paths=states.paths,
     predictions=states.predictions,
-    continuations=states.continuations,
-    steer=steering.steer,
+    continuations=ahead.continuations,
+    steering=steering.Steering,
+    residual_moments=moments.residual_moments,
     finite_moments=moments.finite_moments,
     finite_moments_from=moments.finite_moments_from,
     long_run_square=moments.long_run_square,
@@ -113,7 +118,8 @@ EXACT = Method(
     paths=exact_states.paths,
     predictions=exact_states.predictions,
     continuations=exact_states.continuations,
-    steer=exact_steering.steer,
+    steering=exact_steering.Steering,
+    residual_moments=None,
     finite_moments=exact_moments.finite_moments,
     finite_moments_from=exact_moments.finite_moments_from,
     long_run_square=exact_moments.long_run_square,

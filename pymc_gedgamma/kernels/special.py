@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from . import lanes
-from .common import Array, helper, kernel
+from .common import MISMATCH, Array, helper, kernel, plain
 
 SERIES_FROM = 6.0  # Stirling's series below is good to 1e-13 from this argument on.
 SMALL = 1e-3
@@ -126,3 +126,26 @@ def log_gamma_ratio_value(v: Any, k: Any) -> Any:
 def digamma(x: float) -> float:
     """Return the derivative of the log-gamma function."""
     return log_gamma_ratio(1.0 / x, 0.0)[2] + math.log(x)
+
+
+@kernel
+def _interpolate(x: Array, nodes: Array, values: Array) -> Array:
+    if len(nodes) != len(values) or len(nodes) < 2:
+        raise ValueError(MISMATCH)
+    out = np.empty(len(x))
+    for i in range(len(x)):
+        at = min(max(x[i], nodes[0]), nodes[-1])
+        cell = 0
+        width = len(nodes) - 1
+        while width > 1:  # A bisection without branches, which random points would mispredict.
+            half = width >> 1
+            cell += half * (nodes[np.uint64(cell + half)] <= at)
+            width -= half
+        share = (at - nodes[cell]) / max(nodes[cell + 1] - nodes[cell], 1e-300)
+        out[i] = values[cell] + share * (values[cell + 1] - values[cell])
+    return out
+
+
+def interpolate(x: Array, nodes: Array, values: Array) -> Array:
+    """Do as ``np.interp``, several times faster on points in random order."""
+    return _interpolate(plain(x).ravel(), plain(nodes), plain(values)).reshape(x.shape)

@@ -1,29 +1,41 @@
-"""A weighted book of a portfolio's series: its holdings, and its risk from simulated returns."""
+"""A weighted book of a portfolio's series: its holdings, and its simulated gains."""
 
-import math
-from collections.abc import Mapping
-from dataclasses import dataclass
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
-import xarray as xr
 
-from .._checks import one_of, stream
-from ..data.containers import as_numbers
+from .._checks import one_of
+from ..data.containers import as_numbers, as_table, on_clock
 from ..kernels.common import Array
 from ..results.fitted import Fitted
-from .joint import JointPaths
+from ..results.stored import OwnFit
 
 _UNITS = {"percent": 100.0, "fraction": 1.0}
-_BATCH, _DRAWS = 12_000_000, 200
+CASH = "cash"
+
+
+def _by_series(given: pd.DataFrame, names: Iterable[Any]) -> Array:
+    """Return weights over (rows, series), from a column for each holding."""
+    labels = [str(name) for name in names]
+    given = given.rename(columns=str)
+    unknown = [x for x in given if x not in labels and x.lower() != CASH]
+    if unknown:
+        raise ValueError(f"weights names {unknown[0]!r}, but the series are {labels}, and 'cash'.")
+    if given.columns.is_unique:
+        values = as_numbers(given.reindex(columns=labels, fill_value=0.0), "weights")
+        if np.isfinite(as_numbers(given, "weights")).all() and values.any():
+            return values
+    raise ValueError("weights needs one finite number for each holding, not all zero.")
 
 
 @dataclass(frozen=True)
 class Book:
-    """A weight for each series, and the unit of log returns that are to be compounded."""
+    """Weights over (days, series), and the unit of log returns that are to be compounded."""
 
-    weights: Array
+    weights: Array  # One row stands for all days.
     unit: float | None
 
     @classmethod
@@ -33,68 +45,72 @@ class Book:
             if log_units is not None:
                 raise ValueError("log_units goes with weights; pass both, or neither.")
             return None
-        labels = [str(name) for name in np.asarray(names)]
+        names = np.asarray(names)
         if not isinstance(weights, Mapping | pd.Series):
             raise ValueError(
-                f"weights go by name: pass a dict such as {{{labels[0]!r}: 0.6, ...}}."
+                f"weights go by name: pass a dict such as {{{str(names[0])!r}: 0.6, ...}}."
             )
-        given = {str(name): value for name, value in weights.items()}
-        for name in given:
-            if name not in labels:
-                raise ValueError(f"weights names {name!r}, but the series are {labels}.")
-        values = as_numbers([given.get(name, 0.0) for name in labels], "weights")
-        if (
-            len(given) < len(weights)
-            or values.ndim > 1
-            or not (np.isfinite(values).all() and values.any())
-        ):
-            raise ValueError("weights needs one finite number for each holding, not all zero.")
+        pairs = list(weights.items())
+        row = pd.DataFrame([[x for _, x in pairs]], columns=[str(name) for name, _ in pairs])
+        return cls._of(row, names, log_units)
+
+    @classmethod
+    def read_table(
+        cls, weights: Any, returns: pd.DataFrame, zone: str | None, log_units: str | None
+    ) -> "Book":
+        """Check weights with a row per date, each of which holds until the next."""
+        table = as_table(on_clock(weights, "weights", zone, returns.index), "weights")
+        if isinstance(table.index, pd.DatetimeIndex) != isinstance(returns.index, pd.DatetimeIndex):
+            raise ValueError("weights needs the same kind of row labels as the returns.")
+        book = cls._of(table.sort_index(), returns.columns, log_units)
+        rows = table.index.sort_values().searchsorted(returns.index, "right") - 1
+        return replace(book, weights=np.where(rows[:, None] < 0, np.nan, book.weights[rows]))
+
+    @classmethod
+    def _of(cls, table: pd.DataFrame, names: Iterable[Any], log_units: str | None) -> "Book":
         if log_units is not None:
             one_of("log_units", log_units, _UNITS)
-        return cls(values, None if log_units is None else _UNITS[log_units])
+        return cls(_by_series(table, names), None if log_units is None else _UNITS[log_units])
+
+    @property
+    def held(self) -> Array:
+        """The numbers of the series that are held on some day."""
+        return np.flatnonzero(self.weights.any(axis=0))
+
+    def on(self, days: slice) -> "Book":
+        """Keep some days."""
+        return self if len(self.weights) == 1 else replace(self, weights=self.weights[days])
+
+    def select(self, series: Sequence[int] | Array) -> "Book":
+        """Keep some series."""
+        return replace(self, weights=self.weights[:, series])
 
     def gains(self, returns: Array) -> Array:
-        """Return each holding's gain, from returns with the series on the last axis."""
-        returns = np.where(self.weights == 0, 0.0, returns)
-        return self.weights * (returns if self.unit is None else np.expm1(returns / self.unit))
+        """Return each holding's gain, from returns over (days or paths, series)."""
+        weights = self.weights[: len(returns)]
+        returns = np.where(weights == 0, 0.0, returns)
+        if self.unit is None:
+            return weights * returns
+        return weights * np.expm1(np.minimum(returns / self.unit, 300.0))
+
+    def loss_has_mean(self, moments: Array) -> bool:
+        """Tell whether the shortfall exists, from how many moments each series' return has."""
+        # Revalued exactly, a long holding cannot lose more than it is worth.
+        unbounded = self.weights[0] != 0 if self.unit is None else self.weights[0] < 0
+        return bool((moments[unbounded] > 0).all())
 
 
-def simulated_gains(
-    fitted: Fitted, book: Book, simulations: int, root: np.random.SeedSequence, cores: int | None
-) -> tuple[Array, int]:
-    """Return the holdings' gains over (path, series), and how many moments the book's has."""
-    paths = JointPaths(fitted.thinned(_DRAWS), cores)
-    draws, size = paths.fitted.count, len(fitted.rows)
-    count, most = -(-simulations // draws), max(_BATCH // (draws * size * fitted.horizon), 1)
-    parts = []
-    for first in range(0, count, most):
-        seed = np.random.SeedSequence(stream(root, first).integers(2**63, size=2))
-        summed = paths.draw(min(most, count - first), seed)[0].sum(axis=3)
-        parts.append(book.gains(summed).reshape(-1, size))
-    orders = paths.fitted.map(
-        lambda x: fitted.method.finite_moments(x).min() if book.weights[x.series] else 2, cores
-    )
-    return np.concatenate(parts), min(orders)
+def held_part(fitted: Fitted, book: Book) -> tuple[OwnFit, Book]:
+    """Return the fit and the book without the series that are not held."""
+    fitted.require_copula()
+    assert isinstance(fitted, OwnFit)
+    return fitted.select(book.held), book.select(book.held)
 
 
-def book_risk(fitted: Fitted, gains: Array, levels: Array, has_mean: bool) -> xr.Dataset:
-    """Return the book's risk, its Monte Carlo errors, and each holding's part of the shortfall."""
-    losses, rows, parts = -gains.sum(axis=1), [], []
-    for level in levels:
-        # The count of paths beyond the true quantile is binomial.
-        wobble = math.sqrt(level * (1 - level) / len(losses))
-        low, bound, high = np.quantile(losses, 1 - level + np.array([-wobble, 0, wobble]))
-        error = np.maximum(losses - bound, 0).std() / (level * math.sqrt(len(losses)))
-        own = -gains[losses >= bound].mean(axis=0)
-        parts.append(own if has_mean else np.where(own == 0, 0.0, np.inf))
-        rows.append((bound, parts[-1].sum(), (high - low) / 2, error if has_mean else np.inf))
-    names = (
-        "value_at_risk",
-        "expected_shortfall",
-        "value_at_risk_error",
-        "expected_shortfall_error",
-    )
-    result = fitted.dataset(
-        {"contribution": np.array(parts).T}, last=pd.Index(levels, name="level")
-    )
-    return result.assign({k: ("level", x) for k, x in zip(names, np.transpose(rows), strict=True)})
+def refuse_ended(held: Fitted) -> None:
+    """Refuse to hold a series that has no price any more."""
+    if held.ended:
+        raise ValueError(
+            f"The book holds what is no longer traded: {held.ended}. Leave it out of weights, or "
+            "pass its later returns."
+        )

@@ -2,11 +2,15 @@
 
 import numpy as np
 import pandas as pd
+from scipy.sparse.csgraph import connected_components
+from scipy.special import ndtri
 
+from ..data.calendar import span_of
 from ..data.containers import as_frame
 from ..data.returns import MIN_OBSERVATIONS
 
 MAX_SERIES = 200
+_NOTABLE_LAG = 0.1
 
 
 _SAME = 1e-7  # Of one less a correlation, or of an eigenvalue.
@@ -19,6 +23,31 @@ def check_size(count: int) -> None:
             f"A portfolio takes 2 to {MAX_SERIES} series, not {count}. Use fit for one; for more, "
             "group them into sectors, or fit each alone with fit_many."
         )
+
+
+def _refuse_unconnected(returns: pd.DataFrame, overlaps: np.ndarray) -> None:
+    """Refuse series that share no date though they run side by side, or that nothing links."""
+    spans = [span_of(column) for _, column in returns.items()]
+    counts = overlaps.diagonal()
+    groups = connected_components(overlaps > 0)[1]
+    for i, j in np.argwhere(np.triu(overlaps == 0, 1)):
+        if min(counts[i], counts[j]) < MIN_OBSERVATIONS:  # Its own fit will say what is wrong.
+            continue
+        pair = f"{returns.columns[i]!r} and {returns.columns[j]!r} share no date"
+        if (
+            min(spans[i].stop, spans[j].stop) - max(spans[i].start, spans[j].start)
+            > MIN_OBSERVATIONS
+        ):
+            raise ValueError(
+                f"{pair}, though they cover the same period: their time stamps differ, as those of "
+                "midnights in two zones do. Pass a dict of the series, or drop each one's zone and "
+                "time of day before joining them, with tz_localize(None) and index.normalize()."
+            )
+        if groups[i] != groups[j]:
+            raise ValueError(
+                f"{pair}, and no other series links them, so nothing tells their correlation. "
+                "Fit them apart, with fit_many."
+            )
 
 
 def check_distinct(table: pd.DataFrame) -> list[str]:
@@ -38,6 +67,7 @@ def check_distinct(table: pd.DataFrame) -> list[str]:
             tied = list(complete.columns[np.abs(vectors[:, 0]) > 0.01])
             raise ValueError(f"Each of {tied} is a combination of the others. Leave one out.")
     seen = 1.0 * returns.notna().to_numpy()
+    _refuse_unconnected(returns, seen.T @ seen)
     apart = np.argwhere(np.triu(seen.T @ seen < MIN_OBSERVATIONS, 1))
     if not len(apart):
         return []
@@ -45,4 +75,27 @@ def check_distinct(table: pd.DataFrame) -> list[str]:
     return [
         f"{len(apart)} pairs share under {MIN_OBSERVATIONS} days, first "
         f"{names[i]!r} and {names[j]!r}. Their correlation rests on the other series."
+    ]
+
+
+def lead_and_lag(scores: np.ndarray, names: np.ndarray) -> list[str]:
+    """Warn if one series' normal score foretells another's next, which the copula leaves out."""
+    seen = 1.0 * ~np.isnan(scores)
+    centred = np.nan_to_num(scores - np.nanmean(scores, axis=0))
+    days = np.maximum(seen[:-1].T @ seen[1:], 1)
+    lagged = centred[:-1].T @ centred[1:] / days
+    # Part of it is only the leader's own autocorrelation, seen through their correlation.
+    together = centred.T @ centred / np.maximum(seen.T @ seen, 1)
+    excess = np.abs(lagged - together * lagged.diagonal()[:, None])
+    np.fill_diagonal(excess, 0.0)
+    chance = -ndtri(1e-3 / len(names) ** 2) / np.sqrt(days)
+    excess[np.minimum(excess, np.abs(lagged)) < np.maximum(chance, _NOTABLE_LAG)] = 0.0
+    if not excess.any():
+        return []
+    leader, follower = np.unravel_index(excess.argmax(), excess.shape)
+    return [
+        f"{names[follower]} follows {names[leader]} a step later (correlation "
+        f"{lagged[leader, follower]:.2f}), as when markets close at different hours. The model "
+        "leaves that out, so a book's risk over several steps is misjudged, mostly too low. Use "
+        "prices taken at one time of day, or weekly returns."
     ]

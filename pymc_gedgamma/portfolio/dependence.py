@@ -4,7 +4,7 @@ from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import expit
+from scipy.special import expit, logsumexp
 
 from .._threads import ordered_map, single_blas_thread
 from ..filtering.pointwise import pooled_residuals
@@ -16,9 +16,14 @@ from ..kernels.common import Array
 from ..model.priors import Prior
 from ..parameters import COPULA, PARAMETERS
 from ..results.fitted import Copula, Fitted
+from ..results.layout import SERIES
+from .checks import lead_and_lag
 
 MAX_WHOLE, _GROUP = 16, 8  # A day's density costs the cube of the number of series.
 _MIN_EIGENVALUE = 1e-6
+_TIGHT = 0.2  # Of the median eigenvalue.
+_SCORED_DRAWS = 32
+_CHUNK = 40  # With chunks of a fixed size, a day's bits do not depend on how many days follow.
 
 
 def _completed_products(scores: Array, covariance: Array) -> Array:
@@ -38,12 +43,35 @@ def _completed_products(scores: Array, covariance: Array) -> Array:
     return filled.T @ filled + extra
 
 
+def _shrunk(correlation: Array, overlaps: Array) -> Array:
+    """Move each correlation towards their mean, as far as its own sampling noise explains.
+
+    The share is James and Stein's, with the variance ``(1 - rho^2)^2 / days`` of each entry. So
+    the correlation of a close hedge, which is known sharply, stays as it is.
+    """
+    size = len(correlation)
+    values = correlation[np.triu_indices(size, 1)]
+    if len(values) <= 3:
+        return correlation
+    noise = (1 - correlation**2) ** 2 / overlaps
+    shares = np.minimum(noise * (1 - 3 / len(values)) / max(values.var(), 1e-12), 1.0)
+    # Entries that move one by one could undo a hedge of several series, which shows as a variance
+    # far below the usual. So the move fades in such directions,
+    variances, books = np.linalg.eigh(correlation)
+    fading = books * np.minimum(variances / (_TIGHT * np.median(variances)), 1.0) @ books.T
+    shrunk = correlation + fading @ (shares * (values.mean() - correlation)) @ fading
+    # and no book's variance changes by more than sampling can have moved it (Marchenko-Pastur).
+    reach = min(np.sqrt(size / overlaps.diagonal().min()), 0.9)
+    root = np.linalg.cholesky(correlation)
+    ratios, books = np.linalg.eigh(np.linalg.solve(root, np.linalg.solve(root, shrunk).T))
+    root = root @ books * np.sqrt(np.clip(ratios, (1 + reach) ** -2, (1 - reach) ** -2))
+    return copula.to_correlations(root @ root.T)
+
+
 def long_run_correlation(scores: Array) -> Array:
     """Return ``Qbar`` from scores over (time, series).
 
     Gaps are filled by EM, since correlations taken pair by pair need not form a valid matrix.
-    Beyond `MAX_WHOLE` series the entries are shrunk towards their mean, by the share of their
-    spread that is sampling noise (Schäfer and Strimmer, 2005).
     """
     scores = np.clip(scores[~np.isnan(scores).all(axis=1)], -copula.MAX_SCORE, copula.MAX_SCORE)
     scores, size = scores - np.nanmean(scores, axis=0), scores.shape[1]
@@ -53,13 +81,8 @@ def long_run_correlation(scores: Array) -> Array:
         last, covariance = covariance, products + _MIN_EIGENVALUE * np.eye(size)
         if np.abs(covariance - last).max() < 1e-4:
             break
-    correlation = copula.to_correlations(covariance)
-    if size <= MAX_WHOLE:
-        return correlation
-    pairs, seen = np.triu_indices(size, 1), 1.0 * ~np.isnan(scores)
-    values, overlaps = correlation[pairs], np.maximum((seen.T @ seen)[pairs], 1)
-    share = min(np.mean((1 - values**2) ** 2 / overlaps) / values.var(), 1.0)
-    return (1 - share) * correlation + share * np.where(np.eye(size), 1.0, values.mean())
+    seen = 1.0 * ~np.isnan(scores)
+    return _shrunk(copula.to_correlations(covariance), np.maximum(seen.T @ seen, 1))
 
 
 class CopulaTarget(Target):
@@ -105,16 +128,16 @@ def _score_draws(rows: Array) -> int:
     return int(np.clip(100_000 // max(shortest, 1), 32, 100))
 
 
-def all_scores(
-    fitted: Fitted, known: Array | None, cores: int | None, size: int | None = None
-) -> Array:
+def all_scores(fitted: Fitted, known: Array | None, cores: int | None) -> Array:
     """Return the normal scores over (time, series), of which the first may be `known`."""
     known = np.empty((0, len(fitted.rows))) if known is None else known[: fitted.steps]
     if len(known) == fitted.steps:
         return known
     count = _score_draws(fitted.rows[:, : len(known) or None])  # Later days have no say in it.
     later = replace(fitted, start=len(known), horizon=0).thinned(count)
-    return np.r_[known, pooled_residuals(later, cores, size)["normal_score"].T]
+    return np.r_[
+        known, pooled_residuals(later, cores, _CHUNK if len(known) else None)["normal_score"].T
+    ]
 
 
 class CopulaFit(NamedTuple):
@@ -137,7 +160,7 @@ def fit_copula(
     scores = all_scores(fitted, None, cores)
     qbar = long_run_correlation(scores)
     posterior = CopulaTarget(scores, qbar, cores)
-    warnings = []
+    warnings = lead_and_lag(scores, fitted.y[SERIES].to_numpy())
     if settings is None:
         mode = posterior.values(laplace(posterior)[0][None])
         chains = Chains("mode", {name: x[None] for name, x in mode.items()}, {})
@@ -147,3 +170,18 @@ def fit_copula(
         warnings += [f"The copula: {text}" for text in chains.problems()]
     theta = np.column_stack([chains.pooled[name] for name in COPULA])
     return CopulaFit(Copula(theta, qbar, scores), chains, warnings)
+
+
+def predicted_q(fitted: Fitted, kept: int, cores: int | None) -> Array:
+    """Return Q on the last `kept` steps and the next, at the copula's posterior mean."""
+    joint = fitted.require_copula()
+    return copula.predicted(
+        all_scores(fitted, joint.scores, cores), joint.qbar, joint.estimate, kept
+    )
+
+
+def copula_log_scores(joint: Copula) -> Array:
+    """Return the copula's log predictive density at each step that has scores."""
+    some = np.linspace(0, len(joint.theta) - 1, min(_SCORED_DRAWS, len(joint.theta))).astype(int)
+    terms = copula.run(joint.scores, joint.qbar, joint.theta[some])[0]
+    return logsumexp(terms, axis=1) - np.log(len(some))

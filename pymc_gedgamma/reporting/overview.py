@@ -4,99 +4,118 @@ from __future__ import annotations
 
 import math
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 from numpy.typing import ArrayLike
-from scipy.special import bdtr, bdtrc, chdtrc, ndtri
 
 from .._arguments import documented
-from .._checks import probabilities, seed_sequence, stream
+from .._checks import probabilities, seed_sequence
 from .._types import Data, LogUnits, Posterior, PyMCModel, Seed, Weights
 from ..checking.approximation import exact_comparison, why_unchecked
-from ..data.calendar import periods_in_a_year
+from ..data.calendar import periods_by_series, periods_in_a_year
 from ..data.containers import label
 from ..filtering.pointwise import pooled_residuals
-from ..filtering.states import pooled_filter
 from ..forecasting.forecasts import term_structure
 from ..forecasting.long_run import long_run_volatility
-from ..forecasting.risk import fewest_simulations, risk_of
+from ..forecasting.risk import (
+    book_of,
+    book_risks,
+    fewest_simulations,
+    next_step_risk,
+    simulated_risks,
+    warn_of_no_mean,
+)
 from ..kernels.chunk import Chunk
-from ..kernels.common import PHI, PHI_FAST, SIGMA2_FAST, Array
+from ..kernels.common import PHI, PHI_FAST, Array
 from ..parameters import PARAMETERS
+from ..portfolio.book import Book, held_part, refuse_ended
+from ..portfolio.checks import lead_and_lag
 from ..results.draws import Draws
 from ..results.fitted import Fitted, MissingFuture
-from ..results.layout import SAMPLE_DIMS
+from ..results.layout import SAMPLE_DIMS, SERIES
 from ..results.loading import extend, load
 from ..results.stored import OwnFit
+from .diagnosis import CHECKS, residual_pvalues
 from .report import Summary
 
 HORIZONS = (1, 5, 22)
-CHECKS = ("lower tail", "upper tail", "clustering", "autocorrelation")
-_DRAWS, _PATHS, _LAGS, _TAIL = 200, 60_000, 10, 0.01
+_DRAWS = 200
+_PATHS = 60_000  # For one series; several get a third each.
+_BOOK_PATHS = 100_000  # Shared by a small book's holdings.
 _DERIVED = ("alpha", "sigma2", "sigma2_fast", "log_volatility")  # Of fit's, which others imply.
 
 
-def _ljung_box(x: Array) -> float:
-    x, lags = x - x.mean(), np.arange(1, min(_LAGS, len(x) // 4) + 1)
-    correlations = np.array([x[lag:] @ x[:-lag] for lag in lags]) / (x @ x)
-    return chdtrc(len(lags), len(x) * (len(x) + 2) * np.sum(correlations**2 / (len(x) - lags)))
-
-
-def _residual_pvalues(scores: Array) -> list[float]:
-    """Return a p-value for each of `CHECKS`."""
-    scores = scores[~np.isnan(scores)]
-    counts = np.array([np.sum(side * scores < ndtri(_TAIL)) for side in (1, -1)])
-    tails = 2 * np.minimum(bdtr(counts, len(scores), _TAIL), bdtrc(counts - 1, len(scores), _TAIL))
-    return [*np.minimum(tails, 1), _ljung_box(scores**2), _ljung_box(scores)]
-
-
 def _present(fitted: Fitted, cores: int | None) -> xr.Dataset:
-    """Return volatility now and in the long run, the half-lives, and the residuals' checks."""
+    """Return volatility now and in the long run, and the half-lives."""
     out = np.empty((4, len(fitted.rows), fitted.count))
 
     def fill(chunk: Chunk) -> None:
-        theta = chunk.theta
+        chunk = chunk.until(fitted.spans[chunk.series].stop)
+        last = chunk.steps - 1
+        now = fitted.method.filtered(chunk, last)["power"][0] * chunk.error.sd
+        now *= chunk.ahead("scale", last, 1)[:, 0]
         with np.errstate(divide="ignore", over="ignore"):
-            lives = math.log(0.5) / np.log(np.abs(theta[:, [PHI, PHI_FAST]].T))
+            lives = math.log(0.5) / np.log(np.abs(chunk.theta[:, [PHI, PHI_FAST]].T))
             long_run = long_run_volatility(fitted.method, chunk)
-        out[:, chunk.series, chunk.draws] = long_run, *lives, theta[:, SIGMA2_FAST]
+        out[:, chunk.series, chunk.draws] = now, long_run, *lives
 
     fitted.each(fill, cores)
-    long_run, slow, fast, noise = np.median(out, axis=2)
-    now = pooled_filter(replace(fitted, start=fitted.steps - 1), cores)["volatility"][:, 0]
-    figures = {"volatility_now": now, "volatility_long_run": long_run, "half_life": slow}
-    figures |= {"half_life_fast": fast} if noise.any() else {}
-    scores = pooled_residuals(fitted.thinned(_DRAWS // 4), cores)["normal_score"]
-    pvalues = np.array([_residual_pvalues(x) for x in scores])
-    result = fitted.dataset({"residual_pvalue": pvalues}, last=pd.Index(CHECKS, name="check"))
-    template = result["residual_pvalue"].isel(check=0, drop=True)
-    return result.assign(
-        {k: template.copy(data=x.reshape(template.shape)) for k, x in figures.items()}
-    )
+    long_run, slow, fast = np.median(out[1:], axis=2)
+    figures = {
+        "volatility_now": out[0].mean(axis=1),
+        "volatility_long_run": long_run,
+        "half_life": slow,
+    }
+    if fitted.features.fast:
+        figures["half_life_fast"] = fast
+    return fitted.dataset(figures, last=pd.Index([0], name="one")).squeeze("one", drop=True)
+
+
+def _residual_checks(fitted: Fitted, cores: int | None) -> tuple[xr.Dataset, list[str]]:
+    """Return each series' p-values, and a note on any lag between a portfolio's series."""
+    notes = []
+    if fitted.copula is None:
+        scores = pooled_residuals(fitted.thinned(_DRAWS // 4), cores)["normal_score"]
+    else:
+        scores = fitted.copula.scores.T
+        notes = lead_and_lag(scores.T, fitted.y[SERIES].to_numpy())
+    pvalues = np.array([residual_pvalues(x) for x in scores])
+    return fitted.dataset({"residual_pvalue": pvalues}, last=pd.Index(CHECKS, name="check")), notes
 
 
 def _ahead(
-    fitted: Fitted, level: Array, book: dict[str, Any], seed: Any, cores: int | None
+    fitted: Fitted,
+    levels: Array,
+    book: Book | None,
+    root: np.random.SeedSequence,
+    cores: int | None,
 ) -> xr.Dataset:
-    root, few = seed_sequence(seed), fitted.thinned(_DRAWS)
-    terms = term_structure(few, _PATHS // 3, root, cores).sel(horizon=list(HORIZONS))
-    paths = None if book["weights"] is not None else max(_PATHS, fewest_simulations(level))
-    risks = [
-        risk_of(
-            replace(few if steps > 1 else fitted, horizon=steps),
-            level,
-            paths,
-            stream(root, 1, steps),
-            cores,
-            **book,
+    """Return the forecasts of volatility and risk at `HORIZONS`."""
+    few = fitted.thinned(_DRAWS)
+    terms = term_structure(few, _PATHS // 3, root, cores)
+    # A day on which the market is shut shows the volatility of the next on which it opens.
+    steps = terms["volatility"].where(terms["volatility"] > 0)
+    steps = steps.copy(
+        data=pd.DataFrame(steps.to_numpy().reshape(-1, fitted.horizon).T)
+        .bfill()
+        .ffill()
+        .to_numpy()
+        .T.reshape(steps.shape)
+    )
+    forecast = terms[["total_volatility"]].assign(volatility_forecast=steps)
+    paths = max(_PATHS if len(fitted.rows) == 1 else _PATHS // 3, fewest_simulations(levels))
+    if book is not None:
+        risks = book_risks(
+            fitted, book, levels, HORIZONS, max(paths, _BOOK_PATHS // len(book.held)), root, cores
         )
-        for steps in HORIZONS
-    ]
-    forecast = terms[["volatility", "total_volatility"]].rename(volatility="volatility_forecast")
-    return forecast.merge(xr.concat(risks, "horizon").squeeze("level"))
+    else:
+        risks = [next_step_risk(fitted, levels, cores)]
+        risks += simulated_risks(few, levels, HORIZONS[1:], paths, root, cores)
+    risk = xr.concat(risks, "horizon").squeeze("level")
+    warn_of_no_mean(risk)
+    return forecast.sel(horizon=list(HORIZONS)).merge(risk)
 
 
 def _parameters(draws: Draws, fitted: Fitted, stored: bool) -> xr.Dataset:
@@ -158,6 +177,7 @@ def summary(
     drift: ArrayLike | None = None,
     random_seed: Seed = None,
     cores: int | None = None,
+    progressbar: bool = True,
 ) -> xr.Dataset:
     """Report volatility, its forecast, risk, the residuals' checks and then the parameters.
 
@@ -180,6 +200,7 @@ def summary(
         It prints as a report. ``volatility_now``, ``volatility_long_run`` and, over ``horizon``,
         ``volatility_forecast``, each also with the ending ``_annualised``; ``total_volatility``,
         ``value_at_risk`` and ``expected_shortfall`` of the summed return; ``half_life`` in steps;
+        for several series, each one's ``steps_per_year``;
         ``residual_pvalue`` over ``check``; and over ``parameter``, ``mean``, ``sd``, ``lower`` and
         ``upper`` (95%), with any ``exact_mean``, ``exact_sd`` and ``shift``.
 
@@ -200,28 +221,43 @@ def summary(
     arguments = dict(locals())
     if len(levels := probabilities("level", level, below=0.5)) > 1:
         raise ValueError("summary takes one level; for several, use value_at_risk.")
-    fitted, draws, notes = load(idata, model, var_name), Draws.read(idata), []
-    index = fitted.y.get_index(fitted.time)
+    fitted = replace(load(idata, model, var_name), progress="Summarising" if progressbar else None)
+    draws = Draws.read(idata)
+    book = book_of(fitted, weights, log_units)
+    if book is not None:
+        refuse_ended(held_part(fitted, book)[0])
     periods, basis = periods_in_a_year(fitted.y, periods_per_year)
-    result = _present(fitted.thinned(_DRAWS), cores)
+    steps_per_year = periods_by_series(fitted.y, periods_per_year)
+    if np.ptp(steps_per_year.to_numpy()) == 0:
+        periods = float(steps_per_year.max())
+    checks, lags = _residual_checks(fitted, cores)
+    result = _present(fitted.thinned(_DRAWS), cores).merge(checks)
+    notes = (
+        [f"{fitted.ended}; the figures for such a series are as of its last day."]
+        if fitted.ended
+        else []
+    )
     try:
         future = extend(fitted, arguments, max(HORIZONS))
     except MissingFuture as error:
         notes.append(f"No forecast or risk: {error}")
     else:
-        book = {"weights": weights, "log_units": log_units}
-        result = result.merge(_ahead(future, levels, book, random_seed, cores))
-    for name in {"volatility_now", "volatility_long_run", "volatility_forecast"} & set(result):
-        result[f"{name}_annualised"] = result[name] * math.sqrt(periods)
+        result = result.merge(_ahead(future, levels, book, seed_sequence(random_seed), cores))
+    for name in ("volatility_now", "volatility_long_run", "volatility_forecast"):
+        if name in result:
+            result[f"{name}_annualised"] = result[name] * np.sqrt(steps_per_year)
+    if steps_per_year.ndim:
+        result["steps_per_year"] = steps_per_year
     result = result.merge(_parameters(draws, fitted, isinstance(fitted, OwnFit)))
     attrs = {
         "method": fitted.method.name,
-        "last_step": label(index[-1]),
+        "last_step": label(fitted.index[-1]),
         "periods_per_year": periods,
         "periods_basis": basis,
         "units": units,
         "book_units": "" if log_units else units,
         "notes": " ".join(notes),
+        "doubts": " ".join(lags),
     }
     result = Summary(result.data_vars, result.coords, fitted.attrs | attrs)
     if check and not why_unchecked(fitted):

@@ -34,6 +34,16 @@ def _table(rows: dict[str, Any], columns: list[str], corner: str = "") -> str:
     return frame.to_string(col_space=11)
 
 
+def _horizons(s: xr.Dataset) -> list[int]:
+    return s["horizon"].to_numpy().tolist() if "horizon" in s.dims else []
+
+
+def _year(s: xr.Dataset) -> str:
+    if "steps_per_year" in s and np.ptp(s["steps_per_year"].to_numpy()):
+        return f"Each series is annualised by its own steps a year, {s.attrs['periods_basis']}."
+    return f"A year is taken as {s.attrs['periods_per_year']:,g} steps, {s.attrs['periods_basis']}."
+
+
 def _volatility(s: xr.Dataset) -> Iterator[str]:
     unit = s.attrs["units"]
 
@@ -41,8 +51,10 @@ def _volatility(s: xr.Dataset) -> Iterator[str]:
         return [_number(s[name + end].sel(at), unit) for end in ("", "_annualised")]
 
     rows = {f"now ({s.attrs['last_step']})": row("volatility_now")}
-    for steps in s["horizon"].to_numpy() if "horizon" in s.dims else ():
-        rows[f"in {steps} step{'s' * int(steps > 1)}"] = row("volatility_forecast", horizon=steps)
+    for steps in _horizons(s):
+        rows["in 1 step" if steps == 1 else f"in {steps} steps"] = row(
+            "volatility_forecast", horizon=steps
+        )
     rows["long run"] = row("volatility_long_run")
     yield _table(rows, ["per step", "annualised"], "Volatility")
     fast = (
@@ -55,17 +67,19 @@ def _volatility(s: xr.Dataset) -> Iterator[str]:
 
 def _volatility_by_series(s: xr.Dataset) -> Iterator[str]:
     unit, columns = s.attrs["units"], {"now": s["volatility_now_annualised"]}
-    for steps in s["horizon"].to_numpy() if "horizon" in s.dims else ():
+    for steps in _horizons(s):
         columns[f"in {steps}"] = s["volatility_forecast_annualised"].sel(horizon=steps)
     columns["long run"] = s["volatility_long_run_annualised"]
     frame = pd.DataFrame(
         {k: x.to_series().map(lambda v: _number(v, unit)) for k, x in columns.items()}
     )
     frame["half-life"] = s["half_life"].to_series().map(_number)
-    if "contribution" in s:
+    if np.ptp(s["steps_per_year"].to_numpy()):
+        frame["steps a year"] = s["steps_per_year"].to_series().map("{:,g}".format)
+    if "contribution" in s and np.isfinite(s["expected_shortfall"][0]):
         share = s["contribution"].isel(horizon=0) / s["expected_shortfall"].isel(horizon=0)
         frame["share of ES"] = share.to_series().map("{:.0%}".format)
-    elif "value_at_risk" in s:
+    elif "value_at_risk" in s and "contribution" not in s:
         frame["1-step VaR"] = (
             s["value_at_risk"].isel(horizon=0).to_series().map(lambda v: _number(v, unit))
         )
@@ -75,7 +89,7 @@ def _volatility_by_series(s: xr.Dataset) -> Iterator[str]:
 
 def _risk(s: xr.Dataset) -> Iterator[str]:
     book = "contribution" in s
-    unit, whose = s.attrs["book_units" if book else "units"], " of the book" * book
+    unit, whose = s.attrs["book_units" if book else "units"], " of the book" if book else ""
     yield ""
     yield f"Losses{whose} at the {100 * float(s['level']):g}% level"
     for steps in s["horizon"].to_numpy():
@@ -89,14 +103,19 @@ def _risk(s: xr.Dataset) -> Iterator[str]:
 def _residuals(s: xr.Dataset) -> str:
     pvalues = s["residual_pvalue"]
     failed = (pvalues < _SIGNIFICANT / pvalues.sizes["check"]).to_series()
+    doubts = s.attrs.get("doubts", "")
     if not failed.any():
-        return "The residuals look right: the tails are as expected, and no clustering is left."
+        return (
+            doubts
+            or "The residuals look right: the tails are as expected, and no clustering is left."
+        )
     found = []
     for check, text in _FINDINGS.items():
         keys = [key for key in failed.index[failed] if check in np.atleast_1d(key)]
         whose = f" in {', '.join(str(key[0]) for key in keys)}" if pvalues.ndim > 1 else ""
-        found += [text + whose] * bool(keys)
-    return f"In the residuals, {'; '.join(found)}."
+        if keys:
+            found.append(text + whose)
+    return f"In the residuals, {'; '.join(found)}. {doubts}".rstrip()
 
 
 def _parameters(s: xr.Dataset) -> Iterator[str]:
@@ -130,12 +149,13 @@ def _approximation(s: xr.Dataset) -> str:
 def report(s: xr.Dataset) -> str:
     """Write a summary for a person."""
     lines = list(_volatility_by_series(s) if s["half_life"].ndim else _volatility(s))
-    lines.append(
-        f"A year is taken as {s.attrs['periods_per_year']:,g} steps, {s.attrs['periods_basis']}."
-    )
+    lines.append(_year(s))
     if "value_at_risk" in s and s["value_at_risk"].ndim == 1:
         lines += _risk(s)
-    lines += ["", *[_wrapped(s.attrs["notes"])] * bool(s.attrs["notes"]), _wrapped(_residuals(s))]
+    lines.append("")
+    if s.attrs["notes"]:
+        lines.append(_wrapped(s.attrs["notes"]))
+    lines.append(_wrapped(_residuals(s)))
     if s.sizes["parameter"]:
         lines += ["", *_parameters(s)]
     if METHODS[s.attrs["method"]].is_approximate:

@@ -83,6 +83,11 @@ class BlockFit(Fitted):
             model, self.draws, replaced=replaced, reported=static, cores=cores
         )[0]
 
+    @property
+    def _steps_per_draw(self) -> int:
+        # The graph gives the inputs of all series at once.
+        return (self.steps + self.horizon) * -(-len(self.rows) // 16)
+
     def _builders(self, numbers: Array) -> Iterator[Builder]:
         for inputs in graphs.per_series(self.evaluate(numbers), self.y.shape[:-1]):
             yield partial(block_chunk, inputs, len(numbers))

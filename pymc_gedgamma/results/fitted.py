@@ -8,6 +8,7 @@ import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 from typing import Any, NamedTuple, Self, TypeVar
 
 import numpy as np
@@ -15,20 +16,23 @@ import pandas as pd
 import xarray as xr
 
 from .. import _compat
-from .._threads import core_count, ordered_map
+from .._threads import core_count, ordered_map, with_progress
 from ..data.alignment import dates_on_clock
+from ..data.calendar import closed_on, has_ended, likely_dates, span_of
+from ..data.containers import label
 from ..inference.target import Target
 from ..kernels.chunk import NO_MEASURE, Chunk
 from ..kernels.common import Array, require_domain
 from ..kernels.lanes import WIDTH
 from ..kernels.methods import Features, Likelihood, Method
 from ..model.spec import MEASURE
-from .layout import SAMPLE_DIMS
+from .layout import SAMPLE_DIMS, SERIES
 from .new_data import continued_measure
 
 Result = TypeVar("Result")
 Builder = Callable[[Array, Array], Chunk]  # From returns and log measures.
-_CHUNK_STEPS, _CHUNK_DRAWS, _CHUNK_SERIES = 300_000, 100, 16
+_CHUNK_STEPS = 300_000
+_CHUNK_DRAWS = 100
 _STEPS_IN_HAND = 25_000_000  # Over all threads and draws; their tapes take about a gigabyte.
 
 
@@ -42,6 +46,11 @@ class Copula(NamedTuple):
     theta: Array  # Draws of a, b and nu, one a row.
     qbar: Array
     scores: Array  # Over (time, series), for as many first steps as they are known.
+
+    @property
+    def estimate(self) -> Array:
+        """The posterior mean of a, b and nu, from which forecasts are made."""
+        return self.theta.mean(axis=0)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -60,6 +69,9 @@ class Fitted(ABC):
     start: int = 0  # Results over time begin here; earlier steps only lead the filter in.
     chosen: Array | None = None  # The draws in use, after thinning.
     copula: Copula | None = None
+    own_spans: bool = False  # Whether each series was fitted from its first value to its last.
+    closed: Array | None = None  # Over (series, steps and horizon): where a market is shut.
+    progress: str | None = None  # What a progress bar says, should the work take long.
     attrs: dict[str, Any] = field(default_factory=dict)
 
     @abstractmethod
@@ -95,7 +107,57 @@ class Fitted(ABC):
         later = later._with_inputs(given, kept)
         measure = continued_measure(self.measure, given.get(MEASURE), later.y, kept, self.zone)
         copula = self.copula and self.copula._replace(scores=self.copula.scores[:kept])
-        return replace(later, measure=measure, copula=copula)
+        return replace(later, measure=measure, copula=copula, closed=self._closed_in(later))
+
+    @property
+    def timeline(self) -> pd.Index:
+        """The dates of the data and then of the horizon, the likeliest where they are unknown."""
+        if not self.horizon:
+            return self.index
+        ahead = likely_dates(self.index, self.horizon) if self.dates is None else self.dates
+        dated = isinstance(ahead, pd.DatetimeIndex) and isinstance(self.index, pd.DatetimeIndex)
+        return self.index.append(ahead) if dated else pd.RangeIndex(self.steps + self.horizon)
+
+    def _closed_in(self, later: "Fitted") -> Array | None:
+        """Tell where on a later timeline each market is shut, going by the fitted steps alone."""
+        if not np.isnan(self.rows).any():
+            return None
+        timeline = later.timeline
+        closed = np.array([closed_on(timeline, row, self.index) for row in self.rows])
+        closed[:, : later.steps] &= np.isnan(later.rows)
+        return closed if closed.any() else None
+
+    def reopened(self, together: bool = False) -> Self:
+        """Let a series that is shut for the whole horizon have its next step in the first.
+
+        With `together`, that happens only if all are shut.
+        """
+        if self.closed is None:
+            return self
+        closed = self.closed.copy()
+        idle = closed[:, self.steps :].all(axis=1)
+        closed[:, self.steps] &= ~(idle.all() if together else idle)
+        return replace(self, closed=closed)
+
+    @cached_property
+    def spans(self) -> list[slice]:
+        """The steps that belong to each series: in a portfolio, none before it or after it ends."""
+        if not self.own_spans:
+            return [slice(0, self.steps)] * len(self.rows)
+        return [
+            slice(span_of(row).start, span_of(row).stop if has_ended(row) else self.steps)
+            for row in self.rows
+        ]
+
+    @property
+    def ended(self) -> str:
+        """Name the series that stop before the others, if any, with their last dates."""
+        names = np.atleast_1d(self.y.coords.get(SERIES, ""))
+        return ", ".join(
+            f"{name} ends on {label(self.index[span.stop - 1])}"
+            for name, span in zip(names, self.spans, strict=False)
+            if span.stop < self.steps
+        )
 
     def added_steps(self, kept: int) -> str:
         """Describe the steps after the first `kept`, for a message; it is empty without any."""
@@ -155,11 +217,6 @@ class Fitted(ABC):
         places = np.linspace(0, self.count - 1, min(most, self.count)).astype(int)
         return replace(self, chosen=self.numbers[places])
 
-    def before(self, origin: int, horizon: int) -> Self:
-        """Return the same fit as it stood before a step, with the steps from there as horizon."""
-        measure = None if self.measure is None else self.measure[..., :origin]
-        return replace(self, y=self.y[..., :origin], measure=measure, horizon=horizon, start=0)
-
     def _chunk(self, draws: slice, series: int, build: Builder) -> Chunk:
         future = np.full(self.horizon, np.nan)
         y = np.concatenate([self.rows[series], future])
@@ -172,15 +229,27 @@ class Fitted(ABC):
             if not valid.all():
                 sign = " and positive" if name == "scale" else ""
                 raise ValueError(f"{name} must be finite{sign}. Check idata.")
+        if self.closed is not None:
+            chunk = replace(chunk, closed=self.closed[series, : len(y)])
+        span = self.spans[series]
+        if span.start:  # Nothing moves the state before the series begins.
+            begun = np.arange(len(y)) >= span.start
+            drift = chunk.drift * begun if chunk.drift.any() else chunk.drift
+            chunk = replace(chunk, first=span.start, drift=drift)
+        if self.horizon and span.stop < self.steps:  # It is forecast from its own last step.
+            chunk = chunk.without(slice(span.stop, self.steps))
         return chunk
+
+    @property
+    def _steps_per_draw(self) -> int:
+        return self.steps + self.horizon
 
     def map(
         self, function: Callable[[Chunk], Result], cores: int | None, size: int | None = None
     ) -> Iterator[Result]:
         """Call a function on each chunk, in order; their `size` does not depend on `cores`."""
         numbers = self.numbers
-        steps = (self.steps + self.horizon) * -(-len(self.rows) // _CHUNK_SERIES)
-        size = size or int(np.clip(_CHUNK_STEPS // steps, WIDTH, _CHUNK_DRAWS))
+        size = size or int(np.clip(_CHUNK_STEPS // self._steps_per_draw, WIDTH, _CHUNK_DRAWS))
         cores = min(core_count(cores), max(_STEPS_IN_HAND // (size * self.steps), 2))
 
         # Model graphs are evaluated here, in the calling thread, and the kernels in the others.
@@ -190,7 +259,8 @@ class Fitted(ABC):
                 for series, build in enumerate(self._builders(numbers[draws])):
                     yield draws, series, build
 
-        return ordered_map(lambda part: function(self._chunk(*part)), parts(), cores)
+        results = ordered_map(lambda part: function(self._chunk(*part)), parts(), cores)
+        return with_progress(results, -(-len(numbers) // size) * len(self.rows), self.progress)
 
     def each(
         self, function: Callable[[Chunk], None], cores: int | None, size: int | None = None

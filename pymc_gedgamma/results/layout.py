@@ -20,6 +20,7 @@ if TYPE_CHECKING:
 
 SERIES = "series"
 OTHER, QBAR, SCORES = "other_series", "Qbar", "normal_score"  # Of a portfolio.
+NAMES_KEY = "gedgamma_series"  # Their names, in the order of their models.
 SAMPLE_DIMS = ("chain", "draw")
 DATA_GROUPS = ("observed_data", "constant_data")
 _CARRIER, _COPY_KEY, _MAX_COPY = "alpha", "gedgamma_copy", 4_000_000
@@ -82,6 +83,7 @@ def portfolio_groups(
         values[name] = stacked.reshape(*fitted.sample_shape, *stacked.shape[1:])
     dims = {name: [SERIES, *spec.dims.get(name, ())] for name in values}
     notes = portfolio_attributes(fitted.specs) | {"warnings": "\n".join(warnings)} | fitted.attrs
+    notes[NAMES_KEY] = json.dumps([str(name) for name in names])
     joined = replace(chains, values=values | chains.values)
     groups = sample_groups(joined, dims, {SERIES: names} | spec.coords, notes)
     groups["observed_data"] = fitted.y.to_dataset(name=VARIABLE)

@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+import json
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from typing import Any, Self
@@ -25,7 +26,7 @@ from ..model.spec import MEASURE, ROLES, SPEC_KEY, VARIABLE, Covariates, Spec, r
 from ..parameters import COPULA, PATHS
 from .draws import Draws
 from .fitted import Builder, Copula, Fitted, MissingFuture
-from .layout import DATA_GROUPS, QBAR, SCORES, SERIES, read_copy
+from .layout import DATA_GROUPS, NAMES_KEY, OTHER, QBAR, SCORES, SERIES, read_copy
 
 WHOLE_SERIES = "fitted_data"  # Holds the returns once `observed_data` has lost its gaps.
 
@@ -62,11 +63,36 @@ class OwnFit(Fitted):
             covariates=covariates,
         )
 
+    def select(self, series: Sequence[int] | Array) -> OwnFit:
+        """Keep some of a portfolio's series, by their numbers."""
+        chosen = list(series)
+        copula = self.copula and self.copula._replace(
+            qbar=self.copula.qbar[np.ix_(chosen, chosen)], scores=self.copula.scores[:, chosen]
+        )
+        return replace(
+            self,
+            y=self.y[chosen],
+            measure=None if self.measure is None else self.measure[chosen],
+            closed=None if self.closed is None else self.closed[chosen],
+            specs=[self.specs[i] for i in chosen],
+            values=[self.values[i] for i in chosen],
+            copula=copula,
+        )
+
+    def averaged(self) -> OwnFit:
+        """Return the fit with the posterior mean as its one draw."""
+        values = [{k: x.mean(axis=0, keepdims=True) for k, x in row.items()} for row in self.values]
+        one = {name: np.arange(1) for name in self.sample_coords}
+        return replace(self, values=values, sample_coords=one, chosen=None, progress=None)
+
     def problem(self, what: str) -> Problem:
         """Return the model and data of a single series, which `what` needs."""
         if self.y.ndim > 1:
             raise ValueError(f"{what} takes one series; use it on a result of fit or fit_many.")
-        return Problem(self.specs[0], self.y.to_series(), self.covariates, self.measure)
+        span = self.spans[0]
+        covariates = {role: x[span] for role, x in self.covariates.items()}
+        measure = None if self.measure is None else self.measure[span]
+        return Problem(self.specs[0], self.y.to_series().iloc[span], covariates, measure)
 
     def target(self, likelihood: Likelihood, cores: int | None) -> KernelTarget:  # noqa: D102
         problem = self.problem("Another likelihood")
@@ -132,6 +158,25 @@ def _as_observed(y: xr.DataArray, specs: list[Spec]) -> xr.DataArray:
     return y.copy(data=observed.reshape(y.shape))
 
 
+def _by_label(data: Any, dim: str, labels: xr.DataArray) -> Any:
+    """Select labels by their text, since a copy of the data holds no other kind of name."""
+    present = [str(x) for x in data[dim].to_numpy()]
+    wanted = [str(x) for x in np.atleast_1d(labels)]
+    if absent := [x for x in wanted if x not in present]:
+        raise ValueError(f"idata lacks {absent[0]!r} along {dim!r}; select by series= alone.")
+    places = [present.index(x) for x in wanted]
+    return data.isel({dim: places if labels.ndim else places[0]})
+
+
+def _fitted_names(attrs: dict[str, Any], posterior: xr.Dataset, constant: xr.Dataset) -> list[str]:
+    """Return a portfolio's series in the order of its stored models, whatever was selected."""
+    if NAMES_KEY in attrs:
+        return list(json.loads(attrs[NAMES_KEY]))
+    # Earlier releases did not list them.
+    original = read_copy(posterior)[1].get("constant_data", constant)
+    return [str(x) for x in np.atleast_1d(original[OTHER])]
+
+
 def _stored_values(draws: Draws, spec: Spec, y: xr.DataArray) -> list[Values]:
     """Return each series' draws of all that the kernels and the priors read."""
     names = {*spec.priors, "alpha", "sigma2"}
@@ -140,7 +185,7 @@ def _stored_values(draws: Draws, spec: Spec, y: xr.DataArray) -> list[Values]:
     if y.ndim == 1:
         return [{name: draws[name] for name in names}]
     present = [name for name in names if name in draws]
-    ordered = Draws(draws.dataset[present].sel({SERIES: y[SERIES]}))
+    ordered = Draws(_by_label(draws.dataset[present], SERIES, y[SERIES]))
     whole = {name: ordered[name] for name in names}
     return [{name: x[:, i] for name, x in whole.items()} for i in range(len(y))]
 
@@ -165,10 +210,17 @@ def read_stored(idata: Posterior, draws: Draws) -> OwnFit | None:
             "idata.sel(draw=slice(0, None, 10))."
         )
     y = observed[VARIABLE]
-    if len(specs) != y.size // y.shape[-1]:
-        raise ValueError(
-            "idata holds only some of a portfolio's series; select from the result instead."
-        )
+    portfolio = QBAR in constant
+    if portfolio:
+        if SERIES not in draws.dataset.coords:
+            raise ValueError("idata has lost the name of its series; select without drop=True.")
+        names = _fitted_names(attrs, draws.dataset, constant)
+        if len(names) != len(specs):
+            raise ValueError(f"idata was cut along {OTHER!r}; select by series= alone.")
+        chosen = draws.dataset[SERIES]
+        if y.ndim > 1:
+            y, constant = (_by_label(x, SERIES, chosen) for x in (y, constant))
+        specs = [specs[names.index(str(name))] for name in np.atleast_1d(chosen)]
     fitted = OwnFit.from_draws(
         specs,
         _stored_values(draws, specs[0], y),
@@ -178,8 +230,16 @@ def read_stored(idata: Posterior, draws: Draws) -> OwnFit | None:
         draws.coords,
     )
     copula = None
-    if QBAR in constant:
+    if portfolio and y.ndim > 1:
         theta = np.column_stack([draws[name] for name in COPULA])
-        copula = Copula(theta, constant[QBAR].to_numpy(), constant[SCORES].to_numpy().T)
+        copula = Copula(
+            theta,
+            _by_label(constant[QBAR], OTHER, y[SERIES]).to_numpy(),
+            constant[SCORES].to_numpy().T,
+        )
     labels = {key: attrs[key] for key in ("series", "time_zone") if key in attrs}
-    return replace(fitted, copula=copula, zone=attrs.get("time_zone"), attrs=labels)
+    if portfolio and y.ndim == 1:
+        labels["series"] = str(y[SERIES].item())
+    return replace(
+        fitted, copula=copula, own_spans=portfolio, zone=attrs.get("time_zone"), attrs=labels
+    )

@@ -1,10 +1,11 @@
 import arviz as az
 import numpy as np
 import pandas as pd
+import pymc as pm
 import pytest
 import reference
 from helpers import constant_model, draws, fit, repeated
-from reference import P
+from reference import FAST, LEVERED, MEASURE, P
 from scipy import stats
 
 import pymc_gedgamma as gg
@@ -129,3 +130,19 @@ def test_a_variance_that_does_not_exist_is_infinite():
         terms = gg.forecast_volatility({}, 2, model=model, random_seed=1)
     assert list(terms["infinite_share"]) == [0, 1]
     assert terms["volatility"][0] < terms["volatility"][1] == np.inf
+
+
+ROUGH = {"alpha": -0.05, "phi": 0.9, "sigma2": 0.12, "r": 1.5}
+
+
+@pytest.mark.parametrize("options", [{}, {"kappa": -0.5, "rho": -0.6}, FAST | LEVERED | MEASURE])
+def test_the_closed_form_term_structure_is_that_of_simulated_paths(options):
+    law = gg.RealizedGEDGammaSV if "xi" in options else gg.GEDGammaSV
+    value = pm.draw(law.dist(**ROUGH, **options, steps=60), random_seed=1, mode="FAST_COMPILE")
+    value[..., -4:-1] = np.nan  # So that the filter has not settled.
+    with pm.Model() as model:
+        law("y", **ROUGH, **options, observed=value)
+    terms = gg.forecast_volatility({}, 12, model=model)
+    paths = gg.forecast(repeated(400_000), 12, model=model, random_seed=1)["returns"].values[0]
+    np.testing.assert_allclose(terms["volatility"], paths.std(axis=0), rtol=0.015)
+    np.testing.assert_allclose(terms["total_volatility"], paths.cumsum(1).std(axis=0), rtol=0.01)

@@ -11,6 +11,7 @@ import pymc_gedgamma as gg
 from pymc_gedgamma.inference.sampling import Settings, sample
 from pymc_gedgamma.kernels import copula
 from pymc_gedgamma.portfolio.dependence import CopulaTarget, long_run_correlation
+from pymc_gedgamma.portfolio.joint import score_paths
 
 RATES = gg.log_returns(gg.load_exchange_rates())[["DEM", "JPY", "CAD"]][-500:]
 QUIET = {"random_seed": 1, "progressbar": False, "cores": 1, "zeros": "gap"}
@@ -145,10 +146,8 @@ def test_book_risk_agrees_with_joint_paths_and_states_its_error(book):
 
 
 def test_correlations_move_along_paths_as_the_recursion_says():
-    from pymc_gedgamma.portfolio.joint import _score_paths
-
     (a, b), q = (0.3, 0.6), np.eye(3)
-    scores = _score_paths(q, TARGET, np.array([a, b, 1e4]), 60_000, 3, np.random.default_rng(0))
+    scores = score_paths(q, TARGET, np.array([a, b, 1e4]), 60_000, 3, np.random.default_rng(0))
     for step in range(2):
         q = (1 - a - b) * TARGET + a * scores[:, step, :, None] * scores[:, step, None] + b * q
     white = np.linalg.solve(np.linalg.cholesky(copula.to_correlations(q)), scores[:, 2, :, None])

@@ -1,6 +1,11 @@
-"""Paths of the latent process whose one-step normal scores are given."""
+"""Paths of the latent process under one draw, where each step's normal score is given.
+
+A grid for each path would be too slow, so the law of its ``ln h`` is kept normal.
+"""
 
 import numpy as np
+from numpy.polynomial.hermite_e import hermegauss
+from scipy.special import softmax
 
 from ..chunk import Chunk, Points
 from ..common import ALPHA, PHI, RHO, SIGMA2, Array
@@ -8,37 +13,52 @@ from ..mixture import Mixtures
 from . import states
 from .forward import GRID_FAILURE
 
-_TOLERANCE = 1e-4
+_NODES, _WEIGHTS = hermegauss(9)
+_WEIGHTS = _WEIGHTS / _WEIGHTS.sum()
 
 
-def steer(chunk: Chunk, scores: Array, rng: np.random.Generator) -> Array:
-    """Return residuals and ``ln h``, which is normal here: a grid for each path is too slow."""
-    (draws, paths, horizon), out = scores.shape, np.empty((2, *scores.shape))
-    nodes, weights = np.polynomial.hermite_e.hermegauss(9)
-    weights, cell = weights / weights.sum(), np.arange(paths).repeat(len(nodes))
-    drift = chunk.since("drift", chunk.steps).T + np.zeros((draws, horizon))
-    predictions = states.predictions(chunk.until(chunk.steps + 1), chunk.steps)
-    for i, (first, theta) in enumerate(zip(predictions, chunk.theta, strict=True)):
-        if not len(first.day):
+def _mean_and_variance(weights: Array, values: Array) -> tuple[Array, Array]:
+    mean = np.sum(weights * values, axis=1)
+    return mean, np.sum(weights * (values - mean[:, None]) ** 2, axis=1)
+
+
+class Steering:
+    """Paths from each of some steps, for a chunk of one draw."""
+
+    def __init__(self, chunk: Chunk, steps: range, horizon: int) -> None:
+        self.chunk = chunk
+        self.steps = steps
+        (points,) = states.predictions(chunk.until(steps.stop), steps.start)
+        if points.days < len(steps):
             raise ValueError(GRID_FAILURE)
-        mean = np.full(paths, first.weight @ first.log_h)
-        variance = np.full(paths, first.weight @ (first.log_h - mean[0]) ** 2)
+        self.means = np.bincount(points.day, points.weight * points.log_h)
+        squares = (points.log_h - self.means[points.day]) ** 2
+        self.variances = np.bincount(points.day, points.weight * squares)
+
+    def __call__(
+        self, number: int, scores: Array, rng: np.random.Generator, with_states: bool
+    ) -> tuple[Array, Array | None]:
+        """Turn scores over (horizon, paths) into residuals and, if asked, ``ln h``."""
+        horizon, paths = scores.shape
+        alpha, phi, sigma2, rho = self.chunk.theta[0, [ALPHA, PHI, SIGMA2, RHO]]
+        error = self.chunk.error
+        drift = self.chunk.ahead("drift", self.steps[number], horizon)[0]
+        path = np.arange(paths).repeat(len(_NODES))
+        mean = np.full(paths, self.means[number])
+        variance = np.full(paths, self.variances[number])
+        e, drawn = np.zeros((2, horizon, paths))
         for step in range(horizon):
-            log_h = mean[:, None] + np.sqrt(variance)[:, None] * nodes
-            points = Points(cell, 0 * cell + i, np.tile(weights, paths), log_h.ravel(), 0.0 * cell)
-            law = Mixtures.standard(chunk, points)
-            e = law.quantile(scores[i, :, step], _TOLERANCE)
-            u = chunk.error.penalty(i, law.locate(e)[1].reshape(log_h.shape))
-            fit = np.log(weights) - chunk.error.k[i] * log_h - u
-            after = np.exp(fit - fit.max(axis=1, keepdims=True))
-            after /= after.sum(axis=1, keepdims=True)
-            centre = np.sum(after * log_h, axis=1)
-            deviation = np.sqrt(np.sum(after * (log_h - centre[:, None]) ** 2, axis=1))
-            out[:, i, :, step] = e, centre + deviation * rng.standard_normal(paths)
-            errors = e[:, None] * np.exp(-chunk.error.k[i] * log_h)
-            moved = theta[PHI] * log_h + theta[RHO] * theta[SIGMA2] ** 0.5 * errors
-            mean = np.sum(after * moved, axis=1)
-            variance = np.sum(after * (moved - mean[:, None]) ** 2, axis=1)
-            variance += theta[SIGMA2] * (1 - theta[RHO] ** 2)
-            mean += theta[ALPHA] + drift[i, min(step + 1, horizon - 1)]
-    return out
+            log_h = mean[:, None] + np.sqrt(variance)[:, None] * _NODES
+            points = Points(path, 0 * path, np.tile(_WEIGHTS, paths), log_h.ravel(), 0.0 * path)
+            law = Mixtures.standard(self.chunk, points)
+            e[step] = law.quantile(scores[step], 1e-4)
+            penalty = error.penalty(0, law.locate(e[step])[1].reshape(log_h.shape))
+            after = softmax(np.log(_WEIGHTS) - error.k * log_h - penalty, axis=1)
+            if with_states:
+                mean, variance = _mean_and_variance(after, log_h)
+                drawn[step] = mean + np.sqrt(variance) * rng.standard_normal(paths)
+            eps = e[step, :, None] * np.exp(-error.k * log_h)
+            mean, variance = _mean_and_variance(after, phi * log_h + rho * sigma2**0.5 * eps)
+            mean += alpha + drift[min(step + 1, horizon - 1)]
+            variance += sigma2 * (1 - rho**2)
+        return e, drawn if with_states else None

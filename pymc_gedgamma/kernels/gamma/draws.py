@@ -9,7 +9,7 @@ import math
 import numpy as np
 
 from .. import errors
-from ..common import MISMATCH, SIGMA_U, SIZE, Array, allocator, check_lengths, kernel
+from ..common import MISMATCH, SIGMA_U, SIZE, Array, allocator, check_lengths, helper, kernel
 from . import step
 from .step import BOTH, GAP, RETURN, State, Variances
 from .sweep import EPS, REST, ROWS, F, G, S, V
@@ -18,63 +18,60 @@ RESIDUAL, LOG_H, LOG_MEASURE = range(3)  # Rows of a simulated series.
 MIN_START_SHAPE = 0.1  # A start with a smaller a0 is too diffuse to draw from.
 
 
+@helper
+def kind_ahead(theta: Array, closed: Array, t: int) -> int:
+    """Return what a simulated step observes; `closed` is empty if the market never shuts."""
+    if len(closed) and closed[t]:
+        return GAP
+    return BOTH if theta[SIGMA_U] > 0.0 else RETURN
+
+
 @allocator
 def _advance(
-    state: State,
-    variances: Variances,
-    before: int,
+    outset: tuple[State, Variances, int],
     drift: Array,
     theta: Array,
-    given: Array,
+    closed: Array,
     rng: np.random.Generator,
     out: Array,
 ) -> None:
-    """Fill `out`, which is (path, row, time). A value in `given` fixes a step's residual.
-
-    It is the residual under a predicted ``ln h`` of zero; `given` is (path, time) or empty.
-    """
-    coefs, kind = step.coefficients_of(theta), BOTH if theta[SIGMA_U] > 0.0 else RETURN
-    first = state, variances, before
+    """Fill `out`, which is (path, row, time), from a state, its variances and what it observed."""
+    coefs = step.coefficients_of(theta)
     for path in range(len(out)):
-        (state, variances, before), settled = first, False
+        state, variances, before = outset
+        settled = False
         held = rng.standard_gamma(1.0 / variances.v)
         for t in range(len(drift)):
-            a, persistence = (
-                1.0 / variances.v,
-                coefs.phi + (coefs.phi_fast - coefs.phi) * variances.g,
-            )
-            if not settled:
+            kind = kind_ahead(theta, closed, t)
+            a = 1.0 / variances.v
+            persistence = coefs.phi + (coefs.phi_fast - coefs.phi) * variances.g
+            if kind != before or not settled:
                 variances, settled = step.next_variances(coefs, variances, before, kind)
-            (m, f), vp, before = (
-                step.predict(coefs, state, drift[t], True, True),
-                variances.vp,
-                kind,
-            )
+            m, f = step.predict(coefs, state, drift[t], True, True)
+            vp = variances.vp
+            before = kind
             kept = min(max(persistence, 0.0) * (1.0 / vp), a)
             if kept < a:
                 held *= rng.beta(kept, a - kept) if kept > 0.0 else 0.0
             held = max(held + rng.standard_gamma(1.0 / vp - kept), 1e-300)
-            error, load = errors.draw(theta, coefs.log_psi, rng)
-            if len(given):  # Their ratio is independent of their sum, so it can be replaced.
-                log_size = errors.log_size(given[path, t], coefs.up, coefs.down)
-                ratio = vp * math.exp(coefs.log_psi + coefs.r * log_size)
-                held = (held + load) / (1.0 + ratio)
-                error, load = given[path, t] * (held * vp) ** coefs.k, held * ratio
             log_h = m - math.log(held * vp)
-            e = error * math.exp(coefs.k * log_h)
-            s, measure = m + math.log1p(load / held) - variances.gain, math.nan
-            held += load
+            e = 0.0
+            s = m
+            measure = math.nan
+            if kind != GAP:
+                error, load = errors.draw(theta, coefs.log_psi, rng)
+                e = error * math.exp(coefs.k * log_h)
+                s = m + math.log1p(load / held) - variances.gain
+                held += load
             if kind == BOTH:
                 surprise = math.sqrt(variances.width) * rng.standard_normal()
                 measure = step.expected_measure(coefs, s, step.error_at(coefs, s, e)) + surprise
                 s += variances.kalman * surprise
                 held += rng.standard_gamma(max(1.0 / variances.v - variances.a, 0.0))
             state = State(s, f + variances.g * (s - m), step.error_at(coefs, s, e))
-            out[path, RESIDUAL, t], out[path, LOG_H, t], out[path, LOG_MEASURE, t] = (
-                e,
-                log_h,
-                measure,
-            )
+            out[path, RESIDUAL, t] = e
+            out[path, LOG_H, t] = log_h
+            out[path, LOG_MEASURE, t] = measure
 
 
 @kernel
@@ -82,8 +79,15 @@ def simulate(drift: Array, theta: Array, rng: np.random.Generator) -> Array:
     """Return one series from the start."""
     check_lengths(len(drift), len(drift), len(theta))
     (state, variances), out = step.start(theta), np.empty((1, 3, len(drift)))
-    _advance(state, variances, GAP, drift, theta, np.empty((0, 0)), rng, out)
+    _advance((state, variances, GAP), drift, theta, np.empty(0, np.bool_), rng, out)
     return out[0]
+
+
+@helper
+def resume(column: Array) -> tuple[State, Variances]:
+    """Read one draw's column of a tape."""
+    state = State(column[S], column[F], column[EPS])
+    return state, step.resumed(column[V], column[G], column[REST])
 
 
 @kernel
@@ -92,19 +96,42 @@ def future(
     before: int,
     drift: Array,
     theta: Array,
-    given: Array,
+    closed: Array,
     count: int,
     rng: np.random.Generator,
 ) -> Array:
     """Continue from the last column of a tape; the result is (draw, path, row, time)."""
     draws, horizon = drift.shape
-    if last.shape != (draws, ROWS) or theta.shape != (draws, SIZE) or len(given) != draws:
-        raise ValueError(MISMATCH)
-    if given.size and given.shape != (draws, count, horizon):
+    if last.shape != (draws, ROWS) or theta.shape != (draws, SIZE) or len(closed) != horizon:
         raise ValueError(MISMATCH)
     out = np.empty((draws, count, 3, horizon))
     for i in range(draws):
-        state = State(last[i, S], last[i, F], last[i, EPS])
-        variances = step.resumed(last[i, V], last[i, G], last[i, REST])
-        _advance(state, variances, before, drift[i], theta[i], given[i], rng, out[i])
+        state, variances = resume(last[i])
+        _advance((state, variances, before), drift[i], theta[i], closed, rng, out[i])
+    return out
+
+
+@kernel
+def outlook(last: Array, before: int, drift: Array, theta: Array, closed: Array) -> Array:
+    """Return what no later data change, over (4, time, draw): m without shocks, vp, g and v."""
+    draws, horizon = drift.shape
+    if last.shape != (draws, ROWS) or theta.shape != (draws, SIZE) or len(closed) != horizon:
+        raise ValueError(MISMATCH)
+    out = np.empty((4, horizon, draws))
+    for i in range(draws):
+        coefs = step.coefficients_of(theta[i])
+        state, variances = resume(last[i])
+        previous = before
+        settled = False
+        for t in range(horizon):
+            kind = kind_ahead(theta[i], closed, t)
+            if kind != previous or not settled:
+                variances, settled = step.next_variances(coefs, variances, previous, kind)
+            m, f = step.predict(coefs, state, drift[i, t], True, True)
+            state = State(m, f, 0.0)
+            previous = kind
+            out[0, t, i] = m
+            out[1, t, i] = variances.vp
+            out[2, t, i] = variances.g
+            out[3, t, i] = variances.v
     return out

@@ -7,17 +7,16 @@ import numpy as np
 
 from .. import tails
 from ..chunk import Chunk, Points, aligned, side_by_side
-from ..common import SIGMA2_FAST, Array, R, plain
-from . import draws, smoother, sweep
+from ..common import A0, SIGMA2_FAST, Array, R, plain
+from . import smoother, sweep
 from .smoother import MEAN, SLOW_MEAN, SLOW_VARIANCE, VARIANCE
-from .step import GAP, RETURN
-from .sweep import LOGP, SCORE, VP, G, M, S, V
-
-_SETTLING = 2000
+from .sweep import LOGP, SCORE, VP, M, S, V
 
 
-def _sweep(chunk: Chunk, start: int, allocate: Any = np.empty) -> tuple[Array, Array]:
+def run_filter(chunk: Chunk, start: int, allocate: Any = np.empty) -> tuple[Array, Array]:
     """Return the log likelihoods, and the tape from `start` on with its draws padded."""
+    if chunk.first and chunk.theta[:, A0].any():  # Gaps would move any start but a stationary one.
+        return _from_first(chunk, start, allocate)
     theta = np.ascontiguousarray(side_by_side(chunk.theta, len(chunk)).T)
     mu, scale, drift = (side_by_side(x, len(chunk)) for x in (chunk.mu, chunk.scale, chunk.drift))
     tape = aligned((sweep.ROWS, len(chunk.y) - start, len(theta)), allocate)
@@ -25,8 +24,17 @@ def _sweep(chunk: Chunk, start: int, allocate: Any = np.empty) -> tuple[Array, A
     return totals[: len(chunk)], tape
 
 
+def _from_first(chunk: Chunk, start: int, allocate: Any) -> tuple[Array, Array]:
+    """Do as `run_filter` for a late series; earlier steps get the prediction for its first."""
+    totals, later = run_filter(chunk.tail(chunk.first), max(start - chunk.first, 0), allocate)
+    earlier = np.repeat(later[:, :1], max(chunk.first - start, 0), axis=1)
+    earlier[[S, V]] = earlier[[M, VP]]
+    earlier[[LOGP, sweep.EPS, sweep.F]] = 0.0
+    return totals, np.concatenate([earlier, later], axis=1)
+
+
 def _tape(chunk: Chunk, start: int) -> Array:
-    return _sweep(chunk, start)[1][..., : len(chunk)]
+    return run_filter(chunk, start)[1][..., : len(chunk)]
 
 
 def _is_fast(chunk: Chunk) -> bool:
@@ -35,7 +43,7 @@ def _is_fast(chunk: Chunk) -> bool:
 
 def log_likelihoods(chunk: Chunk) -> Array:
     """Return each draw's log density of all the data."""
-    return _sweep(chunk, len(chunk.y))[0]
+    return run_filter(chunk, len(chunk.y))[0]
 
 
 def terms(chunk: Chunk, start: int) -> Array:
@@ -51,7 +59,7 @@ def measure_scores(chunk: Chunk, start: int) -> Array:
 
 def filtered(chunk: Chunk, start: int) -> dict[str, Array]:
     """Return means of ``ln h`` and powers of ``h^(1/r)``, after and before each observation."""
-    tape, k = _sweep(chunk, start)[1], 1 / side_by_side(chunk.theta, len(chunk))[R]
+    tape, k = run_filter(chunk, start)[1], 1 / side_by_side(chunk.theta, len(chunk))[R]
     moments = {
         "mean": tape[S],
         "power": tails.powers(tape[S], tape[V], k),
@@ -64,7 +72,7 @@ def filtered(chunk: Chunk, start: int) -> dict[str, Array]:
 
 
 def _backward(chunk: Chunk, noise: Array) -> Array:
-    tape = _sweep(chunk, 0)[1]
+    tape = run_filter(chunk, 0)[1]
     smoother.backward(tape, side_by_side(chunk.theta, len(chunk)), noise, _is_fast(chunk))
     return tape
 
@@ -94,42 +102,6 @@ def predictions(chunk: Chunk, start: int) -> Iterator[Points]:
     yield Points(day, draw, np.ones(len(day)), tape[M].ravel(), tape[VP].ravel())
 
 
-def future_variances(chunk: Chunk, steps: int) -> Array:
-    """Return ``vp`` after the first `steps` steps, which follows from the gaps before alone."""
-    ahead = np.zeros(len(chunk.y) - steps)
-    measure = np.r_[chunk.measure[:steps], ahead] if len(chunk.measure) else chunk.measure
-    paths = np.zeros((1, 1)), np.ones((1, 1)), np.zeros((1, 1))
-    return predicted_variances(
-        Chunk(np.r_[chunk.y[:steps], ahead], measure, chunk.theta, *paths), steps
-    )
-
-
-def continuations(
-    chunk: Chunk,
-    origins: range,
-    horizon: int,
-    count: int,
-    rng: np.random.Generator,
-    given: Array | None = None,
-) -> Iterator[tuple[Array, Array]]:
-    """Yield paths from each origin on: residuals and ``ln h`` over (draws, count, horizon)."""
-    tape = _sweep(chunk.until(origins[-1]), origins[0] - 1, np.zeros)[1][..., : len(chunk)]
-    given = np.empty((len(chunk), 0, 0)) if given is None else plain(given)
-    for origin in origins:
-        last, theta = plain(tape[:, origin - origins[0]].T), plain(chunk.theta)
-        drift = chunk.ahead("drift", origin, horizon)
-        before = GAP if np.isnan(chunk.y[origin - 1]) else RETURN
-        out = draws.future(last, before, plain(drift), theta, given, count, rng)
-        yield out[:, :, draws.RESIDUAL], out[:, :, draws.LOG_H]
-
-
 def predicted_variances(chunk: Chunk, start: int) -> Array:
     """Return ``vp`` from `start` on, over (time, draws)."""
     return _tape(chunk, start)[VP]
-
-
-def settled(chunk: Chunk) -> Array:
-    """Return vp, g and v after a long run without gaps, over (3, draws)."""
-    y, paths = np.zeros(_SETTLING), (np.zeros((1, 1)), np.ones((1, 1)), np.zeros((1, 1)))
-    own = Chunk(y + 1, y if len(chunk.measure) else chunk.measure, chunk.theta, *paths)
-    return _sweep(own, len(y) - 1, np.zeros)[1][[VP, G, V], 0, : len(chunk)]
