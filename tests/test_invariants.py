@@ -1,0 +1,144 @@
+"""One answer by every route, whatever the options, calendar, gaps, zeros and late starts."""
+
+import warnings
+from dataclasses import dataclass
+
+import arviz as az
+import numpy as np
+import pandas as pd
+import pytest
+
+import pymc_gedgamma as gg
+
+DAYS = 700
+QUIET = {"random_seed": 1, "cores": 1, "progressbar": False}
+CALENDARS = {
+    "weekdays": pd.bdate_range("2015", periods=DAYS),
+    "every day": pd.date_range("2015", periods=DAYS),
+    "six days": pd.bdate_range("2015", periods=DAYS, freq="C", weekmask="1111101"),
+    "Gulf": pd.bdate_range("2015", periods=DAYS, freq="C", weekmask="1111001"),
+    "weekly": pd.date_range("2005", periods=DAYS, freq="W"),
+    "hours": pd.date_range("2015", periods=DAYS, freq="h", tz="Asia/Tokyo"),
+    "none": pd.RangeIndex(DAYS),
+}
+CASES = [*range(4), *(pytest.param(seed, marks=pytest.mark.slow) for seed in range(4, 40))]
+
+
+@dataclass
+class Case:
+    """Three series, of which A has the quirks, with the options and inputs to fit them."""
+
+    returns: pd.DataFrame
+    options: dict
+    realized: pd.DataFrame | None
+    covariates: dict
+
+    def inputs(self, names):
+        measure = {} if self.realized is None else {"realized": self.realized[names]}
+        return self.options | self.covariates | measure
+
+    def risk(self, idata, **options):
+        later = {name: x.iloc[DAYS:] for name, x in self.covariates.items()}
+        later = {name: x.iloc[: options.get("horizon", 1)] for name, x in later.items()}
+        return gg.value_at_risk(idata, 0.05, **options, **later, **QUIET)
+
+
+def drawn_case(seed, sigma2=0.03):
+    rng = np.random.default_rng(seed)
+    index = list(CALENDARS.values())[seed % len(CALENDARS)]
+    volatility = gg.simulate(DAYS, 0, 0.95, sigma2, size=3, random_seed=seed)["volatility"].values
+    errors = 0.6 * rng.normal(size=DAYS) + 0.8 * rng.normal(size=(3, DAYS))
+    returns = pd.DataFrame((volatility * errors).T, index, list("ABC"))
+    options = {name: bool(rng.random() < 0.5) for name in ("skew", "leverage")}
+    options |= {
+        "components": int(rng.integers(1, 3)),
+        "mean": rng.choice(["constant", "ar1"]).item(),
+    }
+    quirks = np.arange(DAYS) < DAYS - 8  # The last days stay plain, so that all can be scored.
+    if rng.random() < 0.5:
+        returns.loc[quirks & (rng.random(DAYS) < 0.25), "A"] = 0.0
+    if rng.random() < 0.5:
+        returns.loc[quirks & (rng.random(DAYS) < 0.05), "A"] = np.nan
+    if rng.random() < 0.5:
+        returns.iloc[: rng.integers(50, 250), 0] = np.nan
+    realized = None
+    if rng.random() < 0.3:
+        realized = pd.DataFrame(volatility.T * rng.lognormal(0, 0.3, (DAYS, 3)), index, list("ABC"))
+    covariates = {}
+    if rng.random() < 0.4:
+        whole = pd.RangeIndex(DAYS + 22)
+        if isinstance(index, pd.DatetimeIndex):
+            whole = pd.date_range(index[0], periods=DAYS + 22, freq=index.freq)
+        role = rng.choice(["covariates", "scale_covariates", "mean_covariates"]).item()
+        covariates[role] = pd.DataFrame({"trend": np.linspace(0, 1, DAYS + 22)}, whole)
+    return Case(returns, options, realized, covariates)
+
+
+@pytest.fixture(scope="module", params=CASES)
+def case(request):
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "(?s).*treated as gaps")
+        case = drawn_case(request.param)
+        if not isinstance(case.returns.index, pd.DatetimeIndex):
+            case.covariates = {}  # Undated ones must have the returns' very length.
+        case.portfolio = gg.fit_portfolio(case.returns, **case.inputs(list("ABC")), **QUIET)
+    return case
+
+
+pytestmark = pytest.mark.filterwarnings("ignore:(?s).*treated as gaps")
+FIGURES = ["volatility_now_annualised", "volatility_long_run_annualised", "half_life"]
+
+
+def test_a_series_is_the_same_alone_among_many_and_in_a_portfolio(case):
+    many = gg.fit_many(case.returns[["A"]], **case.inputs(["A"]), **QUIET)["A"]
+    alone = gg.fit(case.returns["A"], **case.inputs("A"), **QUIET)
+    routes = [(many, 1e-3), (case.portfolio.sel(series="A"), 1e-3), (alone, 0.08)]
+    joint = gg.summary(case.portfolio, check=False, **QUIET).sel(series="A")
+    risk = case.risk(case.portfolio)["value_at_risk"].sel(series="A")
+    for idata, tolerance in routes:
+        report = gg.summary(idata, check=False, **QUIET)
+        for name in FIGURES[: 2 if idata is alone else 3]:
+            assert float(report[name]) == pytest.approx(float(joint[name]), rel=tolerance), name
+        assert float(case.risk(idata)["value_at_risk"]) == pytest.approx(
+            float(risk), rel=tolerance / 2
+        )
+
+
+@pytest.mark.parametrize("horizon", [1, 4])
+@pytest.mark.parametrize("weights", [None, {"A": 2, "B": -1}])
+def test_a_backtests_day_is_the_risk_of_a_fit_to_the_days_before(case, horizon, weights):
+    names = list("AB") if weights else "A"
+    plan = {"level": 0.05, "horizon": horizon, "weights": weights, "simulations": 100_000, **QUIET}
+    returns = case.returns[names]
+    test = gg.backtest(returns, start=-horizon, max_draws=1000, **plan, **case.inputs(names))
+    fit = gg.fit_portfolio if weights else gg.fit
+    idata = fit(returns[:-horizon], **case.inputs(names), **QUIET)
+    risk = gg.value_at_risk(idata, **plan, **case.covariates)
+    for name in ("value_at_risk", "expected_shortfall"):
+        assert test[name].item() == pytest.approx(risk[name].item(), rel=0.025)
+
+
+def test_units_order_other_series_and_storage_change_no_book(case, tmp_path):
+    book = {"weights": {"A": 2, "B": -1, "cash": 3}, "horizon": 4}
+    risk = case.risk(case.portfolio, **book)["value_at_risk"].item()
+    case.portfolio.to_netcdf(str(tmp_path / "book.nc"))
+    stored = az.from_netcdf(tmp_path / "book.nc")
+    assert case.risk(stored, **book)["value_at_risk"].item() == risk
+    selected = stored.sel(series=["B", "A"])
+    assert case.risk(selected, **book)["value_at_risk"].item() == pytest.approx(risk, rel=0.015)
+    other = gg.fit_portfolio(case.returns[["B", "A"]] / 100, **case.inputs(["B", "A"]), **QUIET)
+    assert 100 * case.risk(other, **book)["value_at_risk"].item() == pytest.approx(risk, rel=0.04)
+
+
+@pytest.mark.parametrize("seed", [*range(6), *CASES[7:]])
+def test_constant_volatility_is_annualised_as_the_samples(seed):
+    case = drawn_case(seed, sigma2=1e-12)
+    y = case.returns["A"].dropna()
+    years = len(case.returns.loc[y.index[0] :]) / 252
+    if isinstance(y.index, pd.DatetimeIndex):
+        years = (y.index[-1] - y.index[0]) / pd.Timedelta(days=365.25)
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "The default prior on phi")
+        idata = gg.fit(case.returns["A"], **case.options, **QUIET)
+    annual = gg.summary(idata, check=False, **QUIET)["volatility_long_run_annualised"]
+    assert float(annual) == pytest.approx(np.sqrt((y**2).sum() / years), rel=0.05)
