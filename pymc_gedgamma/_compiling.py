@@ -16,7 +16,8 @@ class _OnCompiling(event.Listener):
         self.action = action
 
     def on_start(self, started: Any) -> None:
-        if started.data["dispatcher"].py_func.__module__.startswith(__package__):
+        module = started.data["dispatcher"].py_func.__module__  # None for generated code.
+        if str(module).startswith(str(__package__)):
             self.action()
 
     def on_end(self, _: Any) -> None:

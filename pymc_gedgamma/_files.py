@@ -4,13 +4,31 @@ import os
 import re
 import uuid
 from collections.abc import Callable
+from hashlib import sha256
 from pathlib import Path
 from typing import Any
+
+_LONGEST = 48
+
+
+def _plain(label: Any) -> str:
+    return re.sub(r"\W+", "_", str(label)).strip("_")
 
 
 def safe_name(label: Any) -> str:
     """Reduce any label to a short file name that stays in its folder."""
-    return re.sub(r"\W+", "_", str(label)).strip("_")[:48] or "series"
+    return _plain(label)[:_LONGEST] or "series"
+
+
+def joined_name(file: str, column: Any) -> str:
+    """Do the same for a file and its column, so that no two columns share a name."""
+    whole = _plain(f"{file} {column}")
+    ending = _plain(column)
+    if len(whole) <= _LONGEST or not ending:
+        return safe_name(whole)
+    if len(ending) > _LONGEST // 2:
+        ending = f"{ending[: _LONGEST // 3]}_{sha256(ending.encode()).hexdigest()[:7]}"
+    return f"{_plain(file)[: _LONGEST - len(ending) - 1]}_{ending}"
 
 
 def write_atomically(path: Path, write: Callable[[str], Any]) -> None:

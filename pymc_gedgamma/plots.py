@@ -5,13 +5,16 @@ from __future__ import annotations
 import inspect
 import math
 from collections.abc import Callable, Sequence
+from functools import cache
 from itertools import combinations
 from typing import Any, Literal
 
 import matplotlib.dates as mdates
 import numpy as np
 import xarray as xr
+from matplotlib import font_manager
 from matplotlib.axes import Axes
+from matplotlib.text import Text
 from numpy.typing import ArrayLike
 from scipy.special import ndtri
 
@@ -79,20 +82,46 @@ def _annual(annualize: Any, values: xr.DataArray, units: str) -> tuple[float, st
     return periods**0.5, f"{units},\nannualised by {periods:,g} steps"
 
 
+@cache
+def _glyphs(font: str) -> frozenset[int]:
+    try:
+        return frozenset(font_manager.get_font(font).get_charmap())
+    except (OSError, RuntimeError):
+        return frozenset()
+
+
+def _make_legible(text: Text) -> None:
+    """Give a name a font that has its characters, or else write their code points."""
+    needed = {ord(x) for x in text.get_text() if not x.isascii()}
+    lacking = (
+        needed - _glyphs(font_manager.findfont(text.get_fontproperties())) if needed else needed
+    )
+    if not lacking:
+        return
+    for font in font_manager.fontManager.ttflist:
+        # The "Last Resort" font claims every character, and draws a box for each.
+        if "Last Resort" not in font.name and lacking <= _glyphs(font.fname):
+            text.set_fontfamily([*text.get_fontfamily(), font.name])
+            return
+    text.set_text("".join(f"[U+{ord(x):04X}]" if ord(x) in lacking else x for x in text.get_text()))
+
+
 def _finish(ax: Axes, x: np.ndarray, quantity: str, units: str, title: Any) -> Axes:
     if x.dtype.kind == "M":
         ax.xaxis.set_major_locator(locator := mdates.AutoDateLocator())
         ax.xaxis.set_major_formatter(mdates.ConciseDateFormatter(locator))
     # A column named "$ per $" must not be read as mathematics.
     ax.set_ylabel(f"{quantity} ({units})", parse_math=False)
-    ax.set_title("" if title is None else str(title), loc="left", parse_math=False)
+    heading = ax.set_title("" if title is None else str(title), loc="left", parse_math=False)
     ax.set_xlabel("Date" if x.dtype.kind == "M" else "Step")
     ax.margins(x=0.01)
     # As many columns as the longest entry lets fit, with room above the data for each row.
     labels = ax.get_legend_handles_labels()[1]
     inches = ax.get_position().width * ax.figure.bbox.width / ax.figure.dpi
     columns = int(np.clip(inches // (0.6 + 0.07 * max(map(len, labels), default=1)), 1, 5))
-    ax.legend(loc="upper left", ncols=columns, frameon=False, fontsize="small")
+    legend = ax.legend(loc="upper left", ncols=columns, frameon=False, fontsize="small")
+    for text in (heading, ax.yaxis.label, *legend.get_texts()):
+        _make_legible(text)
     rows = math.ceil(len(labels) / columns)
     ax.set_ylim(top=ax.get_ylim()[1] + 0.09 * rows * np.ptp(ax.get_ylim()))
     return ax

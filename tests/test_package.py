@@ -142,7 +142,7 @@ def test_format_1_still_opens():
 
 def test_a_later_format_is_refused(mark):
     idata = fit(mark)
-    idata["posterior"].attrs["gedgamma_format_version"] = 3
+    idata["posterior"].attrs["gedgamma_format_version"] = 4
     with pytest.raises(ValueError, match="Upgrade"):
         gg.smooth(idata)
 

@@ -243,11 +243,13 @@ def forecast_window(
     if plan.book is not None and len(plan.book.held):
         refuse_ended(held_part(fitted, plan.book)[0])
     first = fitted.steps
-    fitted = replace(fitted.continued(later, ahead.inputs), start=0).thinned(plan.max_draws)
+    # Judging the unit of all the later measures at once would look ahead.
+    fitted, dropped = fitted.continued(later, ahead.inputs).screened(check_unit=False)
+    fitted = replace(fitted, start=0).thinned(plan.max_draws)
     if plan.book is not None:
         days = _book_days(fitted, first, plan, seed, cores)
     elif plan.horizon == 1:
         days = _one_step(fitted, first, plan, cores)
     else:
         days = _several_steps(fitted, first, plan, seed, cores)
-    return days, "\n".join(left_out + notes)
+    return days, "\n".join(left_out + notes + dropped)

@@ -6,7 +6,7 @@ import sys
 import warnings
 from collections.abc import Sequence
 
-from .options import parser
+from .options import parse, parser
 from .terminal import say
 
 
@@ -19,7 +19,7 @@ def _start_quickly() -> None:
 
 def main(argv: Sequence[str] | None = None) -> int:
     """Run the command, and return its exit status."""
-    arguments = parser().parse_args(argv)
+    arguments = parse(argv)
     if argv is None:
         _start_quickly()
     with warnings.catch_warnings():

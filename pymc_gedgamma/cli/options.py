@@ -1,9 +1,13 @@
 """The command's flags."""
 
 import argparse
+import sys
+from collections.abc import Sequence
 from pathlib import Path
 
 import pymc_gedgamma as gg
+
+_SHORTEST = {"--me": "--mean", "--re": "--realized"}
 
 
 def _weights(text: str) -> dict[str, float]:
@@ -15,6 +19,27 @@ def _weights(text: str) -> dict[str, float]:
     if len(weights) < len(pairs) or "" in weights:
         raise argparse.ArgumentTypeError("name each holding once, as in AAA=0.6,BBB=0.4")
     return weights
+
+
+def _bars(text: str) -> list[str]:
+    names = [name.strip() for name in text.split(",")]
+    if len(names) not in (2, 3):
+        raise argparse.ArgumentTypeError("name the high and low, or the open, high and low")
+    return names
+
+
+def _in_full(word: str) -> str:
+    """Complete a flag that was shortened in a way that newer flags have made ambiguous."""
+    flag, equals, value = word.partition("=")
+    for shortest, whole in _SHORTEST.items():
+        if flag.startswith(shortest) and whole.startswith(flag):
+            return whole + equals + value
+    return word
+
+
+def parse(argv: Sequence[str] | None) -> argparse.Namespace:
+    """Read the command line."""
+    return parser().parse_args([_in_full(x) for x in (sys.argv[1:] if argv is None else argv)])
 
 
 def parser() -> argparse.ArgumentParser:
@@ -35,7 +60,11 @@ def parser() -> argparse.ArgumentParser:
     add = parser.add_argument_group("reading the file").add_argument
     add("--column", help="the column to fit")
     add("--symbol", help="the asset, in a file with a row for each date and ticker")
-    add("--kind", choices=["prices", "returns"], help="what the column holds")
+    add(
+        "--kind",
+        choices=["prices", "returns", "differences"],
+        help="what the column holds; differences are for yields and spreads",
+    )
     add("--date-column", metavar="COLUMN", help="the column of dates")
     add("--dayfirst", action="store_const", const=True, help="01/02/2020 is 1 February")
     add("--monthfirst", action="store_const", const=False, dest="dayfirst", help="it is 2 January")
@@ -60,7 +89,9 @@ def parser() -> argparse.ArgumentParser:
     add("--leverage", action="store_true", help="let returns move the next volatility")
     add("--skew", action="store_true", help="allow skewed errors")
     add("--range", action="store_true", help="also use the file's highs and lows")
+    add("--bars", type=_bars, metavar="[OPEN,]HIGH,LOW", help="the columns that --range is to use")
     add("--realized", metavar="COLUMN", help="also use a column of realised volatility")
+    add("--realized-variance", metavar="COLUMN", help="the same for a variance")
     add(
         "--weights",
         type=_weights,

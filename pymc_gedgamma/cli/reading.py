@@ -4,20 +4,29 @@ import argparse
 from collections.abc import Callable
 from contextlib import suppress
 from importlib.resources import as_file
+from pathlib import Path
 from typing import Any, NamedTuple
 
+import numpy as np
 import pandas as pd
 
-from .._files import safe_name
+from .._files import joined_name
 from ..data.calendar import has_started
 from ..data.containers import label
 from ..data.example import EXCHANGE_RATES
-from ..data.ranges import bar_columns, range_volatility
+from ..data.ranges import bar_columns, is_adjusted, range_volatility
+from ..data.readers.bars import MAX_COLUMNS, bars_around
 from ..data.readers.columns import Table
 from ..data.readers.files import open_table, table_returns
 from ..kernels.methods import METHODS, Features
 from ..model.options import Options
 from ..portfolio.book import CASH
+
+_HELD = {
+    "prices": "prices, turned into percent log returns",
+    "returns": "returns, in the file's units",
+    "differences": "levels, turned into differences in the file's units",
+}
 
 
 class FileData(NamedTuple):
@@ -33,35 +42,77 @@ class FileData(NamedTuple):
         return bool(self.returns.attrs["kind"] == "prices")
 
 
-def _bars(table: Table, symbol: Any) -> dict[str, int]:
-    """Return the positions of a bar's columns."""
-    places = {table.body.columns[i]: i for i in table.numeric_of(symbol)}
-    return {field: places[name] for field, name in bar_columns(list(places)).items()}
+def _bars(table: Table, column: Any, symbol: Any, named: list[str] | None = None) -> dict[str, Any]:
+    """Return the positions of the bar that goes with a column: as `named`, by heading, by value."""
+    close = table.choose(column, symbol)
+    if named:
+        fields = ("open", "high", "low")[-len(named) :]
+        pairs = zip(fields, named, strict=True)
+        return {field: table.choose(name, symbol) for field, name in pairs} | {"close": close}
+    numeric = table.numeric_of(symbol)
+    places = {table.body.columns[i]: i for i in numeric}
+    with suppress(ValueError):  # The headings leave a choice, which the values may settle.
+        headed = bar_columns(list(places), like=table.body.columns[close])
+        found = {field: places[name] for field, name in headed.items()}
+        if {"high", "low"} <= set(found):
+            # Where the headings offer two closes, as Last and Settle, the one fitted is the bar's.
+            rival = bar_columns([table.body.columns[close]]).get("close")
+            return found | {"close": close} if rival and not is_adjusted(rival) else found
+    values = table.readable(numeric if len(numeric) <= 4 * MAX_COLUMNS else [], symbol)
+    return bars_around(values, close) if close in values else {}
 
 
 def _measure(
-    table: Table, symbol: Any, returns: pd.Series, arguments: argparse.Namespace
+    table: Table, column: Any, symbol: Any, returns: pd.Series, arguments: argparse.Namespace
 ) -> pd.Series:
     if arguments.range:
-        if not {"high", "low"} <= set(places := _bars(table, symbol)):
-            raise ValueError("--range needs columns named high and low for each asset.")
+        places = _bars(table, column, symbol, arguments.bars)
+        if not places:
+            raise ValueError(
+                "--range found no high and low around the column to fit. Name them, as in "
+                "--bars OPEN,HIGH,LOW or --bars HIGH,LOW."
+            )
         bars = pd.DataFrame({field: table.values(i, symbol) for field, i in places.items()})
         measure = range_volatility(
             bars if bars.index.dtype.kind == "M" else bars.reset_index(drop=True)
         )
     else:
-        measure = table.values(table.choose(arguments.realized, symbol), symbol)
+        name = arguments.realized or arguments.realized_variance
+        measure = table.values(table.choose(name, symbol), symbol)
+        if arguments.realized_variance:  # A negative one keeps its sign, and is refused.
+            measure = np.sign(measure) * np.sqrt(measure.abs())
+    if measure.index.dtype.kind == "M":
+        return measure
     # Without dates, the returns are numbered from the second price.
-    return (
-        measure
-        if measure.index.dtype.kind == "M"
-        else measure.iloc[-len(returns) :].reset_index(drop=True)
-    )
+    return measure.iloc[-len(returns) :].reset_index(drop=True)
+
+
+def _wants_measure(arguments: argparse.Namespace) -> bool:
+    chosen = [arguments.range, arguments.realized, arguments.realized_variance]
+    if sum(map(bool, chosen)) > 1:
+        raise ValueError(
+            "--range, --realized and --realized-variance each give the measure; pass one."
+        )
+    return any(chosen)
+
+
+def _realized(
+    table: Table, column: Any, symbol: Any, returns: Any, arguments: argparse.Namespace
+) -> pd.Series | pd.DataFrame:
+    if not arguments.weights:
+        return _measure(table, column, symbol, returns, arguments)
+    return pd.DataFrame({x: _measure(table, column, x, returns[x], arguments) for x in returns})
+
+
+def _source(path: Path | None) -> str:
+    if path is None:
+        return "the dollar exchange rates"
+    return "standard input" if str(path) == "-" else path.name
 
 
 def _describe(returns: Any, source: str) -> list[str]:
-    prices, frame = returns.attrs["kind"] == "prices", pd.DataFrame(returns)
-    held = "prices, turned into percent log returns" if prices else "returns, in the file's units"
+    frame = pd.DataFrame(returns)
+    held = _HELD[returns.attrs["kind"]]
     what = ", ".join(f"'{name}'" for name in frame)
     if "column" in returns.attrs:
         what = f"'{returns.attrs['column']}' for {what}"
@@ -81,7 +132,7 @@ def _holdings(table: Table, arguments: argparse.Namespace) -> tuple[Any, Any]:
     names = [name for name in arguments.weights if name.lower() != CASH or table.holds(name)]
     if arguments.symbol or len(names) < 2:
         raise ValueError("--weights takes two holdings or more; for one, use --column or --symbol.")
-    if arguments.column or arguments.range or arguments.realized or table.has_symbol(names[0]):
+    if arguments.column or _wants_measure(arguments) or table.has_symbol(names[0]):
         return arguments.column, names
     return (
         (None, names)
@@ -92,46 +143,36 @@ def _holdings(table: Table, arguments: argparse.Namespace) -> tuple[Any, Any]:
 
 def read(arguments: argparse.Namespace, model: Options, tell: Callable[[str], None]) -> FileData:
     """Read the file, or the example."""
-    if arguments.range and arguments.realized:
-        raise ValueError("--range and --realized each give the measure; pass one.")
-    example, column, symbol = arguments.file is None, arguments.column, arguments.symbol
-    if example:
+    arguments.range |= bool(arguments.bars)
+    measured = _wants_measure(arguments)
+    column = arguments.column
+    symbol = arguments.symbol
+    if arguments.file is None:
         tell("Fitting the bundled example. For your own data give a file, or - for standard input.")
         column = column or (None if arguments.weights else "GBP")
     names = ("dayfirst", "decimal", "sheet", "date_column", "encoding")
     options = {name: getattr(arguments, name) for name in names}
     options["na_values"] = [code for x in arguments.na_values or () for code in x.split(",")]
-    wanted = [column, symbol, arguments.realized, list(arguments.weights or ())]
+    wanted = [column, symbol, arguments.realized, arguments.realized_variance]
+    wanted += [list(arguments.weights or ()), arguments.bars]
     with (
         as_file(EXCHANGE_RATES) as bundled,
         open_table(path := arguments.file or bundled, wanted, **options) as table,
     ):
         if arguments.weights:
             column, symbol = _holdings(table, arguments)
-        returns, realized = (
-            table_returns(table, column, symbol, arguments.kind, arguments.spans),
-            None,
-        )
-        source = (
-            "the dollar exchange rates"
-            if example
-            else "standard input"
-            if str(path) == "-"
-            else path.name
-        )
-        for line in _describe(returns, source):
+        returns = table_returns(table, column, symbol, arguments.kind, arguments.spans)
+        for line in _describe(returns, _source(arguments.file)):
             tell(line)
         if table.layout.last_row:
             tell(f"The table ends at row {table.layout.last_row}; what follows it was left out.")
-        if (arguments.range or arguments.realized) and arguments.weights:
-            realized = pd.DataFrame({x: _measure(table, x, returns[x], arguments) for x in returns})
-        elif arguments.range or arguments.realized:
-            realized = _measure(table, symbol, returns, arguments)
-        elif not (arguments.weights or METHODS[model.method].refusal(Features(measured=True))):
-            with suppress(ValueError):  # Raised for the bars of several assets.
-                if {"high", "low"} <= set(_bars(table, symbol)):
-                    tell("The file has highs and lows: --range uses them, for a better forecast.")
+        could_measure = not (
+            arguments.weights or METHODS[model.method].refusal(Features(measured=True))
+        )
+        if not measured and could_measure and _bars(table, column, symbol):
+            tell("The file has highs and lows: --range uses them, for a better forecast.")
+        realized = _realized(table, column, symbol, returns, arguments) if measured else None
     part = "portfolio" if arguments.weights else returns.name if column or symbol else ""
     return FileData(
-        returns, realized, safe_name(f"{'stdin' if str(path) == '-' else path.stem} {part}")
+        returns, realized, joined_name("stdin" if str(path) == "-" else path.stem, part)
     )

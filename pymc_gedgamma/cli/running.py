@@ -26,7 +26,7 @@ from ..reporting.overview import with_exact
 from ..results.loading import load
 from .outputs import as_json, write_plot, write_table
 from .reading import FileData, read
-from .terminal import printable, say
+from .terminal import say, show
 
 _MONEY = 10  # Weights that add up to more are amounts, and not shares.
 
@@ -53,7 +53,8 @@ def _check_flags(arguments: argparse.Namespace) -> None:
 def _model(arguments: argparse.Namespace) -> Options:
     """Return the options of the flags, which have the names of `fit`'s arguments."""
     return Options.among(
-        vars(arguments) | {"kind": "returns" if arguments.kind == "returns" else None}
+        vars(arguments)
+        | {"kind": "returns" if arguments.kind in ("returns", "differences") else None}
     )
 
 
@@ -114,8 +115,8 @@ def _print(summary: xr.Dataset, files: _Files, arguments: argparse.Namespace) ->
         print(as_json(summary, list(files)))
         return
     text = repr(summary).replace('mean="ar1"', "--mean ar1")
-    print(f"\n{printable(text)}\n")
-    print(f"Wrote {files.picture}, {files.table} and {files.result}")
+    show(f"\n{text}\n")
+    show(f"Wrote {files.picture}, {files.table} and {files.result}")
 
 
 def run(arguments: argparse.Namespace) -> None:

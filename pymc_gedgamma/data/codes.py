@@ -42,6 +42,9 @@ def without_signs(values: pd.Series) -> pd.Series:
         return values
     if moves[flips].quantile(0.9) > 0.3 or moves[flips].median() > 4 * moves.mean() + 0.02:
         return values
+    # A yield changes its sign by an ordinary step, and a marked price by twice its size.
+    if seen.diff().abs()[flips].median() < 10 * seen.abs().diff().abs().mean():
+        return values
     warn(
         f"{values.name!r} has {(seen < 0).sum()} negative prices, first at "
         f"{label((seen < 0).idxmax())}, whose sizes fit their neighbours. The minus is taken for "

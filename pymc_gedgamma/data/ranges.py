@@ -1,9 +1,11 @@
-"""A volatility per bar from open, high, low and close, and the checks on a realised measure."""
+"""A volatility per bar from open, high, low and close."""
 
 from __future__ import annotations
 
 import math
 import re
+from collections import Counter
+from functools import reduce
 from typing import Any, Literal
 
 import numpy as np
@@ -12,7 +14,6 @@ import pandas as pd
 from .._checks import one_of, warn
 from .._types import Data
 from .containers import as_frame, as_table, label, with_zone
-from .returns import MIN_OBSERVATIONS
 
 ESTIMATORS = ("auto", "garman-klass", "parkinson")
 FIELDS = ("open", "high", "low", "close")
@@ -24,21 +25,60 @@ def _words(name: Any) -> list[str]:
     return re.findall("[a-z]+", re.sub("(?<=[a-z])(?=[A-Z])", " ", str(name)).lower())
 
 
-def bar_columns(names: Any) -> dict[str, Any]:
-    """Find the columns of a bar by name, preferring those that are not adjusted."""
+def _field_words(names: list[Any]) -> dict[Any, list[str]]:
+    """Split names into words, without those that every bar column has, such as a ticker."""
+    words = {name: _words(name) for name in names}
+    counts = [Counter(x) for x in words.values() if len(x) > 1 and set(x) & set(FIELDS)]
+    common = reduce(Counter.__and__, counts) if len(counts) > 1 else Counter()
+    return {name: list((Counter(x) - common).elements()) or x for name, x in words.items()}
+
+
+def bar_columns(names: list[Any], like: Any = "") -> dict[str, Any]:
+    """Find a bar's columns by name: those most `like` another, and then those not adjusted."""
     found: dict[str, Any] = {}
+    prefix = set(_words(like)) - {*FIELDS, "adj", "adjusted", "adjclose"}
     for field in FIELDS:
-        ranks, spellings = {}, {field, f"adj{field}", *["last"] * (field == "close")}
-        for name in names:
-            words = _words(name)
+        spellings = {field, f"adj{field}"} | ({"last", "settle"} if field == "close" else set())
+        ranks = {}
+        for name, words in _field_words(names).items():
             if spellings.intersection(words) and _NOT_OF_THE_BAR.isdisjoint(words):
-                adjusted = any(word.startswith("adj") for word in words)
-                ranks[name] = (adjusted, field not in words, len(words))
+                apart = len(prefix - set(_words(name)))
+                ranks[name] = (
+                    apart,
+                    is_adjusted(name),
+                    field not in words,
+                    "last" not in words,
+                    len(words),
+                )
         best = [name for name, rank in ranks.items() if rank == min(ranks.values())]
         if len(best) > 1:
             raise ValueError(f"bars has several columns for the {field}, {best}; pass one asset's.")
-        found |= {field: best[0]} if best else {}
+        if best:
+            found[field] = best[0]
     return found
+
+
+def is_adjusted(name: Any) -> bool:
+    """Tell whether a heading says that its prices are adjusted."""
+    return any(word.startswith("adj") for word in _words(name))
+
+
+def _possible_logs(prices: pd.DataFrame) -> pd.DataFrame:
+    """Return log prices, where a bar that cannot be is a gap."""
+    faults = {
+        "a negative price": (prices < 0).any(axis=1),
+        "a high below its low": prices["high"] < prices["low"],
+    }
+    for fault, bad in faults.items():
+        if not bad.any():
+            continue
+        found = f"The bar at {label(bad.idxmax())} has {fault}"
+        if bad.mean() > 0.5:
+            raise ValueError(f"{found}, as most do. Check which column is which.")
+        others = f", and so have {bad.sum() - 1} more" if bad.sum() > 1 else ""
+        warn(f"{found}{others}. Such a bar is a gap in the measure.")
+        prices = prices.mask(bad, axis=0)
+    return np.log(prices.where(prices > 0))  # Vendors write 0 for a price that they lack.
 
 
 def _body(logs: pd.DataFrame) -> pd.Series:
@@ -85,7 +125,8 @@ def range_volatility(
     Returns
     -------
     pandas.Series
-        Oldest first. A bar with no range is a gap (NaN).
+        Oldest first. A bar with no range is a gap (NaN), and so, with a warning, is one with a
+        negative price or a high below its low.
 
     References
     ----------
@@ -110,12 +151,7 @@ def range_volatility(
     if absent := [field for field in needed if field not in columns]:
         raise ValueError(f"bars needs a column named {absent[0]!r}, and has {list(table.columns)}.")
     prices = as_frame(table[list(columns.values())].set_axis(list(columns), axis=1), "bars")
-    for date, bar in prices[(prices["high"] < prices["low"]) | (prices < 0).any(axis=1)][
-        :1
-    ].iterrows():
-        fault = "a negative price" if (bar < 0).any() else "a high below its low"
-        raise ValueError(f"The bar at {label(date)} has {fault}. Mend it, or write NaN for a gap.")
-    logs = np.log(prices.where(prices > 0))  # Vendors write 0 for a price that they lack.
+    logs = _possible_logs(prices)
     span = logs["high"] - logs["low"]
     variance = span**2 / (4 * math.log(2))
     if chosen != "parkinson":
@@ -123,35 +159,3 @@ def range_volatility(
         variance = (span**2 / 2 - (2 * math.log(2) - 1) * body**2).fillna(variance)
     volatility = np.sqrt(variance.where(span > 0)) * (100 if percent else 1)
     return with_zone(volatility.rename("range volatility"), bars)
-
-
-def check_measure(y: np.ndarray, measure: np.ndarray) -> list[str]:
-    """Refuse a measure with too few values, and warn of one that seems to be a variance.
-
-    Log absolute returns rise one for one with a log volatility, and half as fast with a log
-    variance. The neighbouring days' measure is the instrument, since a day's own is noisy.
-    """
-    both = ~np.isnan(y + measure)
-    if both.sum() < MIN_OBSERVATIONS or np.ptp(measure[both]) == 0:
-        raise ValueError(
-            f"realized needs at least {MIN_OBSERVATIONS} positive values that vary, on dates with "
-            f"a return; it has {both.sum()}. Check its dates."
-        )
-    x, sizes = np.log(measure[both]), np.abs(y[both] - np.median(y[both]))
-    window = np.r_[np.ones(5), 0, np.ones(5)]
-    near = np.convolve(x - x.mean(), window, "same")
-    # A floor in proportion to the local size tames the logarithm of small returns.
-    local = np.convolve(sizes, window, "same") / np.convolve(np.ones(len(x)), window, "same")
-    logs = np.log(sizes + 0.25 * local + 1e-300)
-    near -= near.mean()
-    strength = near @ x
-    if not strength > 0:
-        return []
-    slope = near @ logs / strength
-    error = np.std(logs - slope * x) * np.linalg.norm(near) / strength
-    if slope < 0.72 and slope + 2 * error < 0.85 and slope > 0.3:
-        return [
-            f"realized looks like a variance: returns grow only as its power {slope:.2f}, where "
-            "a volatility gives 1. Pass its square root."
-        ]
-    return []

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import Literal
+from typing import Any, Literal
 
 import numpy as np
 import pandas as pd
@@ -18,6 +18,12 @@ MAX_TIED_SHARE = 0.12
 SPANNED_SHARE, SPANNED_RUN = 0.075, 8  # Market holidays stay below both.
 SPANS = ("keep", "gap")
 ZEROS = ("auto", "keep", "gap")
+
+
+def changes(levels: Any, spans: str) -> Any:
+    """Return the differences of a series or frame; one over missing levels is kept or a gap."""
+    one_of("spans", spans, SPANS)
+    return (levels - (levels.ffill() if spans == "keep" else levels).shift()).iloc[1:]
 
 
 def log_returns(
@@ -50,7 +56,6 @@ def log_returns(
     >>> gg.log_returns([100, 102, 101]).round(2).tolist()
     [1.98, -0.99]
     """
-    one_of("spans", spans, SPANS)
     frame = as_frame(prices, "prices")
     if len(frame) < 2:
         raise ValueError("prices needs at least two rows to give a return.")
@@ -60,12 +65,13 @@ def log_returns(
         name = "" if frame.columns[column] is None else f" of {frame.columns[column]}"
         raise ValueError(
             f"The price{name} at {label(frame.index[row])} is {frame.iat[row, column]:g}, and log "
-            "returns need positive prices. Mend it, or leave it empty to make a gap."
+            "returns need positive prices. Mend it, or make it a gap: NaN, or in a file "
+            f"--na-values={frame.iat[row, column]:.12g}. For a yield or a spread take differences: "
+            "diff(), or --kind differences."
         )
     logs = np.log(frame)
     warn_of_jumps(logs)
-    before = (logs.ffill() if spans == "keep" else logs).shift()
-    returns = ((logs - before) * (100 if percent else 1)).iloc[1:]
+    returns = changes(logs, spans) * (100 if percent else 1)
     returns = with_zone(returns, prices)
     table = frame.shape[1] > 1 or isinstance(prices, pd.DataFrame)
     return returns if table else returns.iloc[:, 0]

@@ -10,7 +10,7 @@ import pandas as pd
 from .._types import Data
 from ..data.alignment import align_measure, covariate_table, rows_on
 from ..data.containers import as_series, time_zone
-from ..data.ranges import check_measure
+from ..data.measures import check_measure
 from ..data.returns import (
     check_kind,
     check_returns,
@@ -76,10 +76,12 @@ def prepare(returns: Data, options: Options, inputs: Mapping[str, Any]) -> Probl
             )
         means = x[role].mean(axis=0) * (role != "mean_covariates")
         centres[role] = dict(zip(frame.columns, means.tolist(), strict=True))
+    power = 1.0
     if inputs.get(MEASURE) is not None:
         METHODS[options.method].check(Features(measured=True))
-        measure = align_measure(inputs[MEASURE], series.index, zone).to_numpy()
-        warnings += check_measure(y, measure)
+        given = align_measure(inputs[MEASURE], series.index, zone).to_numpy()
+        measure, power, notes = check_measure(y, given, series.index)
+        warnings += notes
     diffuse = options.priors == "paper" and not METHODS[options.method].refusal(
         Features(given_start=True)
     )
@@ -90,6 +92,7 @@ def prepare(returns: Data, options: Options, inputs: Mapping[str, Any]) -> Probl
         centres=centres,
         stale=stale,
         options=options,
+        measure_power=power,
     )
     check_priors(spec)
     labels = {"series": series.name, "time_zone": zone}

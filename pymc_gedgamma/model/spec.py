@@ -13,13 +13,15 @@ from ..parameters import NOISES, PARAMETERS
 from .options import Options
 from .priors import Prior
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 VARIABLE = "y"
 MEASURE = "realized"
 TIME = "time"
 VERSION_KEY, SPEC_KEY = "gedgamma_format_version", "gedgamma_model"
 ORDER = ("alpha", "phi", "sigma2", "r", "level", "sigma", "log_volatility")
-_OPTIONS_SINCE_2 = {"components": 1, "kind": None}
+# What each format version added. A model that leaves them at these values is stored without them.
+_ADDED_FIELDS: dict[int, dict[str, Any]] = {2: {"other_centres": {}}, 3: {"measure_power": 1.0}}
+_ADDED_OPTIONS: dict[int, dict[str, Any]] = {2: {"components": 1, "kind": None}}
 
 
 class Role(NamedTuple):
@@ -48,6 +50,7 @@ class Spec:
     centres: dict[str, dict[str, float]]  # By role, what is subtracted from each covariate.
     stale: float | None  # The tied value that counts as a gap.
     options: Options  # What a refit on other data needs.
+    measure_power: float = 1.0  # What makes a volatility of the user's realised measure.
 
     @property
     def features(self) -> Features:
@@ -126,13 +129,17 @@ class Spec:
     def fields(self) -> tuple[int, dict[str, Any]]:
         """Return the lowest format version that can hold this model, and the model in it."""
         fields = asdict(self)
-        other, options = fields["centres"], fields["options"]
-        fields["centres"] = other.pop("covariates", {})
-        for name, default in _OPTIONS_SINCE_2.items():
-            if options.get(name) == default:
-                options.pop(name, None)
-        newer = other or self.features.measured or set(options) & set(_OPTIONS_SINCE_2)
-        return 2 if newer else 1, fields | ({"other_centres": other} if other else {})
+        fields["other_centres"] = fields["centres"]
+        fields["centres"] = fields["other_centres"].pop("covariates", {})
+        needed = [2 if self.features.measured else 1]
+        for holder, additions in ((fields, _ADDED_FIELDS), (fields["options"], _ADDED_OPTIONS)):
+            for version, defaults in additions.items():
+                for name, default in defaults.items():
+                    if holder[name] == default:
+                        del holder[name]
+                    else:
+                        needed.append(version)
+        return max(needed), fields
 
     def attributes(self) -> dict[str, Any]:
         """Return the attributes that make a result self-contained."""

@@ -20,6 +20,7 @@ from .._threads import core_count, ordered_map, with_progress
 from ..data.alignment import dates_on_clock
 from ..data.calendar import closed_on, has_ended, likely_dates, span_of
 from ..data.containers import label
+from ..data.measures import refuse_other_unit, screened
 from ..inference.target import Target
 from ..kernels.chunk import NO_MEASURE, Chunk
 from ..kernels.common import Array, require_domain
@@ -158,6 +159,27 @@ class Fitted(ABC):
             for name, span in zip(names, self.spans, strict=False)
             if span.stop < self.steps
         )
+
+    def _measure_powers(self) -> list[float]:
+        """Return the power that makes a volatility of each series' measure."""
+        return [1.0] * len(self.rows)
+
+    def screened(self, check_unit: bool) -> tuple[Self, list[str]]:
+        """Treat the measures from `start` on as `fit` does its own; also say what was left out."""
+        if self.measure is None:
+            return self, []
+        measures = self.measure.reshape(-1, self.steps).copy()
+        notes = []
+        for number, power in enumerate(self._measure_powers()):
+            measures[number, self.start :] **= power
+            if check_unit:
+                refuse_other_unit(self.rows[number], measures[number], self.start)
+            measures[number], found = screened(
+                self.rows[number], measures[number], self.index, self.start
+            )
+            name = np.ravel(self.y[self.y.dims[0]])[number] if self.y.ndim == 2 else None
+            notes += [text if name is None else f"{name}: {text}" for text in found]
+        return replace(self, measure=measures.reshape(self.measure.shape)), notes
 
     def added_steps(self, kept: int) -> str:
         """Describe the steps after the first `kept`, for a message; it is empty without any."""

@@ -6,6 +6,7 @@ import sys
 from collections.abc import Mapping
 from typing import Any
 
+from .._checks import warn
 from .._types import Posterior, PyMCModel
 from ..model.problem import INPUTS
 from ..parameters import PATHS
@@ -51,7 +52,12 @@ def extend(fitted: Fitted, arguments: Mapping[str, Any], horizon: int = 0) -> Fi
     if arguments.get("returns") is not None:
         new = labelled(arguments["returns"], fitted.y, fitted.zone)
         kept = history_kept(fitted.y, new)
-    return fitted.continued(new, given, kept, horizon, arguments.get("dates"))
+    fitted = fitted.continued(new, given, kept, horizon, arguments.get("dates"))
+    if new is not None:
+        fitted, notes = fitted.screened(check_unit=True)
+        for message in notes:
+            warn(message)
+    return fitted
 
 
 def load_extended(arguments: Mapping[str, Any], horizon: int = 0) -> Fitted:

@@ -104,6 +104,9 @@ class OwnFit(Fitted):
     def _centred(self) -> list[Covariates]:
         return [spec.centred(self.covariates) for spec in self.specs]
 
+    def _measure_powers(self) -> list[float]:
+        return [spec.measure_power for spec in self.specs]
+
     def _builders(self, numbers: Array) -> Iterator[Builder]:
         for spec, values, centred in zip(self.specs, self.values, self._centred, strict=True):
             chosen = {name: x[numbers] for name, x in values.items()}

@@ -6,7 +6,7 @@ from arch.data import sp500
 from helpers import quietly
 
 import pymc_gedgamma as gg
-from pymc_gedgamma.data.ranges import check_measure
+from pymc_gedgamma.data.measures import check_measure
 
 BARS = sp500.load()
 SPAN, BODY = np.log(BARS["High"] / BARS["Low"]), np.log(BARS["Close"] / BARS["Open"])
@@ -54,8 +54,10 @@ def test_flat_bars_are_gaps_and_impossible_ones_are_named():
     bars.iloc[1, :4] = 1000.0
     assert list(gg.range_volatility(bars).isna()) == [False, True, False, False, False]
     bars.loc["1999-01-07", "High"] = 1.0
-    with pytest.raises(ValueError, match="1999-01-07 has a high below its low"):
-        gg.range_volatility(bars)
+    with pytest.warns(UserWarning, match="1999-01-07 has a high below its low"):
+        assert list(gg.range_volatility(bars).isna()) == [False, True, False, True, False]
+    with pytest.raises(ValueError, match="as most do"):
+        gg.range_volatility(BARS.rename(columns={"High": "Low", "Low": "High"}))
     with pytest.raises(ValueError, match="column named 'open'"):
         gg.range_volatility(BARS[["High", "Low"]], "garman-klass")
 
@@ -63,5 +65,7 @@ def test_flat_bars_are_gaps_and_impossible_ones_are_named():
 @pytest.mark.parametrize("days", [slice(None), slice(1000), slice(1000, 2000), slice(-1000, None)])
 def test_a_variance_is_told_from_a_volatility(sp500, days):
     y, x = sp500.to_numpy()[days], GARMAN_KLASS.to_numpy()[1:][days]
-    assert check_measure(y, x) == []
-    assert "variance" in check_measure(y, x**2)[0]
+    assert check_measure(y, x, sp500.index[days]).warnings == []
+    checked = check_measure(y, x**2, sp500.index[days])
+    assert "variance" in checked.warnings[0]
+    np.testing.assert_allclose(checked.values, x)

@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import product
@@ -13,6 +14,7 @@ import pandas as pd
 from ..._checks import warn
 from ..codes import without_codes
 from ..containers import as_series, label
+from .bars import MAX_COLUMNS, close_among
 from .cells import PREVIEW, decimal_marks, is_gap, is_missing, is_number, key, mostly, parse_numbers
 from .dates import counts_rows, falling_years, find_dates, names_years, read_dates, warn_of_disorder
 from .tables import Layout
@@ -21,6 +23,7 @@ _PREFERRED = (
     "adj(usted)?clos(e|ing)(price)?",
     "close(last|price)?|closingprice",
     "(last)?price|last",
+    "settle(ment)?(price)?",
     "(log)?ret(urns?)?",
     ".+adjusted",
     "prc|pxlast|(?!.*prev).+close",
@@ -79,6 +82,7 @@ class Table:
         names, rows = self.body.columns, self.layout.aliases
         return (
             [i for i in among if names[i] == name]
+            or [i for i in among if name in rows[i]]
             or [i for i in among if key(names[i]) == key(name) != ""]
             or [i for i in among if key(name) and key(name) in map(key, rows[i])]
         )
@@ -141,6 +145,35 @@ class Table:
         """Tell whether some cell of the data is the symbol."""
         return not self._named(symbol, self.numeric) and bool((self.body == symbol).any(axis=None))
 
+    def _likeliest(self, among: list[int], symbol: Any) -> list[int]:
+        """Return the columns that are first in line to be fitted."""
+        rows = [[name, *self.layout.aliases[i]] for i, name in enumerate(self.body.columns)]
+        ranked = [
+            [i for i in among if any(re.fullmatch(pattern, key(x)) for x in rows[i][:depth])]
+            for depth in (1, None)
+            for pattern in _PREFERRED
+        ]
+        if any(ranked):
+            # A heading counts for nothing over a column that is far emptier than another.
+            filled = {i: (~is_gap(self.body.iloc[:, i])).sum() for i in set().union(*ranked)}
+            enough = 0.8 * max(filled.values())
+            return next(x for x in ranked if any(filled[i] >= enough for i in x))
+        varying = [i for i in among if self.body.iloc[:, i].nunique() > 1] or among
+        close = (
+            close_among(self.readable(varying, symbol))
+            if 4 <= len(varying) <= MAX_COLUMNS
+            else None
+        )
+        return [i for i in varying if i == close] or varying
+
+    def readable(self, places: list[int], symbol: Any) -> pd.DataFrame:
+        """Return those of some columns that can be read, by position, for a look at the values."""
+        columns = {}
+        for place in places:
+            with suppress(ValueError):
+                columns[place] = self._numbers(place, symbol, quiet=True)
+        return pd.DataFrame(columns)
+
     def choose(self, column: Any, symbol: Any = None) -> int:
         """Return the position of a named column, or else of the likeliest."""
         names, among = self.body.columns, self.numeric_of(symbol)
@@ -149,14 +182,7 @@ class Table:
         if column is not None:
             found = self._named(column, among) or self._named(column, range(len(names)))
         else:
-            rows = [[names[i], *self.layout.aliases[i]] for i in range(len(names))]
-            ranked = (
-                [i for i in among if any(re.fullmatch(pattern, key(x)) for x in rows[i][:depth])]
-                for depth in (1, None)
-                for pattern in _PREFERRED
-            )
-            varying = [i for i in among if self.body.iloc[:, i].nunique() > 1]
-            found = next(filter(None, ranked), varying or among)
+            found = self._likeliest(among, symbol)
         if len(found) != 1:
             problem = (
                 "Several columns hold numbers"
@@ -196,6 +222,9 @@ class Table:
 
     def values(self, place: int, symbol: Any = None) -> pd.Series:
         """Return a column's numbers, oldest first; without dates, by their row in the file."""
+        return without_codes(self._numbers(place, symbol), self.layout.notes)
+
+    def _numbers(self, place: int, symbol: Any, quiet: bool = False) -> pd.Series:
         rows, places = self._rows_of(symbol, place), self._dates_of(place)
         if places is None:
             rows = rows[::-1] if falling_years(rows) else rows
@@ -207,7 +236,8 @@ class Table:
         if places is not None:
             dates = read_dates(rows, places, self.dayfirst)
             others = [x for i, (_, x) in enumerate(rows.items()) if i not in (place, *places)]
-            _refuse_splicing(others, dates)
-            warn_of_disorder(dates)
+            if not quiet:
+                _refuse_splicing(others, dates)
+                warn_of_disorder(dates)
             values = as_series(values.set_axis(dates), "The file")
-        return without_codes(values, self.layout.notes)
+        return values

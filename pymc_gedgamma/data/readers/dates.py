@@ -15,6 +15,8 @@ DATE_NAME = "(observation|trade|trading|local|gmt|utc)?(date|datum|fecha|time|da
 _CLOCK = r"(?i)\d?\d:\d\d(:\d\d(\.\d+)?)?( ?[ap]m)?"
 _YEAR_FIRST = r"(?P<year>(?:1[89]|20)\d\d)\.(?P<month>\d\d|1)"
 _YEAR_LAST = r"(?P<month>\d\d?)\.(?P<year>(?:1[89]|20)\d\d)"
+_DAY_OF_YEAR = r"(?P<year>(?:19|20)\d\d)[-/: ]?(?P<day>[0-3]\d\d)"
+_NO_YEAR = r"\d\d?[-/]\d\d?"
 _NEARLY_ALL = 0.9  # A few bad cells must not hide a column of dates; reading it names them.
 _EXCEL = (1e4, 8e4)  # Its day numbers from 1927 to 2119.
 _EPOCH_UNITS = {"s": 5e9, "ms": 5e12, "us": 5e15, "ns": 5e18}  # Each reaches the year 2128.
@@ -80,9 +82,33 @@ def _dotted_months(cells: pd.Series) -> pd.Series | None:
     return None
 
 
+def _days_of_years(cells: pd.Series) -> pd.Series | None:
+    """Write 2021-045 or 2021045 as 2021-02-14, if the whole column is so."""
+    if not re.fullmatch(_DAY_OF_YEAR, next(iter(cells), "")):
+        return None
+    parts = cells.str.extract(f"^{_DAY_OF_YEAR}$").astype(float)
+    if not parts["day"].between(1, 366).all():
+        return None
+    starts = pd.to_datetime(parts["year"].astype(int).astype(str), format="%Y")
+    return (starts + pd.to_timedelta(parts["day"] - 1, unit="D")).dt.strftime("%Y-%m-%d")
+
+
+def _rewritten(cells: pd.Series) -> pd.Series | None:
+    """Return in a plain form the dates that only their whole column shows to be such."""
+    months = _dotted_months(cells)
+    return _days_of_years(cells) if months is None else months
+
+
+def _counts_days(cells: pd.Series) -> bool:
+    """Tell whether numbers run through the days of a year, a few at a time."""
+    steps = np.diff(days := _numbers(cells))
+    steady = len(steps) > 4 and abs(np.mean(np.sign(steps) * (np.abs(steps) <= 7))) > 0.9
+    return bool(steady and _within(cells, 1, 366) and days.max() > 31)
+
+
 def _is_numbered_time(cells: pd.Series) -> bool:
     """Tell whether numbers advance as short dates, day numbers or Unix times do."""
-    if _dotted_months(cells) is not None:
+    if _rewritten(cells) is not None:
         return True
     values = _numbers(cells)
     steps = np.diff(values)[np.diff(values) != 0]
@@ -129,6 +155,9 @@ def _in_parts(table: pd.DataFrame) -> tuple[int, ...]:
             return (year, year + 1, year + 2)[: 2 + small[4]]
         if small[0] and small[1]:
             return year - 2, year - 1, year
+        for day in (year + 1, year - 1):
+            if 0 <= day < len(columns) and _counts_days(columns[day]):
+                return year, day
     return ()
 
 
@@ -148,10 +177,14 @@ def _candidate(place: int, column: pd.Series) -> Candidate:
     return Candidate(
         written=bool(written),
         varied=bool(written) and cells.nunique() > 1,
-        numbered=numeric and not written and not counter and _is_numbered_time(cells),
+        numbered=not written
+        and not counter
+        and (_is_numbered_time(cells) if numeric else _rewritten(cells) is not None),
         in_parts=False,
         named=named and not counter and not names_years(cells),
-        coded=not numeric and cells.is_unique and patterned,
+        coded=not numeric
+        and patterned
+        and (cells.is_unique or (mostly(cells.str.fullmatch(_NO_YEAR)) and cells.nunique() > 6)),
         leftmost=-place,
         places=(place,),
     )
@@ -199,6 +232,8 @@ def _with_clock(table: pd.DataFrame, text: pd.Series, last: int) -> pd.Series:
 
 def _from_parts(first: pd.Series, second: pd.Series, *rest: pd.Series) -> pd.Series:
     """Join the columns of a date, and then of any hour and minute."""
+    if not rest and _counts_days(second):
+        return first + "-" + second.str.zfill(3)
     text = first + "-" + second + "-" + (rest[0] if rest else "1")
     if len(rest) > 1:
         text += " " + rest[1] + ":" + (rest[2].str.zfill(2) if len(rest) > 2 else "00")
@@ -212,8 +247,8 @@ def read_dates(
     columns = [table.iloc[:, i] for i in places]
     text = _from_parts(*columns) if len(columns) > 1 else columns[0]
     if not (looks := is_date(text)).all():
-        if (months := _dotted_months(text)) is not None:
-            text = months
+        if (plain := _rewritten(text)) is not None:
+            text = plain
         elif _is_short_date(text):
             text = text.str.zfill(6).str.replace(r"^(\d\d)(\d\d)(\d\d)$", r"\1-\2-\3", regex=True)
         elif text.str.fullmatch(r"[0-3]?\d[0-3]\d(19|20)\d\d").all():

@@ -14,13 +14,13 @@ import pandas as pd
 
 from ..._checks import one_of
 from ..codes import without_signs
-from ..returns import MIN_OBSERVATIONS, is_persistent, log_returns
+from ..returns import MIN_OBSERVATIONS, changes, is_persistent, log_returns
 from .cells import key
 from .columns import Table
 from .sources import read_source
 from .tables import find_layout
 
-KINDS = ("prices", "returns")
+KINDS = ("prices", "returns", "differences")
 
 
 def _listed(value: Any) -> list[Any]:
@@ -44,7 +44,7 @@ def _kind(series: pd.Series, percent_signs: bool) -> str:
         return "returns"
     raise ValueError(
         f"The column {series.name!r} may hold prices or returns. Pass --kind prices or "
-        "--kind returns (kind=)."
+        "--kind returns, or --kind differences for a yield or a spread (kind=)."
     )
 
 
@@ -81,10 +81,13 @@ def _one_series(table: Table, column: Any, symbol: Any, kind: str | None, spans:
     place = table.choose(column, symbol)
     series = table.values(place, symbol)
     dated, signs = series.index.dtype.kind == "M", table.body.iloc[:, place].str.contains("%").any()
-    series = series if kind == "returns" else without_signs(series)
+    if kind in (None, "prices"):
+        series = without_signs(series)
     kind, column = kind or _kind(series, bool(signs)), series.name
     series = series if symbol is None else series.rename(symbol)
-    if kind == "prices":
+    if kind == "differences":
+        series = changes(series, spans)
+    elif kind == "prices":
         # Row numbers stay until here, so that a message can point to one; they must not reorder.
         series = log_returns(
             series if dated or series.index.is_monotonic_increasing else series.to_numpy(),
@@ -125,7 +128,7 @@ def read_returns(
     column: str | Sequence[str] | None = None,
     *,
     symbol: str | int | Sequence[str] | None = None,
-    kind: Literal["prices", "returns"] | None = None,
+    kind: Literal["prices", "returns", "differences"] | None = None,
     dayfirst: bool | None = None,
     decimal: Literal[".", ","] | None = None,
     sheet: str | None = None,
@@ -147,8 +150,9 @@ def read_returns(
         Its name, in any letter case. By default the adjusted close, the close, or the only one.
     symbol : str or list of str, optional
         Which asset, in a file with a row for each date and ticker.
-    kind : {"prices", "returns"}, optional
+    kind : {"prices", "returns", "differences"}, optional
         Prices become percent log returns by `log_returns`. Returns keep their units.
+        ``"differences"`` takes the changes of a level that may be negative, such as a yield.
     dayfirst : bool, optional
         Whether 01/02/2020 is in February.
     decimal : {".", ","}, optional

@@ -13,6 +13,7 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import IO, Any
 
+import numpy as np
 import pandas as pd
 
 MAX_BYTES = 200_000_000
@@ -21,7 +22,11 @@ _MARKS = {
     "utf-16": (codecs.BOM_LE, codecs.BOM_BE),
 }
 _LEGACY = ("cp1252", "gb18030", "cp950", "cp932", "cp949", "cp1251", "cp1250", "cp1253", "cp1254")
-_PACKED: dict[bytes, Any] = {b"\x1f\x8b": gzip.open, b"BZh9": bz2.open, b"\xfd7zXZ": lzma.open}
+_PACKED: dict[bytes, Any] = {
+    rb"\x1f\x8b": gzip.open,
+    rb"BZh[1-9]1AY": bz2.open,
+    rb"\xfd7zXZ": lzma.open,
+}
 _OTHER_FORMATS = {
     rb"\xd0\xcf\x11\xe0": "an old Excel workbook (.xls)",
     rb"%PDF": "a PDF",
@@ -55,7 +60,7 @@ def _unzipped(name: str, data: bytes) -> bytes | None:
     """Return an archive's one file, or None if the archive is a workbook."""
     with zipfile.ZipFile(io.BytesIO(data)) as archive:
         _check_size(name, sum(member.file_size for member in archive.infolist()))
-        members = [x for x in archive.namelist() if not re.search(r"/$|(^|/)(__MACOSX|\.)", x)]
+        members = [x for x in archive.namelist() if not re.search(r"/$|(^|/)(__MACOSX|\.[^./])", x)]
         if "[Content_Types].xml" in members:
             return None
         if "mimetype" in members:
@@ -76,6 +81,10 @@ def _sheet(name: str, data: bytes, sheet: str | None) -> pd.DataFrame:
     return sheets[chosen[0]]
 
 
+def _is_yearly(index: pd.Index) -> bool:
+    return bool(len(index) > 2 and 1500 <= index.min() <= index.max() <= 2100)
+
+
 def _parquet(name: str, data: bytes) -> str:
     import pyarrow
     from pyarrow import parquet
@@ -87,7 +96,15 @@ def _parquet(name: str, data: bytes) -> str:
         frame = file.read().to_pandas()
     except (pyarrow.ArrowException, OSError):
         raise ValueError(f"{name} is not a readable Parquet file; save it again.") from None
-    return frame.to_csv(index=frame.index.name is not None or frame.index.dtype.kind != "i")
+    index = frame.index
+    if index.name is not None or index.dtype.kind not in "iu":
+        return frame.to_csv()
+    # Integers without a name may be years, dates or Unix times, and are otherwise row numbers.
+    if _is_yearly(index):
+        return frame.rename_axis("year").to_csv()
+    return frame.to_csv(
+        index=bool(len(index) and np.abs(index).min() > 10_000 and (np.diff(index) != 1).any())
+    )
 
 
 def _decode(data: bytes, encoding: str | None, wanted: Sequence[str]) -> tuple[str, bool]:
@@ -126,7 +143,7 @@ def read_source(
         with path.open("rb") as file:
             data = _limited(name, file)
     try:
-        if opener := next((x for mark, x in _PACKED.items() if data.startswith(mark)), None):
+        if opener := next((x for mark, x in _PACKED.items() if re.match(mark, data)), None):
             data = _limited(name, opener(io.BytesIO(data)))
         for _ in range(2):  # An archive may hold a workbook, which is an archive itself.
             if data.startswith(b"PK\x03\x04"):

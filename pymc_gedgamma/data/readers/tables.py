@@ -8,11 +8,13 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
+from ..._checks import warn
 from .cells import PREVIEW, is_date, is_gap, is_missing, is_value, key, mostly
 from .dates import DATE_NAME, counts_rows, find_dates
 from .sources import MAX_BYTES
 
 _SUMMARY = r"(?i)\W*(total|sum|mean|average|avg|median|min|max|std|count|high|low)(imum|est|s)?\b.*"
+_LIVE = r"|\d\d?:\d\d.*|today|now|live|latest|current|ticker"
 _HEADING = f"{DATE_NAME}|open|high|low|(adj)?close|price|volume"
 
 
@@ -96,6 +98,27 @@ def _start(cells: pd.DataFrame) -> tuple[int, pd.Index]:
     while start and is_missing(cells.iloc[start - 1]).all() and len(busy) == 1:  # Leading gaps.
         start -= 1
     return start, busy
+
+
+def _warn_of_lost_row(above: pd.DataFrame, first: pd.Series, busy: pd.Index) -> None:
+    """Warn if the row before the data has their numbers, and only its date keeps it out."""
+    dated = is_date(first[busy])
+    if above.empty or not dated.any() or dated.all():
+        return
+    row = above.iloc[-1]
+    stamp = row[busy[dated]].iloc[0]
+    numbers = row[busy[~dated]]
+    # Numbers such as 1, 2, 3 or 7203 can be headings, but then no other heading stands above.
+    headed = len(above) > 1 or numbers.str.contains("[.,]").any()
+    if (
+        headed
+        and is_value(numbers).all()
+        and not re.fullmatch(f"{_SUMMARY}|{_LIVE}|{DATE_NAME}", stamp.lower())
+    ):
+        warn(
+            f"Row {row.name} has {stamp!r} where a date should be, and was left out. If it is data, "
+            "mend it to a form such as 2021-03-31."
+        )
 
 
 def _header(above: pd.DataFrame, busy: pd.Index) -> tuple[list[str] | None, pd.DataFrame]:
@@ -193,6 +216,7 @@ def find_layout(source: str | pd.DataFrame, decimal: str | None) -> Layout:
     if cells.empty:
         raise ValueError("The file is empty; it needs a column of prices or returns.")
     start, busy = _start(cells)
+    _warn_of_lost_row(cells.iloc[:start], cells.iloc[start], busy)
     (names, header), rest = _header(cells.iloc[:start], busy), cells.iloc[start:]
     rest = _without_repeats(rest, names, busy) if names else rest
     dates = [x.places[0] for x in find_dates(_leading_run(rest, busy)) if x.by_values]
