@@ -112,7 +112,7 @@ tune : int, optional
 chains : int, optional
     Number of chains; 4 by default.
 sampler : {"auto", "nuts"}, default "auto"
-    ``"auto"`` is independence Metropolis, with NUTS as its fallback.
+    ``"auto"`` is independence Metropolis, with tempering and then NUTS as its fallbacks.
 target_accept : float, optional
     The acceptance rate that NUTS aims at, where it runs.
 random_seed : int or numpy.random.Generator, optional

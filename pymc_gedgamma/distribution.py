@@ -19,14 +19,14 @@ from pytensor.graph.basic import Constant, Variable
 from ._checks import one_of, positive_integer
 from ._types import MethodName, TensorLike
 from .data.containers import as_numbers
-from .kernels.common import LOWEST, inside_domain
+from .kernels.common import inside_domain
 from .kernels.errors import TWO_TAILS
 from .kernels.exact.forward import GRID_LIMITS
 from .kernels.methods import METHODS, Features
 from .ops.likelihood import log_densities
 from .ops.random import GEDGammaSVRV, RealizedGEDGammaSVRV
 from .ops.scans import GRID_POINTS, Form, Tensor, columns
-from .parameters import NAMES, NEUTRAL, PATHS, condition
+from .parameters import NAMES, NEUTRAL, PARAMETERS, PATHS, condition
 
 
 def _tensor(name: str, value: Any) -> Tensor:
@@ -39,6 +39,17 @@ def _is_constant(tensor: Tensor, value: float) -> bool:
     while tensor.owner and isinstance(tensor.owner.op, pt.elemwise.DimShuffle):
         tensor = tensor.owner.inputs[0]
     return isinstance(tensor, Constant) and bool(np.all(tensor.data == value))
+
+
+def _in_doubt(name: str, value: Any) -> bool:
+    """Tell whether a parameter may lie outside its range when the density is evaluated."""
+    if value is None or isinstance(value, Variable):
+        return value is not None
+    values = as_numbers(value, name)
+    parameter = PARAMETERS[name]
+    return not np.all((values > parameter.low) & (values < parameter.high)) and not (
+        name == "sigma2_fast" and not values.any()
+    )
 
 
 def _form(given: dict[str, Any], measured: bool) -> Form:
@@ -57,7 +68,9 @@ def _form(given: dict[str, Any], measured: bool) -> Form:
     if features.given_start != (given["b0"] is not None):
         raise ValueError("Give both a0 and b0, or neither for the stationary start.")
     points = positive_integer("grid_points", given.get("grid_points", GRID_POINTS))
-    return Form(given["method"], points, features)
+    return Form(
+        given["method"], points, features, tuple(x for x in NAMES if _in_doubt(x, given.get(x)))
+    )
 
 
 def _parameter_vector(**given: Any) -> Tensor:
@@ -339,13 +352,12 @@ def _refuse_mixture() -> None:
             )
 
 
-def _within_domain(logp: Tensor, theta: Tensor) -> Tensor:
-    """Check each parameter by itself, so that a failure names it."""
+def _within_domain(logp: Tensor, theta: Tensor, names: tuple[str, ...]) -> Tensor:
+    """Check some parameters one by one, so that a failure names only what is wrong."""
     holds = inside_domain(theta)
-    for place, name in enumerate(NAMES):
-        if np.isfinite(LOWEST[place]):
-            logp = check_parameters(logp, holds[..., place], msg=condition(name))
-    return check_parameters(logp, holds, msg="the parameters are finite")
+    for name in names:
+        logp = check_parameters(logp, holds[..., NAMES.index(name)], msg=condition(name))
+    return logp
 
 
 def step_logp(op: GEDGammaSVRV, value: Tensor, inputs: Any, method: str | None = None) -> Tensor:
@@ -386,8 +398,9 @@ def step_logp(op: GEDGammaSVRV, value: Tensor, inputs: Any, method: str | None =
     if not METHODS[form.method].is_approximate:  # Its grid can fail.
         limits = GRID_LIMITS if op.engine == "kernel" else "the scan needs more grid_points"
         logp = check_parameters(logp, logp > -np.inf, msg=f"valid parameters, or {limits}")
-    logp = check_parameters(logp, scale > 0, msg="scale > 0")
-    return _within_domain(logp, theta)
+    if not _is_constant(scale, 1.0):
+        logp = check_parameters(logp, scale > 0, msg="scale > 0")
+    return _within_domain(logp, theta, form.in_doubt)
 
 
 @_logprob.register(GEDGammaSVRV)

@@ -337,7 +337,7 @@ def plot_residuals(
     if len(axes) != 3:
         raise ValueError("ax must hold three axes, as from plt.subplots(1, 3).")
     count, bins = len(pit), 20
-    axes[0].hist(pit, bins, (0, 1), density=True, color=_LINE, alpha=0.7, rwidth=0.92)
+    axes[0].hist(pit, bins, range=(0, 1), density=True, color=_LINE, alpha=0.7, rwidth=0.92)
     noise = 1.96 * np.sqrt((bins - 1) / count)
     axes[0].axhspan(1 - noise, 1 + noise, color=_DATA, alpha=0.4, lw=0)
     axes[0].set(

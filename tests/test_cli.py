@@ -1,5 +1,6 @@
 import io
 import json
+from contextlib import redirect_stderr, redirect_stdout
 
 import arviz as az
 import numpy as np
@@ -10,6 +11,7 @@ from arch.data import nasdaq, sp500
 
 import pymc_gedgamma as gg
 from pymc_gedgamma.cli import main
+from pymc_gedgamma.cli.options import parse
 
 
 @pytest.fixture
@@ -120,3 +122,49 @@ def test_version(capsys):
     with pytest.raises(SystemExit):
         main(["--version"])
     assert capsys.readouterr().out == f"gedgamma {gg.__version__}\n"
+
+
+def stored_measure(path):
+    return xr.load_dataset(path, group="constant_data")["realized"]
+
+
+@pytest.mark.parametrize("flags", [["--range"], ["--column", "a", "--bars", "b,c,d"]])
+def test_bars_are_found_by_their_values_or_named(run, tmp_path, bars, flags):
+    own = bars.loc["SPX"]
+    own[["Close", "Open", "High", "Low", "Volume"]].set_axis(list("abcde"), axis=1)[::-1].to_csv(
+        "in.csv"
+    )
+    assert run("in.csv", "--draws", "200", *flags)[0] == 0
+    np.testing.assert_allclose(
+        stored_measure(next(tmp_path.glob("*.nc"))), gg.range_volatility(own)[1:]
+    )
+
+
+def test_the_bar_is_that_of_the_chosen_column(run, bars):
+    bid, ask = bars.loc["SPX"].iloc[:, :4], bars.loc["SPX"].iloc[:, :4] + 50
+    ask.add_prefix("Ask").join(bid.add_prefix("Bid")).assign(
+        rv=gg.range_volatility(bid) ** 2
+    ).to_csv("in.csv")
+    for flags in (["--range"], ["--realized-variance", "rv"]):
+        assert (
+            run("in.csv", "--column", "BidClose", "--overwrite", "--draws", "200", *flags)[0] == 0
+        )
+        np.testing.assert_allclose(stored_measure("in_BidClose.nc"), gg.range_volatility(bid)[1:])
+
+
+def test_long_and_foreign_names(tmp_path, mark):
+    path = tmp_path / f"{'long' * 15}.csv"
+    pd.DataFrame({"종가": mark, "日元": -mark})[:200].to_csv(path)
+    for column in ("종가", "日元"):
+        with (
+            redirect_stdout(io.TextIOWrapper(io.BytesIO(), encoding="cp1252")),
+            redirect_stderr(io.StringIO()) as said,
+        ):
+            assert main([str(path), "--column", column, "--output", str(tmp_path)]) == 0
+        assert "Glyph" not in said.getvalue()
+    assert len(list(tmp_path.glob("*.nc"))) == 2
+
+
+def test_flags_may_be_shortened_as_before():
+    arguments = parse(["--me", "zero", "--real=rv"])
+    assert (arguments.mean, arguments.realized) == ("zero", "rv")

@@ -6,7 +6,7 @@ import sys
 import warnings
 from collections.abc import Sequence
 
-from .options import parse, parser
+from .options import parse
 from .terminal import say
 
 

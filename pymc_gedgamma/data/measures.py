@@ -18,6 +18,7 @@ _AT_ODDS = 8.0  # The ratio at which a step's measure and its return contradict 
 _LARGE_MOVE = 3.0  # In usual measures.
 _CHANGE = math.log(2.5)  # Of the measure's ratio to the returns, from one period to the next.
 _MIN_PERIOD = 50
+_LOOSE = 0.65  # A correlation, over ten steps, between the logs of the measure and of the returns.
 
 
 def _earlier(values: pd.Series, window: int, share: float) -> np.ndarray:
@@ -134,7 +135,19 @@ def check_measure(y: np.ndarray, measure: np.ndarray, dates: pd.Index) -> Checke
     power = 1.0
     warnings = []
     # A change of level in the measure alone flattens the slope too.
-    if _is_variance(slope, error) and _power(sizes, logs, change)[0] < 0.72:
+    flat = _is_variance(slope, error) and _power(sizes, logs, change)[0] < 0.72
+    # So does noise in it, which a variance does not explain.
+    if (
+        flat
+        and np.corrcoef(_around(sizes - sizes.mean()), _around(logs - logs.mean()))[0, 1] < _LOOSE
+    ):
+        warnings.append(
+            f"The realised measure follows the returns only loosely: they grow as its power "
+            f"{slope:.2f}, where a volatility gives 1. If it is a variance, pass its square root "
+            "or use --realized-variance; if it comes from thin trading, try a fit "
+            "without it."
+        )
+    elif flat:
         power = 0.5
         change, shift = _largest_change(sizes - power * logs)
         warnings.append(
@@ -144,12 +157,13 @@ def check_measure(y: np.ndarray, measure: np.ndarray, dates: pd.Index) -> Checke
         )
     measure = measure**power
     if abs(shift) > _CHANGE:
+        date = label(dates[both[change]])
         earlier = 2 * change < len(both)
         left_out = np.arange(len(y)) < both[change]
         measure = np.where(left_out == earlier, np.nan, measure)
         warnings.append(
-            f"The realised measure changes its relation to the returns at {label(dates[both[change]])}, "
-            f"by a factor of {math.exp(abs(shift)):.2g}, as when bars are mere quotes or the unit "
+            f"The realised measure changes its relation to the returns at {date}, by a factor of "
+            f"{math.exp(abs(shift)):.2g}, as when bars are mere quotes or the unit "
             f"changes. It is left out {'before' if earlier else 'from'} then."
         )
     measure, notes = screened(y, measure, dates)

@@ -3,13 +3,16 @@
 from __future__ import annotations
 
 import time
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import pymc as pm
 import xarray as xr
+from numpy.typing import ArrayLike
 from pymc.backends.arviz import coords_and_dims_for_inferencedata, find_constants
-from pymc.initial_point import make_initial_point_expression
+from pymc.initial_point import convert_str_to_rv_dict, make_initial_point_expression
 
 from .. import _compat
 from .._arguments import documented
@@ -18,53 +21,75 @@ from .._compat import Results
 from .._compiling import announced
 from .._threads import single_blas_thread
 from .._types import PyMCModel, Seed
-from ..inference.mode import find_peaks
-from ..inference.sampling import MAX_DIMENSION, Chains, Settings, metropolis
+from ..inference.mode import NoStart, find_peaks
+from ..inference.sampling import MAX_DIMENSION, Chains, Settings, without_gradients
 from ..ops.batched import batched_function
 from ..results.graphs import observed_array
 from ..results.layout import sample_groups
 from ..results.model_target import ModelTarget
 from .single import refuse_interrupted
 
+_OWN_IDATA_KWARGS = {"log_likelihood", "coords", "dims"}
 
-def _initial_point(model: Any, rng: np.random.Generator) -> list[np.ndarray]:
+
+def _initial_point(
+    model: Any, initvals: Mapping[Any, Any] | None, rng: np.random.Generator
+) -> list[np.ndarray]:
+    strategies = model.rvs_to_initial_values | convert_str_to_rv_dict(model, dict(initvals or {}))
     expressions = make_initial_point_expression(
         free_rvs=model.free_RVs,
         rvs_to_transforms=model.rvs_to_transforms,
-        initval_strategies=model.rvs_to_initial_values,
+        initval_strategies=strategies,
         return_transformed=True,
     )
-    if any(isinstance(x, str) and x == "prior" for x in model.rvs_to_initial_values.values()):
+    if any(isinstance(x, str) and x == "prior" for x in strategies.values()):
         return [np.asarray(x) for x in pm.draw(expressions, random_seed=rng, mode="FAST_COMPILE")]
     return [x[0] for x in batched_function([], expressions)()]
 
 
+def _reported(model: Any, var_names: Sequence[str] | None) -> list[Any]:
+    variables = {x.name: x for x in (*model.free_RVs, *model.deterministics)}
+    if var_names is None:
+        return list(variables.values())
+    if unknown := [name for name in var_names if name not in variables]:
+        raise ValueError(f"var_names has {unknown[0]!r}; choose from {list(variables)}.")
+    return [variables[name] for name in var_names]
+
+
 @single_blas_thread()
 def _attempt(
-    model: Any,
-    settings: Settings,
-    root: np.random.SeedSequence,
-    cores: int | None,
-    progressbar: bool,
+    model: Any, settings: Settings, root: np.random.SeedSequence, arguments: Mapping[str, Any]
 ) -> Chains | str:
     """Return the chains, or the reason why `pm.sample` must take over."""
     if discrete := model.discrete_value_vars:
         return f"{discrete[0].name!r} is discrete"
+    if foreign := set(arguments["idata_kwargs"] or {}) - _OWN_IDATA_KWARGS:
+        return f"idata_kwargs has {min(foreign)!r}"
+    kept = _reported(model, arguments["var_names"])
+    # The checks on mixing need every free variable, also those that are not kept.
+    reported = list(dict.fromkeys([*model.free_RVs, *kept]))
+    initvals = arguments["initvals"]
+    if isinstance(initvals, Sequence):  # The chains share one proposal, and so one start.
+        initvals = initvals[0]
     try:
-        point = _initial_point(model, stream(root, 1))
+        point = _initial_point(model, initvals, stream(root, 1))
         if (size := sum(x.size for x in point)) > MAX_DIMENSION:
             return f"The model has {size} free values, and this sampler takes {MAX_DIMENSION}"
-        target = ModelTarget(model, point, [*model.free_RVs, *model.deterministics], cores=cores)
-        chains = metropolis(target, find_peaks(target), settings, stream(root, 0), progressbar)
-    except (
-        NotImplementedError,
-        TypeError,
-        KeyError,
-        AssertionError,
-        np.linalg.LinAlgError,
-    ) as error:
+        target = ModelTarget(model, point, reported, cores=arguments["cores"])
+        if not target.agrees_with_pymc():
+            return "The model gives another density for many draws at once than for each alone"
+        chains = without_gradients(
+            target, find_peaks(target), settings, root, arguments["progressbar"]
+        )
+    except NoStart:
+        raise
+    except (NotImplementedError, TypeError, LookupError, AssertionError, ValueError) as error:
         return f"The model cannot be evaluated for many draws at once ({error!r})"
-    return chains if chains and chains.is_good() else "Metropolis mixed poorly on this model"
+    if not (chains and chains.is_good()):
+        return "Metropolis mixed poorly on this model"
+    for message in chains.problems():
+        warn(message)
+    return replace(chains, values={x.name: chains.values[x.name] for x in kept})
 
 
 def _labelled(
@@ -82,8 +107,12 @@ def _labelled(
     return named, used
 
 
-def _results(model: Any, chains: Chains, seconds: float) -> _compat.Results:
+def _results(
+    model: Any, chains: Chains, seconds: float, extras: Mapping[str, Any]
+) -> _compat.Results:
     coords, dims = coords_and_dims_for_inferencedata(model)
+    coords |= extras.get("coords") or {}
+    dims |= extras.get("dims") or {}
     named, used = _labelled(chains.values, dims, coords, 2)
     groups = sample_groups(chains, named, used, {"sampling_time": seconds})
     observed = {x.name: observed_array(model, x).astype(x.dtype) for x in model.observed_RVs}
@@ -91,7 +120,11 @@ def _results(model: Any, chains: Chains, seconds: float) -> _compat.Results:
         if arrays:
             named, used = _labelled(arrays, dims, coords, 0)
             groups[group] = xr.Dataset({k: (named[k], x) for k, x in arrays.items()}, used)
-    return _compat.make_results(groups)
+    idata = _compat.make_results(groups)
+    if wanted := extras.get("log_likelihood"):
+        names = None if wanted is True else wanted
+        pm.compute_log_likelihood(idata, var_names=names, model=model, progressbar=False)
+    return idata
 
 
 @documented
@@ -101,6 +134,10 @@ def sample(
     model: PyMCModel | None = None,
     tune: int | None = None,
     chains: int | None = None,
+    var_names: Sequence[str] | None = None,
+    initvals: Mapping[str, ArrayLike] | Sequence[Mapping[str, ArrayLike]] | None = None,
+    idata_kwargs: Mapping[str, object] | None = None,
+    target_accept: float | None = None,
     random_seed: Seed = None,
     cores: int | None = None,
     progressbar: bool = True,
@@ -115,6 +152,13 @@ def sample(
     ----------
     model : pymc.Model, optional
         By default the one in context.
+    var_names : sequence of str, optional
+        The variables to keep; by default all that are free or deterministic.
+    initvals : dict or list of dict, optional
+        Values by name, from which the search for modes starts. Of a list, the first is used.
+    idata_kwargs : dict, optional
+        ``log_likelihood``, ``coords`` and ``dims``, as ``pm.sample`` takes them. Any other key
+        hands over to it.
 
     Returns
     -------
@@ -138,21 +182,29 @@ def sample(
     >>> idata["posterior"]["level"].shape
     (4, 1000)
     """
-    model, began = pm.modelcontext(model), time.perf_counter()
-    settings = Settings.among({"draws": draws, "tune": tune, "chains": chains})
+    arguments = dict(locals())
+    began = time.perf_counter()
+    model = pm.modelcontext(model)
+    settings = Settings.among(arguments)
+    root = seed_sequence(random_seed)
     if not model.free_RVs:
         raise ValueError("The model has no free variable; give a parameter a prior.")
     with announced(progressbar):
-        outcome = _attempt(model, settings, root := seed_sequence(random_seed), cores, progressbar)
+        outcome = _attempt(model, settings, root, arguments)
     if isinstance(outcome, Chains):
-        for message in outcome.problems():
-            warn(message)
-        return _results(model, outcome, time.perf_counter() - began)
+        return _results(model, outcome, time.perf_counter() - began, idata_kwargs or {})
     warn(f"{outcome}, so pm.sample takes over. It compiles the model, and takes longer.")
-    options = {"chains": settings.chains, "cores": cores, "progressbar": progressbar}
-    options |= {} if tune is None else {"tune": tune}
-    idata = pm.sample(
-        draws, model=model, random_seed=int(stream(root, 2).integers(2**31)), **options
+    shared = (
+        "tune",
+        "cores",
+        "progressbar",
+        "var_names",
+        "initvals",
+        "idata_kwargs",
+        "target_accept",
     )
+    options = {name: arguments[name] for name in shared if arguments[name] is not None}
+    seed = int(stream(root, 2).integers(2**31))
+    idata = pm.sample(draws, model=model, chains=settings.chains, random_seed=seed, **options)
     refuse_interrupted(idata, draws, settings.chains)
     return idata

@@ -16,6 +16,7 @@ import numpy as np
 from tqdm import tqdm
 
 from .._threads import core_count
+from ..inference.mode import NoStart
 
 _LIBRARIES = ("OMP", "OPENBLAS", "MKL", "NUMBA")
 _MAX_PENDING, _ATTEMPTS = 500, 3
@@ -30,7 +31,9 @@ def series_seed(root: np.random.SeedSequence, name: Any, *key: int) -> np.random
 
 def reason(error: BaseException) -> str:
     """Describe a failure; our own messages need no class name."""
-    return str(error) if type(error) is ValueError else f"{type(error).__name__}: {error}"
+    return (
+        str(error) if type(error) in (ValueError, NoStart) else f"{type(error).__name__}: {error}"
+    )
 
 
 def _local_pool(workers: int) -> Executor:

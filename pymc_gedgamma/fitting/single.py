@@ -19,7 +19,7 @@ from ..filtering.pointwise import compute_log_likelihood
 from ..inference.mode import climb, find_peaks
 from ..inference.sampling import Chains, Settings, sample
 from ..inference.target import Values
-from ..model.conflict import persistence_conflict
+from ..model.conflict import degeneracy, persistence_conflict
 from ..model.density import KernelTarget
 from ..model.options import Options
 from ..model.problem import Problem, prepare
@@ -44,7 +44,8 @@ def sample_problem(
 
 def _warnings(problem: Problem, chains: Chains, cores: int | None) -> list[str]:
     conflict = persistence_conflict(problem, chains.values["phi"], cores)
-    return [*problem.warnings, *conflict, *chains.problems()]
+    degenerate = degeneracy(chains.values["r"], chains.values["sigma2"])
+    return [*problem.warnings, *conflict, *degenerate, *chains.problems()]
 
 
 def _checked_problem(arguments: Mapping[str, Any]) -> Problem:

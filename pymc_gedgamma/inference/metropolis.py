@@ -19,6 +19,10 @@ _MIN_SHARE, _NEGLIGIBLE = 0.04, 2e-4  # Of the proposal for any mode, and of a m
 _BATCH = 4000
 
 
+def _or_nothing(log_weights: Array) -> Array:
+    return np.where(np.isfinite(log_weights), log_weights, -np.inf)
+
+
 def _normalised(log_weights: Array) -> Array:
     weights = np.exp(log_weights - log_weights.max())
     return weights / weights.sum()
@@ -51,7 +55,7 @@ class Metropolis:
             logp[part], own[part] = self.target.logp(z[part]), self.proposal.logpdf(z[part])
             self.advance(len(z[part]))
         self.waiting.append((z[: 4 * _BATCH], logp[: 4 * _BATCH], own[: 4 * _BATCH]))
-        return z, logp, logp - own
+        return z, logp, _or_nothing(logp - own)
 
     def weights(self) -> Array:
         """Add the latest points to the pool, and return its weights against all proposals."""
@@ -65,9 +69,11 @@ class Metropolis:
             self.offered = np.r_[self.offered, log_sum(np.array([*earlier, own + np.log(len(z))]))]
             self.z, self.logp = np.r_[self.z, z], np.r_[self.logp, logp]
             self.tried.append((self.proposal, len(z)))
-        if np.isfinite(self.logp).sum() <= 2 * self.z.shape[1]:
+        # Far out, a proposal's own density can overflow. Such a point counts for nothing.
+        log_weights = _or_nothing(self.logp - self.offered)
+        if np.isfinite(log_weights).sum() <= 2 * self.z.shape[1]:
             raise np.linalg.LinAlgError("Too few proposals have a positive density.")
-        return _normalised(self.logp - self.offered)
+        return _normalised(log_weights)
 
     def refit(self, wary: bool = False) -> None:
         """Fit the proposal to all points tried, a part for each mode that has mass."""
@@ -76,7 +82,7 @@ class Metropolis:
         if len(self.proposal.parts) > 1:
             terms = self.proposal.terms(self.z)
             owners = np.exp(terms - log_sum(terms)) ** 2
-            owners /= owners.sum(axis=0)
+            owners = np.nan_to_num(owners / owners.sum(axis=0))
         masses, parts = owners @ weights, []
         for own in owners[masses > _NEGLIGIBLE] * weights:
             own = np.maximum(own / own.max(), 1e-300) * (own > 0)
@@ -84,6 +90,8 @@ class Metropolis:
             while effective_count(own) < min(10 * size, np.count_nonzero(own) / 2):
                 own **= 0.8
             parts.append(fit_proposal(self.z, own, wary))
+        if not parts or not all(np.isfinite(x.logpdf(self.z[[weights.argmax()]])) for x in parts):
+            raise np.linalg.LinAlgError("No proposal fits the points.")
         shares = np.maximum(masses[masses > _NEGLIGIBLE], _MIN_SHARE)
         self.proposal = Blend(shares / shares.sum(), [*parts])
 

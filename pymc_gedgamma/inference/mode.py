@@ -17,10 +17,15 @@ _PROBE, _CUSP = 1e-4, 300.0  # A step, and a curvature over it that no smooth pe
 _REACH = 0.4  # Of the differences, in deviations: wide enough to miss the cusps that r < 1 makes.
 _LENGTHS = np.array([0.01, 0.04, 0.12, 0.3, 0.6, 1.0, 1.5, 2.5])
 _MAX_ITERATIONS, _CLOSE, _HOPELESS = 40, 2.0, 15.0
+_SEARCHES = 3  # For rivals, each from a higher peak than the last.
 _NO_START = (
     "The posterior density is zero at the starting point. Check that the priors and any fixed "
     "values suit the returns' units."
 )
+
+
+class NoStart(ValueError):
+    """No search can begin."""
 
 
 class Peak(NamedTuple):
@@ -66,7 +71,7 @@ def _ascend(target: Target, starts: Array) -> list[Peak]:
     """Climb from each start, and return the distinct peaks, highest first."""
     size, heights = starts.shape[1], target.logp(starts)
     if not np.isfinite(heights).any():
-        raise ValueError(_NO_START)
+        raise NoStart(_NO_START)
     z, heights = starts[np.isfinite(heights)], heights[np.isfinite(heights)]
     unit, (i, j) = np.eye(size), np.tril_indices(size, -1)
     stencil = _REACH * np.r_[unit, -unit, unit[i] + unit[j]]
@@ -107,7 +112,15 @@ def laplace(target: Target) -> tuple[Array, Array]:
 
 def find_peaks(target: Target) -> list[Peak]:
     """Return the modes that may hold any mass, the heaviest first."""
-    peaks = sorted(_ascend(target, target.starts()), key=lambda peak: -peak.log_mass)
+    peaks = _ascend(target, target.starts())
+    for _ in range(_SEARCHES):
+        highest = max(peaks, key=lambda peak: peak.height)
+        starts = target.rival_starts(highest.point)
+        rivals = _ascend(target, starts) if len(starts) else []
+        peaks += [x for x in rivals if all(y.distances(x.point[None])[0] > _CLOSE for y in peaks)]
+        if not rivals or rivals[0].height < highest.height + 1:
+            break
+    peaks.sort(key=lambda peak: -peak.log_mass)
     return [peak for peak in peaks if peak.log_mass > peaks[0].log_mass - _HOPELESS]
 
 
@@ -117,7 +130,7 @@ def climb(objective: Objective, start: Array, width: Array, tolerance: float) ->
 
     best: list[Any] = [objective(start)[0], start]
     if not np.isfinite(best[0]):
-        raise ValueError(_NO_START)
+        raise NoStart(_NO_START)
 
     def loss(x: Array, origin: Array, unit: Array) -> tuple[float, Array]:
         value, gradient = objective(z := origin + unit * x)

@@ -13,6 +13,9 @@ _WARY_WEIGHT = 0.4  # The guard's, once thin tails have held the chains up.
 _AXIS_WEIGHT, _AXIS_WIDTH = 0.08, 1.7
 _POWERS = np.linspace(0.4, 1.6, 9)
 _MAX_POINTS = 4000
+_MAX_CLUSTERS = 12
+_CLUSTER_ROUNDS = 10
+_CLUSTER_FREEDOM = 12.0
 _EACH = 3  # The straightener's features for each coordinate.
 
 
@@ -293,3 +296,29 @@ def fit_proposal(z: Array, weights: Array, wary: bool = False) -> Proposal:
     straight = straightener.forward(columns[order])[0]
     law = _fit_students(straight, weights, count, _WARY_WEIGHT if wary else _GUARD_WEIGHT)
     return Proposal(warp, order, straightener, law)
+
+
+def fit_clusters(z: Array, rng: np.random.Generator) -> Students:
+    """Fit many components by EM to equally weighted points, one a row, whatever their shape."""
+    count, size = z.shape
+    components = int(np.clip(count // (20 * size), 2, _MAX_CLUSTERS))
+    columns = np.ascontiguousarray(z.T)
+    pooled = np.atleast_2d(np.cov(columns)) + 1e-12 * np.eye(size)
+    seeds = z[rng.choice(count, components, replace=False)]
+    roots = np.tile(np.linalg.cholesky(pooled / 2), (components, 1, 1))
+    freedom = np.full(components, _CLUSTER_FREEDOM)
+    mixture = Students(np.full(components, 1 / components), seeds, roots, freedom)
+    for _ in range(_CLUSTER_ROUNDS):
+        terms, distance = mixture.terms(columns)
+        shares = np.exp(terms - log_sum(terms)) + 1e-12
+        mass = shares.sum(axis=1)
+        shares *= (_CLUSTER_FREEDOM + size) / (_CLUSTER_FREEDOM + distance)
+        centres = shares @ z / shares.sum(axis=1)[:, None]
+        scatter = np.array(
+            [(columns - x[:, None]) * w @ (z - x) for x, w in zip(centres, shares, strict=True)]
+        )
+        # A few points' worth of the typical component keeps a small one from collapsing.
+        typical = scatter.sum(axis=0) / count
+        scales = (scatter + size * typical) / (mass + size)[:, None, None]
+        mixture = Students(mass / count, centres, np.linalg.cholesky(scales), freedom)
+    return mixture

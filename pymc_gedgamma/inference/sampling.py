@@ -1,10 +1,10 @@
-"""Sampling a target: independence Metropolis, NUTS where that fails, and their checks."""
+"""Sampling a target: independence Metropolis, then tempering, then NUTS, and their checks."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from contextlib import suppress
 from dataclasses import dataclass, field, fields, replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -19,11 +19,14 @@ from .metropolis import Metropolis
 from .mode import Peak, find_peaks
 from .nuts import run_nuts
 from .target import Target, Values
+from .tempering import tempered
 
 SAMPLERS = ("auto", "nuts")
 MAX_RHAT, MIN_ESS, MAX_TAIL_SHAPE = 1.01, 400, 0.7
 MAX_DIMENSION = 30  # Beyond it, neither a fitted proposal nor a Hessian is worth its cost.
 _MIN_EFFICIENCY, _THINNING = 0.2, (1, 3, 8, 20)
+_TEMPERED_EFFICIENCY = 0.6  # Higher, since only the moves tell populations from their ancestors.
+_HOPELESS = 0.03  # An efficiency that the last and longest run of Metropolis will not mend.
 _FALLBACK_STEPS = 400_000  # The most gradients that NUTS may take when nobody asked for it.
 
 
@@ -146,35 +149,67 @@ def _nuts(target: Target, peaks: list[Peak], settings: Settings, **options: Any)
     return chains
 
 
-def metropolis(
+def _metropolis(
+    target: Target, peaks: list[Peak], settings: Settings, rng: np.random.Generator, bar: tqdm
+) -> Iterator[Chains]:
+    """Yield chains with ever more steps per draw."""
+    sampler = Metropolis(target, peaks, rng, partial(_advance, bar))
+    sampler.tune(settings.tune * settings.chains)
+    for thin in _THINNING:
+        if thin > 1:
+            sampler.refit(wary=thin > _THINNING[1])
+        bar.total = bar.n + settings.chains * settings.draws * thin
+        z, stats, shape = sampler.run(settings.chains, settings.draws, thin)
+        chains = _chains("metropolis", target, z, stats)
+        if shape > MAX_TAIL_SHAPE:
+            chains.doubts.append(f"the proposal's tails are too thin (Pareto k is {shape:.2f})")
+        yield chains
+        if thin == _THINNING[-2] and chains.ess < _HOPELESS * stats["lp"].size:
+            return
+
+
+def _tempering(
+    target: Target, peaks: list[Peak], settings: Settings, rng: np.random.Generator, bar: tqdm
+) -> Iterator[Chains]:
+    """Yield ever better mixed populations."""
+    bar.set_description("Tempering")
+    shape = (settings.chains, settings.draws)
+    for z, stats in tempered(target, peaks, shape, rng, partial(_advance, bar)):
+        yield _chains("tempering", target, z, stats)
+
+
+def _advance(bar: tqdm, count: int) -> None:
+    bar.total = max(bar.total, bar.n + count)
+    bar.update(count)
+
+
+def without_gradients(
     target: Target,
     peaks: list[Peak],
     settings: Settings,
-    rng: np.random.Generator,
+    root: np.random.SeedSequence,
     progressbar: bool,
 ) -> Chains | None:
-    """Run Metropolis, with more steps per draw while it is poor; None if no proposal fits."""
-    total, chains = settings.chains * (settings.tune + settings.draws), None
-    bar = tqdm(total=total, desc="Sampling", unit=" draws", disable=not progressbar)
+    """Run Metropolis, and tempering if that is poor; None if neither can start."""
+    total = settings.chains * (settings.tune + settings.draws)
+    last = []
+    with tqdm(total=total, desc="Sampling", unit=" draws", disable=not progressbar) as bar:
+        for sampler, key, efficiency in (
+            (_metropolis, 0, _MIN_EFFICIENCY),
+            (_tempering, 3, _TEMPERED_EFFICIENCY),
+        ):
+            chains = None
+            with suppress(np.linalg.LinAlgError), np.errstate(all="ignore"):
+                for chains in sampler(target, peaks, settings, stream(root, key), bar):
+                    if chains.is_good(efficiency):
+                        return chains
+            if chains is not None:
+                last.append(chains)
+    return _best(last)
 
-    def advance(count: int) -> None:
-        bar.total = max(bar.total, bar.n + count)
-        bar.update(count)
 
-    with bar, suppress(np.linalg.LinAlgError), np.errstate(all="ignore"):
-        sampler = Metropolis(target, peaks, rng, advance)
-        sampler.tune(settings.tune * settings.chains)
-        for thin in _THINNING:
-            if thin > 1:
-                sampler.refit(wary=thin > _THINNING[1])
-            bar.total = bar.n + settings.chains * settings.draws * thin
-            z, stats, shape = sampler.run(settings.chains, settings.draws, thin)
-            chains = _chains("metropolis", target, z, stats)
-            if shape > MAX_TAIL_SHAPE:
-                chains.doubts.append(f"the proposal's tails are too thin (Pareto k is {shape:.2f})")
-            if chains.is_good():
-                break
-    return chains
+def _best(candidates: list[Chains]) -> Chains | None:
+    return max(candidates, key=lambda x: (not x.doubts, x.ess), default=None)
 
 
 @single_blas_thread()
@@ -192,7 +227,7 @@ def sample(
         peaks, first = find_peaks(target) if small else [], None
     options: dict[str, Any] = {}
     if settings.sampler == "auto" and small:
-        first = metropolis(target, peaks, settings, stream(root, 0), progressbar)
+        first = without_gradients(target, peaks, settings, root, progressbar)
         if first is not None and (not fallback or first.is_good(_MIN_EFFICIENCY / 2)):
             return first
         iterations = settings.chains * (settings.draws + max(settings.tune, 100))
@@ -203,7 +238,7 @@ def sample(
     second = _nuts(
         target, peaks, settings, cores=min(core_count(cores), settings.chains), **options
     )
-    best = max(filter(None, (first, second)), key=lambda x: (not x.doubts, x.ess))
+    best = _best([x for x in (first, second) if x]) or second
     if depth := options.get("maxdepth"):
         best.notes.append(
             f"Metropolis mixed poorly, so NUTS ran too, with up to {2**depth} steps a draw."

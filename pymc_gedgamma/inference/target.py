@@ -21,6 +21,10 @@ class Target(ABC):
         """Return dispersed points, one a row, from which to search for modes."""
         return self.start[None]
 
+    def rival_starts(self, peak: Array) -> Array:
+        """Return further starts, given the highest mode so far."""
+        return np.empty((0, len(peak)))
+
     @abstractmethod
     def logp(self, z: Array) -> Array:
         """Return the log density of each row; it is minus infinity where undefined."""

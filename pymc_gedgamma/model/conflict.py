@@ -1,4 +1,4 @@
-"""Noticing when the default prior on `phi`, which expects persistence, has overruled the data."""
+"""Noticing when the prior on `phi` has overruled the data, and when a fit is degenerate."""
 
 from dataclasses import replace
 
@@ -14,6 +14,8 @@ from .priors import Prior
 from .problem import Problem
 
 _CLEARLY_PERSISTENT, _MIN_SHIFT = 0.8, 0.1
+_BOXY = 6.0  # An r that no returns have.
+_ROUGH = 1.0  # Likewise for the deviation of a step in log volatility.
 
 
 @single_blas_thread()
@@ -52,4 +54,19 @@ def persistence_conflict(problem: Problem, phi: Array, cores: int | None) -> lis
         f"The default prior on phi expects persistent volatility, and these returns disagree: phi "
         f"is {np.median(phi):.2f} with it and about {median:.1f} under a flat prior, which fits "
         'better. Pass priors={"phi": pm.Uniform.dist(-1, 1)}, or try components=2.'
+    ]
+
+
+def degeneracy(r: Array, sigma2: Array) -> list[str]:
+    """Return a warning if the draws describe the data's rounding, and not their volatility."""
+    shape = float(np.median(r))
+    if shape > _BOXY:
+        sign = f"r is {shape:.0f}, so the errors are almost uniform"
+    elif (roughness := np.median(np.sqrt(sigma2) / r)) > _ROUGH:
+        sign = f"volatility changes by a factor of {np.exp(roughness):.1f} in a typical step"
+    else:
+        return []
+    return [
+        f"The fit is degenerate: {sign}. That comes of coarse ticks, or of very wide priors on few "
+        'returns. Do not rely on its risk figures; use a lower frequency, or errors="normal".'
     ]

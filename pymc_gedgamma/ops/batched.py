@@ -16,9 +16,10 @@ import scipy.special
 from pymc.logprob.utils import CheckParameterValue
 from pytensor.compile.sharedvalue import SharedVariable
 from pytensor.graph.basic import Constant
-from pytensor.graph.replace import vectorize_graph
-from pytensor.graph.traversal import toposort
-from pytensor.tensor.basic import MakeVector
+from pytensor.graph.replace import graph_replace, vectorize_graph
+from pytensor.graph.rewriting.utils import rewrite_graph
+from pytensor.graph.traversal import ancestors, toposort
+from pytensor.tensor.basic import MakeVector, Nonzero
 from pytensor.tensor.elemwise import DimShuffle, Elemwise
 from pytensor.tensor.math import All, Sum
 
@@ -98,8 +99,16 @@ def _performed(node: Any) -> Step:
     return step
 
 
+def _has_varying_shape(node: Any, batched: set[Tensor]) -> bool:
+    """Tell whether a node selects by a mask that differs between the points."""
+    masked = any(x in batched and x.dtype == "bool" for x in node.inputs[1:])
+    return isinstance(node.op, Nonzero) or (masked and "Subtensor" in type(node.op).__name__)
+
+
 def _by_rule(node: Any, batched: set[Tensor]) -> tuple[Step, list[Tensor]]:
     """Return a step by PyTensor's batching rule, and the outputs that gain the points' axis."""
+    if _has_varying_shape(node, batched):
+        raise NotImplementedError(f"{node.op} gives each point another shape")
     # Constants stay in view, since a rule may need to read them.
     core = [x if isinstance(x, Constant) else x.type() for x in node.inputs]
     pairs = zip(node.inputs, core, strict=True)
@@ -111,8 +120,13 @@ def _by_rule(node: Any, batched: set[Tensor]) -> tuple[Step, list[Tensor]]:
     return _program([wide.get(x, x) for x in core], outputs, set()), grown
 
 
-def _program(inputs: Sequence[Tensor], outputs: Sequence[Tensor], batched: set[Tensor]) -> Step:
-    """Return a function that runs the graph; `batched` gains every variable that has the axis."""
+def _program(
+    inputs: Sequence[Tensor], outputs: Sequence[Tensor], batched: set[Tensor], own_ops: bool = False
+) -> Step:
+    """Return a function that runs the graph; `batched` gains every variable that has the axis.
+
+    With `own_ops`, every Op runs by PyTensor's own implementation.
+    """
     known: dict[Tensor, Any] = {}
     steps = []
 
@@ -125,7 +139,9 @@ def _program(inputs: Sequence[Tensor], outputs: Sequence[Tensor], batched: set[T
     for node in toposort(outputs, blockers=inputs):
         note(node.inputs)
         lead = int(not batched.isdisjoint(node.inputs))
-        step, grown = _direct(node, lead), node.outputs * lead
+        by_pytensor = own_ops and not isinstance(node.op, CheckParameterValue)
+        step = None if by_pytensor else _direct(node, lead)
+        grown = node.outputs if lead else []
         if step is None:
             step, grown = _by_rule(node, batched) if lead else (_performed(node), [])
         batched.update(grown)
@@ -143,13 +159,51 @@ def _program(inputs: Sequence[Tensor], outputs: Sequence[Tensor], batched: set[T
     return run
 
 
+def pointwise_function(
+    inputs: Sequence[Tensor], outputs: Sequence[Tensor]
+) -> Callable[..., list[Array]]:
+    """Do as `batched_function` one point at a time, as PyTensor itself would."""
+    inputs, outputs = plain_tensors(inputs, outputs)
+    with np.errstate(all="ignore"):
+        run = _program(inputs, outputs, set(), own_ops=True)
+
+    @np.errstate(all="ignore")
+    def evaluate(*arrays: Array) -> list[Array]:
+        typed = [np.asarray(x, y.dtype) for x, y in zip(arrays, inputs, strict=True)]
+        results = [run(*map(np.asarray, point)) for point in zip(*typed, strict=True)]
+        return [np.array(values) for values in zip(*results, strict=True)]
+
+    return evaluate
+
+
+def plain_tensors(
+    inputs: Sequence[Tensor], outputs: Sequence[Tensor]
+) -> tuple[list[Tensor], list[Tensor]]:
+    """Rewrite a graph with the labelled tensors of `pymc.dims` into one without them."""
+    if not any(hasattr(x.type, "dims") for x in ancestors(outputs, blockers=inputs)):
+        return list(inputs), list(outputs)
+    from pytensor.xtensor import as_xtensor
+
+    plain = [x.values.type() if hasattr(x.type, "dims") else x for x in inputs]
+    labelled = {
+        x: as_xtensor(y, x.type.dims) for x, y in zip(inputs, plain, strict=True) if x is not y
+    }
+    results = [x.values if hasattr(x.type, "dims") else x for x in outputs]
+    results = graph_replace(results, labelled, strict=False) if labelled else results
+    return plain, rewrite_graph(results, include=("lower_xtensor",))
+
+
 def batched_function(
     inputs: Sequence[Tensor], outputs: Sequence[Tensor]
 ) -> Callable[..., list[Array]]:
     """Return a function of inputs with a leading axis; a constant output gets length 1."""
+    inputs, outputs = plain_tensors(inputs, outputs)
     batched = set(inputs)
-    with np.errstate(all="ignore"):
-        run = _program(inputs, outputs, batched)
+    try:
+        with np.errstate(all="ignore"):
+            run = _program(inputs, outputs, batched)
+    except NotImplementedError:
+        return pointwise_function(inputs, outputs)
 
     @np.errstate(all="ignore")
     def evaluate(*arrays: Array) -> list[Array]:

@@ -29,6 +29,7 @@ class Form(NamedTuple):
     method: str
     points: int  # Of the exact scan's lattice.
     features: Features
+    in_doubt: tuple[str, ...] = ()  # The parameters whose range must be checked.
 
     @property
     def fast(self) -> bool:

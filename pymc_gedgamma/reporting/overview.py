@@ -28,7 +28,8 @@ from ..forecasting.risk import (
     warn_of_no_mean,
 )
 from ..kernels.chunk import Chunk
-from ..kernels.common import PHI, PHI_FAST, Array
+from ..kernels.common import PHI, PHI_FAST, SIGMA2, Array, R
+from ..model.conflict import degeneracy
 from ..parameters import PARAMETERS
 from ..portfolio.book import Book, held_part, refuse_ended
 from ..portfolio.checks import lead_and_lag
@@ -71,6 +72,14 @@ def _present(fitted: Fitted, cores: int | None) -> xr.Dataset:
     if fitted.features.fast:
         figures["half_life_fast"] = fast
     return fitted.dataset(figures, last=pd.Index([0], name="one")).squeeze("one", drop=True)
+
+
+def _degeneracies(fitted: Fitted) -> list[str]:
+    def check(chunk: Chunk) -> list[str]:
+        return degeneracy(chunk.theta[:, R], chunk.theta[:, SIGMA2])
+
+    found = fitted.thinned(_DRAWS).map(check, 1, _DRAWS)
+    return [fitted.about(i, text) for i, texts in enumerate(found) for text in texts]
 
 
 def _residual_checks(fitted: Fitted, cores: int | None) -> tuple[xr.Dataset, list[str]]:
@@ -257,7 +266,7 @@ def summary(
         "units": units,
         "book_units": "" if log_units else units,
         "notes": " ".join(notes),
-        "doubts": " ".join(lags),
+        "doubts": " ".join(_degeneracies(fitted) + lags),
     }
     result = Summary(result.data_vars, result.coords, fitted.attrs | attrs)
     if check and not why_unchecked(fitted):

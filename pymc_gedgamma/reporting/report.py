@@ -134,6 +134,8 @@ def _parameters(s: xr.Dataset) -> Iterator[str]:
 
 def _approximation(s: xr.Dataset) -> str:
     safe = "Volatility, forecasts and risk allow for that, and are hardly affected."
+    if s.attrs.get("doubts"):
+        safe = "The doubt above matters more."
     if "shift" not in s:
         return f"The approximation in the gamma filter shifts its parameters, level most. {safe}"
     moved = s["shift"].to_series().loc[lambda x: x.abs() > _NOTICEABLE]

@@ -160,6 +160,10 @@ class Fitted(ABC):
             if span.stop < self.steps
         )
 
+    def about(self, series: int, text: str) -> str:
+        """Put a series' name before a message, if there are several."""
+        return f"{self.y[self.y.dims[0]].to_numpy()[series]}: {text}" if self.y.ndim == 2 else text
+
     def _measure_powers(self) -> list[float]:
         """Return the power that makes a volatility of each series' measure."""
         return [1.0] * len(self.rows)
@@ -177,8 +181,7 @@ class Fitted(ABC):
             measures[number], found = screened(
                 self.rows[number], measures[number], self.index, self.start
             )
-            name = np.ravel(self.y[self.y.dims[0]])[number] if self.y.ndim == 2 else None
-            notes += [text if name is None else f"{name}: {text}" for text in found]
+            notes += [self.about(number, text) for text in found]
         return replace(self, measure=measures.reshape(self.measure.shape)), notes
 
     def added_steps(self, kept: int) -> str:

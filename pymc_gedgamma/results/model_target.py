@@ -5,7 +5,7 @@ the points on a leading axis. Those inputs then go to the kernels, as `fit`'s do
 """
 
 import threading
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import cached_property
 from typing import Any
@@ -22,7 +22,7 @@ from ..kernels.chunk import NO_MEASURE
 from ..kernels.common import A0, B0, SIGMA2, SIZE, Array
 from ..kernels.methods import METHODS, Features, Likelihood
 from ..model.density import summed_likelihoods
-from ..ops.batched import batched_function
+from ..ops.batched import batched_function, pointwise_function
 from ..ops.random import GEDGammaSVRV
 from ..parameters import PATHS
 from . import graphs
@@ -30,6 +30,10 @@ from .draws import Draws
 from .graphs import Inputs, block_chunk
 
 _MAX_VALUES = 2_000_000  # Of a path over time, for all the points evaluated at once.
+_DISTANCES = 2.0 ** np.arange(-6, 15)  # At which a prior's range is probed,
+_PRIOR_DROP = 6.0  # and the fall in log density at which it ends.
+_LINE_POINTS = 48
+_RIVALS = 8
 
 
 class ModelTarget(Target):
@@ -82,11 +86,59 @@ class ModelTarget(Target):
         return [part.reshape(len(z), *shape) for part, shape in parts]
 
     @cached_property
-    def _parts(self) -> Callable[..., list[Array]]:
+    def _graph(self) -> list[Any]:
+        """The inputs of each series, and then the model's other terms."""
         others = [x for x in self.factors if x not in self.series]
         inputs = [x for rv in self.series for x in graphs.distribution_inputs(rv).values()]
-        terms = self.model.logp(others, sum=False)
-        return batched_function(self.inputs, [*self.model.replace_rvs_by_values(inputs), *terms])
+        return [*self.model.replace_rvs_by_values(inputs), *self.model.logp(others, sum=False)]
+
+    @cached_property
+    def _parts(self) -> Callable[..., list[Array]]:
+        return batched_function(self.inputs, self._graph)
+
+    def agrees_with_pymc(self) -> bool:
+        """Tell whether some points give together what PyMC's own graph gives for each alone."""
+        points = self._split(
+            self.start + np.random.default_rng(0).normal(0, 1, (3, len(self.start)))
+        )
+        pairs = zip(
+            self._parts(*points), pointwise_function(self.inputs, self._graph)(*points), strict=True
+        )
+        return all(
+            ours.shape[1:] == theirs.shape[1:]
+            and np.allclose(ours, theirs, 1e-5, 1e-6, equal_nan=True)
+            for ours, theirs in pairs
+        )
+
+    def _other_terms(self, outputs: Sequence[Array], count: int) -> Array:
+        terms = outputs[len(self.series) * (1 + len(PATHS)) :]
+        return sum((x.reshape(len(x), -1).sum(axis=1) for x in terms), np.zeros(count))
+
+    @cached_property
+    def _prior_ranges(self) -> Array:
+        """Return how far each coordinate reaches below and above the start, under the priors."""
+        size = len(self.start)
+        offsets = np.array([-1, 1])[:, None, None, None] * _DISTANCES[:, None, None] * np.eye(size)
+        points = np.r_[self.start[None], (self.start + offsets).reshape(-1, size)]
+        terms = self._in_batches(
+            lambda z: self._other_terms(self._parts(*self._split(z)), len(z)), points
+        )
+        likely = terms[1:].reshape(2, len(_DISTANCES), size) > terms[0] - _PRIOR_DROP
+        count = np.cumprod(likely, axis=1).sum(axis=1)
+        # A flat prior has no range to search.
+        return np.where(count == len(_DISTANCES), 4.0, _DISTANCES[np.maximum(count - 1, 0)])
+
+    def rival_starts(self, peak: Array) -> Array:
+        """Return the other summits on lines through a peak, each across one coordinate's prior."""
+        below, above = self._prior_ranges
+        size = len(peak)
+        places = np.linspace(self.start - below, self.start + above, _LINE_POINTS).T
+        lines = np.where(np.eye(size, dtype=bool)[:, None], places[..., None], peak)
+        heights = self.logp(lines.reshape(-1, size)).reshape(size, -1)
+        padded = np.pad(heights, ((0, 0), (1, 1)), constant_values=-np.inf)
+        summits = (heights > padded[:, :-2]) & (heights >= padded[:, 2:])
+        summits &= np.abs(places - peak[:, None]) > 1.5 * np.diff(places[:, :2])
+        return lines[summits][np.argsort(-heights[summits])[:_RIVALS]]
 
     def _likelihood(self, rv: Any, data: Array, inputs: Inputs, count: int) -> Array:
         steps = data.shape[-1]
@@ -111,18 +163,21 @@ class ModelTarget(Target):
         return total
 
     def _logp(self, z: Array) -> Array:
-        outputs, total = iter(self._parts(*self._split(z))), np.zeros(len(z))
+        outputs = self._parts(*self._split(z))
+        remaining = iter(outputs)
+        total = np.zeros(len(z))
         for rv, data in zip(self.series, self.data, strict=True):
-            inputs = {name: next(outputs) for name in ("theta", *PATHS)}
+            inputs = {name: next(remaining) for name in ("theta", *PATHS)}
             total += self._likelihood(rv, data, inputs, len(z))
-        for term in outputs:
-            total += term.reshape(len(term), -1).sum(axis=1)
-        return total
+        return total + self._other_terms(outputs, len(z))
+
+    def _in_batches(self, function: Callable[[Array], Array], z: Array) -> Array:
+        size = max(_MAX_VALUES // max((x.size for x in self.data), default=1000), 8)
+        return np.concatenate([function(z[i : i + size]) for i in range(0, len(z), size)])
 
     @np.errstate(all="ignore")
     def logp(self, z: Array) -> Array:  # noqa: D102
-        size = max(_MAX_VALUES // max((x.size for x in self.data), default=1000), 8)
-        logp = np.concatenate([self._logp(z[i : i + size]) for i in range(0, len(z), size)])
+        logp = self._in_batches(self._logp, z)
         return np.where(np.isfinite(logp), logp, -np.inf)
 
     def starts(self) -> Array:

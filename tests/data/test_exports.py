@@ -1,5 +1,6 @@
 """The forms in which vendors export prices: each is read right or refused, never misread."""
 
+import bz2
 import gzip
 import io
 import json
@@ -268,3 +269,49 @@ def test_trades_in_one_second_are_not_taken_for_symbols(read):
 
 def test_an_exchange_rate_is_not_a_change(read):
     check(read(SERIES.rename("Exchange Rate").to_csv()))
+
+
+@pytest.mark.parametrize(
+    "stamp", [lambda d: f"{d:%Y%j}", lambda d: f"{d:%Y-%j}", lambda d: f"{d:%Y},{d.day_of_year}"]
+)
+def test_days_of_the_year_under_an_unknown_heading(read, stamp):
+    header = "a,b,Close" if "," in stamp(DATES[0]) else "a,Close"
+    check(read("\n".join([header, *(f"{stamp(d)},{x}" for d, x in SERIES[::-1].items())])))
+
+
+def test_repeating_dates_without_a_year_are_refused(read):
+    rows = [f"{d:%m/%d},{x}" for d, x in SERIES[::-1].items()]
+    with pytest.raises(ValueError, match="where a date should be"):
+        read("\n".join(["a,Close", *rows, *rows]))
+
+
+def test_a_first_row_with_a_garbled_date_is_named(read):
+    with pytest.warns(UserWarning, match="Row 2 has '2021-0x-01'"):
+        check(read(export().replace("2021-03-01", "2021-0x-01")), RETURNS[1:])
+
+
+def test_parquet_with_unnamed_integer_dates(read):
+    frame = SERIES.to_frame().set_axis(DATES.strftime("%Y%m%d").astype(int))[::-1]
+    check(read(frame.to_parquet()))
+    years = frame.set_axis(np.arange(2019, 1979, -1))
+    np.testing.assert_allclose(read(years.to_parquet()), RETURNS)
+    np.testing.assert_allclose(read(frame[::-1].set_axis(np.arange(40) * 2).to_parquet()), RETURNS)
+
+
+def test_any_bzip2_block_size_and_a_zip_of_the_current_folder(read):
+    check(read(bz2.compress(export().encode(), 5)))
+    with zipfile.ZipFile(packed := io.BytesIO(), "w") as archive:
+        archive.writestr("./prices.csv", export())
+    check(read(packed.getvalue()))
+
+
+def test_a_full_settlement_is_preferred_to_a_sparse_last(read):
+    check(read(pd.DataFrame({"Last": SERIES[::7] + 1, "Settle": SERIES}).to_csv()))
+
+
+def test_yields_keep_their_signs(read):
+    steps = np.random.default_rng(0).normal(-0.01, 0.03, 300)
+    yields = pd.Series(2 + steps.cumsum(), pd.bdate_range("2020", periods=300), name="10Y").round(3)
+    with pytest.raises(ValueError, match="--na-values=-0.*--kind differences"):
+        read(yields.to_csv())
+    check(quietly(read, yields.to_csv(), kind="differences"), yields.diff()[1:])

@@ -116,8 +116,8 @@ def _warn_of_lost_row(above: pd.DataFrame, first: pd.Series, busy: pd.Index) -> 
         and not re.fullmatch(f"{_SUMMARY}|{_LIVE}|{DATE_NAME}", stamp.lower())
     ):
         warn(
-            f"Row {row.name} has {stamp!r} where a date should be, and was left out. If it is data, "
-            "mend it to a form such as 2021-03-31."
+            f"Row {row.name} has {stamp!r} where a date should be, and was left out. If it is "
+            "data, mend it to a form such as 2021-03-31."
         )
 
 
