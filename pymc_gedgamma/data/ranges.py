@@ -13,12 +13,16 @@ import pandas as pd
 
 from .._checks import one_of, warn
 from .._types import Data
-from .containers import as_frame, as_table, label, with_zone
+from .containers import as_frame, as_series, as_table, label, with_zone
+from .returns import changes
 
 ESTIMATORS = ("auto", "garman-klass", "parkinson")
 FIELDS = ("open", "high", "low", "close")
 _NOT_OF_THE_BAR = {"time", "date", "interest", "prev", "previous", "week", "w"}
 _ROUNDING = 1e-3  # How far, in logs, a vendor's open or close may lie outside the range.
+_HALF_LIFE = 100
+_MAX_RATIO = 4.0
+_UNADJUSTED_RUN = 20  # Closes inside their bars, after which a close is taken to be unadjusted.
 
 
 def _words(name: Any) -> list[str]:
@@ -100,10 +104,39 @@ def _body(logs: pd.DataFrame) -> pd.Series:
     return ends["close"] - ends["open"]
 
 
+def _adjusted_logs(table: pd.DataFrame, columns: dict[str, Any], logs: pd.DataFrame) -> pd.Series:
+    """Return the log closes that returns are made of: the adjusted ones, if there are any."""
+    adjusted = bar_columns([x for x in table.columns if is_adjusted(x)], like=columns["close"])
+    if "close" not in adjusted:
+        return logs["close"]
+    closes = as_series(table[adjusted["close"]], "bars")
+    return np.log(closes.where(closes > 0))
+
+
+def _unadjusted(logs: pd.DataFrame) -> pd.Series:
+    """Return log closes on the basis of the other prices, from no later bar.
+
+    An adjustment is constant between splits and dividends, and each bar bounds it, since the true
+    close lies between its low and high. So the estimate moves only when a bar forces it to.
+    """
+    least = (logs["close"] - logs["high"]).to_numpy()
+    most = (logs["close"] - logs["low"]).to_numpy()
+    adjustments = np.zeros(len(logs))
+    adjustment = 0.0
+    inside = _UNADJUSTED_RUN
+    for i in np.flatnonzero(most > least):
+        inside = inside + 1 if least[i] - _ROUNDING <= 0 <= most[i] + _ROUNDING else 0
+        adjustment = 0.0 if inside >= _UNADJUSTED_RUN else min(max(adjustment, least[i]), most[i])
+        adjustments[i] = adjustment
+    return logs["close"] - adjustments
+
+
 def range_volatility(
     bars: Data,
     estimator: Literal["auto", "garman-klass", "parkinson"] = "auto",
     percent: bool = True,
+    *,
+    overnight: bool = False,
 ) -> pd.Series:
     """Estimate each bar's volatility from its range, for ``fit(realized=)``.
 
@@ -121,6 +154,12 @@ def range_volatility(
         warning that gives the date.
     percent : bool, default True
         Multiply by 100.
+    overnight : bool, default False
+        Add the squared move from the last close to the open, which a close-to-close return
+        holds and a range does not. The night's share drifts over the years, so the result is
+        multiplied by the mean ratio of earlier returns to it, with a half-life of 100 bars. No
+        later bar is used, and the first ten are gaps. The close may be adjusted for splits and
+        dividends when the rest is not.
 
     Returns
     -------
@@ -147,15 +186,26 @@ def range_volatility(
     one_of("estimator", chosen, ESTIMATORS)
     table = as_table(bars, "bars")
     columns = bar_columns(list(table.columns))
-    needed = FIELDS if chosen == "garman-klass" else ("high", "low")
+    needed = FIELDS if chosen == "garman-klass" or overnight else ("high", "low")
     if absent := [field for field in needed if field not in columns]:
         raise ValueError(f"bars needs a column named {absent[0]!r}, and has {list(table.columns)}.")
     prices = as_frame(table[list(columns.values())].set_axis(list(columns), axis=1), "bars")
     logs = _possible_logs(prices)
+    if overnight:
+        moves = changes(_adjusted_logs(table, columns, logs), "keep")
+        logs["close"] = _unadjusted(logs)
     span = logs["high"] - logs["low"]
     variance = span**2 / (4 * math.log(2))
     if chosen != "parkinson":
         body = _body(logs[span > 0]).reindex(logs.index)
         variance = (span**2 / 2 - (2 * math.log(2) - 1) * body**2).fillna(variance)
-    volatility = np.sqrt(variance.where(span > 0)) * (100 if percent else 1)
+    if overnight:
+        night = moves - (logs["close"] - logs["open"].clip(logs["low"], logs["high"]))
+        # Without an open, the night is at least as much of the return as the range cannot hold.
+        variance += night.fillna((moves.abs() - span).clip(lower=0)) ** 2
+    volatility = np.sqrt(variance.where(span > 0))
+    if overnight:
+        ratios = (moves.abs() / volatility).clip(upper=_MAX_RATIO)
+        volatility *= ratios.ewm(halflife=_HALF_LIFE, min_periods=9, ignore_na=True).mean().shift()
+    volatility *= 100 if percent else 1
     return with_zone(volatility.rename("range volatility"), bars)

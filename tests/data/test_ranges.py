@@ -69,3 +69,36 @@ def test_a_variance_is_told_from_a_volatility(sp500, days):
     checked = check_measure(y, x**2, sp500.index[days])
     assert "variance" in checked.warnings[0]
     np.testing.assert_allclose(checked.values, x)
+
+
+def with_nights(days=1500):
+    """Return bars with a move between each close and the next open, and the measure's formula."""
+    bars = (
+        BARS[-days:]
+        .iloc[:, :4]
+        .mul(np.exp(np.random.default_rng(0).normal(0, 0.006, days).cumsum()), axis=0)
+    )
+    whole = np.hypot(GARMAN_KLASS[-days:], 100 * np.log(bars["Open"] / bars["Close"].shift()))
+    ratios = (100 * np.log(bars["Close"]).diff().abs() / whole).clip(upper=4)
+    return bars, whole * ratios.ewm(halflife=100).mean().shift()
+
+
+def test_the_range_with_the_night_uses_no_later_day():
+    bars, expected = with_nights()
+    found = quietly(gg.range_volatility, bars, overnight=True)
+    np.testing.assert_allclose(found[10:], expected[10:], rtol=1e-9)
+    assert found[:10].isna().all()
+    np.testing.assert_array_equal(gg.range_volatility(bars[:700], overnight=True), found[:700])
+
+
+@pytest.mark.parametrize("keeps_raw_close", [True, False])
+def test_the_night_is_right_when_only_the_close_is_adjusted(keeps_raw_close):
+    bars, expected = with_nights()
+    days = np.arange(len(bars))
+    raw = bars.mul(np.where(days < 800, 2.0, 1.0) * 1.005 ** ((days[-1] - days) // 63), axis=0)
+    raw = raw.assign(**{"Adj Close": bars["Close"]})
+    found = quietly(
+        gg.range_volatility, raw if keeps_raw_close else raw.drop(columns="Close"), overnight=True
+    )
+    errors = np.log(found / expected)[10:].abs()
+    assert errors.max() < 1e-9 if keeps_raw_close else errors.mean() < 0.06 and errors.max() < 1
