@@ -86,7 +86,10 @@ def _joined(columns: Mapping[Any, Any], name: str) -> pd.DataFrame:
     frame = pd.DataFrame({key: as_series(x, names[key]) for key, x in moved.items()})
     if zone is None:
         return frame
-    return frame.tz_localize(zone, ambiguous=np.ones(len(frame), bool), nonexistent="shift_forward")
+    frame = frame.tz_localize(
+        zone, ambiguous=np.ones(len(frame), bool), nonexistent="shift_forward"
+    )
+    return frame.tz_convert(local_zone(columns[first]) or zone)
 
 
 def _as_pandas(data: Any, name: str) -> pd.DataFrame:
@@ -210,6 +213,18 @@ def time_zone(data: Any) -> str | None:
         return None
     if not as_index(index).equals(index.tz_localize(None)):
         return "UTC"
+    return _zone_name(index)
+
+
+def local_zone(data: Any) -> str | None:
+    """Return the dates' own zone, if `as_index` has to leave them in UTC instead."""
+    if time_zone(data) != "UTC":
+        return None
+    zone = _zone_name(_indexed(data, "returns").index)
+    return None if zone == "UTC" else zone
+
+
+def _zone_name(index: pd.DatetimeIndex) -> str:
     if file := getattr(index.tz, "_filename", None):  # A dateutil zone does not print its name.
         return f"dateutil/{file.rpartition('zoneinfo/')[2]}"
     return str(index.tz)
@@ -239,4 +254,5 @@ def with_zone(result: Any, source: Any) -> Any:
     zone = time_zone(source)
     if zone is None or result.index.is_normalized:
         return result
-    return result.tz_localize(zone, ambiguous=np.ones(len(result), bool))
+    result = result.tz_localize(zone, ambiguous=np.ones(len(result), bool))
+    return result.tz_convert(local_zone(source) or zone)
