@@ -30,6 +30,7 @@ if TYPE_CHECKING:
         plot_correlations,
         plot_forecast,
         plot_residuals,
+        plot_seasonality,
         plot_volatility,
     )
     from .reporting.overview import summary
@@ -48,6 +49,7 @@ _MODULES = {
         "plot_correlations",
         "plot_forecast",
         "plot_residuals",
+        "plot_seasonality",
         "plot_volatility",
     ],
     "checking.approximation": ["check_approximation"],
@@ -94,6 +96,7 @@ __all__ = [
     "plot_correlations",
     "plot_forecast",
     "plot_residuals",
+    "plot_seasonality",
     "plot_volatility",
     "range_volatility",
     "read_returns",

@@ -27,6 +27,15 @@ leverage : bool, optional
 components : {1, 2}, optional
     2 adds a fast component of volatility, which forecasts better: ``phi_fast``, which stays
     below ``phi``, ``sigma_fast``, ``sigma2_fast`` and, with leverage, ``rho_fast``.
+in_mean : bool, optional
+    Add ``premium``, the expected return per unit of volatility, and ``in_mean``, which follows
+    from it. It also keeps `skew` from moving the mean when volatility is high.
+seasonal : bool, optional
+    Scale volatility by a pattern over the time of day and the weekday, on the dates' own clock.
+    It is estimated before sampling, and is flat where the returns show none.
+preset : {"forecast"}, optional
+    Switch on what forecasts best: two `components`, `leverage`, `skew`, `in_mean` and, given
+    dates, `seasonal`. An option that you set yourself overrules it. Without it, all are off.
 realized : Series or array_like, optional
     A measure of each step's volatility in any unit, such as `range_volatility`, matched by
     date; for several series, a table with their columns. It may start late and have gaps. Adds

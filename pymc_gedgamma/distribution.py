@@ -26,7 +26,7 @@ from .kernels.methods import METHODS, Features
 from .ops.likelihood import log_densities
 from .ops.random import GEDGammaSVRV, RealizedGEDGammaSVRV
 from .ops.scans import GRID_POINTS, Form, Tensor, columns
-from .parameters import NAMES, NEUTRAL, PARAMETERS, PATHS, condition
+from .parameters import NAMES, NEUTRAL, PARAMETERS, PATHS, SWITCHED_ON, condition
 
 
 def _tensor(name: str, value: Any) -> Tensor:
@@ -60,6 +60,7 @@ def _form(given: dict[str, Any], measured: bool) -> Form:
         fast=not _is_constant(_tensor("sigma2_fast", given["sigma2_fast"]), 0.0),
         measured=measured,
         student=given.get("nu") is not None,
+        in_mean=not _is_constant(_tensor("in_mean", given["in_mean"]), 0.0),
         given_start=given["a0"] is not None,
     )
     METHODS[given["method"]].check(features)
@@ -78,6 +79,8 @@ def _parameter_vector(**given: Any) -> Tensor:
     tensors = {name: _tensor(name, x) for name, x in given.items() if x is not None}
     for name in {"a0", "sigma_u"} & set(tensors):  # 0 means "off", but a user's is out of range.
         tensors[name] = pt.where(tensors[name] > 0, tensors[name], -1.0)
+    if not _is_constant(tensors["in_mean"], 0.0):
+        tensors["in_mean"] += SWITCHED_ON
     stack = [tensors[name] if name in tensors else _tensor(name, NEUTRAL[name]) for name in NAMES]
     return pt.stack(pt.broadcast_arrays(*stack) if any(x.ndim for x in stack) else stack, axis=-1)
 
@@ -184,6 +187,9 @@ class GEDGammaSV(_Series):
     phi_fast, sigma2_fast, rho_fast : tensor_like, default 0
         Persistence, noise variance and leverage of a second component of ``ln h``, with mean zero.
         It needs the gamma filter. Keep `phi_fast` below `phi`, or the two can swap labels.
+    in_mean : tensor_like, default 0
+        Volatility in the mean: it is added to the error, so that the return has
+        ``in_mean * scale * h^(1/r)`` more. It needs the gamma filter.
     nu : tensor_like, optional
         Degrees of freedom, above 2, of unit-variance Student-t errors. Needs the exact method.
     a0, b0 : tensor_like, optional
@@ -239,6 +245,7 @@ class GEDGammaSV(_Series):
         phi_fast: TensorLike = 0,
         sigma2_fast: TensorLike = 0,
         rho_fast: TensorLike = 0,
+        in_mean: TensorLike = 0,
         nu: TensorLike | None = None,
         a0: TensorLike | None = None,
         b0: TensorLike | None = None,
@@ -275,8 +282,10 @@ class RealizedGEDGammaSV(_Series):
         Standard deviation of its noise.
     tau1, tau2 : tensor_like, default 0
         Its response to the same step's error, and to that error's size.
-    mu, scale, drift, kappa, rho, phi_fast, sigma2_fast, rho_fast, a0, b0, steps, engine, **kwargs
+    mu, scale, drift, kappa, rho, phi_fast, sigma2_fast, rho_fast, in_mean, a0, b0
         As in `GEDGammaSV`.
+    steps, engine, **kwargs
+        Likewise.
     method : {"gamma"}
         Only the gamma filter takes a measure.
 
@@ -317,6 +326,7 @@ class RealizedGEDGammaSV(_Series):
         phi_fast: TensorLike = 0,
         sigma2_fast: TensorLike = 0,
         rho_fast: TensorLike = 0,
+        in_mean: TensorLike = 0,
         a0: TensorLike | None = None,
         b0: TensorLike | None = None,
         method: MethodName = "gamma",

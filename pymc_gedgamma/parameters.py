@@ -126,6 +126,14 @@ _TABLE = (
         prior=("Normal", [0.0, 0.5]), needs=_MEASURE, guesses=(0.1,), width=0.7,
     ),
     Parameter(
+        "premium", "expected return per unit of volatility", kernel=False,
+        prior=("Normal", [0.0, 0.15]), needs=("in_mean=True",), guesses=(0.0,), width=3.0,
+    ),
+    Parameter(
+        "in_mean", "weight of volatility in the mean", neutral=0.0,
+        needs=("in_mean=True",), guesses=(0.0,), width=3.0,
+    ),
+    Parameter(
         "beta", "lasting effect on ln h", kernel=False,
         prior=lambda sizes: _per_deviation("beta", 0.5, sizes), needs=("covariates",),
     ),
@@ -161,6 +169,9 @@ PATHS = ("mu", "scale", "drift")  # The inputs that may change from step to step
 # One member of each group carries the prior, by default the first, and the others follow from it.
 LEVELS = ("log_volatility", "level", "alpha")
 NOISES = (("sigma", "sigma2"), ("sigma_fast", "sigma2_fast"))
+PREMIUMS = ("premium", "in_mean")
+# The kernels skip `in_mean` at 0, and its gradient too. Adding this keeps a free one switched on.
+SWITCHED_ON = 1e-100
 
 # What changes beside a fast component. It explains heavy tails as well as a low r does, so the
 # likelihood has a ridge along which both grow, and a narrower prior on r cuts it short.

@@ -26,8 +26,10 @@ from .filtering.pointwise import residuals
 from .filtering.smoothing import smooth
 from .forecasting.correlations import correlations
 from .forecasting.forecasts import forecast
+from .model.spec import SEASON
 from .results.layout import OTHER, SAMPLE_DIMS, SERIES
 from .results.loading import load
+from .results.stored import OwnFit
 
 _LINE, _DATA, _ALARM = "#1f5fa8", "0.65", "#c0392b"
 _SLOW, _MAX_PAIRS = "#d9730d", 10
@@ -74,7 +76,7 @@ def _axes(ax: Any, columns: int = 1, size: tuple[float, float] = (9, 3.6)) -> An
     return plt.subplots(1, columns, figsize=size, layout="constrained")[1]
 
 
-def _annual(annualize: Any, values: xr.DataArray, units: str) -> tuple[float, str]:
+def _annual(annualize: Any, values: xr.DataArray, units: str) -> tuple[Any, str]:
     """Return the factor for volatility, and the units with the periods that it assumes."""
     if annualize is False or annualize is None:
         return 1.0, units
@@ -185,6 +187,9 @@ def plot_volatility(
         middle if returns is None else middle.where(~np.isnan(returns)),
         units,
     )
+    if (periods_per_year or annualize) and SEASON in states:
+        factor = factor / states[SEASON].to_numpy()
+        units += ",\nnet of the season"
     if returns is not None:
         sizes = factor * np.abs(returns)
         ax.vlines(x, 0, sizes, _DATA, lw=0.6, label="Absolute return")
@@ -267,6 +272,9 @@ def plot_forecast(
         dated = _one_series(load(idata, model, var_name).y, series) if annualize is True else values
         factor, units = _annual(annualize, dated, units)
         values = factor * values
+        if SEASON in paths:
+            values = values / _one_series(paths[SEASON], series)
+            units += ",\nnet of the season"
     ax, x = _axes(ax), values["date" if "date" in values.coords else "horizon"].to_numpy()
     for prob, alpha in ((0.95, 0.15), (0.8, 0.22), (0.5, 0.35)):
         band = values.quantile([0.5 - prob / 2, 0.5 + prob / 2], SAMPLE_DIMS).to_numpy()
@@ -277,6 +285,50 @@ def plot_forecast(
     if x.dtype.kind != "M":
         ax.set_xlabel("Steps ahead")
         ax.locator_params(axis="x", integer=True)
+    return ax
+
+
+@documented
+def plot_seasonality(idata: Posterior, *, series: Label = None, ax: Axes | None = None) -> Axes:
+    """Plot the seasonal pattern of volatility over a week, on the dates' own clock.
+
+    Parameters
+    ----------
+    idata : InferenceData or DataTree
+        The result of `fit` or `fit_portfolio` with ``seasonal=True``.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+
+    Examples
+    --------
+    >>> import pymc_gedgamma as gg
+    >>> returns = gg.log_returns(gg.load_exchange_rates()["CAD"])
+    >>> gg.plot_seasonality(gg.fit(returns, seasonal=True, random_seed=1)).get_ylabel()
+    'Seasonal factor (times the usual)'
+    """
+    fitted = load(idata)
+    season = fitted.specs[0].season if isinstance(fitted, OwnFit) else None
+    if season is None:
+        raise ValueError("idata has no seasonal pattern; fit with seasonal=True.")
+    factors = fitted.with_season(xr.Dataset()).get(SEASON, xr.ones_like(fitted.y))
+    factors = _one_series(factors.where(fitted.y.notnull()), series).to_series().dropna()
+    days = season.days_into_week(factors.index)
+    profile = factors.groupby(days).median()
+    # The line breaks where the market is shut.
+    shut = np.flatnonzero(np.diff(profile.index) > max(1.5 * season.step / 86_400, 1 / 48)) + 1
+    x, y = (
+        np.insert(np.asarray(values, float), shut, np.nan) for values in (profile.index, profile)
+    )
+    ax = _axes(ax)
+    ax.axhline(1, color=_DATA, lw=0.8)
+    ax.plot(x, y, ".-" if len(x) < 200 else "-", color=_LINE, lw=1, label="Pattern")
+    ax.set_ylim(bottom=0)
+    _finish(ax, x, "Seasonal factor", "times the usual", fitted.attrs.get("series", series))
+    ticks = np.unique(profile.index.astype(int))
+    ax.set_xticks(ticks, np.take(["Mon", "Tue", "Wed", "Thu", "Fri", "Sat", "Sun"], ticks))
+    ax.set_xlabel("Time in the week")
     return ax
 
 

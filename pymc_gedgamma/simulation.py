@@ -30,6 +30,7 @@ def simulate(
     phi_fast: ArrayLike = 0,
     sigma2_fast: ArrayLike = 0,
     rho_fast: ArrayLike = 0,
+    in_mean: ArrayLike = 0,
     nu: ArrayLike | None = None,
     size: int | tuple[int, ...] = (),
     random_seed: Seed = None,
@@ -40,7 +41,7 @@ def simulate(
     ----------
     steps : int
         Length of each series.
-    alpha, phi, sigma2, r, mu, scale, drift, kappa, rho, nu : array_like
+    alpha, phi, sigma2, r, mu, scale, drift, kappa, rho, in_mean, nu : array_like
         As in `GEDGammaSV`; arrays give several series.
     phi_fast, sigma2_fast, rho_fast : array_like
         Likewise, for the fast component.
@@ -72,6 +73,7 @@ def simulate(
     given = {"alpha": alpha, "phi": phi, "sigma2": sigma2, "r": r, "kappa": kappa, "rho": rho}
     given |= {"nu": np.inf if nu is None else nu, "mu": mu, "scale": scale, "drift": drift}
     given |= {"phi_fast": phi_fast, "sigma2_fast": sigma2_fast, "rho_fast": rho_fast}
+    given["in_mean"] = in_mean
     values = {name: as_numbers(value, name) for name, value in given.items()}
     if nu is not None and np.any(values["r"] != 2):
         raise ValueError(TWO_TAILS)

@@ -106,7 +106,7 @@ def process(steps, alpha, phi, sigma2, r=2, seed=0):
 
 def joint_filter(
     y, alpha, phi, sigma2, r=2, mu=0, scale=1, drift=0, kappa=0, rho=0, phi_fast=0, sigma2_fast=0,
-    rho_fast=0, x=None, xi=0, sigma_u=1, tau1=0, tau2=0, a0=None, b0=None,
+    rho_fast=0, x=None, xi=0, sigma_u=1, tau1=0, tau2=0, a0=None, b0=None, in_mean=0,
 ):  # fmt: skip
     """Return the two-component filter with a measure, in its 2 by 2 form, as arrays by name."""
     mu, scale, drift = (np.broadcast_to(v, len(y)) for v in (mu, scale, drift))
@@ -123,6 +123,7 @@ def joint_filter(
         row = {"ahead": z, "ahead_cov": cov, "returns": 0.0, "measure": 0.0, "score": np.nan}
         link, m, vp, shift, noise = cov.sum(axis=1), z.sum(), cov.sum(), np.zeros(2), free
         if not np.isnan(e):
+            e = e - in_mean * np.exp(k * m)
             a, bp = 1 / vp + k, np.exp(m) / vp
             b = bp + psi * (abs(e) / (1 + kappa * np.sign(e))) ** r
             row["returns"] = special.gammaln(a) - special.gammaln(1 / vp) + np.log(c / scale[t])

@@ -168,3 +168,12 @@ def test_long_and_foreign_names(tmp_path, mark):
 def test_flags_may_be_shortened_as_before():
     arguments = parse(["--me", "zero", "--real=rv"])
     assert (arguments.mean, arguments.realized) == ("zero", "rv")
+
+
+def test_the_preset_takes_the_range_with_the_night(run, bars):
+    bars.loc["NDQ"].to_csv("in.csv")
+    assert "--preset forecast" in run("in.csv", "--draws", "200")[1]
+    status, text = run("in.csv", "--preset", "forecast", "--overwrite")
+    assert (status, "premium" in text, "--preset" in text) == (0, True, False)
+    expected = gg.range_volatility(bars.loc["NDQ"], overnight=True)
+    np.testing.assert_allclose(stored_measure("in.nc"), expected[1:])

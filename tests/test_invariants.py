@@ -47,9 +47,12 @@ def drawn_case(seed, sigma2=0.03):
     rng = np.random.default_rng(seed)
     index = list(CALENDARS.values())[seed % len(CALENDARS)]
     volatility = gg.simulate(DAYS, 0, 0.95, sigma2, size=3, random_seed=seed)["volatility"].values
+    if seed % 4 == 1:
+        volatility = volatility * np.where(getattr(index, "day_of_week", 0) == 2, 1.8, 1.0)
     errors = 0.6 * rng.normal(size=DAYS) + 0.8 * rng.normal(size=(3, DAYS))
     returns = pd.DataFrame((volatility * errors).T, index, list("ABC"))
-    options = {name: bool(rng.random() < 0.5) for name in ("skew", "leverage")}
+    options = {name: bool(rng.random() < 0.5) for name in ("skew", "leverage", "in_mean")}
+    options["seasonal"] = isinstance(index, pd.DatetimeIndex) and seed % 2 == 1
     options |= {
         "components": int(rng.integers(1, 3)),
         "mean": rng.choice(["constant", "ar1"]).item(),

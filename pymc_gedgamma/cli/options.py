@@ -7,7 +7,13 @@ from pathlib import Path
 
 import pymc_gedgamma as gg
 
-_SHORTEST = {"--me": "--mean", "--re": "--realized"}
+_SHORTEST = {
+    "--me": "--mean",
+    "--ov": "--overwrite",
+    "--p": "--periods-per-year",
+    "--re": "--realized",
+    "--se": "--seed",
+}
 
 
 def _weights(text: str) -> dict[str, float]:
@@ -80,15 +86,24 @@ def parser() -> argparse.ArgumentParser:
     add("--spans", choices=["keep", "gap"], default="keep", help="returns that span missing prices")
     add = parser.add_argument_group("the model").add_argument
     add(
+        "--preset",
+        choices=["forecast"],
+        help="the options that forecast best, with any highs and lows",
+    )
+    add(
         "--components",
         type=int,
         choices=[1, 2],
-        default=1,
         help="2 adds a fast one, and forecasts better",
     )
-    add("--leverage", action="store_true", help="let returns move the next volatility")
-    add("--skew", action="store_true", help="allow skewed errors")
+    add(
+        "--leverage", action="store_true", default=None, help="let returns move the next volatility"
+    )
+    add("--skew", action="store_true", default=None, help="allow skewed errors")
+    add("--in-mean", action="store_true", default=None, help="let volatility move the mean")
+    add("--seasonal", action="store_true", default=None, help="fit a pattern by hour and weekday")
     add("--range", action="store_true", help="also use the file's highs and lows")
+    add("--overnight", action="store_true", help="the same, with the move from close to open")
     add("--bars", type=_bars, metavar="[OPEN,]HIGH,LOW", help="the columns that --range is to use")
     add("--realized", metavar="COLUMN", help="also use a column of realised volatility")
     add("--realized-variance", metavar="COLUMN", help="the same for a variance")

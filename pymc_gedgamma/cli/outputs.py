@@ -11,6 +11,7 @@ import xarray as xr
 import pymc_gedgamma as gg
 
 from ..data.containers import label
+from ..model.spec import SEASON
 
 
 def _plain(array: xr.DataArray) -> Any:
@@ -39,9 +40,11 @@ def write_table(idata: Any, states: xr.Dataset, periods: xr.DataArray, name: str
     columns = {
         "return": idata["observed_data"]["y"],
         **{key: states[key] for key in ("volatility", "volatility_lower", "volatility_upper")},
-        "volatility_annualised": states["volatility"] * np.sqrt(periods),
+        "volatility_annualised": states["volatility"] / states.get(SEASON, 1.0) * np.sqrt(periods),
         "predicted_volatility": gg.filter_states(idata)["predicted_volatility"],
     }
+    if SEASON in states:
+        columns[SEASON] = states[SEASON]
     frame = xr.Dataset(columns).to_dataframe(states["volatility"].dims[::-1])
     dated = states["time"].dtype.kind == "M"
     frame = frame.rename_axis(index={"time": "date" if dated else "step"})
@@ -57,7 +60,7 @@ def write_plot(
     from matplotlib.figure import Figure
 
     series = states["series"].to_numpy()[:8].tolist() if "series" in states.dims else [None]
-    panels = len(series) + (len(series) > 1)
+    panels = len(series) + (len(series) > 1 or SEASON in states)
     figure = Figure(figsize=(9, 3.6 if panels == 1 else 2.6 * panels), layout="constrained")
     axes, y = np.ravel(figure.subplots(panels)), idata["observed_data"]["y"]
     for ax, key in zip(axes, series, strict=False):
@@ -68,6 +71,8 @@ def write_plot(
         gg.plot_volatility(
             states, returns=returns, series=key, units=units, periods_per_year=steps, ax=ax
         )
-    if panels > 1:
+    if len(series) > 1:
         gg.plot_correlations(idata, ax=axes[-1])
+    elif SEASON in states:
+        gg.plot_seasonality(idata, ax=axes[-1])
     figure.savefig(name, format="png", dpi=150)

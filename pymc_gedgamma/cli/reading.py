@@ -73,9 +73,12 @@ def _measure(
                 "--bars OPEN,HIGH,LOW or --bars HIGH,LOW."
             )
         bars = pd.DataFrame({field: table.values(i, symbol) for field, i in places.items()})
-        measure = range_volatility(
-            bars if bars.index.dtype.kind == "M" else bars.reset_index(drop=True)
-        )
+        overnight = arguments.overnight or (arguments.preset and "open" in places)
+        close = table.choose(column, symbol)
+        if overnight and is_adjusted(table.body.columns[close]):
+            bars["adjusted close"] = table.values(close, symbol)
+        bars = bars if bars.index.dtype.kind == "M" else bars.reset_index(drop=True)
+        measure = range_volatility(bars, overnight=bool(overnight))
     else:
         name = arguments.realized or arguments.realized_variance
         measure = table.values(table.choose(name, symbol), symbol)
@@ -102,6 +105,25 @@ def _realized(
     if not arguments.weights:
         return _measure(table, column, symbol, returns, arguments)
     return pd.DataFrame({x: _measure(table, column, x, returns[x], arguments) for x in returns})
+
+
+def _offer_bars(
+    table: Table,
+    column: Any,
+    symbol: Any,
+    arguments: argparse.Namespace,
+    tell: Callable[[str], None],
+) -> bool:
+    """Point to any highs and lows that were not asked for; return whether the preset takes them."""
+    symbols = symbol if isinstance(symbol, list) else [symbol]
+    if isinstance(column, list) or not all(_bars(table, column, x) for x in symbols):
+        return False
+    if arguments.preset:
+        tell("The preset also uses the file's highs and lows.")
+        arguments.range = True
+    elif not arguments.weights:
+        tell("The file has highs and lows: --range uses them, for a better forecast.")
+    return bool(arguments.preset)
 
 
 def _source(path: Path | None) -> str:
@@ -143,7 +165,7 @@ def _holdings(table: Table, arguments: argparse.Namespace) -> tuple[Any, Any]:
 
 def read(arguments: argparse.Namespace, model: Options, tell: Callable[[str], None]) -> FileData:
     """Read the file, or the example."""
-    arguments.range |= bool(arguments.bars)
+    arguments.range |= bool(arguments.bars) or arguments.overnight
     measured = _wants_measure(arguments)
     column = arguments.column
     symbol = arguments.symbol
@@ -166,11 +188,8 @@ def read(arguments: argparse.Namespace, model: Options, tell: Callable[[str], No
             tell(line)
         if table.layout.last_row:
             tell(f"The table ends at row {table.layout.last_row}; what follows it was left out.")
-        could_measure = not (
-            arguments.weights or METHODS[model.method].refusal(Features(measured=True))
-        )
-        if not measured and could_measure and _bars(table, column, symbol):
-            tell("The file has highs and lows: --range uses them, for a better forecast.")
+        if not measured and not METHODS[model.method].refusal(Features(measured=True)):
+            measured = _offer_bars(table, column, symbol, arguments, tell)
         realized = _realized(table, column, symbol, returns, arguments) if measured else None
     part = "portfolio" if arguments.weights else returns.name if column or symbol else ""
     return FileData(

@@ -20,7 +20,7 @@ from .._files import write_atomically
 from .._threads import core_count
 from ..checking.approximation import exact_comparison, why_unchecked
 from ..data.calendar import periods_by_series
-from ..kernels.methods import METHODS
+from ..kernels.methods import GAMMA, METHODS
 from ..model.options import Options
 from ..reporting.overview import with_exact
 from ..results.loading import load
@@ -29,6 +29,7 @@ from .reading import FileData, read
 from .terminal import say, show
 
 _MONEY = 10  # Weights that add up to more are amounts, and not shares.
+_FLAGS = {'mean="ar1"': "--mean ar1", "seasonal=True": "--seasonal"}  # For the summary's advice.
 
 
 def _comparison(idata: Any, seed: int | None, wait: Callable[[], None]) -> xr.Dataset:
@@ -114,8 +115,12 @@ def _print(summary: xr.Dataset, files: _Files, arguments: argparse.Namespace) ->
     if arguments.json:
         print(as_json(summary, list(files)))
         return
-    text = repr(summary).replace('mean="ar1"', "--mean ar1")
+    text = repr(summary)
+    for argument, flag in _FLAGS.items():
+        text = text.replace(argument, flag)
     show(f"\n{text}\n")
+    if not arguments.preset and summary.attrs["method"] == GAMMA.name:
+        show("For the best forecasts, add --preset forecast.")
     show(f"Wrote {files.picture}, {files.table} and {files.result}")
 
 

@@ -114,7 +114,8 @@ def smooth(
         ``log_precision`` and ``volatility``, the conditional standard deviation in the units of
         the returns, over (chain, draw, ..., time). With ``paths=False`` their means over
         (..., time), and bounds whose names end in ``_lower`` and ``_upper``. With two
-        components, names that start with ``slow_`` give the same without the fast one.
+        components, names that start with ``slow_`` give the same without the fast one. Volatility
+        holds any ``seasonal_factor``, which is given too.
 
     References
     ----------
@@ -134,4 +135,9 @@ def smooth(
     (prob,) = probabilities("prob", prob)
     fitted = load(idata, model, var_name)
     result = _paths(fitted, random_seed, cores) if paths else _summary(fitted, float(prob), cores)
-    return deliver(result, idata, "posterior" if paths else "smoothed", extend_inferencedata)
+    return deliver(
+        result if paths and extend_inferencedata else fitted.with_season(result),
+        idata,
+        "posterior" if paths else "smoothed",
+        extend_inferencedata,
+    )

@@ -10,7 +10,7 @@ from .._arguments import documented
 from .._checks import require_memory, warn
 from .._types import Data, Posterior, PyMCModel
 from ..kernels.chunk import Chunk
-from ..kernels.common import Array
+from ..kernels.common import IN_MEAN, Array
 from ..results.fitted import Fitted, deliver
 from ..results.loading import load_extended
 
@@ -19,6 +19,10 @@ def _ingredients(fitted: Fitted, chunk: Chunk) -> tuple[dict[str, Array], Array,
     """Return the filter's moments with `scale` applied, each draw's mean, and its skew shift."""
     moments = fitted.method.filtered(chunk, fitted.start)
     mu, scale = (chunk.since(name, fitted.start) for name in ("mu", "scale"))
+    if fitted.features.in_mean:
+        mu = mu + scale * chunk.theta[:, IN_MEAN] * np.exp(
+            chunk.error.k * moments["predicted_mean"]
+        )
     if (scale != 1).any():
         for name, order in (("power", 1), ("predicted_power", 1), ("predicted_square", 2)):
             moments[name] = moments[name] * scale**order
@@ -151,4 +155,6 @@ def filter_states(
             "The predicted variance does not exist at some steps and is reported as inf: the "
             'gamma filter\'s law is too diffuse there. It always exists with method="exact".'
         )
-    return deliver(fitted.dataset(out, per_draw), idata, "filtered", extend_inferencedata)
+    return deliver(
+        fitted.with_season(fitted.dataset(out, per_draw)), idata, "filtered", extend_inferencedata
+    )

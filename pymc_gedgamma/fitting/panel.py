@@ -10,11 +10,11 @@ import xarray as xr
 
 from ..data.alignment import align_measure
 from ..data.calendar import span_of
-from ..data.containers import as_frame, as_table, on_clock, time_zone
+from ..data.containers import as_frame, as_table, local_zone, on_clock, time_zone
 from ..inference.target import Values
 from ..kernels.common import Array
 from ..model.options import Options
-from ..model.problem import Problem, aligned_covariates, prepare
+from ..model.problem import CLOCK, Problem, aligned_covariates, prepare
 from ..model.spec import MEASURE, TIME
 from ..results.layout import SERIES
 from ..results.stored import OwnFit
@@ -36,6 +36,7 @@ class Panel:
     zone: str | None
     covariates: dict[str, pd.DataFrame]  # Shared by all series.
     realized: pd.DataFrame | None
+    clock: str | None  # The `local_zone`.
 
     @classmethod
     def read(cls, frame: Any, name: str, inputs: Mapping[str, Any]) -> "Panel":
@@ -54,7 +55,9 @@ class Panel:
             if len(lacking):
                 absent = lacking[0]
                 raise ValueError(f"realized needs a column for each series, but lacks {absent!r}.")
-        return cls(table, zone, aligned_covariates(inputs, table.index, zone), realized)
+        return cls(
+            table, zone, aligned_covariates(inputs, table.index, zone), realized, local_zone(frame)
+        )
 
     def measure(self, name: Any) -> pd.Series | None:
         """Return a series' realised measure on every date, if there are measures."""
@@ -70,7 +73,9 @@ class Panel:
         if self.realized is not None:
             realized = pd.DataFrame({name: self.measure(name) for name in names}).iloc[rows]
         covariates = {role: x.iloc[rows] for role, x in self.covariates.items()}
-        return Panel(self.table[names].iloc[rows], self.zone, covariates, realized)
+        return replace(
+            self, table=self.table[names].iloc[rows], covariates=covariates, realized=realized
+        )
 
     @property
     def inputs(self) -> dict[str, Any]:
@@ -90,7 +95,7 @@ class Panel:
     def untrimmed(self, name: Any, options: Options) -> Problem:
         """Prepare one series on every row."""
         part = self.part([name], slice(None))
-        problem = prepare(part.table[name], options, part.inputs)
+        problem = prepare(part.table[name], options, part.inputs | {CLOCK: self.clock})
         return replace(problem, labels=problem.labels | self.labels)
 
     @property

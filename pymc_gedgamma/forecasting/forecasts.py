@@ -27,6 +27,9 @@ def over_horizon(fitted: Fitted, variables: dict[str, Array], per_draw: bool = F
     """Label results over the steps ahead, with their dates where those are known."""
     steps = pd.Index(np.arange(1, fitted.horizon + 1), name="horizon")
     result, dates = fitted.dataset(variables, per_draw, steps), fitted.dates
+    result = fitted.with_season(result)
+    if dates is None and fitted.seasonal_factors is not None:  # The pattern was read at these.
+        dates = fitted.timeline[fitted.steps :]
     if dates is None:
         dates = regular_dates(fitted.y.get_index(fitted.time), fitted.horizon)
     return result if dates is None else result.assign_coords(date=("horizon", dates.to_numpy()))

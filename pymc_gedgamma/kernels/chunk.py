@@ -112,6 +112,17 @@ class Chunk:
         mu, scale, drift = (x[min(draw, len(x) - 1)] for x in (self.mu, self.scale, self.drift))
         return (self.y - mu) / scale, drift + np.zeros(len(self.y)), plain(self.theta[draw])
 
+    def in_lanes(self) -> tuple[Array, ...]:
+        """Return y, the measure, theta, mu, scale and drift, with the draws side by side.
+
+        A scale that all draws share, as a seasonal pattern is, fills a single vector.
+        """
+        count = len(self)
+        theta = np.ascontiguousarray(side_by_side(self.theta, count).T)
+        scale = side_by_side(self.scale, count if len(self.scale) > 1 else 1)
+        mu, drift = (side_by_side(x, count) for x in (self.mu, self.drift))
+        return plain(self.y), plain(self.measure), theta, mu, scale, drift
+
     def some(self, rows: Array) -> "Chunk":
         """Keep some of the draws."""
         location, scale, drift = (

@@ -5,6 +5,7 @@ With ``z = |eps| / (1 + kappa sign(eps))`` the density is ``C exp(-psi z^r)`` fo
 """
 
 import math
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -88,6 +89,17 @@ def draw(theta: Array, log_psi: float, rng: np.random.Generator) -> tuple[float,
     return z * (kappa + 1.0 if 2.0 * rng.random() < 1.0 + kappa else kappa - 1.0), load
 
 
+def _skewed(kappa: Any, mean_size: Any) -> tuple[Any, Any]:
+    mean = 2 * kappa * mean_size
+    return mean, (1 + 3 * kappa**2 - mean**2) ** 0.5
+
+
+def ged_moments(r: Any, kappa: Any, log_gamma: Callable[[Any], Any]) -> tuple[Any, Any]:
+    """Return the mean and deviation of GED errors, for complex numbers and tensors too."""
+    log_mean_size = log_gamma(2 / r) - (log_gamma(1 / r) + log_gamma(3 / r)) / 2
+    return _skewed(kappa, math.e**log_mean_size)
+
+
 class ErrorLaw(NamedTuple):
     """The error of each draw."""
 
@@ -108,8 +120,8 @@ class ErrorLaw(NamedTuple):
         log_psi = np.where(student, -np.log(nu - 2), (gammaln(3 * k) - gammaln(k)) / (2 * k))
         log_mean_size = gammaln(2 * k) - gammaln(k) - k * log_psi
         log_mean_size += np.where(student, gammaln(nu / 2 - 0.5) - gammaln(nu / 2), 0.0)
-        mean = 2 * kappa * np.exp(log_mean_size)
-        return cls(k, kappa, log_psi, mean, np.sqrt(1 + 3 * kappa**2 - mean**2), 2 / theta[:, NU])
+        mean, sd = _skewed(kappa, np.exp(log_mean_size))
+        return cls(k, kappa, log_psi, mean, sd, 2 / theta[:, NU])
 
     @property
     def unit(self) -> Array:

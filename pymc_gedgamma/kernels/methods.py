@@ -28,6 +28,7 @@ class Features(NamedTuple):
     measured: bool = False
     student: bool = False
     given_start: bool = False
+    in_mean: bool = False
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -105,6 +106,8 @@ EXACT = Method(
     refusals={
         "fast": _ONE_COMPONENT,
         "measured": _ONE_COMPONENT,
+        "in_mean": 'method="exact", which Student-t errors need, has no volatility in the mean. '
+        'Use method="gamma", or leave out in_mean.',
         "given_start": 'method="exact" starts from the stationary law; leave out a0 and b0.',
     },
     is_approximate=False,

@@ -14,7 +14,7 @@ from scipy.special import gammaln, ndtri
 
 from . import tails
 from .chunk import Chunk, Points
-from .common import Array
+from .common import IN_MEAN, Array
 
 
 def normal_score(below: Array, above: Array) -> Array:
@@ -48,13 +48,14 @@ class Mixtures:
         draw = points.draw
         error = chunk.error
         k = error.k
-        unit = error.unit[draw] * np.exp(k[draw] * points.log_h)
+        size = np.exp(k[draw] * points.log_h)
+        unit = error.unit[draw] * size
+        in_mean = chunk.theta[:, IN_MEAN]
+        centre = in_mean[draw] * size if in_mean.any() else np.zeros(len(size))
         v = np.maximum(points.variance + error.mixing[draw], tails.TINY)
         log_gammas = (gammaln(multiple * k)[draw] for multiple in (1, 2, 3))
         kappa = error.kappa[draw]
-        return cls(
-            points.day, points.weight, np.zeros(len(v)), unit, k[draw], v, kappa, *log_gammas
-        )
+        return cls(points.day, points.weight, centre, unit, k[draw], v, kappa, *log_gammas)
 
     @classmethod
     def build(cls, chunk: Chunk, points: Points, start: int) -> "Mixtures":
@@ -64,7 +65,7 @@ class Mixtures:
             (chunk.since(x, start) for x in ("mu", "scale")),
         )
         mu, scale = (_at(path, points.day, points.draw) for path in paths)
-        return replace(law, centre=mu, unit=scale * law.unit)
+        return replace(law, centre=mu + scale * law.centre, unit=scale * law.unit)
 
     @classmethod
     def join(cls, parts: list["Mixtures"]) -> "Mixtures":

@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from ..parameters import LEVELS, NOISES, PARAMETERS, Sizes, parameters_of
+from ..parameters import LEVELS, NOISES, PARAMETERS, PREMIUMS, Sizes, parameters_of
 from .options import FIXED_SHAPES, Options
 from .priors import Prior
 from .spec import ROLES, Covariates, Spec, typical_size
@@ -46,7 +46,7 @@ def replace_priors(defaults: dict[str, Any], options: Options) -> dict[str, Any]
     if given == "paper":
         given = {name: x for name, x in _PAPER.items() if name != "r" or options.errors == "ged"}
     names = {name: name for name in defaults}
-    for group in (LEVELS, *NOISES):
+    for group in (LEVELS, PREMIUMS, *NOISES):
         chosen = [name for name in group if name in given]
         if group[0] not in names:
             continue

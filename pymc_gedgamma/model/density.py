@@ -58,7 +58,8 @@ class KernelTarget(Target):
         if spec.start or spec.centres:  # The state then moves during the first gaps.
             used = slice(0, used.stop)
         self.y = plain(y[used])
-        self.centred = {role: x[used] for role, x in spec.centred(problem.covariates).items()}
+        regressors = spec.regressors(problem.covariates, problem.y.index)
+        self.regressors = {role: x[used] for role, x in regressors.items()}
         self.measure = NO_MEASURE if problem.measure is None else np.log(problem.measure[used])
         self.count = int(problem.y.count())
         self.size = typical_size(y)
@@ -86,7 +87,8 @@ class KernelTarget(Target):
         root = math.sqrt(self.count)
         units: Values = {"mu": (np.nanmedian(self.y), self.size / root)}
         widths = {"covariates": 0.3, "scale_covariates": 1.0, "mean_covariates": self.size}
-        for role, x in self.centred.items():
+        for role in self.spec.centres:
+            x = self.regressors[role]
             units[ROLES[role].coefficient] = (0.0, widths[role] / (root * np.sqrt((x**2).mean(0))))
         if len(self.measure):
             units["xi"] = (np.nanmean(self.measure) - math.log(self.size), 2 / root)
@@ -183,7 +185,7 @@ class KernelTarget(Target):
         for name, prior in self.free.items():
             term = prior.logpdf(free[name]) + (slopes[name] if jacobian else 0.0)
             total += term.sum(axis=1) if name in vectors else term
-        values = self.spec.complete(free)
+        values = self.spec.with_premium(self.spec.complete(free))
         for name, value in values.items():
             if np.ndim(value) == 0:
                 shape = (len(z), len(vectors[name])) if name in vectors else len(z)
@@ -191,7 +193,7 @@ class KernelTarget(Target):
         return values, total
 
     def _chunk(self, values: Values) -> Chunk:
-        return chunk_of(self.spec, values, self.y, self.measure, self.centred)
+        return chunk_of(self.spec, values, self.y, self.measure, self.regressors)
 
     @np.errstate(all="ignore")
     def logp(self, z: Array) -> Array:  # noqa: D102
@@ -226,7 +228,7 @@ class KernelTarget(Target):
         )
         logp = total[0].real + terms.sum() - (np.nansum(self.measure[seen]) if measured else 0.0)
         slopes = {"mu": -by_e[:steps] / scale, "drift": by_drift}
-        if "scale_covariates" in self.centred:
+        if paths["scale"].shape[1] > 1:
             logp -= np.log(scale) @ seen
             by_measure = by_e[steps:] if measured else 0.0
             slopes["scale"] = -(by_e[:steps] * np.nan_to_num(e) + by_measure + seen) / scale

@@ -9,24 +9,26 @@ from ..kernels.arma import Arma
 from ..kernels.chunk import Chunk
 from ..kernels.common import Array, pack
 from ..parameters import PATHS
-from .spec import ROLES, Covariates, Spec
+from .spec import ROLES, SEASON, Covariates, Spec
 
 
-def paths_of(values: dict[str, Any], centred: Covariates, exp: Any = np.exp) -> dict[str, Any]:
-    """Return mu, scale and drift, before any autoregression; takes arrays or tensors."""
+def paths_of(values: Values, regressors: Covariates, exp: Any = np.exp) -> dict[str, Any]:
+    """Return mu, scale and drift, before any lags; takes arrays or tensors."""
 
     def combination(role: str, first: Any) -> Any:
         # A sum of columns, unlike a matrix product, gives a day the same bits at any length.
-        for j, column in enumerate(centred[role].T if role in centred else ()):
-            first = first + values[ROLES[role].coefficient][..., j, None] * column
+        if role in regressors:
+            for j, column in enumerate(regressors[role].T):
+                first = first + values[ROLES[role].coefficient][..., j, None] * column
         return first
 
     zero = np.zeros(1)
+    scale = regressors.get(SEASON, zero + 1)
+    if "scale_covariates" in regressors:
+        scale = exp(combination("scale_covariates", zero)) * scale
     return {
         "mu": combination("mean_covariates", values["mu"][..., None] if "mu" in values else zero),
-        "scale": exp(combination("scale_covariates", zero))
-        if "scale_covariates" in centred
-        else zero + 1,
+        "scale": scale,
         "drift": combination("covariates", zero),
     }
 
@@ -40,9 +42,9 @@ def arma_of(values: Values) -> Arma | None:
 
 
 def chunk_of(
-    spec: Spec, values: Values, y: Array, log_measure: Array, centred: Covariates
+    spec: Spec, values: Values, y: Array, log_measure: Array, regressors: Covariates
 ) -> Chunk:
     """Return one series under some draws, whose values have them on the first axis."""
-    paths = paths_of(values, centred)
+    paths = paths_of(values, regressors)
     location, scale, drift = (np.atleast_2d(paths[name])[:, : len(y)] for name in PATHS)
     return Chunk(y, log_measure, pack(values | spec.start), location, scale, drift, arma_of(values))

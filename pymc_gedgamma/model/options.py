@@ -1,10 +1,11 @@
 """The arguments of `fit` that choose the model."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, fields, replace
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from .._checks import one_of
 from ..data.returns import ZEROS
@@ -13,6 +14,10 @@ from ..parameters import COPULA, PARAMETERS
 from .priors import as_prior
 
 FIXED_SHAPES = {"ged": None, "normal": 2.0, "laplace": 1.0, "t": 2.0}  # r, by the errors.
+_PLAIN = {"skew": False, "leverage": False, "components": 1, "in_mean": False, "seasonal": False}
+_PRESETS: dict[str, dict[str, Any]] = {
+    "forecast": {"skew": True, "leverage": True, "components": 2, "in_mean": True, "seasonal": None}
+}
 
 
 @dataclass
@@ -21,26 +26,36 @@ class Options:
 
     errors: str = "ged"
     mean: str = "constant"
-    skew: bool = False
-    leverage: bool = False
+    skew: bool | None = None  # None leaves it to the preset.
+    leverage: bool | None = None
     priors: Any = None
     method: str = "gamma"
     zeros: str = "auto"
-    components: int = 1
+    components: int | None = None
     kind: str | None = None
+    in_mean: bool | None = None
+    seasonal: bool | None = None  # It stays None under a preset until the dates are known.
+    preset: str | None = None
 
     def __post_init__(self) -> None:
         one_of("errors", self.errors, FIXED_SHAPES)
         one_of("mean", self.mean, ("constant", "zero", "ar1"))
         one_of("method", self.method, METHODS)
         one_of("zeros", self.zeros, ZEROS)
-        for name in ("skew", "leverage"):
+        if self.preset is not None:
+            one_of("preset", self.preset, _PRESETS)
+        for name, default in (_PLAIN | _PRESETS.get(self.preset or "", {})).items():
+            if getattr(self, name) is None:
+                setattr(self, name, default)
+        for name in ("skew", "leverage", "in_mean", "seasonal"):
+            if getattr(self, name) is None:
+                continue
             if not isinstance(getattr(self, name), bool | np.bool_):
                 raise ValueError(f"{name} is True or False; set a prior or value through priors.")
             setattr(self, name, bool(getattr(self, name)))
         if isinstance(self.components, bool) or self.components not in (1, 2):
             raise ValueError(f"components must be 1 or 2, not {self.components!r}.")
-        self.components = int(self.components)
+        self.components = 2 if self.components == 2 else 1
         if self.features.student:
             self.method = EXACT.name
         METHODS[self.method].check(self.features)
@@ -67,10 +82,24 @@ class Options:
     @property
     def features(self) -> Features:
         """What the options ask of a method."""
-        return Features(fast=self.components == 2, student=self.errors == "t")
+        return Features(
+            fast=self.components == 2, student=self.errors == "t", in_mean=bool(self.in_mean)
+        )
+
+    def for_labels(self, index: pd.Index) -> "Options":
+        """Settle `seasonal`, which needs dates."""
+        dated = isinstance(index, pd.DatetimeIndex)
+        if self.seasonal and not dated:
+            raise ValueError(
+                "seasonal=True takes its pattern from the dates; index returns by them."
+            )
+        return replace(self, seasonal=dated) if self.seasonal is None else self
 
     def switches(self) -> set[str]:
         """Return the options in force, as the table of parameters spells them."""
         on = {f'errors="{self.errors}"', f'mean="{self.mean}"'}
-        on |= {f"{name}={getattr(self, name)}" for name in ("skew", "leverage", "components")}
+        on |= {
+            f"{name}={getattr(self, name)}"
+            for name in ("skew", "leverage", "components", "in_mean")
+        }
         return on | ({'mean="constant"'} if self.mean == "ar1" else set())

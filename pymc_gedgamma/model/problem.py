@@ -9,7 +9,7 @@ import pandas as pd
 
 from .._types import Data
 from ..data.alignment import align_measure, covariate_table, rows_on
-from ..data.containers import as_series, time_zone
+from ..data.containers import as_series, local_zone, time_zone
 from ..data.measures import check_measure
 from ..data.returns import (
     check_kind,
@@ -19,12 +19,14 @@ from ..data.returns import (
     spanning_returns,
     tied_value,
 )
+from ..data.seasonality import estimate_season
 from ..kernels.methods import METHODS, Features
 from .defaults import check_priors, default_priors, replace_priors
 from .options import Options
 from .spec import MEASURE, ROLES, Covariates, Spec
 
 INPUTS = (*ROLES, MEASURE)  # The arguments of `fit` that have a row for each date.
+CLOCK = "clock"  # Among the inputs, the `local_zone` of returns that have lost it.
 
 
 @dataclass
@@ -63,6 +65,7 @@ def _checked_returns(y: np.ndarray, options: Options) -> tuple[np.ndarray, float
 def prepare(returns: Data, options: Options, inputs: Mapping[str, Any]) -> Problem:
     """Check the data and settle the priors; of `inputs`, those named in `INPUTS` are read."""
     series, zone, measure = as_series(returns), time_zone(returns), None
+    options = options.for_labels(series.index)
     y, stale, warnings = _checked_returns(series.to_numpy(), options)
     frames = aligned_covariates(inputs, series.index, zone)
     x, centres = {role: np.ascontiguousarray(x, dtype=float) for role, x in frames.items()}, {}
@@ -92,6 +95,9 @@ def prepare(returns: Data, options: Options, inputs: Mapping[str, Any]) -> Probl
         centres=centres,
         stale=stale,
         options=options,
+        season=estimate_season(y, series.index, inputs.get(CLOCK, local_zone(returns)))
+        if options.seasonal
+        else None,
         measure_power=power,
     )
     check_priors(spec)

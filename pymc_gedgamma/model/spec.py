@@ -2,14 +2,20 @@
 
 import json
 import math
+from collections.abc import Callable
 from dataclasses import asdict, dataclass
 from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
+import pandas as pd
+from scipy.special import loggamma
 
+from ..data.seasonality import Season
+from ..inference.target import Values
+from ..kernels.errors import ged_moments
 from ..kernels.methods import Features
-from ..parameters import NOISES, PARAMETERS
+from ..parameters import NOISES, PARAMETERS, SWITCHED_ON
 from .options import Options
 from .priors import Prior
 
@@ -17,11 +23,18 @@ FORMAT_VERSION = 3
 VARIABLE = "y"
 MEASURE = "realized"
 TIME = "time"
+SEASON = "seasonal_factor"
 VERSION_KEY, SPEC_KEY = "gedgamma_format_version", "gedgamma_model"
 ORDER = ("alpha", "phi", "sigma2", "r", "level", "sigma", "log_volatility")
 # What each format version added. A model that leaves them at these values is stored without them.
-_ADDED_FIELDS: dict[int, dict[str, Any]] = {2: {"other_centres": {}}, 3: {"measure_power": 1.0}}
-_ADDED_OPTIONS: dict[int, dict[str, Any]] = {2: {"components": 1, "kind": None}}
+_ADDED_FIELDS: dict[int, dict[str, Any]] = {
+    2: {"other_centres": {}},
+    3: {"measure_power": 1.0, "season": None},
+}
+_ADDED_OPTIONS: dict[int, dict[str, Any]] = {
+    2: {"components": 1, "kind": None},
+    3: {"in_mean": False, "seasonal": False, "preset": None},
+}
 
 
 class Role(NamedTuple):
@@ -50,6 +63,7 @@ class Spec:
     centres: dict[str, dict[str, float]]  # By role, what is subtracted from each covariate.
     stale: float | None  # The tied value that counts as a gap.
     options: Options  # What a refit on other data needs.
+    season: Season | None = None
     measure_power: float = 1.0  # What makes a volatility of the user's realised measure.
 
     @property
@@ -118,13 +132,31 @@ class Spec:
         out.setdefault("log_volatility", out["level"] / out["r"])
         return {name: out[name] for name in (*ORDER, *out)}
 
+    def with_premium(self, values: Values, log_gamma: Callable[[Any], Any] = loggamma) -> Values:
+        """Add whichever of `premium` and `in_mean` follows from the other."""
+        if not self.features.in_mean:
+            return values
+        mean, sd = ged_moments(values["r"], values.get("kappa", 0.0), log_gamma)
+        if "premium" in self.priors:
+            return values | {"in_mean": values["premium"] * sd - mean + SWITCHED_ON}
+        in_mean = values["in_mean"] + SWITCHED_ON
+        return values | {"in_mean": in_mean, "premium": (in_mean + mean) / sd}
+
     def observed(self, returns: np.ndarray) -> np.ndarray:
         """Return the series as the likelihood sees it."""
         return returns if self.stale is None else np.where(returns == self.stale, np.nan, returns)
 
-    def centred(self, covariates: Covariates) -> Covariates:
-        """Subtract the means that the fit used."""
-        return {role: covariates[role] - [*own.values()] for role, own in self.centres.items()}
+    @property
+    def is_seasonal(self) -> bool:
+        """Whether there is a seasonal pattern that is not flat."""
+        return self.season is not None and not self.season.is_flat
+
+    def regressors(self, covariates: Covariates, dates: pd.Index) -> Covariates:
+        """Return the covariates less the means that the fit used, and any seasonal factors."""
+        known = {role: covariates[role] - [*means.values()] for role, means in self.centres.items()}
+        if self.season is not None and self.is_seasonal:
+            known[SEASON] = self.season.factors(dates)
+        return known
 
     def fields(self) -> tuple[int, dict[str, Any]]:
         """Return the lowest format version that can hold this model, and the model in it."""
@@ -156,6 +188,8 @@ class Spec:
         centres = {"covariates": fields["centres"]} if fields["centres"] else {}
         centres |= fields.pop("other_centres", {})
         fields["centres"] = centres
+        if fields.get("season"):
+            fields["season"] = Season(**fields["season"])
         fields["options"] = Options(**fields["options"])
         return cls(**fields)
 

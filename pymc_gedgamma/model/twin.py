@@ -97,11 +97,11 @@ def as_model(problem: Problem) -> pm.Model:
             else:
                 constant = pt.constant(np.array(start[name]))
                 values[name] = pm.Deterministic(name, constant, dims=dims.get(name))
-        for name, value in spec.complete(values).items():
+        for name, value in spec.with_premium(spec.complete(values), pt.gammaln).items():
             if name not in values:
                 values[name] = pm.Deterministic(name, value)
         inputs = {name: values[name] for name in NAMES if name in values} | spec.start
-        inputs |= paths_of(values, spec.centred(problem.covariates), pt.exp)
+        inputs |= paths_of(values, spec.regressors(problem.covariates, problem.y.index), pt.exp)
         if "ar" in values:
             inputs["mu"] = _with_lag(inputs["mu"], values["ar"], y)
         if "r" not in target.free:

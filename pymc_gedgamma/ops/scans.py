@@ -60,14 +60,18 @@ def _ged_constants(r: Tensor) -> tuple[Tensor, Tensor]:
     return pt.log(r / 2) + three / 2 - 1.5 * one, r / 2 * (three - one)
 
 
+def _sizes(e: Tensor, kappa: Tensor) -> tuple[Tensor, Tensor]:
+    """Return whether each residual is not zero, and ``ln z``."""
+    moved = pt.neq(e, 0.0)
+    return moved, pt.log(pt.where(moved, pt.abs(e), 1.0) / pt.where(e > 0, 1 + kappa, 1 - kappa))
+
+
 def _residuals(e: Tensor, kappa: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor]:
     """Return, with time first: observed, the residual, not zero, and ``ln z``."""
     e = pt.moveaxis(e, -1, 0)
     seen = ~pt.isnan(e)
     e = pt.where(seen, e, 0.0)
-    moved = pt.neq(e, 0.0)
-    size = pt.where(moved, pt.abs(e), 1.0) / pt.where(e > 0, 1 + kappa, 1 - kappa)
-    return seen, e, moved, pt.log(size)
+    return seen, e, *_sizes(e, kappa)
 
 
 def _log1p_ratio(x: Tensor) -> Tensor:
@@ -130,6 +134,11 @@ def _gamma_step(
         vp = b**2 * old["v"] + delta**2 * rest + noise + noise_fast
         c = phi_fast * (g * b * old["v"] + delta * rest) + noise_fast
         new = {"g": c / vp, "rest": phi_fast**2 * (g**2 * old["v"] + rest) + noise_fast - c**2 / vp}
+    if form.features.in_mean:
+        premium = p["in_mean"] * pt.exp(p["k"] * pt.where(day["seen"], m, 0.0))
+        e = day["e"] - pt.where(day["seen"], premium, 0.0)
+        moved, log_size = _sizes(e, p["kappa"])
+        day = day | {"e": e, "moved": moved, "log_load": p["log_psi"] + log_size / p["k"]}
     s, v, *terms = _see_return(p, m, vp, day)
     if form.measured:
         s, v, term = _see_measure(p, s, v, day)
@@ -172,6 +181,8 @@ def gamma_scan(form: Form, observed: Tensor, drift: Tensor, theta: Tensor) -> Te
         days["measured"] = known = seen & ~pt.isnan(measure)
         days["measure"] = pt.where(known, measure, 0.0)
         fixed |= {name: p[name] for name in ("xi", "sigma_u", "tau1", "tau2")}
+    if form.features.in_mean:
+        fixed |= {"in_mean": p["in_mean"], "kappa": p["kappa"], "log_psi": log_psi}
     start = _gamma_start(form, p)
 
     def step(*inputs: Tensor) -> list[Tensor]:

@@ -30,6 +30,7 @@ from ..forecasting.risk import (
 from ..kernels.chunk import Chunk
 from ..kernels.common import PHI, PHI_FAST, SIGMA2, Array, R
 from ..model.conflict import degeneracy
+from ..model.spec import SEASON
 from ..parameters import PARAMETERS
 from ..portfolio.book import Book, held_part, refuse_ended
 from ..portfolio.checks import lead_and_lag
@@ -45,7 +46,7 @@ HORIZONS = (1, 5, 22)
 _DRAWS = 200
 _PATHS = 60_000  # For one series; several get a third each.
 _BOOK_PATHS = 100_000  # Shared by a small book's holdings.
-_DERIVED = ("alpha", "sigma2", "sigma2_fast", "log_volatility")  # Of fit's, which others imply.
+_DERIVED = ("alpha", "sigma2", "sigma2_fast", "log_volatility", "in_mean")  # Implied by others.
 
 
 def _present(fitted: Fitted, cores: int | None) -> xr.Dataset:
@@ -69,6 +70,9 @@ def _present(fitted: Fitted, cores: int | None) -> xr.Dataset:
         "volatility_long_run": long_run,
         "half_life": slow,
     }
+    if (factors := fitted.seasonal_factors) is not None:
+        lasts = [span.stop - 1 for span in fitted.spans]
+        figures[f"volatility_now_{SEASON}"] = factors[range(len(lasts)), lasts]
     if fitted.features.fast:
         figures["half_life_fast"] = fast
     return fitted.dataset(figures, last=pd.Index([0], name="one")).squeeze("one", drop=True)
@@ -90,8 +94,14 @@ def _residual_checks(fitted: Fitted, cores: int | None) -> tuple[xr.Dataset, lis
     else:
         scores = fitted.copula.scores.T
         notes = lead_and_lag(scores.T, fitted.y[SERIES].to_numpy())
-    pvalues = np.array([residual_pvalues(x) for x in scores])
+    pvalues = np.array([residual_pvalues(x, fitted.index) for x in scores])
     return fitted.dataset({"residual_pvalue": pvalues}, last=pd.Index(CHECKS, name="check")), notes
+
+
+def _filled(values: xr.DataArray) -> xr.DataArray:
+    """Fill gaps along the last axis with the next value, or else with the last."""
+    table = pd.DataFrame(values.to_numpy().reshape(-1, values.shape[-1]))
+    return values.copy(data=table.bfill(axis=1).ffill(axis=1).to_numpy().reshape(values.shape))
 
 
 def _ahead(
@@ -105,15 +115,11 @@ def _ahead(
     few = fitted.thinned(_DRAWS)
     terms = term_structure(few, _PATHS // 3, root, cores)
     # A day on which the market is shut shows the volatility of the next on which it opens.
-    steps = terms["volatility"].where(terms["volatility"] > 0)
-    steps = steps.copy(
-        data=pd.DataFrame(steps.to_numpy().reshape(-1, fitted.horizon).T)
-        .bfill()
-        .ffill()
-        .to_numpy()
-        .T.reshape(steps.shape)
+    shown = {"volatility": "volatility_forecast", SEASON: f"volatility_forecast_{SEASON}"}
+    moving = terms["volatility"] > 0
+    forecast = terms[["total_volatility"]].assign(
+        {new: _filled(terms[old].where(moving)) for old, new in shown.items() if old in terms}
     )
-    forecast = terms[["total_volatility"]].assign(volatility_forecast=steps)
     paths = max(_PATHS if len(fitted.rows) == 1 else _PATHS // 3, fewest_simulations(levels))
     if book is not None:
         risks = book_risks(
@@ -207,7 +213,8 @@ def summary(
     -------
     xarray.Dataset
         It prints as a report. ``volatility_now``, ``volatility_long_run`` and, over ``horizon``,
-        ``volatility_forecast``, each also with the ending ``_annualised``; ``total_volatility``,
+        ``volatility_forecast``, each also with the ending ``_annualised``, which is net of any
+        seasonal pattern; ``total_volatility``,
         ``value_at_risk`` and ``expected_shortfall`` of the summed return; ``half_life`` in steps;
         for several series, each one's ``steps_per_year``;
         ``residual_pvalue`` over ``check``; and over ``parameter``, ``mean``, ``sd``, ``lower`` and
@@ -254,7 +261,8 @@ def summary(
         result = result.merge(_ahead(future, levels, book, seed_sequence(random_seed), cores))
     for name in ("volatility_now", "volatility_long_run", "volatility_forecast"):
         if name in result:
-            result[f"{name}_annualised"] = result[name] * np.sqrt(steps_per_year)
+            net = result[name] / result.get(f"{name}_{SEASON}", 1.0)
+            result[f"{name}_annualised"] = net * np.sqrt(steps_per_year)
     if steps_per_year.ndim:
         result["steps_per_year"] = steps_per_year
     result = result.merge(_parameters(draws, fitted, isinstance(fitted, OwnFit)))

@@ -10,6 +10,7 @@ import pandas as pd
 import xarray as xr
 
 from ..kernels.methods import METHODS
+from ..model.spec import SEASON
 
 _WIDTH, _SIGNIFICANT, _NOTICEABLE = 100, 0.01, 0.5
 _FINDINGS = {
@@ -17,6 +18,7 @@ _FINDINGS = {
     "upper tail": "the number of extreme rises is off (try skew, or two components)",
     "clustering": "some clustering of volatility is left (try two components, or leverage)",
     "autocorrelation": 'the returns are autocorrelated (try mean="ar1")',
+    "seasonality": "volatility follows the time of day or the weekday (try seasonal=True)",
 }
 
 
@@ -152,6 +154,8 @@ def report(s: xr.Dataset) -> str:
     """Write a summary for a person."""
     lines = list(_volatility_by_series(s) if s["half_life"].ndim else _volatility(s))
     lines.append(_year(s))
+    if f"volatility_now_{SEASON}" in s:
+        lines.append("Annualised figures are net of the seasonal pattern, and the others hold it.")
     if "value_at_risk" in s and s["value_at_risk"].ndim == 1:
         lines += _risk(s)
     lines.append("")

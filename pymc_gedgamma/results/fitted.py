@@ -26,7 +26,7 @@ from ..kernels.chunk import NO_MEASURE, Chunk
 from ..kernels.common import Array, require_domain
 from ..kernels.lanes import WIDTH
 from ..kernels.methods import Features, Likelihood, Method
-from ..model.spec import MEASURE
+from ..model.spec import MEASURE, SEASON
 from .layout import SAMPLE_DIMS, SERIES
 from .new_data import continued_measure
 
@@ -115,7 +115,11 @@ class Fitted(ABC):
         """The dates of the data and then of the horizon, the likeliest where they are unknown."""
         if not self.horizon:
             return self.index
-        ahead = likely_dates(self.index, self.horizon) if self.dates is None else self.dates
+        ahead = (
+            likely_dates(self.index, self.horizon)
+            if self.dates is None
+            else self.dates[: self.horizon]
+        )
         dated = isinstance(ahead, pd.DatetimeIndex) and isinstance(self.index, pd.DatetimeIndex)
         return self.index.append(ahead) if dated else pd.RangeIndex(self.steps + self.horizon)
 
@@ -159,6 +163,23 @@ class Fitted(ABC):
             for name, span in zip(names, self.spans, strict=False)
             if span.stop < self.steps
         )
+
+    @property
+    def seasonal_factors(self) -> Array | None:
+        """The pattern that volatility holds, over (series, steps and horizon), if there is one."""
+        return None
+
+    def with_season(self, result: xr.Dataset) -> xr.Dataset:
+        """Add any seasonal pattern to a result over time, or over the horizon."""
+        if (factors := self.seasonal_factors) is None:
+            return result
+        if "horizon" in result.dims:
+            pattern = self.dataset(
+                {SEASON: factors[:, self.steps :]}, last=result.get_index("horizon")
+            )
+        else:
+            pattern = self.dataset({SEASON: factors[:, self.start : self.steps]})
+        return result.assign(pattern.data_vars)
 
     def about(self, series: int, text: str) -> str:
         """Put a series' name before a message, if there are several."""

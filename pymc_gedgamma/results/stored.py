@@ -22,7 +22,7 @@ from ..kernels.methods import METHODS, Features, Likelihood
 from ..model.density import KernelTarget
 from ..model.inputs import chunk_of
 from ..model.problem import Problem
-from ..model.spec import MEASURE, ROLES, SPEC_KEY, VARIABLE, Covariates, Spec, read_specs
+from ..model.spec import MEASURE, ROLES, SEASON, SPEC_KEY, VARIABLE, Covariates, Spec, read_specs
 from ..parameters import COPULA, PATHS
 from .draws import Draws
 from .fitted import Builder, Copula, Fitted, MissingFuture
@@ -101,16 +101,24 @@ class OwnFit(Fitted):
         return KernelTarget(problem, cores, likelihood)
 
     @cached_property
-    def _centred(self) -> list[Covariates]:
-        return [spec.centred(self.covariates) for spec in self.specs]
+    def _regressors(self) -> list[Covariates]:
+        dates = self.timeline if any(spec.is_seasonal for spec in self.specs) else self.index
+        return [spec.regressors(self.covariates, dates) for spec in self.specs]
+
+    @property
+    def seasonal_factors(self) -> Array | None:  # noqa: D102
+        if not any(spec.is_seasonal for spec in self.specs):
+            return None
+        ones = np.ones(self.steps + self.horizon)
+        return np.array([regressors.get(SEASON, ones) for regressors in self._regressors])
 
     def _measure_powers(self) -> list[float]:
         return [spec.measure_power for spec in self.specs]
 
     def _builders(self, numbers: Array) -> Iterator[Builder]:
-        for spec, values, centred in zip(self.specs, self.values, self._centred, strict=True):
+        for spec, values, known in zip(self.specs, self.values, self._regressors, strict=True):
             chosen = {name: x[numbers] for name, x in values.items()}
-            yield partial(chunk_of, spec, chosen, centred=centred)
+            yield partial(chunk_of, spec, chosen, regressors=known)
 
     def _with_inputs(self, given: dict[str, Any], kept: int) -> Self:
         if misplaced := sorted(set(given) & set(PATHS)):
@@ -185,6 +193,8 @@ def _stored_values(draws: Draws, spec: Spec, y: xr.DataArray) -> list[Values]:
     names = {*spec.priors, "alpha", "sigma2"}
     if spec.features.fast:
         names.add("sigma2_fast")
+    if spec.features.in_mean:
+        names.add("in_mean")
     if y.ndim == 1:
         return [{name: draws[name] for name in names}]
     present = [name for name in names if name in draws]

@@ -19,6 +19,7 @@ X = np.exp(LOG_H / 2 - 0.3 + 0.3 * np.random.default_rng(1).normal(size=40))
 Y[[0, 20, 21]], X[[1, 2, 30, 39]] = np.nan, np.nan
 DRIFT = 0.05 * np.cos(np.arange(40))
 CASES = [FAST | LEVERED, MEASURE | {"rho": -0.4}, FAST | LEVERED | MEASURE]
+CASES += [{"in_mean": 0.3}, FAST | LEVERED | MEASURE | {"in_mean": -0.2}]
 
 
 def chunk(y, x, points, mu=0.0, scale=1.0, drift=0.0):

@@ -7,6 +7,7 @@ import numpy as np
 from .. import errors
 from ..common import (
     ALPHA,
+    IN_MEAN,
     PHI,
     PHI_FAST,
     RHO,
@@ -46,7 +47,8 @@ def advance(
         if theta[SIGMA2_FAST] > 0.0:
             fast = theta[PHI_FAST] * fast + _shock(theta[SIGMA2_FAST], theta[RHO_FAST], error, rng)
         error = errors.draw(theta, log_psi, rng)[0]
-        out[0, t], out[1, t] = error * math.exp((slow + fast) / theta[R]), slow + fast
+        out[0, t] = (error + theta[IN_MEAN]) * math.exp((slow + fast) / theta[R])
+        out[1, t] = slow + fast
     return out
 
 

@@ -24,6 +24,8 @@ NOISE, NOISE_FAST = map(_at, ("noise", "noise_fast"))
 FREE_NOISE, FREE_NOISE_FAST = map(_at, ("free_noise", "free_noise_fast"))
 XI, NOISE_U, TAU1, TAU2 = map(_at, ("xi", "noise_u", "tau1", "tau2"))
 
+IN_MEAN = _at("in_mean")
+
 Triple = tuple[float, float, float]
 
 
@@ -115,6 +117,7 @@ def _to_parameters(
     out[common.R] = d[R] - d[K] / r**2 + d[LOG_C] * c_slope + d[LOG_PSI] * psi_slope
     out[common.KAPPA], out[common.XI] = r * d[KAPPA], d[XI]
     out[common.TAU1], out[common.TAU2] = d[TAU1], d[TAU2]
+    out[common.IN_MEAN] = d[IN_MEAN]
     out[common.SIGMA_U] = 2.0 * theta[common.SIGMA_U] * d[NOISE_U]
     for fast in (False, True):
         at_phi = common.PHI_FAST if fast else common.PHI
@@ -191,9 +194,13 @@ def _backward(
     tape: Array,
     weight: Array,
     outputs: tuple[Array, ...],
+    sizes: Array,
     full: bool,
 ) -> None:
-    """Fill the gradient of ``sum(weight * logp)`` in the observations, drift and parameters."""
+    """Fill the gradient of ``sum(weight * logp)`` in the observations, drift and parameters.
+
+    With volatility in the mean, `sizes` holds ``exp(k m)``, and the residuals have lost its share.
+    """
     (by_e, by_drift, by_theta), steps, coefs = outputs, tape.shape[1], step.coefficients_of(theta)
     e, measure, k = observed[:steps], observed[steps:] if full else observed[:0], coefs.k
     fast, levered = full and len(tape) > F, coefs.leverage != 0.0 or coefs.leverage_fast != 0.0
@@ -240,6 +247,11 @@ def _backward(
                 d[R] += d_load * log_size[t]
                 d[KAPPA] += d_load * -(coefs.up if e[t] > 0.0 else coefs.down)
                 d_e += d_load * coefs.r / e[t]
+            if full and len(sizes):
+                d_log_size = -d_e * coefs.in_mean * sizes[t]
+                d[IN_MEAN] -= d_e * sizes[t]
+                d[K] += d_log_size * m
+                d_m += d_log_size * k
         if fast:
             d_m -= g * d_f
         by_e[t], by_drift[t], later = d_e, d_m, _Prediction(vp, g, d_m, d_f, d_vp, d_g, d_rest)
@@ -262,8 +274,14 @@ def gradient(
     for i in range(count):
         if steps and in_domain(theta[i]):
             outputs = by_e[i], by_drift[i], by_theta[i]
-            if rows > F or e.shape[1] > steps:
-                _backward(e[i], theta[i], tapes[i], weight[i], outputs, True)
+            in_mean = theta[i, common.IN_MEAN]
+            observed = e[i].copy() if in_mean != 0.0 else e[i]
+            sizes = np.empty(steps if in_mean != 0.0 else 0)
+            _units(tapes[i, M], -1.0 / theta[i, common.R], sizes)
+            for t in range(len(sizes)):
+                observed[t] -= in_mean * sizes[t]
+            if rows > F or e.shape[1] > steps or len(sizes):
+                _backward(observed, theta[i], tapes[i], weight[i], outputs, sizes, True)
             else:  # With a constant flag, the compiler drops all that one component has no use for.
-                _backward(e[i], theta[i], tapes[i], weight[i], outputs, False)
+                _backward(observed, theta[i], tapes[i], weight[i], outputs, sizes, False)
     return by_e, by_drift, by_theta

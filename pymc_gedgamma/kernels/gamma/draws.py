@@ -69,6 +69,8 @@ def _advance(
                 s += variances.kalman * surprise
                 held += rng.standard_gamma(max(1.0 / variances.v - variances.a, 0.0))
             state = State(s, f + variances.g * (s - m), step.error_at(coefs, s, e))
+            if coefs.in_mean != 0.0:
+                e += step.premium_at(coefs, m)
             out[path, RESIDUAL, t] = e
             out[path, LOG_H, t] = log_h
             out[path, LOG_MEASURE, t] = measure

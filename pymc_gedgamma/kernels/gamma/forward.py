@@ -4,6 +4,7 @@ import math
 
 from .. import errors, memory
 from ..common import (
+    IN_MEAN,
     RHO,
     RHO_FAST,
     SIGMA2_FAST,
@@ -41,6 +42,7 @@ def _forward(
     tape: Array,
     fast: bool,
     levered: bool,
+    in_mean: bool,
 ) -> None:
     """Filter one series, and fill its log densities and tape."""
     steps, coefs = len(drift), step.coefficients_of(theta)
@@ -60,13 +62,18 @@ def _forward(
         if kind == GAP:
             terms[t] = 0.0
         else:
-            growth, tape[SHARE, t] = softplus(step.log_load(coefs, variances, m, terms[t]))
+            residual = e[t]
+            log_size = terms[t]
+            if in_mean:
+                residual -= step.premium_at(coefs, m)
+                log_size = errors.log_size(residual, coefs.up, coefs.down)
+            growth, tape[SHARE, t] = softplus(step.log_load(coefs, variances, m, log_size))
             (s, terms[t]), tape[GROWTH, t] = step.see_return(coefs, variances, m, growth), growth
             tape[BY_V, t], tape[BY_K, t] = by_v, by_k
             if kind == BOTH:
-                s, terms[steps + t], _ = step.see_measure(coefs, variances, s, e[t], measure[t])
+                s, terms[steps + t], _ = step.see_measure(coefs, variances, s, residual, measure[t])
             if levered:
-                eps = step.error_at(coefs, s, e[t])
+                eps = step.error_at(coefs, s, residual)
         state = State(s, f + variances.g * (s - m), eps)
         tape[M, t], tape[VP, t], tape[S, t], tape[V, t] = m, variances.vp, s, variances.v
         if fast:
@@ -86,8 +93,10 @@ def log_densities(e: Array, drift: Array, theta: Array, keep: bool) -> tuple[Arr
         levered = own[RHO] != 0.0 or own[RHO_FAST] != 0.0
         if not in_domain(own):
             logp[i] = -math.inf
+        elif own[IN_MEAN] != 0.0:
+            _forward(row(e, i), row(drift, i), own, logp[i], tape, len(tape) > F, levered, True)
         elif levered or len(tape) > F:
-            _forward(row(e, i), row(drift, i), own, logp[i], tape, len(tape) > F, levered)
+            _forward(row(e, i), row(drift, i), own, logp[i], tape, len(tape) > F, levered, False)
         else:  # Constant flags let the compiler drop the terms that each step would wait for.
-            _forward(row(e, i), row(drift, i), own, logp[i], tape, False, False)
+            _forward(row(e, i), row(drift, i), own, logp[i], tape, False, False, False)
     return logp, tapes.reshape(-1)

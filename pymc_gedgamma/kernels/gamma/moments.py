@@ -9,9 +9,9 @@ error eps are independent of the state, and n steps later they have moved m by
 ``E exp(2 k m)`` is therefore a product over the earlier steps. Both d and eps follow from
 ``x = e^L - 1``, which is BetaPrime(k, 1 / vp), so each factor is a small quadrature.
 
-A residual is ``exp(k m) z``, with z free of the state. Skew gives z a mean, and then two steps
-i < t covary: through the shocks before i, which move both, and through z at i, which moves m at t.
-Both parts are products of such quadratures too.
+A residual is ``exp(k m) z``, with z free of the state. Skew and `in_mean` give z a mean, and
+then two steps i < t covary: through the shocks before i, which move both, and through z at i, which
+moves m at t. Both parts are products of such quadratures too.
 """
 
 from collections.abc import Hashable, Iterator
@@ -22,7 +22,7 @@ from numpy.polynomial.hermite_e import hermegauss
 
 from .. import tails
 from ..chunk import Chunk
-from ..common import PHI, PHI_FAST, RHO, RHO_FAST, SIGMA2, SIGMA2_FAST, Array, R
+from ..common import IN_MEAN, PHI, PHI_FAST, RHO, RHO_FAST, SIGMA2, SIGMA2_FAST, Array, R
 from . import ahead, states
 from .sweep import VP, G, V
 
@@ -161,8 +161,9 @@ def _factor_moments(chunk: Chunk, origin: ahead.Origin) -> tuple[Array, Array]:
     first, second = (tails.powers(0 * origin.vp, origin.vp, n * error.k) for n in (1, 2))
     # Where a moment does not exist, `finite_moments` says so.
     first, second = (np.where(np.isinf(x), 0.0, x) for x in (first, second))
-    z_mean = error.mean * first
-    z_square = (error.sd**2 + error.mean**2) * second
+    in_mean = chunk.theta[:, IN_MEAN]
+    z_mean = error.mean * first + in_mean
+    z_square = (error.sd**2 + error.mean**2) * second + in_mean * (2 * z_mean - in_mean)
     sizes = np.exp(log_mean)
     means = sizes * z_mean
     upper = sizes[:, None] * means * (z_mean[:, None] * np.expm1(shared) + tilts * np.exp(shared))

@@ -7,7 +7,7 @@ import numpy as np
 
 from .. import tails
 from ..chunk import Chunk, Points, aligned, side_by_side
-from ..common import A0, SIGMA2_FAST, Array, R, plain
+from ..common import A0, SIGMA2_FAST, Array, R
 from . import smoother, sweep
 from .smoother import MEAN, SLOW_MEAN, SLOW_VARIANCE, VARIANCE
 from .sweep import LOGP, SCORE, VP, M, S, V
@@ -17,10 +17,9 @@ def run_filter(chunk: Chunk, start: int, allocate: Any = np.empty) -> tuple[Arra
     """Return the log likelihoods, and the tape from `start` on with its draws padded."""
     if chunk.first and chunk.theta[:, A0].any():  # Gaps would move any start but a stationary one.
         return _from_first(chunk, start, allocate)
-    theta = np.ascontiguousarray(side_by_side(chunk.theta, len(chunk)).T)
-    mu, scale, drift = (side_by_side(x, len(chunk)) for x in (chunk.mu, chunk.scale, chunk.drift))
-    tape = aligned((sweep.ROWS, len(chunk.y) - start, len(theta)), allocate)
-    totals = sweep.sweep(plain(chunk.y), plain(chunk.measure), theta, mu, scale, drift, tape)
+    y, measure, theta, mu, scale, drift = chunk.in_lanes()
+    tape = aligned((sweep.ROWS, len(y) - start, len(theta)), allocate)
+    totals = sweep.sweep(y, measure, theta, mu, scale, drift, tape)
     return totals[: len(chunk)], tape
 
 

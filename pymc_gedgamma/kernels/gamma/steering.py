@@ -61,7 +61,8 @@ def _follow(
             state = State(load(means, j), load(fast, j), load(last_errors, j))
             m, f = step.predict(coefs, state, drift[t], True, True)
             unit = lanes.exp(coefs.k * m)
-            e = load(out, at) * unit
+            residual = load(out, at) * unit
+            e = residual - coefs.in_mean * unit if kind != GAP else residual
             s = m
             if kind != GAP:
                 x = step.log_load(coefs, variances, m, errors.log_size(e, coefs.up, coefs.down))
@@ -71,7 +72,7 @@ def _follow(
             store(means, j, s)
             store(fast, j, f + variances.g * (s - m))
             store(last_errors, j, step.error_at(coefs, s, e))
-            store(out, at, e)
+            store(out, at, residual)
             store(out, horizon * count + at, s)
     return out
 

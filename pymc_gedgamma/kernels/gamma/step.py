@@ -19,6 +19,7 @@ The precision is Gamma(a, b) at every step. The filter carries ``v = 1 / a`` and
 
 This is the 2 by 2 filter of the manual in other coordinates. Without a fast component f, g and
 `rest` are zero. **A realised measure** adds a normal update of s and v after the return's.
+**Volatility in the mean** is taken off the residual at the predicted m, before all else.
 
 The `Variances` ignore the data's values and settle, so they are recomputed only while they move.
 """
@@ -31,6 +32,7 @@ from ..common import (
     A0,
     ALPHA,
     B0,
+    IN_MEAN,
     KAPPA,
     PHI,
     PHI_FAST,
@@ -79,6 +81,7 @@ class Coefficients(NamedTuple):
     noise_u: Any
     tau1: Any
     tau2: Any
+    in_mean: Any
 
 
 class State(NamedTuple):
@@ -132,6 +135,7 @@ def coefficients_of(theta: Array) -> Coefficients:
         noise_u=theta[SIGMA_U] * theta[SIGMA_U],
         tau1=theta[TAU1],
         tau2=theta[TAU2],
+        in_mean=theta[IN_MEAN],
     )
 
 
@@ -211,6 +215,12 @@ def predict(
     if levered:
         m += coefs.leverage * state.eps
     return m, f
+
+
+@helper
+def premium_at(coefs: Coefficients, m: Any) -> Any:
+    """Return the part of a residual that is volatility in the mean."""
+    return coefs.in_mean * exp(coefs.k * m)
 
 
 @helper

@@ -38,6 +38,7 @@ class _Options(NamedTuple):
     fast: bool
     levered: bool
     scaled: bool
+    in_mean: bool
     apart: bool  # Whether the draws differ in the residuals' sizes.
 
 
@@ -61,6 +62,7 @@ def _place(memory: Array, at: int, record: Any) -> None:
 def _begin(memory: Array, theta: Array, mu: Array, scale: Array) -> _Options:
     """Put each draw's coefficients and first state into its lane."""
     fast, levered, scaled, apart = False, False, len(scale) > 1, len(mu) > 1
+    in_mean = False
     for i in range(len(memory)):
         memory[i] = 0.0
     for i in range(len(theta)):
@@ -72,19 +74,26 @@ def _begin(memory: Array, theta: Array, mu: Array, scale: Array) -> _Options:
         memory[at + _TOTAL] = 0.0 if in_domain(theta[i]) else -math.inf
         fast |= coefs.free_noise_fast > 0.0
         levered |= coefs.leverage != 0.0 or coefs.leverage_fast != 0.0
-        scaled |= scale[0, i] != 1.0
+        in_mean |= coefs.in_mean != 0.0
+        scaled |= scale[0, i % scale.shape[1]] != 1.0
         apart |= mu[0, i] != mu[0, 0] or coefs.kappa != theta[0, KAPPA]
-    return _Options(fast, levered, scaled, apart or scaled)
+    return _Options(fast, levered, scaled, in_mean, apart or scaled or in_mean)
 
 
 @helper
 def _residuals(memory: Array, y: float, mu: Array, scale: Array, options: _Options) -> None:
-    size = lanes.splat(0.0)
+    size = log_scale = lanes.splat(0.0)
     for group in range(len(mu) // WIDTH):
-        at, e = group * _STRIDE, y - load(mu, group * WIDTH)
+        at = group * _STRIDE
+        e = y - load(mu, group * WIDTH)
         if options.scaled:
-            e = e / load(scale, group * WIDTH)
-            store(memory, at + _LOG_SCALE, lanes.log(load(scale, group * WIDTH)))
+            place = min(group * WIDTH, len(scale) - WIDTH)  # One vector may stand for all.
+            if place == group * WIDTH:
+                log_scale = lanes.log(load(scale, place))
+            e = e / load(scale, place)
+            store(memory, at + _LOG_SCALE, log_scale)
+        if options.in_mean:
+            e -= step.premium_at(_coefficients(memory, at), load(memory, at + _M))
         if options.apart or group == 0:
             coefs = _coefficients(memory, at)
             size = errors.log_size(e, coefs.up, coefs.down)
@@ -215,8 +224,10 @@ def sweep(
     """Return each draw's log likelihood, and fill the tape for as many last steps as it holds."""
     steps, count = len(y), len(theta)
     for path in (mu, scale, drift):
-        if (len(path) != 1 and len(path) != steps) or path.shape[1] != count:
+        if len(path) != 1 and len(path) != steps:
             raise ValueError(MISMATCH)
+    if mu.shape[1] != count or drift.shape[1] != count or scale.shape[1] not in (WIDTH, count):
+        raise ValueError(MISMATCH)
     if (len(measure) and len(measure) != steps) or theta.shape[1] != SIZE or count % WIDTH:
         raise ValueError(MISMATCH)
     if len(tape) != ROWS or tape.shape[1] > steps or tape.shape[2] != count:
