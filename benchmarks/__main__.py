@@ -5,7 +5,7 @@ from importlib import import_module
 
 from .common import publish
 
-ACCURACY = ("forecasts", "realized", "portfolios", "currencies")
+ACCURACY = ("forecasts", "hourly", "realized", "portfolios", "currencies")
 TIMED = ("peers", "release", "kernels", "scaling", "books", "convergence", "methods", "cusp")
 NAMES = ACCURACY + TIMED
 

@@ -6,6 +6,7 @@ import re
 import subprocess
 import sys
 import timeit
+from concurrent.futures import ProcessPoolExecutor
 from functools import cache
 from importlib import import_module
 from pathlib import Path
@@ -17,15 +18,29 @@ import pymc_gedgamma as gg
 ROOT = Path(__file__).parents[1]
 POINT = {"alpha": -0.028, "phi": 0.978, "sigma2": 0.019, "r": 1.884}
 BEST = {"components": 2, "leverage": True, "skew": True}
+PRESET = {"preset": "forecast"}
 QUIET = {"random_seed": 1, "progressbar": False}
+
+
+def reference_folder():
+    if "GEDGAMMA_REFERENCE_DATA" not in os.environ:
+        sys.exit("Set GEDGAMMA_REFERENCE_DATA to the folder described in docs/replication.md.")
+    return Path(os.environ["GEDGAMMA_REFERENCE_DATA"])
 
 
 @cache
 def reference_table(name):
-    if "GEDGAMMA_REFERENCE_DATA" not in os.environ:
-        sys.exit("Set GEDGAMMA_REFERENCE_DATA to the folder described in docs/replication.md.")
-    path = Path(os.environ["GEDGAMMA_REFERENCE_DATA"]) / f"{name}.csv"
-    return pd.read_csv(path, index_col=0, parse_dates=True)
+    return pd.read_csv(reference_folder() / f"{name}.csv", index_col=0, parse_dates=True)
+
+
+def bar_series():
+    return [f"bars/{path.stem}" for path in sorted(reference_folder().glob("bars/*.csv"))]
+
+
+def on_both_cores(function, names):
+    """Return a function's result for each name, from two processes."""
+    with ProcessPoolExecutor(2) as pool:
+        return dict(zip(names, pool.map(function, names), strict=True))
 
 
 def dow():
@@ -45,6 +60,8 @@ def series(name):
     if name in ("pound/dollar", "PETR3"):
         file, factor = ("petr3", 100) if name == "PETR3" else ("pound_dollar", 1)
         return factor * reference_table(file)["return"].rename(name)
+    if name.startswith(("bars/", "hourly_")):
+        return gg.log_returns(reference_table(name)["close"])
     if name.startswith("EUR/"):
         return gg.log_returns(reference_table("euro_rates")[name[4:]])
     if name in dow():

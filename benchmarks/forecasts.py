@@ -1,41 +1,34 @@
 """Out-of-sample log score, QLIKE and value-at-risk coverage against arch's GARCH family."""
 
 import warnings
-from concurrent.futures import ProcessPoolExecutor
 
 import pandas as pd
 
 import pymc_gedgamma as gg
 
 from . import garch
-from .common import BEST, QUIET, all_series, dow, series
+from .common import PRESET, QUIET, all_series, bar_series, on_both_cores, reference_table, series
 
-RECOMMENDED = "two components"
-OTHERS = {
-    "plain": {},
-    "leverage, skew": {"leverage": True, "skew": True},
+RANGED = "preset and range"
+LOSSES = {
+    "log score": "1-day log score",
+    "qlike 1": "1-day QLIKE",
+    "qlike 5": "5-day",
+    "qlike 10": "10-day",
+    "qlike 22": "22-day",
+    "squares 22": "22-day, of squares",
 }
 
 
-def ours(y, start, horizons=garch.HORIZONS, simulations=garch.PATHS, **options):
+def ours(y, start, horizons=garch.HORIZONS, **options):
     out = {}
+    plan = {"start": start, "level": garch.LEVELS, "simulations": garch.PATHS, "max_draws": 40}
     for horizon in horizons:
-        test = gg.backtest(
-            y,
-            start=start,
-            horizon=horizon,
-            level=garch.LEVEL if horizon == 1 else garch.SUMMED_LEVEL,
-            simulations=None if horizon == 1 else simulations,
-            max_draws=100,
-            cores=1,
-            **options,
-            **QUIET,
-        )
-        out |= {
-            f"qlike {horizon}": float(test["qlike"]),
-            f"hits {horizon}": 100 * float(test["hit_rate"]),
-        }
-        out |= {"log score": float(test["mean_log_score"])} if horizon == 1 else {}
+        test = gg.backtest(y, horizon=horizon, draws=250, cores=1, **plan, **options, **QUIET)
+        bounds = -test["value_at_risk"].transpose("level", "time").to_numpy()
+        out |= garch.scored(y, start, horizon, test["mean"].values, test["variance"].values, bounds)
+        if horizon == 1:
+            out["log score"] = float(test["mean_log_score"])
     return out
 
 
@@ -48,51 +41,62 @@ def moving_days(name):
 def contest(name):
     warnings.simplefilter("ignore")
     y, start = moving_days(name)
-    # arch averages variances where we take that of simulated sums, so it needs fewer paths.
+    # arch averages variances, so it needs few paths.
     results = {
-        key: garch.by_arch(y, start, simulations=500, **options)
-        for key, options in garch.MODELS.items()
+        key: garch.by_arch(y, start, simulations=400, **x) for key, x in garch.MODELS.items()
     }
-    results |= {key: ours(y, start, [1], **options) for key, options in OTHERS.items()}
-    return pd.DataFrame(results | {RECOMMENDED: ours(y, start, simulations=1000, **BEST)})
+    results["default"] = ours(y, start, [1])
+    results["preset"] = ours(y, start, **PRESET)
+    if name in bar_series():
+        measure = gg.range_volatility(reference_table(name), overnight=True)
+        results[RANGED] = ours(y, start, realized=measure, **PRESET)
+    return pd.DataFrame(results)
 
 
-def gains(results, row, sign=1):
+def gains(results, row):
     """Return thousandths over GJR-t, a row per series."""
-    table = pd.DataFrame({name: x.loc[row] for name, x in results.items()}).T.dropna(axis=1)
+    table = pd.DataFrame({name: x.loc[row] for name, x in results.items()}).T.dropna(
+        axis=1, how="all"
+    )
+    sign = 1 if row == "log score" else -1
     return (1000 * sign * table.sub(table.pop("GJR-t"), axis=0)).rename_axis("series")
 
 
 def signed(frame):
-    return frame.map("{:+.1f}".format)
+    return frame.map("{:+.1f}".format, na_action="ignore")
+
+
+def mean_gains(results):
+    columns = {}
+    for row, heading in LOSSES.items():
+        table = gains(results, row)
+        columns[heading] = {x: f"{table[x].mean():+.1f} ({(table[x] > 0).sum()})" for x in table}
+    return pd.DataFrame(columns).rename_axis("model").reset_index()
+
+
+def coverage(groups):
+    for group, results in groups.items():
+        means = pd.concat(results).groupby(level=1).mean()
+        for model in means.columns.drop("default"):
+            row = {"series": group, "model": model}
+            for level in garch.LEVELS:
+                rates = (means.loc[f"hits {days} {level}", model] for days in (1, 10, 22))
+                row[f"{level:.0%} at 1, 10 and 22 days"] = ", ".join(f"{x:.2f}" for x in rates)
+            yield row
 
 
 def tables():
-    with ProcessPoolExecutor(2) as pool:
-        results = dict(zip(all_series(), pool.map(contest, all_series()), strict=True))
-    scores = gains(results, "log score")
-    groups = {"all 41": scores, "Dow 30": scores.loc[dow()], "the other 11": scores.drop(dow())}
-    summary = signed(pd.DataFrame({f"mean, {key}": x.mean() for key, x in groups.items()}))
-    summary["median"] = scores.median().map("{:+.1f}".format)
-    summary["beats GJR-t on"] = (scores > 0).sum()
-    summary["beats EGARCH on"] = scores.gt(scores["EGARCH skew-t"], axis=0).sum().replace(0, "")
-    yield "scores", summary.rename_axis("model").reset_index()
-    rows = []
-    for horizon in garch.HORIZONS:
-        qlike = gains(results, f"qlike {horizon}", -1)
-        hits = pd.concat([x.loc[f"hits {horizon}"] for x in results.values()], axis=1).mean(axis=1)
-        for model in ("GJR-t", "EGARCH skew-t", RECOMMENDED):
-            rows.append(
-                row := {"days": horizon, "model": model, "breaches, %": f"{hits[model]:.2f}"}
-            )
-            if model in qlike:
-                own = qlike[model]
-                row |= {"QLIKE gain, mean": f"{own.mean():+.0f}", "median": f"{own.median():+.0f}"}
-                row["beats GJR-t on"] = str((own > 0).sum())
-    yield "horizons", rows
-    every = signed(scores)
-    for horizon in garch.HORIZONS:
-        every[f"QLIKE, {horizon}"] = gains(results, f"qlike {horizon}", -1)[RECOMMENDED].map(
-            "{:+.0f}".format
-        )
-    yield "every series", every.reset_index()
+    groups = {
+        "32": on_both_cores(contest, bar_series()),
+        "41": on_both_cores(contest, all_series()),
+    }
+    for group, results in groups.items():
+        yield f"gains on {group}", mean_gains(results)
+    yield "coverage", list(coverage(groups))
+    for group, results in groups.items():
+        columns = {"EGARCH, log score": gains(results, "log score")["EGARCH skew-t"]}
+        for model in ("preset", RANGED) if group == "32" else ("preset",):
+            for row in ("log score", "qlike 5", "qlike 22", "squares 22"):
+                columns[f"{model.split()[-1]}, {LOSSES[row]}"] = gains(results, row)[model]
+        table = signed(pd.DataFrame(columns)).rename(lambda name: name.removeprefix("bars/"))
+        yield f"each of {group}", table.reset_index()

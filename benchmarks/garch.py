@@ -11,17 +11,26 @@ MODELS = {
     "GJR-t": {"o": 1, "dist": "t"},
     "EGARCH skew-t": {"vol": "EGARCH", "o": 1, "dist": "skewt"},
 }
-HORIZONS, PATHS = (1, 5, 22), 2000
-LEVEL, SUMMED_LEVEL = 0.01, 0.05  # Overlapping sums hold too few independent 1% breaches.
+HORIZONS = (1, 5, 10, 22)
+PATHS = 2000
+LEVELS = (0.01, 0.05)
 
 
-def scored(y, start, horizon, mean, variance, bound=None):
-    """Return the QLIKE of summed returns from each day on, and the percentage of breaches."""
-    sums = y.rolling(horizon).sum().to_numpy()[start + horizon - 1 :]
-    variance = np.asarray(variance)[: len(sums)]
-    out = {f"qlike {horizon}": np.mean(np.log(variance) + (sums - horizon * mean) ** 2 / variance)}
-    if bound is not None:
-        out[f"hits {horizon}"] = 100 * np.mean(sums < bound[: len(sums)])
+def scored(y, start, horizon, mean, variance, bounds=()):
+    """Return two QLIKE losses from each day on, and the percentage of breaches at each level.
+
+    One holds the variance to the squared sum of the returns, and one to their sum of squares.
+    `mean` is that of the sum.
+    """
+    windows = np.lib.stride_tricks.sliding_window_view(np.asarray(y)[start:], horizon)
+    mean, variance = (x[: len(windows)] if np.ndim(x) else x for x in (mean, variance))
+    errors = windows - np.reshape(mean, (-1, 1)) / horizon
+    out = {
+        f"qlike {horizon}": np.mean(np.log(variance) + errors.sum(axis=1) ** 2 / variance),
+        f"squares {horizon}": np.mean(np.log(variance) + (errors**2).sum(axis=1) / variance),
+    }
+    for level, bound in zip(LEVELS, bounds, strict=False):
+        out[f"hits {horizon} {level}"] = 100 * np.mean(windows.sum(axis=1) < bound[: len(windows)])
     return out
 
 
@@ -37,7 +46,9 @@ def by_arch(y, start, horizons=HORIZONS, simulations=PATHS, **options):
     out = {
         "log score": law.loglikelihood(shape, y.to_numpy()[start:] - mean, variance, True).mean()
     }
-    out |= scored(y, start, 1, mean, variance, mean + law.ppf(LEVEL, shape) * np.sqrt(variance))
+    out |= scored(
+        y, start, 1, mean, variance, [mean + law.ppf(x, shape) * np.sqrt(variance) for x in LEVELS]
+    )
     if horizons[1:]:
         # Drawing from one large sample of errors is far quicker than inverting the law each day.
         rng = np.random.default_rng(1)
@@ -51,7 +62,14 @@ def by_arch(y, start, horizons=HORIZONS, simulations=PATHS, **options):
         for horizon in horizons[1:]:
             sums = paths.simulations.values[..., :horizon].sum(axis=2)
             total = paths.variance.to_numpy()[:, :horizon].sum(axis=1)
-            out |= scored(y, start, horizon, mean, total, np.quantile(sums, SUMMED_LEVEL, axis=1))
+            out |= scored(
+                y,
+                start,
+                horizon,
+                horizon * mean,
+                total,
+                np.quantile(sums, LEVELS, axis=1, method="weibull"),
+            )
     return out
 
 
@@ -110,7 +128,7 @@ def realised_egarch(y, measure, start):
             np.log(np.mean(np.exp(beta**step * shocks))) + (beta**step * gamma * noise) ** 2 / 2
         )
     for horizon in HORIZONS:
-        out |= scored(y, start, horizon, mean, np.sum(variances[:horizon], axis=0))
+        out |= scored(y, start, horizon, horizon * mean, np.sum(variances[:horizon], axis=0))
     return out
 
 
@@ -122,5 +140,5 @@ def har(y, measure, start):
     paths = np.maximum(paths, squares[:start].min()) * y[:start].var() / squares[:start].mean()
     out = {}
     for horizon in HORIZONS:
-        out |= scored(y, start, horizon, y[:start].mean(), paths[:, :horizon].sum(axis=1))
+        out |= scored(y, start, horizon, horizon * y[:start].mean(), paths[:, :horizon].sum(axis=1))
     return out

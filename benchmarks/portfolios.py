@@ -8,8 +8,8 @@ from scipy import stats
 import pymc_gedgamma as gg
 
 from .common import BEST, QUIET, reference_table
-from .garch import LEVEL
 
+LEVEL = 0.01
 OPTIONS = BEST | {"zeros": "keep"} | QUIET  # So that all models score the same days.
 CURRENCIES = ["USD", "JPY", "GBP", "CAD", "AUD", "SEK"]
 
