@@ -7,6 +7,7 @@ if TYPE_CHECKING:
     from .backtesting.schedule import backtest
     from .backtesting.scores import compare_backtests
     from .checking.approximation import check_approximation
+    from .checking.debiasing import debias
     from .checking.evidence import bayes_factor, log_marginal_likelihood
     from .checking.replicas import sample_posterior_predictive
     from .data.example import load_exchange_rates
@@ -54,6 +55,7 @@ _MODULES = {
     ],
     "checking.approximation": ["check_approximation"],
     "forecasting.correlations": ["correlations", "covariance"],
+    "checking.debiasing": ["debias"],
     "checking.evidence": ["bayes_factor", "log_marginal_likelihood"],
     "forecasting.forecasts": ["forecast", "forecast_volatility"],
     "checking.replicas": ["sample_posterior_predictive"],
@@ -81,6 +83,7 @@ __all__ = [
     "compute_log_likelihood",
     "correlations",
     "covariance",
+    "debias",
     "filter_states",
     "find_mode",
     "fit",

@@ -1,5 +1,6 @@
 """Checks on arguments, with messages that name the argument and the cure."""
 
+import hashlib
 import numbers
 import os
 import re
@@ -106,3 +107,10 @@ def warn(message: str) -> None:
     while frame and frame.f_code.co_filename.startswith(os.path.dirname(__file__) + os.sep):
         frame, level = frame.f_back, level + 1
     warnings.warn(message, UserWarning, stacklevel=level)
+
+
+def series_seed(root: np.random.SeedSequence, name: Any, *key: int) -> np.random.SeedSequence:
+    """Return a seed that depends on a series' name, and not on its neighbours."""
+    digest = hashlib.sha256(str(name).encode()).digest()
+    entropy = np.random.SeedSequence(root.entropy, spawn_key=(*digest[:8], *key)).generate_state(4)
+    return np.random.SeedSequence(entropy)

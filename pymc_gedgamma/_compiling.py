@@ -37,26 +37,20 @@ def announced(speak: bool) -> Iterator[None]:
 
 
 def compile_for_summary() -> None:
-    """Put the forecast's kernel and the exact likelihood, into the cache on disk."""
+    """Put the kernels of forecasts and of debiasing into the cache on disk."""
     import numpy as np
 
-    from .kernels import common
-    from .kernels.exact.forward import forward
-    from .kernels.gamma import draws as gamma_draws
-    from .kernels.gamma import step as gamma_step
-    from .kernels.gamma import sweep as gamma_lanes
+    from .kernels import normal
+    from .kernels.chunk import NO_MEASURE, Chunk
+    from .kernels.common import pack
+    from .kernels.gamma import draws, step, sweep
 
-    theta = common.pack({"alpha": 0.0, "phi": 0.5, "sigma2": 0.1})
-    gamma_draws.future(
-        last=np.ones((1, gamma_lanes.ROWS)),
-        before=gamma_step.GAP,
-        drift=np.zeros((1, 1)),
-        theta=theta[None],
-        closed=np.zeros(1, bool),
-        count=0,
-        rng=np.random.default_rng(0),
-    )
-    forward(np.ones(1), np.zeros(1), theta, False, np.empty(1))
+    theta = pack({"alpha": 0.0, "phi": 0.5, "sigma2": 0.1})[None]
+    one = np.ones((1, 1))
+    normal.log_likelihoods(Chunk(np.ones(1), NO_MEASURE, theta, one, one, one))
+    inputs = np.ones((1, sweep.ROWS)), step.GAP, one, theta, np.zeros(1, bool)
+    draws.outlook(*inputs)
+    draws.future(*inputs, 0, np.random.default_rng(0))
 
 
 @contextmanager

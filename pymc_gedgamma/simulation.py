@@ -9,10 +9,18 @@ from numpy.typing import ArrayLike
 from ._checks import positive_integer, seed_sequence, stream
 from ._types import Seed
 from .data.containers import as_numbers
-from .kernels.common import R, pack, plain, require_domain
+from .kernels.common import IN_MEAN, SIGMA_U, TAU1, TAU2, XI, Array, R, pack, plain, require_domain
 from .kernels.errors import TWO_TAILS, ErrorLaw
 from .kernels.exact import process
 from .parameters import PATHS
+
+
+def _measure(theta: Array, e: Array, log_h: Array, rng: np.random.Generator) -> Array:
+    """Draw a realised measure of each series' residuals."""
+    r, in_mean, xi, sigma_u, tau1, tau2 = theta.T[[R, IN_MEAN, XI, SIGMA_U, TAU1, TAU2], :, None]
+    eps = e * np.exp(-log_h / r) - in_mean
+    noise = sigma_u * rng.standard_normal(e.shape)
+    return np.exp(xi + log_h / r + tau1 * eps + tau2 * np.abs(eps) + noise)
 
 
 def simulate(
@@ -31,6 +39,10 @@ def simulate(
     sigma2_fast: ArrayLike = 0,
     rho_fast: ArrayLike = 0,
     in_mean: ArrayLike = 0,
+    xi: ArrayLike = 0,
+    sigma_u: ArrayLike | None = None,
+    tau1: ArrayLike = 0,
+    tau2: ArrayLike = 0,
     nu: ArrayLike | None = None,
     size: int | tuple[int, ...] = (),
     random_seed: Seed = None,
@@ -45,6 +57,8 @@ def simulate(
         As in `GEDGammaSV`; arrays give several series.
     phi_fast, sigma2_fast, rho_fast : array_like
         Likewise, for the fast component.
+    xi, sigma_u, tau1, tau2 : array_like, optional
+        As in `RealizedGEDGammaSV`. Giving `sigma_u` adds a realised measure.
     size : int or tuple of int, optional
         Shape of a batch of independent series.
     random_seed : int or numpy.random.Generator, optional
@@ -53,7 +67,7 @@ def simulate(
     Returns
     -------
     xarray.Dataset
-        ``returns``, ``log_precision`` and ``volatility`` over (..., time).
+        ``returns``, ``log_precision`` and ``volatility`` over (..., time), and any ``realized``.
 
     References
     ----------
@@ -73,7 +87,11 @@ def simulate(
     given = {"alpha": alpha, "phi": phi, "sigma2": sigma2, "r": r, "kappa": kappa, "rho": rho}
     given |= {"nu": np.inf if nu is None else nu, "mu": mu, "scale": scale, "drift": drift}
     given |= {"phi_fast": phi_fast, "sigma2_fast": sigma2_fast, "rho_fast": rho_fast}
-    given["in_mean"] = in_mean
+    given |= {"in_mean": in_mean, "xi": xi, "tau1": tau1, "tau2": tau2}
+    if sigma_u is not None:
+        given["sigma_u"] = sigma_u
+    elif any(np.any(x) for x in (xi, tau1, tau2)):
+        raise ValueError("xi, tau1 and tau2 belong to a realised measure; pass sigma_u too.")
     values = {name: as_numbers(value, name) for name, value in given.items()}
     if nu is not None and np.any(values["r"] != 2):
         raise ValueError(TWO_TAILS)
@@ -100,5 +118,7 @@ def simulate(
     volatility = scale * ErrorLaw.of(theta).sd[:, None] * np.exp(log_h / theta[:, R, None])
     dims = ["series"] if len(batch) == 1 else [f"series_{axis}" for axis in range(len(batch))]
     arrays = {"returns": mu + scale * e, "log_precision": -log_h, "volatility": volatility}
+    if sigma_u is not None:
+        arrays["realized"] = scale * _measure(theta, e, log_h, rng)
     variables = {k: ([*dims, "time"], x.reshape(*batch, steps)) for k, x in arrays.items()}
     return xr.Dataset(variables, {"time": np.arange(steps)})

@@ -158,3 +158,58 @@ def measure_of(simulated, xi, sigma_u, tau1, tau2, seed=0):
     eps = simulated["returns"].to_numpy() / volatility
     noise = sigma_u * np.random.default_rng(seed).normal(size=eps.shape)
     return volatility * np.exp(xi + tau1 * eps + tau2 * abs(eps) + noise)
+
+
+def normal_filter(
+    y, alpha, phi, sigma2, r=2, mu=0, scale=1, drift=0, kappa=0, rho=0, phi_fast=0, sigma2_fast=0,
+    rho_fast=0, x=None, xi=0, sigma_u=1, tau1=0, tau2=0, in_mean=0,
+):  # fmt: skip
+    """Return the assumed-density filter's log likelihood, with a dense grid for its integrals."""
+    mu, scale, drift = (np.broadcast_to(v, len(y)) for v in (mu, scale, drift))
+    x = np.full(len(y), np.nan) if x is None else x
+    move, free = np.diag([phi, phi_fast]), np.array([sigma2, sigma2_fast], float)
+    loading, nodes = np.array([rho, rho_fast]) * np.sqrt(free), np.linspace(-9, 9, 1201)
+    z, cov = np.array([alpha / (1 - phi), 0]), np.diag(free / (1 - np.diag(move) ** 2))
+    total = 0.0
+    for t, e in enumerate((y - mu) / scale):
+        z = z + np.array([drift[t], 0])
+        if np.isnan(e):
+            z, cov = move @ z + [alpha, 0], move @ cov @ move + np.diag(free)
+            continue
+        log_h = z.sum() + np.sqrt(cov.sum()) * nodes
+        eps = e * np.exp(-log_h / r) - in_mean
+        logs = stats.norm.logpdf(nodes) + error_logpdf(eps, r, kappa) - log_h / r
+        if not np.isnan(x[t]):
+            centre = xi + np.log(scale[t]) + log_h / r + tau1 * eps + tau2 * abs(eps)
+            logs += stats.norm.logpdf(np.log(x[t]), centre, sigma_u) - np.log(x[t])
+        total += special.logsumexp(logs) + np.log((nodes[1] - nodes[0]) / scale[t])
+        slopes = cov.sum(axis=1) / cov.sum()
+        given = z + np.outer(log_h - z.sum(), slopes)
+        later, weights = given @ move + np.outer(eps, loading), special.softmax(logs)
+        left = move @ (cov - np.outer(slopes, slopes) * cov.sum()) @ move
+        z = weights @ later + [alpha, 0]
+        cov = np.cov(later.T, aweights=weights, ddof=0) + left + np.diag(free - loading**2)
+    return total
+
+
+def particle_filter(
+    y, x, alpha, phi, sigma2, r, phi_fast, sigma2_fast, kappa, rho, rho_fast, xi, sigma_u, tau1,
+    tau2, particles=50_000, seed=0,
+):  # fmt: skip
+    """Return the latent process's own log likelihood, by a bootstrap filter."""
+    rng, total = np.random.default_rng(seed), 0.0
+    phis, rhos = np.array([phi, phi_fast]), np.array([rho, rho_fast])
+    sigmas = np.sqrt([sigma2, sigma2_fast])
+    state = [alpha / (1 - phi), 0] + sigmas / np.sqrt(1 - phis**2) * rng.normal(size=(particles, 2))
+    for value, measure in zip(y, x, strict=True):
+        log_volatility = state.sum(axis=1) / r
+        eps = value * np.exp(-log_volatility)
+        centre = xi + log_volatility + tau1 * eps + tau2 * abs(eps)
+        logs = error_logpdf(eps, r, kappa) - log_volatility
+        logs += stats.norm.logpdf(np.log(measure), centre, sigma_u) - np.log(measure)
+        total += special.logsumexp(logs) - np.log(particles)
+        places = (np.arange(particles) + rng.random()) / particles
+        kept = np.searchsorted(np.cumsum(special.softmax(logs))[:-1], places)
+        noise = rhos * eps[kept, None] + np.sqrt(1 - rhos**2) * rng.normal(size=(particles, 2))
+        state = [alpha, 0] + phis * state[kept] + sigmas * noise
+    return total

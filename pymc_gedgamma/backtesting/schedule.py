@@ -17,7 +17,7 @@ import pandas as pd
 import xarray as xr
 
 from .._arguments import documented
-from .._checks import one_of, positive_integer, probabilities, seed_sequence, warn
+from .._checks import one_of, positive_integer, probabilities, seed_sequence, series_seed, warn
 from .._types import (
     Data,
     Errors,
@@ -33,7 +33,7 @@ from .._types import (
 )
 from ..data.alignment import dates_on_clock
 from ..data.containers import as_series, label
-from ..fitting.jobs import reason, run_jobs, series_seed
+from ..fitting.jobs import reason, run_jobs
 from ..fitting.many import summarise
 from ..fitting.panel import Panel, series_labels
 from ..forecasting.risk import check_simulations, fewest_simulations

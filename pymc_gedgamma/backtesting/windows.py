@@ -5,11 +5,10 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy.special import logsumexp
 
-from .._checks import require_memory, stream
+from .._checks import require_memory, series_seed, stream
 from .._threads import ordered_map, single_blas_thread
 from ..filtering.pointwise import step_terms
 from ..filtering.predictive import daily_mixtures
-from ..fitting.jobs import series_seed
 from ..fitting.panel import Panel
 from ..fitting.single import mode_of, sample_problem
 from ..forecasting.risk import tail_figures

@@ -1,9 +1,8 @@
-"""How far the gamma filter has moved the posterior from the exact one."""
+"""How far the gamma filter has moved the posterior from the latent process's."""
 
 from __future__ import annotations
 
 from itertools import product
-from typing import Any
 
 import numpy as np
 import xarray as xr
@@ -13,35 +12,29 @@ from .._checks import seed_sequence
 from .._types import Posterior, PyMCModel, Seed
 from ..inference.diagnostics import convergence
 from ..inference.sampling import Chains, Settings, sample
-from ..kernels.methods import EXACT
+from ..kernels.methods import EXACT, NORMAL, Likelihood, Method
 from ..results.draws import Draws
 from ..results.fitted import Fitted
 from ..results.loading import load
+from .debiasing import sample_normal
+from .targets import MIN_DRAWS, reference_for, target_of
 
-_FIRST, _LONGER = Settings(draws=250, tune=250, chains=2), Settings(draws=1000, tune=250, chains=2)
-_SMALL, _LARGE, _MIN_ESS = 0.5, 1.0, 50
-_ERRORS = 3  # A verdict other than the middle one must hold by this many standard errors.
-_ONE_COMPONENT = (
-    "check_approximation compares with the exact method, which covers one component and no "
-    "realised measure. Check a fit without them, or judge this one by residuals and backtest."
+SHORT_RUN, _LONGER = (
+    Settings(draws=250, tune=250, chains=2),
+    Settings(draws=1000, tune=250, chains=2),
 )
+_SMALL, _LARGE, MIN_ESS = 0.5, 1.0, 50
+_ERRORS = 3  # A verdict other than the middle one must hold by this many standard errors.
+# For each reference: the prefix of its columns, its name, and how to get its posterior.
+_WORDS = {
+    EXACT.name: ("exact", "the exact likelihood", 'method="exact"'),
+    NORMAL.name: ("debiased", "the normal filter", "debias"),
+}
 _ALREADY_EXACT = "This fit uses the exact likelihood, so there is no approximation to check."
 
 
-def why_unchecked(fitted: Fitted) -> str | None:
-    """Return why a fit cannot be compared with the exact posterior, or None if it can."""
-    if fitted.copula is not None:
-        return "check_approximation takes one series; use it on a result of fit or fit_many."
-    if not fitted.method.is_approximate:
-        return _ALREADY_EXACT
-    if EXACT.refusal(fitted.features._replace(given_start=False)):
-        return _ONE_COMPONENT
-    if fitted.count < 20:
-        return "check_approximation compares posteriors; pass draws, not a point."
-    return None
-
-
-def _compared(draws: Draws, chains: Chains) -> xr.Dataset:
+def compared(draws: Draws, chains: Chains, prefix: str) -> xr.Dataset:
+    """Hold draws to the chains of a better likelihood, whose columns start with `prefix`."""
     names, rows = [], []
     for name, values in chains.values.items():
         variable = draws.dataset[name].transpose("chain", "draw", ...)
@@ -63,7 +56,7 @@ def _compared(draws: Draws, chains: Chains) -> xr.Dataset:
                     )
                 )
     *columns, errors = np.array(rows).T
-    keys = ("approximate_mean", "exact_mean", "exact_sd", "shift")
+    keys = ("approximate_mean", f"{prefix}_mean", f"{prefix}_sd", "shift")
     table = {key: ("parameter", x) for key, x in zip(keys, columns, strict=True)}
     return xr.Dataset(
         table | {"standard_error": errors[np.abs(columns[-1]).argmax()]}, {"parameter": names}
@@ -86,38 +79,48 @@ def _range(result: xr.Dataset, errors: float = _ERRORS) -> tuple[float, float]:
     return worst - margin, worst + margin
 
 
-def _verdict(result: xr.Dataset, ess: float) -> str:
-    (low, high), shifts = _range(result), result["shift"].to_series().sort_values(key=abs)
+def _verdict(result: xr.Dataset, ess: float, reference: Likelihood) -> str:
+    low, high = _range(result)
+    shifts = result["shift"].to_series().sort_values(key=abs)
     moves = ", ".join(f"{name} {shift:+.1f}" for name, shift in shifts[::-1][:3].items())
-    if ess < _MIN_ESS:
-        return 'Inconclusive: the short exact run mixed poorly. Fit with method="exact" to compare.'
+    _, name, cure = _WORDS[reference.name]
+    if ess < MIN_ESS:
+        return f"Inconclusive: the short run under {name} mixed poorly. Use {cure} to compare."
     if high < _SMALL:
-        return f"The approximation is good: no parameter would move by {_SMALL} posterior sd."
+        return (
+            f"The approximation is good: under {name}, no parameter would move by {_SMALL} "
+            "posterior sd."
+        )
     return (
-        f"The approximation {'misleads' if low > _LARGE else 'is noticeable'}: under the exact "
-        f"likelihood, parameters would move by {moves} posterior sds. "
-        'Use method="exact" to report parameters.'
+        f"The approximation {'misleads' if low > _LARGE else 'is noticeable'}: under {name}, "
+        f"parameters would move by {moves} posterior sds. Use {cure} to report parameters."
     )
 
 
-def exact_comparison(
-    idata: Any, model: Any, var_name: str | None, random_seed: Any, cores: int | None, settle: bool
+def _comparison(
+    fitted: Fitted,
+    draws: Draws,
+    reference: Likelihood,
+    root: np.random.SeedSequence,
+    cores: int | None,
+    progressbar: bool,
 ) -> xr.Dataset:
-    """Do `check_approximation`; the chain is lengthened only to `settle` the verdict."""
-    fitted = load(idata, model, var_name)
-    draws = Draws.read(idata)
-    root = seed_sequence(random_seed)
-    if reason := why_unchecked(fitted):
-        raise ValueError(reason)
-    target = fitted.target(EXACT, cores)
-    result = _compared(draws, chains := sample(target, _FIRST, root, cores, fallback=False))
+    target = target_of(fitted, reference, cores)
+
+    def run(settings: Settings, seed: np.random.SeedSequence) -> tuple[xr.Dataset, float]:
+        if isinstance(reference, Method):
+            chains = sample(target, settings, seed, cores, progressbar, fallback=False)
+        else:
+            chains = sample_normal(target, settings, seed, progressbar)
+        return compared(draws, chains, _WORDS[reference.name][0]), chains.ess
+
+    result, ess = run(SHORT_RUN, root)
     low, high = _range(result, _ERRORS + 2)
-    if settle and (low < _SMALL < high or low < _LARGE < high):
+    if low < _SMALL < high or low < _LARGE < high:
         # Any rule has a boundary on which noise decides. One stream for all seeds decides it once.
-        chains = sample(target, _LONGER, np.random.SeedSequence(0), cores, fallback=False)
-        result = _compared(draws, chains)
-    verdict = _verdict(result, chains.ess)
-    return result.assign(verdict=verdict).assign_attrs(verdict=verdict)
+        result, ess = run(_LONGER, np.random.SeedSequence(0))
+    notes = {"verdict": _verdict(result, ess, reference), "method": reference.name}
+    return result.assign(notes).assign_attrs(notes)
 
 
 @documented
@@ -128,10 +131,14 @@ def check_approximation(
     var_name: str | None = None,
     random_seed: Seed = None,
     cores: int | None = None,
+    progressbar: bool = True,
 ) -> xr.Dataset:
-    """Measure how far each parameter of a gamma-filter fit would move under the exact likelihood.
+    """Measure how far each parameter of a gamma-filter fit would move without the approximation.
 
-    It runs a short chain on the exact posterior. The verdict is "good" or "misleads" only if it
+    It runs a short chain on the exact posterior or, for a model that the exact method does not
+    cover, on that of `debias`.
+
+    The verdict is "good" or "misleads" only if it
     holds by three Monte Carlo errors, and a close call goes to a longer chain that is the same for
     every seed.
 
@@ -140,7 +147,9 @@ def check_approximation(
     xarray.Dataset
         Over ``parameter``: ``approximate_mean``, ``exact_mean``, ``exact_sd``, and the ``shift``
         between the means in exact standard deviations. Also the largest shift's Monte Carlo
-        ``standard_error``, and a ``verdict`` in words, which is an attribute too.
+        ``standard_error``, a ``verdict`` in words, and the ``method``, "exact" or "normal";
+        both are attributes too. By the normal filter, the columns are ``debiased_mean`` and
+        ``debiased_sd``.
 
     References
     ----------
@@ -155,4 +164,12 @@ def check_approximation(
     >>> bool(check["shift"].sel(parameter="level") > 0)
     True
     """
-    return exact_comparison(idata, model, var_name, random_seed, cores, settle=True)
+    fitted = load(idata, model, var_name)
+    reference = reference_for(fitted)
+    if reference is None:
+        raise ValueError(_ALREADY_EXACT)
+    if fitted.count < MIN_DRAWS:
+        raise ValueError("check_approximation compares posteriors; pass draws, not a point.")
+    return _comparison(
+        fitted, Draws.read(idata), reference, seed_sequence(random_seed), cores, progressbar
+    )

@@ -7,7 +7,7 @@ from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from functools import partial
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import xarray as xr
 
@@ -18,11 +18,9 @@ from .._compat import Results
 from .._compiling import announced, compiled_alongside
 from .._files import write_atomically
 from .._threads import core_count
-from ..checking.approximation import exact_comparison, why_unchecked
 from ..data.calendar import periods_by_series
 from ..kernels.methods import GAMMA, METHODS
 from ..model.options import Options
-from ..reporting.overview import with_exact
 from ..results.loading import load
 from .outputs import as_json, write_plot, write_table
 from .reading import FileData, read
@@ -30,11 +28,6 @@ from .terminal import say, show
 
 _MONEY = 10  # Weights that add up to more are amounts, and not shares.
 _FLAGS = {'mean="ar1"': "--mean ar1", "seasonal=True": "--seasonal"}  # For the summary's advice.
-
-
-def _comparison(idata: Any, seed: int | None, wait: Callable[[], None]) -> xr.Dataset:
-    wait()
-    return exact_comparison(idata, None, None, seed, None, settle=False)
 
 
 class _Files(NamedTuple):
@@ -85,10 +78,12 @@ def _holds_money(data: FileData, arguments: argparse.Namespace) -> bool:
     return data.in_percent and sum(map(abs, (arguments.weights or {}).values())) > _MONEY
 
 
-def _summary(idata: Results, data: FileData, arguments: argparse.Namespace) -> xr.Dataset:
+def _summary(
+    idata: Results, data: FileData, arguments: argparse.Namespace, wait: Callable[[], None]
+) -> xr.Dataset:
+    wait()
     return gg.summary(
         idata,
-        check=False,
         progressbar=not arguments.json,
         level=arguments.level,
         periods_per_year=arguments.periods_per_year,
@@ -138,10 +133,8 @@ def run(arguments: argparse.Namespace) -> None:
         idata = _fit(data, options, arguments)
         write_atomically(files.result, idata.to_netcdf)
         # The kernels release the GIL, so the summary's work overlaps with drawing the plot.
-        with ThreadPoolExecutor(2) as pool:
-            checked = not why_unchecked(load(idata))
-            exact = pool.submit(_comparison, idata, arguments.seed, wait) if checked else None
-            pending = pool.submit(_summary, idata, data, arguments)
+        with ThreadPoolExecutor(1) as pool:
+            pending = pool.submit(_summary, idata, data, arguments, wait)
             _write_states(idata, data, files, arguments)
-            summary = with_exact(pending.result(), exact.result()) if exact else pending.result()
+            summary = pending.result()
     _print(summary, files, arguments)

@@ -88,34 +88,48 @@ def _log_means(ratios: np.ndarray, slot: np.ndarray, size: int) -> tuple[np.ndar
     return np.log(means / ratios.mean()), counts / max(noise, 0.1)
 
 
-def _by_minute(ratios: np.ndarray, minute: np.ndarray) -> tuple[list[int], list[float]]:
+def _autocorrelations(x: np.ndarray, lags: int) -> np.ndarray:
+    power = np.abs(np.fft.rfft(x - x.mean(), len(x) + lags)) ** 2
+    covariances = np.fft.irfft(power, len(x) + lags)[:lags]
+    return covariances / max(covariances[0], 1e-300)
+
+
+def _by_minute(
+    ratios: np.ndarray, minute: np.ndarray, step: float
+) -> tuple[list[int], list[float]]:
     minutes, slot = np.unique(minute, return_inverse=True)
     logs, precision = _log_means(ratios, slot, len(minutes))
     logs -= np.average(logs, weights=precision)
     distance = np.abs(minutes[:, None] - minutes)
     distance = np.minimum(distance, _MINUTES - distance)
+    # Neighbouring steps share their volatility, so smoothing removes less noise than it seems to.
+    lags = np.rint(distance / max(step / 60, 1)).astype(int)
+    slot_means = np.bincount(slot, ratios) / np.bincount(slot)
+    shared = _autocorrelations(ratios - slot_means[slot], lags.max() + 1)[lags]
     candidates = []
     for bandwidth in _BANDWIDTHS:
         smoother = np.exp(-0.5 * (distance / max(bandwidth, 0.01)) ** 2) * precision
         smoother /= smoother.sum(axis=1, keepdims=True)
         smooth = smoother @ logs
         gain = precision @ (logs**2 - (logs - smooth) ** 2)
-        candidates.append((gain - 2 * smoother.trace(), gain, smoother.trace(), smooth))
-    _, gain, freedom, smooth = max(candidates, key=lambda candidate: candidate[0])
-    if len(minutes) < 2 or chdtrc(freedom, max(gain, 0)) > _CHANCE:
+        by_chance = max(np.sum(smoother * shared), smoother.trace())
+        candidates.append((gain, by_chance, smoother.trace(), smooth))
+    gain, by_chance, freedom, smooth = max(candidates, key=lambda x: x[0] - 2 * x[1])
+    # A smoother's gain by chance has the mean of ``2 S - S'S``, which is 1.3 times that of S.
+    expected = by_chance * (1.0 if freedom > len(minutes) - 0.5 else 1.3)
+    if len(minutes) < 2 or chdtrc(freedom, max(gain, 0) * freedom / expected) > _CHANCE:
         return [], []
-    smooth *= 1 - freedom / gain
+    smooth *= 1 - by_chance / gain
     scores = (logs - smooth) ** 2 * precision
     threshold = 2 * math.log(len(minutes)) + 2
-    smooth += (logs - smooth) * np.clip(1 - threshold / np.maximum(scores, 1e-12), 0, 1)
+    smooth += (logs - smooth) * np.clip(2 - 2 * threshold / np.maximum(scores, 1e-12), 0, 1)
     return minutes.tolist(), smooth.round(4).tolist()
 
 
 def _by_weekday(ratios: np.ndarray, weekday: np.ndarray, steps_a_day: float) -> list[float]:
     logs, precision = _log_means(ratios, weekday, 7)
-    if (
-        steps_a_day > 1
-    ):  # A day's returns share its volatility, so they tell less than their number.
+    # A day's returns share its volatility, so they tell less than their number.
+    if steps_a_day > 1:
         days = np.cumsum(np.diff(weekday, prepend=-1) != 0) - 1
         daily = np.bincount(days, ratios) / np.bincount(days)
         precision = np.minimum(
@@ -165,7 +179,7 @@ def estimate_season(y: np.ndarray, dates: pd.DatetimeIndex, clock: str | None = 
 
     for _ in range(_ROUNDS):
         if step < 0.9 * _DAY:
-            minutes, logs = _by_minute(without(day, by_minute=[]), slots.minute)
+            minutes, logs = _by_minute(without(day, by_minute=[]), slots.minute, step)
             season = replace(season, minutes=minutes, by_minute=logs)
             season = replace(season, by_pause=_by_pause(without(day, by_pause=[]), slots.pause))
         weekdays = _by_weekday(without(week, by_weekday=[]), slots.weekday, steps_a_day)

@@ -1,6 +1,5 @@
 """Running independent jobs on any executor, where one failure costs only itself."""
 
-import hashlib
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import (
     FIRST_COMPLETED,
@@ -12,7 +11,6 @@ from concurrent.futures import (
 )
 from typing import Any
 
-import numpy as np
 from tqdm import tqdm
 
 from .._threads import core_count
@@ -20,13 +18,6 @@ from ..inference.mode import NoStart
 
 _LIBRARIES = ("OMP", "OPENBLAS", "MKL", "NUMBA")
 _MAX_PENDING, _ATTEMPTS = 500, 3
-
-
-def series_seed(root: np.random.SeedSequence, name: Any, *key: int) -> np.random.SeedSequence:
-    """Return a seed that depends on a series' name, and not on its neighbours."""
-    digest = hashlib.sha256(str(name).encode()).digest()
-    entropy = np.random.SeedSequence(root.entropy, spawn_key=(*digest[:8], *key)).generate_state(4)
-    return np.random.SeedSequence(entropy)
 
 
 def reason(error: BaseException) -> str:

@@ -16,7 +16,7 @@ import numpy as np
 
 from .. import _compat
 from .._arguments import documented, formerly
-from .._checks import seed_sequence, warn
+from .._checks import seed_sequence, series_seed, warn
 from .._compat import Results
 from .._files import safe_name, write_atomically
 from .._source import source_hash
@@ -26,7 +26,7 @@ from ..inference.sampling import Chains, Settings
 from ..model.options import Options
 from ..model.problem import Problem
 from ..results.layout import result_groups
-from .jobs import reason, run_jobs, series_seed
+from .jobs import reason, run_jobs
 from .panel import Panel
 from .single import sample_problem
 

@@ -5,6 +5,7 @@ from collections.abc import Iterator, Mapping
 from contextlib import suppress
 from dataclasses import dataclass, field, fields, replace
 from functools import cached_property, partial
+from itertools import islice
 from typing import Any
 
 import numpy as np
@@ -65,6 +66,7 @@ class Chains:
     stats: dict[str, Array]
     doubts: list[str] = field(default_factory=list)  # What only the sampler could notice.
     notes: list[str] = field(default_factory=list)
+    points: Array | None = None  # The draws in the target's coordinates, one a row.
 
     @property
     def pooled(self) -> Values:
@@ -122,7 +124,10 @@ class Chains:
 def _chains(sampler: str, target: Target, z: Array, stats: dict[str, Array]) -> Chains:
     values = target.values(z.reshape(-1, z.shape[2]))
     return Chains(
-        sampler, {k: x.reshape(*z.shape[:2], *x.shape[1:]) for k, x in values.items()}, stats
+        sampler,
+        {k: x.reshape(*z.shape[:2], *x.shape[1:]) for k, x in values.items()},
+        stats,
+        points=z.reshape(-1, z.shape[2]),
     )
 
 
@@ -189,8 +194,12 @@ def without_gradients(
     settings: Settings,
     root: np.random.SeedSequence,
     progressbar: bool,
+    attempts: int | None = None,
 ) -> Chains | None:
-    """Run Metropolis, and tempering if that is poor; None if neither can start."""
+    """Run Metropolis, and tempering if that is poor; None if neither can start.
+
+    With `attempts`, only that many runs of Metropolis are made.
+    """
     total = settings.chains * (settings.tune + settings.draws)
     last = []
     with tqdm(total=total, desc="Sampling", unit=" draws", disable=not progressbar) as bar:
@@ -200,11 +209,15 @@ def without_gradients(
         ):
             chains = None
             with suppress(np.linalg.LinAlgError), np.errstate(all="ignore"):
-                for chains in sampler(target, peaks, settings, stream(root, key), bar):
+                for chains in islice(
+                    sampler(target, peaks, settings, stream(root, key), bar), attempts
+                ):
                     if chains.is_good(efficiency):
                         return chains
             if chains is not None:
                 last.append(chains)
+            if attempts:
+                break
     return _best(last)
 
 

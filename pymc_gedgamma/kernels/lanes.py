@@ -256,6 +256,13 @@ _ROUNDER = 1.5 * 2.0**52 + 1023  # Adding it leaves a biased exponent in the low
 
 
 @helper
+def place(memory: Any, at: int, record: Any) -> None:
+    """Write a record of floats into one lane of consecutive vectors."""
+    for i in range(len(record)):
+        memory[at + WIDTH * i] = record[i]
+
+
+@helper
 def padded(size: int) -> int:
     """Round a length up to whole vectors."""
     return (size + WIDTH - 1) & -WIDTH

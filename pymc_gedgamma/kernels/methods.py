@@ -1,11 +1,12 @@
 """The likelihoods behind one typed interface, and which models each covers."""
 
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 from numpy.random import Generator
 
+from . import normal
 from .chunk import Chunk, Points
 from .common import Array
 from .exact import adjoint as exact_adjoint
@@ -128,3 +129,13 @@ EXACT = Method(
     long_run_square=exact_moments.long_run_square,
 )
 METHODS = {method.name: method for method in (GAMMA, EXACT)}
+
+
+NORMAL = Likelihood(
+    name="normal",
+    log_likelihoods=normal.log_likelihoods,
+    in_lanes=True,
+    level_bias=0.0,
+    refusals=GAMMA.refusals,
+)
+CORRECTED_NORMAL = replace(NORMAL, log_likelihoods=normal.corrected_log_likelihoods)

@@ -78,6 +78,7 @@ class KernelTarget(Target):
         for name, place in self.places.items():
             self.width[place] = min((self.table[name].width or math.inf) / self.count**0.5, 1.0)
         self.start = self._guess(0)
+        self.known: Array | None = None
 
     def _summed(self, name: str, value: Any) -> float:
         return float(np.sum(value + np.zeros(len(self.spec.vectors.get(name, "1")))))
@@ -109,7 +110,26 @@ class KernelTarget(Target):
             z = self.coordinates(point)[0]
         return z
 
+    def start_among(self, draws: Values) -> None:
+        """Search for modes from a nearby posterior's draws: their middle, and their extremes."""
+        with np.errstate(all="ignore"):
+            z = self.coordinates(draws)
+        z = z[np.isfinite(z).all(axis=1)]
+        if len(z):
+            self.start = np.median(z, axis=0)
+            if self.level:  # Its bias is known, and the coordinate allows for it.
+                self.start[self.places[self.level]] = 0.0
+            # Only two components are apt to have rival modes within one posterior.
+            ends = z[
+                np.argsort(z[:, self.places.get("phi", 0)])[[len(z) // 100, -1 - len(z) // 100]]
+            ]
+            self.known = (
+                np.r_[self.start[None], ends] if self.spec.features.fast else self.start[None]
+            )
+
     def starts(self) -> Array:  # noqa: D102
+        if self.known is not None:
+            return self.known
         count = max(len(self.table[name].guesses) for name in self.free)
         return np.array([self.start, *map(self._guess, range(1, count))])
 

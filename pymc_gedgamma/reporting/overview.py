@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 import pandas as pd
@@ -13,7 +14,9 @@ from numpy.typing import ArrayLike
 from .._arguments import documented
 from .._checks import probabilities, seed_sequence
 from .._types import Data, LogUnits, Posterior, PyMCModel, Seed, Weights
-from ..checking.approximation import exact_comparison, why_unchecked
+from ..checking.approximation import MIN_ESS, SHORT_RUN, compared
+from ..checking.debiasing import error_warning, estimated_error, sample_normal
+from ..checking.targets import MIN_DRAWS, reference_for, target_of
 from ..data.calendar import periods_by_series, periods_in_a_year
 from ..data.containers import label
 from ..filtering.pointwise import pooled_residuals
@@ -29,6 +32,7 @@ from ..forecasting.risk import (
 )
 from ..kernels.chunk import Chunk
 from ..kernels.common import PHI, PHI_FAST, SIGMA2, Array, R
+from ..kernels.methods import EXACT, NORMAL
 from ..model.conflict import degeneracy
 from ..model.spec import SEASON
 from ..parameters import PARAMETERS
@@ -164,10 +168,32 @@ def _parameters(draws: Draws, fitted: Fitted, stored: bool) -> xr.Dataset:
     return table.rename_axis("parameter").to_xarray()
 
 
-def with_exact(result: xr.Dataset, comparison: xr.Dataset) -> xr.Dataset:
-    """Put the exact posterior of an `exact_comparison` beside the parameters of a summary."""
-    columns = comparison[["exact_mean", "exact_sd", "shift"]]
-    return result.assign(columns.reindex_like(result["mean"]))
+def _with_debiased(
+    result: xr.Dataset,
+    fitted: Fitted,
+    draws: Draws,
+    root: np.random.SeedSequence,
+    cores: int | None,
+) -> xr.Dataset:
+    """Put a short run of `debias` beside the parameters, or else a note on why there is none."""
+    target_for = partial(target_of, fitted, cores=cores)
+    try:
+        chains = sample_normal(
+            target_for(NORMAL), SHORT_RUN, root, fitted.progress is not None, attempts=2
+        )
+    except ValueError as error:
+        return result.assign_attrs(debiasing=f"There are no debiased values. {error}")
+    if chains.ess < MIN_ESS:
+        return result.assign_attrs(debiasing="A short run of debias mixed poorly; call it in full.")
+    columns = compared(draws, chains, "debiased").drop_vars(["approximate_mean", "standard_error"])
+    if reference_for(fitted) is EXACT:  # Earlier releases had these names, for these fits.
+        columns = columns.assign(
+            exact_mean=columns["debiased_mean"], exact_sd=columns["debiased_sd"]
+        )
+    doubts = error_warning(estimated_error(target_for, chains))
+    return result.assign(columns.reindex_like(result["mean"])).assign_attrs(
+        debiasing=" ".join(doubts)
+    )
 
 
 @documented
@@ -202,8 +228,7 @@ def summary(
     Parameters
     ----------
     check : bool, default True
-        Put the exact posterior beside a gamma-filter fit of one series with one component, from a
-        short chain. That takes about a second.
+        Put the values of a short run of `debias` beside the parameters of a gamma-filter fit.
     units : str, optional
         Printed after figures in the units of the returns, such as ``"%"``.
     level : float, default 0.01
@@ -218,7 +243,9 @@ def summary(
         ``value_at_risk`` and ``expected_shortfall`` of the summed return; ``half_life`` in steps;
         for several series, each one's ``steps_per_year``;
         ``residual_pvalue`` over ``check``; and over ``parameter``, ``mean``, ``sd``, ``lower`` and
-        ``upper`` (95%), with any ``exact_mean``, ``exact_sd`` and ``shift``.
+        ``upper`` (95%), with any ``debiased_mean``, ``debiased_sd`` and ``shift``. Where the
+        exact method covers the model, ``exact_mean`` and ``exact_sd`` are other names for the first
+        two, kept for old programs.
 
     References
     ----------
@@ -277,7 +304,6 @@ def summary(
         "doubts": " ".join(_degeneracies(fitted) + lags),
     }
     result = Summary(result.data_vars, result.coords, fitted.attrs | attrs)
-    if check and not why_unchecked(fitted):
-        comparison = exact_comparison(idata, model, var_name, random_seed, cores, settle=False)
-        return with_exact(result, comparison)
+    if check and reference_for(fitted) and fitted.copula is None and fitted.count >= MIN_DRAWS:
+        return _with_debiased(result, fitted, draws, seed_sequence(random_seed), cores)
     return result

@@ -121,15 +121,15 @@ def _residuals(s: xr.Dataset) -> str:
 
 
 def _parameters(s: xr.Dataset) -> Iterator[str]:
-    exact, names = "exact_mean" in s, [str(x) for x in s["parameter"].to_numpy()]
+    debiased, names = "debiased_mean" in s, [str(x) for x in s["parameter"].to_numpy()]
     width = max(map(len, ["Parameters", *names])) + 1
     yield (
         f"{'Parameters':{width}}{'mean':>10}{'sd':>9}{'95% interval':>22}"
-        + f"{'exact':>10}" * exact
+        + (f"{'debiased':>10}" if debiased else "")
     )
     for name, x in zip(names, (s.isel(parameter=i) for i in range(len(names))), strict=True):
         interval = f"{float(x['lower']):.3g} to {float(x['upper']):.3g}"
-        beside = f"{float(x['exact_mean']):10.3g}" if exact else ""
+        beside = f"{float(x['debiased_mean']):10.3g}" if debiased else ""
         line = f"{name:{width}}{float(x['mean']):10.3g}{float(x['sd']):9.2g}{interval:>22}{beside}"
         yield f"{line}   {x['meaning'].item()}".rstrip()
 
@@ -146,7 +146,7 @@ def _approximation(s: xr.Dataset) -> str:
     listed = ", ".join(f"{name} by {abs(shift):.1f}" for name, shift in moved.items())
     return (
         f"The approximation in the gamma filter shifts {listed} posterior deviations. {safe} "
-        "To publish parameters, fit by the exact method."
+        "To publish parameters, use the debiased ones, which debias samples in full."
     )
 
 
@@ -165,7 +165,7 @@ def report(s: xr.Dataset) -> str:
     if s.sizes["parameter"]:
         lines += ["", *_parameters(s)]
     if METHODS[s.attrs["method"]].is_approximate:
-        lines += ["", _wrapped(_approximation(s))]
+        lines += ["", _wrapped(f"{_approximation(s)} {s.attrs.get('debiasing', '')}".rstrip())]
     return "\n".join(lines)
 
 

@@ -12,9 +12,8 @@ import xarray as xr
 
 from .._types import PyMCModel
 from ..data.containers import as_numbers
-from ..inference.target import Target
 from ..kernels.common import Array
-from ..kernels.methods import METHODS, Likelihood
+from ..kernels.methods import METHODS
 from ..model.spec import ROLES
 from ..parameters import PATHS
 from . import graphs
@@ -22,7 +21,6 @@ from .draws import Draws
 from .fitted import Builder, Fitted, MissingFuture
 from .graphs import Inputs, block_chunk
 from .layout import SAMPLE_DIMS
-from .model_target import ModelTarget
 
 
 def _given_path(name: str, value: Any, draws: Draws, y: xr.DataArray, length: int) -> Array:
@@ -68,20 +66,6 @@ class BlockFit(Fitted):
             draws=draws,
             evaluate=graphs.input_evaluator(model, rv, draws),
         )
-
-    def target(self, likelihood: Likelihood, cores: int | None) -> Target:  # noqa: D102
-        model = self.model
-        static = [
-            x
-            for x in (*model.free_RVs, *model.deterministics)
-            if x.name in self.draws
-            and self.steps not in self.draws[x.name].shape[1:]
-            and np.ptp(self.draws[x.name], axis=0).any()
-        ]
-        replaced = {model[self.name]: likelihood}
-        return ModelTarget.around(
-            model, self.draws, replaced=replaced, reported=static, cores=cores
-        )[0]
 
     @property
     def _steps_per_draw(self) -> int:

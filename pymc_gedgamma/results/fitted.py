@@ -21,11 +21,10 @@ from ..data.alignment import dates_on_clock
 from ..data.calendar import closed_on, has_ended, likely_dates, span_of
 from ..data.containers import label
 from ..data.measures import refuse_other_unit, screened
-from ..inference.target import Target
 from ..kernels.chunk import NO_MEASURE, Chunk
 from ..kernels.common import Array, require_domain
 from ..kernels.lanes import WIDTH
-from ..kernels.methods import Features, Likelihood, Method
+from ..kernels.methods import Features, Method
 from ..model.spec import MEASURE, SEASON
 from .layout import SAMPLE_DIMS, SERIES
 from .new_data import continued_measure
@@ -82,10 +81,6 @@ class Fitted(ABC):
     @abstractmethod
     def _with_inputs(self, given: dict[str, Any], kept: int) -> Self:
         """Add the inputs for all that follows the first `kept` steps."""
-
-    @abstractmethod
-    def target(self, likelihood: Likelihood, cores: int | None) -> Target:
-        """Return the posterior of the same priors and data under another likelihood."""
 
     def continued(
         self,

@@ -21,9 +21,15 @@ from .draws import Draws
 Inputs = dict[str, Array]  # theta and the paths, with the draws or 1 on the first axis.
 
 
+def observed_variables(model: Any) -> list[Any]:
+    """Return the observed GEDGammaSV variables."""
+    # After posterior predictive sampling, PyMC 5 lists observed variables twice.
+    return [x for x in dict.fromkeys(model.observed_RVs) if isinstance(x.owner.op, GEDGammaSVRV)]
+
+
 def find_variable(model: Any, var_name: str | None) -> Any:
     """Return the observed GEDGammaSV variable."""
-    found = {x.name: x for x in model.observed_RVs if isinstance(x.owner.op, GEDGammaSVRV)}
+    found = {x.name: x for x in observed_variables(model)}
     if var_name in found or (var_name is None and len(found) == 1):
         return found[var_name or next(iter(found))]
     if not found:

@@ -21,6 +21,7 @@ if TYPE_CHECKING:
 SERIES = "series"
 OTHER, QBAR, SCORES = "other_series", "Qbar", "normal_score"  # Of a portfolio.
 NAMES_KEY = "gedgamma_series"  # Their names, in the order of their models.
+DEBIASED_KEY = "gedgamma_debiased"
 SAMPLE_DIMS = ("chain", "draw")
 DATA_GROUPS = ("observed_data", "constant_data")
 _CARRIER, _COPY_KEY, _MAX_COPY = "alpha", "gedgamma_copy", 4_000_000
@@ -37,13 +38,18 @@ def sample_groups(
     chains: Chains, dims: dict[str, Any], coords: dict[str, Any], notes: dict[str, Any]
 ) -> dict[str, xr.Dataset]:
     """Lay out draws, with the further `dims` of some; `notes` become the posterior's attributes."""
-    shape = chains.stats["diverging"].shape
+    shape = chains.stats["diverging"].shape[:2]
     numbers = xr.Coordinates(dict(zip(SAMPLE_DIMS, map(np.arange, shape), strict=True)))
     values = {k: ((*SAMPLE_DIMS, *dims.get(k, ())), x) for k, x in chains.values.items()}
     posterior = xr.Dataset(values, numbers, library() | {"sampler": chains.sampler} | notes)
+    stats = xr.Dataset(
+        {k: ((*SAMPLE_DIMS, SERIES)[: x.ndim], x) for k, x in chains.stats.items()}, numbers
+    )
+    if SERIES in stats.dims:
+        stats = stats.assign_coords({SERIES: coords[SERIES]})
     return {
         "posterior": posterior.assign_coords(coords) if coords else posterior,
-        "sample_stats": xr.Dataset({k: (SAMPLE_DIMS, x) for k, x in chains.stats.items()}, numbers),
+        "sample_stats": stats,
     }
 
 

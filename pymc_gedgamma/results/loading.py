@@ -12,12 +12,18 @@ from ..model.problem import INPUTS
 from ..parameters import PATHS
 from .draws import Draws
 from .fitted import Fitted
+from .layout import DEBIASED_KEY
 from .new_data import history_kept, labelled
 from .stored import OwnFit, read_stored
 
 
 def find_model(idata: Posterior, draws: Draws, model: PyMCModel | None) -> OwnFit | PyMCModel:
     """Return the record that a result carries, or else the PyMC model to use."""
+    if any(DEBIASED_KEY in x.attrs for x in (draws.dataset, *draws.dataset.data_vars.values())):
+        raise ValueError(
+            "idata comes from debias, whose parameters are for reporting: read them with "
+            "az.summary. For volatility, forecasts and risk, pass the original fit."
+        )
     # A stored fit wins over a model that merely happens to be in context.
     if model is None and (stored := read_stored(idata, draws)):
         return stored

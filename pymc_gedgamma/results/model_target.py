@@ -23,7 +23,6 @@ from ..kernels.common import A0, B0, SIGMA2, SIZE, Array
 from ..kernels.methods import METHODS, Features, Likelihood
 from ..model.density import summed_likelihoods
 from ..ops.batched import batched_function, pointwise_function
-from ..ops.random import GEDGammaSVRV
 from ..parameters import PATHS
 from . import graphs
 from .draws import Draws
@@ -57,14 +56,14 @@ class ModelTarget(Target):
         self.reported = list(reported)
         self.replaced = replaced or {}
         self.cores = cores
+        self.near_mode = False  # Whether the start is known to lie in the bulk.
         self.inputs = [model.rvs_to_values[rv] for rv in model.free_RVs]
         self.shapes, self.lock = [x.shape for x in point], threading.Lock()
         self.start = np.concatenate([x.ravel() for x in point]).astype(float)
         self.width = np.full(len(self.start), 0.1)
         # After posterior predictive sampling, PyMC 5 lists observed variables twice.
         self.factors = list(dict.fromkeys((*model.basic_RVs, *model.potentials)))
-        observed = [x for x in self.factors if x in model.observed_RVs]
-        self.series = [x for x in observed if isinstance(x.owner.op, GEDGammaSVRV)]
+        self.series = graphs.observed_variables(model)
         self.data = [graphs.observed_array(model, rv) for rv in self.series]
 
     @classmethod
@@ -78,6 +77,7 @@ class ModelTarget(Target):
         z = np.concatenate([x.reshape(len(x), -1) for x in parts], axis=1)
         target = cls(model, [x.mean(axis=0) for x in parts], **options)
         target.width = z.std(axis=0)
+        target.near_mode = True
         return target, z
 
     def _split(self, z: Array) -> list[Array]:
@@ -130,6 +130,8 @@ class ModelTarget(Target):
 
     def rival_starts(self, peak: Array) -> Array:
         """Return the other summits on lines through a peak, each across one coordinate's prior."""
+        if self.near_mode:
+            return super().rival_starts(peak)
         below, above = self._prior_ranges
         size = len(peak)
         places = np.linspace(self.start - below, self.start + above, _LINE_POINTS).T

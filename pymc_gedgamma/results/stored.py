@@ -18,8 +18,7 @@ from ..data.alignment import covariate_table, rows_on
 from ..data.calendar import next_dates
 from ..inference.target import Values
 from ..kernels.common import Array
-from ..kernels.methods import METHODS, Features, Likelihood
-from ..model.density import KernelTarget
+from ..kernels.methods import METHODS
 from ..model.inputs import chunk_of
 from ..model.problem import Problem
 from ..model.spec import MEASURE, ROLES, SEASON, SPEC_KEY, VARIABLE, Covariates, Spec, read_specs
@@ -79,6 +78,12 @@ class OwnFit(Fitted):
             copula=copula,
         )
 
+    def one(self, series: int) -> OwnFit:
+        """Return one of a portfolio's series as a fit by itself."""
+        alone = self.select([series])
+        measure = None if alone.measure is None else alone.measure[0]
+        return replace(alone, y=alone.y[0], measure=measure, copula=None)
+
     def averaged(self) -> OwnFit:
         """Return the fit with the posterior mean as its one draw."""
         values = [{k: x.mean(axis=0, keepdims=True) for k, x in row.items()} for row in self.values]
@@ -93,12 +98,6 @@ class OwnFit(Fitted):
         covariates = {role: x[span] for role, x in self.covariates.items()}
         measure = None if self.measure is None else self.measure[span]
         return Problem(self.specs[0], self.y.to_series().iloc[span], covariates, measure)
-
-    def target(self, likelihood: Likelihood, cores: int | None) -> KernelTarget:  # noqa: D102
-        problem = self.problem("Another likelihood")
-        if likelihood.refusal(Features(given_start=True)):
-            problem = replace(problem, spec=replace(problem.spec, start={}))
-        return KernelTarget(problem, cores, likelihood)
 
     @cached_property
     def _regressors(self) -> list[Covariates]:

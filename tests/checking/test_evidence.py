@@ -5,7 +5,13 @@ import pytest
 from helpers import draws, fit
 
 import pymc_gedgamma as gg
-from pymc_gedgamma.checking.approximation import exact_comparison
+from pymc_gedgamma._checks import seed_sequence
+from pymc_gedgamma.checking.approximation import SHORT_RUN, compared
+from pymc_gedgamma.checking.targets import target_of
+from pymc_gedgamma.inference.sampling import sample
+from pymc_gedgamma.kernels.methods import EXACT
+from pymc_gedgamma.results.draws import Draws
+from pymc_gedgamma.results.loading import load
 
 
 def test_published_marginal_likelihoods(pound):
@@ -97,10 +103,12 @@ def test_verdict_near_a_threshold_holds_over_seeds():
     assert float(abs(checks[0]["shift"]).max()) == pytest.approx(1, abs=0.2)
 
 
+def short_comparison(idata, seed):
+    target = target_of(load(idata), EXACT, 1)
+    return compared(Draws.read(idata), sample(target, SHORT_RUN, seed_sequence(seed), 1), "exact")
+
+
 def test_standard_error_of_the_shift_matches_its_spread(mark):
-    checks = [
-        exact_comparison(fit(mark[:200], random_seed=i), None, None, i, None, settle=False)
-        for i in range(8)
-    ]
+    checks = [short_comparison(fit(mark[:200], random_seed=i), i) for i in range(8)]
     spread = np.std([x["shift"].sel(parameter="level") for x in checks], ddof=1)
     assert 0.4 < spread / np.mean([x["standard_error"] for x in checks]) < 2

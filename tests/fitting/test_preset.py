@@ -50,7 +50,7 @@ def test_the_distribution_with_volatility_in_the_mean(mark, engine):
 
 
 def test_a_free_in_mean_has_a_gradient_at_zero(mark):
-    y = mark.to_numpy()[:30]
+    y = mark.to_numpy()[:30] + 0.01  # A difference across the cusp at an exact zero is biased.
     with pm.Model() as model:
         gg.GEDGammaSV("y", **POINT, in_mean=pm.Flat("in_mean"), observed=y)
     ends = [joint_filter(y, **POINT, in_mean=x)["returns"].sum() for x in (1e-6, -1e-6)]
@@ -75,11 +75,12 @@ def test_all_that_follows_a_fit_has_the_mean_of_its_draws():
     np.testing.assert_allclose(total, paths.cumsum(axis=1).std(axis=0), rtol=0.01)
 
 
-def test_the_premium_is_the_mean_return_per_unit_of_volatility():
+def test_the_debiased_premium_is_the_mean_return_per_unit_of_volatility():
     series = gg.simulate(6000, **POINT, in_mean=0.5, random_seed=1)
     truth = float((series["returns"] / series["volatility"]).mean())
     idata = fit(series["returns"], mean="zero", skew=True, leverage=True, in_mean=True)
-    assert draws(idata, "premium").mean() == pytest.approx(truth, abs=0.03)
+    latent = gg.debias(idata, draws=400, random_seed=1, progressbar=False)
+    assert draws(latent, "premium").mean() == pytest.approx(truth, abs=0.03)
     with pytest.raises(ValueError, match="no volatility in the mean"):
         fit(series["returns"], in_mean=True, method="exact")
 

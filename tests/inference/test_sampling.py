@@ -4,10 +4,12 @@ import pytest
 from scipy import stats
 from scipy.signal import lfilter
 
+from pymc_gedgamma.inference import sampling
 from pymc_gedgamma.inference.diagnostics import convergence, pareto_shape
 from pymc_gedgamma.inference.metropolis import Metropolis
+from pymc_gedgamma.inference.mode import find_peaks
 from pymc_gedgamma.inference.proposal import Blend, Students, fit_proposal
-from pymc_gedgamma.inference.sampling import Chains, Settings, sample
+from pymc_gedgamma.inference.sampling import Chains, Settings, sample, without_gradients
 from pymc_gedgamma.inference.target import Target
 
 
@@ -62,7 +64,10 @@ def test_draws_have_the_known_law_into_the_tails(sampler):
             assert np.mean(chains.values[name] < law.ppf(p)) == pytest.approx(p, abs=4 * error)
 
 
-def test_nuts_takes_over_when_the_proposal_is_poor():
+def test_tempering_and_then_nuts_take_over_when_the_proposal_is_poor(monkeypatch):
+    chains = sample(Ring(), Settings(200, 100, 2), np.random.SeedSequence(1), 1)
+    assert chains.sampler == "tempering"
+    monkeypatch.setattr(sampling, "tempered", lambda *_: iter(()))
     chains = sample(Ring(), Settings(200, 100, 2), np.random.SeedSequence(1), 1)
     assert chains.sampler == "nuts"
     assert "NUTS ran too" in chains.problems()[0]
@@ -145,7 +150,8 @@ def test_thin_tails_fail_the_diagnostics(monkeypatch):
         self.proposal = Blend(np.ones(1), [law])
 
     monkeypatch.setattr(Metropolis, "refit", too_narrow)
-    chains = sample(Funnel(3, 0.0), Settings(200), np.random.SeedSequence(1), 1, fallback=False)
+    target, root = Funnel(3, 0.0), np.random.SeedSequence(1)
+    chains = without_gradients(target, find_peaks(target), Settings(200), root, False, attempts=4)
     assert "Pareto k" in chains.problems()[0]
 
 

@@ -166,10 +166,10 @@ def observed_at(e: Array, measure: Array, t: Any) -> int:
 
 
 @helper
-def predict_variances(
+def predict_covariance(
     coefs: Coefficients, v: Any, g: Any, rest: Any, before: int
 ) -> tuple[Any, Any, Any]:
-    """Return vp, g and `rest`, after a step that observed `before`."""
+    """Return vp, c and the fast component's variance, after a step that observed `before`."""
     noise = coefs.free_noise if before == GAP else coefs.noise
     noise_fast = coefs.free_noise_fast if before == GAP else coefs.noise_fast
     delta = coefs.phi_fast - coefs.phi
@@ -177,6 +177,15 @@ def predict_variances(
     vp = b * b * v + (delta * delta * rest + noise)
     c = coefs.phi_fast * (g * b * v + delta * rest) + noise_fast
     fast = coefs.phi_fast * coefs.phi_fast * (g * g * v + rest) + noise_fast
+    return vp, c, fast
+
+
+@helper
+def predict_variances(
+    coefs: Coefficients, v: Any, g: Any, rest: Any, before: int
+) -> tuple[Any, Any, Any]:
+    """Return the same as vp, g and `rest`."""
+    vp, c, fast = predict_covariance(coefs, v, g, rest, before)
     return vp, c / vp, fast - c * (c / vp)
 
 

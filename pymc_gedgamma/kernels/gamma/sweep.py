@@ -6,7 +6,7 @@ parts, a vector's values wait in its stretch of the working memory. Results are 
 """
 
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -53,12 +53,6 @@ def _variances(memory: Array, at: int) -> Variances:
 
 
 @helper
-def _place(memory: Array, at: int, record: Any) -> None:
-    for i in range(len(record)):
-        memory[at + WIDTH * i] = record[i]
-
-
-@helper
 def _begin(memory: Array, theta: Array, mu: Array, scale: Array) -> _Options:
     """Put each draw's coefficients and first state into its lane."""
     fast, levered, scaled, apart = False, False, len(scale) > 1, len(mu) > 1
@@ -68,9 +62,9 @@ def _begin(memory: Array, theta: Array, mu: Array, scale: Array) -> _Options:
     for i in range(len(theta)):
         coefs, (state, variances) = step.coefficients_of(theta[i]), step.start(theta[i])
         at = i // WIDTH * _STRIDE + i % WIDTH
-        _place(memory, at, coefs)
-        _place(memory, at + _STATE, state)
-        _place(memory, at + _VARIANCES, variances)
+        lanes.place(memory, at, coefs)
+        lanes.place(memory, at + _STATE, state)
+        lanes.place(memory, at + _VARIANCES, variances)
         memory[at + _TOTAL] = 0.0 if in_domain(theta[i]) else -math.inf
         fast |= coefs.free_noise_fast > 0.0
         levered |= coefs.leverage != 0.0 or coefs.leverage_fast != 0.0
@@ -217,19 +211,28 @@ def _run(
         before = kind
 
 
-@kernel
-def sweep(
-    y: Array, measure: Array, theta: Array, mu: Array, scale: Array, drift: Array, tape: Array
-) -> Array:
-    """Return each draw's log likelihood, and fill the tape for as many last steps as it holds."""
-    steps, count = len(y), len(theta)
-    for path in (mu, scale, drift):
+@helper
+def check_lanes(y: Array, measure: Array, theta: Array, paths: tuple[Array, ...]) -> None:
+    """Refuse inputs that are not as `Chunk.in_lanes` gives them."""
+    mu, scale, drift = paths
+    steps = len(y)
+    count = len(theta)
+    for path in paths:
         if len(path) != 1 and len(path) != steps:
             raise ValueError(MISMATCH)
     if mu.shape[1] != count or drift.shape[1] != count or scale.shape[1] not in (WIDTH, count):
         raise ValueError(MISMATCH)
     if (len(measure) and len(measure) != steps) or theta.shape[1] != SIZE or count % WIDTH:
         raise ValueError(MISMATCH)
+
+
+@kernel
+def sweep(
+    y: Array, measure: Array, theta: Array, mu: Array, scale: Array, drift: Array, tape: Array
+) -> Array:
+    """Return each draw's log likelihood, and fill the tape for as many last steps as it holds."""
+    steps, count = len(y), len(theta)
+    check_lanes(y, measure, theta, (mu, scale, drift))
     if len(tape) != ROWS or tape.shape[1] > steps or tape.shape[2] != count:
         raise ValueError(MISMATCH)
     memory, totals = lanes.aligned(count // WIDTH * _STRIDE), np.empty(count)

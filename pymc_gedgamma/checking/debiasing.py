@@ -1,0 +1,211 @@
+"""The posterior of the latent process's parameters, by the normal filter."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+from tqdm import tqdm
+
+from .. import _compat
+from .._arguments import documented
+from .._checks import seed_sequence, series_seed, warn
+from .._compat import Results
+from .._compiling import announced
+from .._threads import single_blas_thread
+from .._types import Posterior, PyMCModel, Seed
+from ..inference.mode import find_peaks
+from ..inference.sampling import Chains, Settings, without_gradients
+from ..inference.target import Target
+from ..kernels.methods import CORRECTED_NORMAL, METHODS, NORMAL, Likelihood
+from ..results.draws import Draws
+from ..results.layout import DEBIASED_KEY, SAMPLE_DIMS, SERIES, sample_groups
+from ..results.loading import find_model
+from ..results.stored import OwnFit
+from .targets import MAX_FREE, MIN_DRAWS, block_target, own_target, reference_for
+
+_DOUBTFUL = 0.5  # An estimated error, in posterior deviations.
+_CHECKED_DRAWS = 300
+_ALREADY_EXACT = "This fit uses the exact likelihood, so its parameters need no debiasing."
+
+TargetFor = Callable[[Likelihood], Target]
+
+
+def estimated_error(target_for: TargetFor, chains: Chains) -> float:
+    """Estimate the largest shift that the normal filter leaves, in posterior deviations.
+
+    A small term added to the log density moves a mean by its covariance with the parameter.
+    """
+    assert chains.points is not None
+    some = np.linspace(0, len(chains.points) - 1, _CHECKED_DRAWS).astype(int)
+    z = chains.points[some]
+    missed = target_for(CORRECTED_NORMAL).logp(z) - chains.stats["lp"].ravel()[some]
+    values = np.column_stack([x[some].reshape(len(some), -1) for x in chains.pooled.values()])
+    values = values[:, np.ptp(values, axis=0) > 0]
+    shifts = (missed - missed.mean()) @ ((values - values.mean(axis=0)) / values.std(axis=0))
+    return float(np.abs(shifts).max(initial=0.0) / len(some))
+
+
+def error_warning(error: float) -> list[str]:
+    """Return a warning if an `estimated_error` is large."""
+    if error < _DOUBTFUL:
+        return []
+    return [
+        f"The debiased values may still be off, by very roughly {error:.1f} posterior deviations: "
+        'the normal filter is strained by outliers or rough volatility. Where method="exact" '
+        "covers the model, fit by that to publish parameters."
+    ]
+
+
+@single_blas_thread()
+def sample_normal(
+    target: Target,
+    settings: Settings,
+    root: np.random.SeedSequence,
+    progressbar: bool,
+    attempts: int | None = None,
+) -> Chains:
+    """Sample a posterior under the normal filter, which has no gradient."""
+    if (size := len(target.start)) > MAX_FREE:
+        raise ValueError(
+            f"The model has {size} free values, and debiasing takes {MAX_FREE}. Fix the others at "
+            'their means, or give the variable method="exact".'
+        )
+    with announced(progressbar):
+        chains = without_gradients(
+            target, find_peaks(target), settings, root, progressbar, attempts
+        )
+    if chains is None:
+        raise ValueError("No proposal fits the debiased posterior; narrow the priors.")
+    return chains
+
+
+def _debiased(
+    target_for: TargetFor, settings: Settings, root: np.random.SeedSequence, progressbar: bool
+) -> Chains:
+    chains = sample_normal(target_for(NORMAL), settings, root, progressbar)
+    error = estimated_error(target_for, chains)
+    chains.notes += error_warning(error)
+    chains.stats["estimated_error"] = np.full(chains.stats["lp"].shape, error)
+    return chains
+
+
+def _of_block(model: PyMCModel, var_name: str | None, draws: Draws, cores: int | None) -> TargetFor:
+    from ..results import graphs  # It imports PyMC.
+
+    variables = graphs.observed_variables(model) if var_name is None else []
+    variables = variables or [graphs.find_variable(model, var_name)]
+    variables = [rv for rv in variables if METHODS[rv.owner.op.method].is_approximate]
+    if not variables:
+        raise ValueError(_ALREADY_EXACT)
+    return partial(block_target, model, variables, draws, cores=cores)
+
+
+def _of_portfolio(
+    fitted: OwnFit,
+    settings: Settings,
+    root: np.random.SeedSequence,
+    cores: int | None,
+    progressbar: bool,
+) -> tuple[Chains, list[str]]:
+    """Debias each series, and stack them after the draws."""
+    parts = []
+    warnings = []
+    for number in tqdm(
+        range(len(fitted.rows)), "Debiasing", unit=" series", disable=not progressbar
+    ):
+        target_for = partial(own_target, fitted.one(number), cores=cores)
+        seed = series_seed(root, fitted.y[SERIES].to_numpy()[number])
+        parts.append(_debiased(target_for, settings, seed, False))
+        warnings += [fitted.about(number, text) for text in parts[-1].problems()]
+    values = {k: np.stack([x.values[k] for x in parts], axis=2) for k in parts[0].values}
+    stats = {k: np.stack([x.stats[k] for x in parts], axis=2) for k in parts[0].stats}
+    return Chains("/".join(sorted({x.sampler for x in parts})), values, stats), warnings
+
+
+def _result(chains: Chains, draws: Draws, warnings: list[str]) -> Results:
+    """Lay out the chains with the dims of the original draws, and mark them."""
+    original = draws.dataset.transpose(*SAMPLE_DIMS, ...)
+    values = {name: x for name, x in chains.values.items() if name in original}
+    dims = {name: original[name].dims[2:] for name in values}
+    coords = {str(dim): original[dim].to_numpy() for axes in dims.values() for dim in axes}
+    notes = {DEBIASED_KEY: 1, "warnings": "\n".join(warnings)}
+    groups = sample_groups(replace(chains, values=values), dims, coords, notes)
+    for variable in groups["posterior"].data_vars.values():  # az.extract keeps only these.
+        variable.attrs[DEBIASED_KEY] = 1
+    return _compat.make_results(groups)
+
+
+@documented
+def debias(
+    idata: Posterior,
+    *,
+    model: PyMCModel | None = None,
+    var_name: str | None = None,
+    draws: int = 1000,
+    tune: int | None = None,
+    chains: int | None = None,
+    random_seed: Seed = None,
+    cores: int | None = None,
+    progressbar: bool = True,
+) -> Results:
+    """Sample the latent process's parameters, which those of the gamma filter are not.
+
+    It samples again under the fit's own priors, with a normal assumed-density filter as the
+    likelihood. That is an approximation too, though a far closer one, and a warning says when its
+    estimated error reaches half a posterior deviation. With `in_mean`, the coefficient is the
+    latent model's own, on the same step's volatility and not on its prediction.
+
+    The result is for reporting. Functions that filter or forecast refuse it: the gamma filter
+    forecasts best with its own parameters.
+
+    Parameters
+    ----------
+    var_name : str, optional
+        In a model block, the one variable to debias; by default all that use the gamma filter.
+
+    Returns
+    -------
+    InferenceData or DataTree
+        The posterior under the fit's names, without a portfolio's copula and any path over time.
+        ``sample_stats`` has ``lp``, ``acceptance_rate``, and the ``estimated_error`` in posterior
+        deviations. The posterior's attribute ``warnings`` holds what was said.
+
+    References
+    ----------
+    Ito, K. and Xiong, K. (2000). Gaussian filters for nonlinear filtering problems. IEEE
+    Transactions on Automatic Control 45.
+
+    Examples
+    --------
+    >>> import pymc_gedgamma as gg
+    >>> returns = gg.log_returns(gg.load_exchange_rates()["DEM"])[-500:]
+    >>> idata = gg.fit(returns, random_seed=1)
+    >>> latent = gg.debias(idata, random_seed=1)
+    >>> bool(latent["posterior"]["level"].mean() > idata["posterior"]["level"].mean())
+    True
+    """
+    settings = Settings.among(locals())
+    root = seed_sequence(random_seed)
+    original = Draws.read(idata)
+    source = find_model(idata, original, model)
+    if not isinstance(source, OwnFit):
+        if np.prod(original.shape) < MIN_DRAWS:
+            raise ValueError(
+                "debias starts from a model block's posterior; pass draws, not a point."
+            )
+        target_for = _of_block(source, var_name, original, cores)
+    elif reference_for(source) is None:
+        raise ValueError(_ALREADY_EXACT)
+    else:
+        target_for = partial(own_target, source, cores=cores)
+    if isinstance(source, OwnFit) and source.y.ndim > 1:
+        found, warnings = _of_portfolio(source, settings, root, cores, progressbar)
+    else:
+        found = _debiased(target_for, settings, root, progressbar)
+        warnings = found.problems()
+    for message in warnings:
+        warn(message)
+    return _result(found, original, warnings)

@@ -1,0 +1,65 @@
+"""The posterior of a fit's own priors and data under another likelihood."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from .._types import PyMCModel
+from ..inference.target import Target
+from ..kernels.methods import EXACT, NORMAL, Features, Likelihood
+from ..model.density import KernelTarget
+from ..results.draws import Draws
+from ..results.fitted import Fitted
+from ..results.stored import OwnFit
+
+MAX_FREE = 64  # Values that can be sampled without gradients.
+MIN_DRAWS = 20  # Of a posterior that is to be compared with another.
+
+
+def own_target(fitted: OwnFit, likelihood: Likelihood, cores: int | None) -> KernelTarget:
+    """Return it for one series of `fit`'s model."""
+    problem = fitted.problem("check_approximation")
+    if likelihood.refusal(Features(given_start=True)):
+        problem = replace(problem, spec=replace(problem.spec, start={}))
+    target = KernelTarget(problem, cores, likelihood)
+    if likelihood.in_lanes:
+        target.start_among(fitted.values[0])
+    return target
+
+
+def block_target(
+    model: PyMCModel, variables: list[Any], draws: Draws, likelihood: Likelihood, cores: int | None
+) -> Target:
+    """Return it for some variables of a model block; it reports what is not a path over time."""
+    from ..results.graphs import observed_array  # They import PyMC.
+    from ..results.model_target import ModelTarget
+
+    lengths = {observed_array(model, rv).shape[-1] for rv in variables}
+    static = [
+        x
+        for x in (*model.free_RVs, *model.deterministics)
+        if x.name in draws
+        and lengths.isdisjoint(draws[x.name].shape[1:])
+        and np.ptp(draws[x.name], axis=0).any()
+    ]
+    replaced = dict.fromkeys(variables, likelihood)
+    return ModelTarget.around(model, draws, replaced=replaced, reported=static, cores=cores)[0]
+
+
+def target_of(fitted: Fitted, likelihood: Likelihood, cores: int | None) -> Target:
+    """Return it for either kind of record."""
+    if isinstance(fitted, OwnFit):
+        return own_target(fitted, likelihood, cores)
+    from ..results.blocks import BlockFit
+
+    assert isinstance(fitted, BlockFit)
+    return block_target(fitted.model, [fitted.model[fitted.name]], fitted.draws, likelihood, cores)
+
+
+def reference_for(fitted: Fitted) -> Likelihood | None:
+    """Return the best likelihood that a fit's parameters can be held to, if they need one."""
+    if not fitted.method.is_approximate:
+        return None
+    # A start that is merely given has the stationary one in its place.
+    return NORMAL if EXACT.refusal(fitted.features._replace(given_start=False)) else EXACT
