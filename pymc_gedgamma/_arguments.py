@@ -20,6 +20,9 @@ errors : {"ged", "normal", "laplace", "t"}, default "ged"
     Law of the errors. ``"t"`` selects the exact method.
 mean : {"constant", "zero", "ar1"}, default "constant"
     The returns' location ``mu``; ``"ar1"`` adds ``ar * (y[t-1] - mu)``.
+arma : (int, int), optional
+    Add p lags of the return's distance from its location, ``ar``, and q of its surprise, ``ma``.
+    The priors are on ``ar_partial`` and ``ma_partial``, and keep them stationary and invertible.
 skew : bool, optional
     Add ``kappa``, which skews the errors.
 leverage : bool, optional

@@ -52,6 +52,13 @@ def _in_doubt(name: str, value: Any) -> bool:
     )
 
 
+def _walks(phi: Any) -> bool:
+    """Tell whether a persistence is fixed at 1, for any series."""
+    if isinstance(phi, Variable):
+        return _is_constant(phi, 1.0)
+    return phi is not None and bool(np.any(as_numbers(phi, "phi") == 1))
+
+
 def _form(given: dict[str, Any], measured: bool) -> Form:
     """Check the arguments that choose the likelihood."""
     one_of("method", given["method"], METHODS)
@@ -62,6 +69,7 @@ def _form(given: dict[str, Any], measured: bool) -> Form:
         student=given.get("nu") is not None,
         in_mean=not _is_constant(_tensor("in_mean", given["in_mean"]), 0.0),
         given_start=given["a0"] is not None,
+        random_walk=given["a0"] is not None and _walks(given["phi"]),
     )
     METHODS[given["method"]].check(features)
     if features.student and not _is_constant(_tensor("r", given["r"]), 2.0):
@@ -129,6 +137,11 @@ class _Series(Continuous):
 
     def __new__(cls, name: str, *args: Any, steps: Any = None, **kwargs: Any) -> Tensor:
         """Add the variable to the model in context."""
+        if _walks(args[1] if args[1:] else kwargs.get("phi")) and kwargs.get("a0") is None:
+            raise ValueError(
+                "With phi=1 there is no long-run level to start from. Pass a0 and b0, such as "
+                "a0=1 and b0 = (a typical early return) ** r, or keep |phi| < 1."
+            )
         observed = kwargs.get("observed")
         if observed is not None and not isinstance(observed, Variable):
             observed = kwargs["observed"] = _observed(observed, cls.measured)
@@ -175,6 +188,7 @@ class GEDGammaSV(_Series):
         Name of the variable.
     alpha, phi, sigma2 : tensor_like
         Intercept, persistence (``|phi| < 1``) and noise variance of ``ln h``, one per series.
+        With `a0` and `b0`, ``phi=1`` makes ``ln h`` a random walk.
     r : tensor_like, default 2
         Shape of the unit-variance GED errors: 2 is normal and 1 Laplace.
     mu, scale, drift : tensor_like, default 0, 1, 0
@@ -341,10 +355,11 @@ class RealizedGEDGammaSV(_Series):
 @_support_point.register(GEDGammaSVRV)
 def _start(op: GEDGammaSVRV, rv: Tensor, rng: Any, size: Any, *inputs: Tensor) -> Tensor:
     theta, mu, scale, _, _ = inputs
-    alpha, phi, r, xi = columns(theta, "alpha", "phi", "r", "xi")
+    alpha, phi, r, xi, a0, b0 = columns(theta, "alpha", "phi", "r", "xi", "a0", "b0")
+    level = pt.where(phi < 1, alpha / (1 - phi), pt.log(b0 / a0))
     # A typical size, alternating in sign. A run of zeros would drive the volatility to nothing.
     signs = 1 - 2 * (pt.arange(rv.shape[-1]) % 2)
-    typical = scale * pt.exp(pt.clip(alpha / ((1 - phi) * r), -20, 20))[..., None]
+    typical = scale * pt.exp(pt.clip(level / r, -20, 20))[..., None]
     point = mu + typical * signs
     if op.form.measured:
         point = pt.stack(pt.broadcast_arrays(point, typical * pt.exp(xi)[..., None]), axis=-2)

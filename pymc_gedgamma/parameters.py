@@ -80,8 +80,19 @@ _TABLE = (
         prior=lambda sizes: ("Normal", [0.0, sizes.location]), needs=('mean="constant"',),
     ),
     Parameter(
-        "ar", "weight of the last return", -1.0, 1.0, kernel=False,
+        "ar", "weight of an earlier return", -1.0, 1.0, kernel=False,
         prior=signed_beta(4.0, 4.0), needs=('mean="ar1"',), guesses=(0.0,), width=2.0,
+    ),
+    Parameter("ma", "weight of an earlier surprise", kernel=False),
+    Parameter(
+        "ar_partial", "partial autocorrelations, which give ar", -1.0, 1.0, kernel=False,
+        prior=signed_beta(2.0, 2.0), needs=("ar lags in arma",), guesses=(0.1, 0.7, -0.5),
+        width=2.0,
+    ),
+    Parameter(
+        "ma_partial", "the same for ma", -1.0, 1.0, kernel=False,
+        prior=signed_beta(2.0, 2.0), needs=("ma lags in arma",), guesses=(0.1, -0.5, 0.5),
+        width=2.0,
     ),
     Parameter(
         "kappa", "skew", -1.0, 1.0, neutral=0.0,
@@ -192,6 +203,8 @@ def parameters_of(fast: bool) -> dict[str, Parameter]:
 def condition(name: str) -> str:
     """Describe the values that a parameter may take."""
     parameter = PARAMETERS[name]
+    if name == "phi":
+        return "|phi| < 1, or phi = 1 with a start a0 and b0"
     if parameter.high < INF:
         return f"|{name}| < {parameter.high:g}"
     if parameter.low > -INF:

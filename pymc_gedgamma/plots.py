@@ -165,7 +165,7 @@ def plot_volatility(
     'Volatility (%)'
     """
     if not _holds(idata, "volatility"):
-        returns = _one_series(load(idata, model, var_name).y, series)
+        returns = _one_series(load(idata, model, var_name, unobserved=True).y, series)
     smoothed = _computed(smooth, "volatility", locals() | {"paths": False})
     states = _one_series(smoothed, series, "volatility")
     if returns is not None:  # Before a series starts there is only the model's long-run law.
@@ -269,7 +269,11 @@ def plot_forecast(
     if variable == "volatility" and annualize:
         if annualize is True and paths is idata:
             raise ValueError("Paths do not tell the periods per year; pass them, as annualize=252.")
-        dated = _one_series(load(idata, model, var_name).y, series) if annualize is True else values
+        dated = (
+            _one_series(load(idata, model, var_name, unobserved=True).y, series)
+            if annualize is True
+            else values
+        )
         factor, units = _annual(annualize, dated, units)
         values = factor * values
         if SEASON in paths:

@@ -106,6 +106,11 @@ def simulate(
     mu, scale, drift = (
         np.broadcast_to(values[x], (*batch, steps)).reshape(-1, steps) for x in PATHS
     )
+    if np.any(values["phi"] == 1):
+        raise ValueError(
+            "With phi=1 there is no long-run level to start from. Keep |phi| < 1, or use pm.draw "
+            "on GEDGammaSV.dist with a0 and b0."
+        )
     require_domain(theta, "Pass such a value.")
     if not (scale > 0).all():
         raise ValueError("simulate needs scale > 0.")

@@ -205,6 +205,7 @@ def backtest(
     max_draws: int = 200,
     errors: Errors = "ged",
     mean: Mean = "constant",
+    arma: tuple[int, int] | None = None,
     skew: bool | None = None,
     leverage: bool | None = None,
     components: Literal[1, 2] | None = None,

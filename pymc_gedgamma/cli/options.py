@@ -1,6 +1,7 @@
 """The command's flags."""
 
 import argparse
+import re
 import sys
 from collections.abc import Sequence
 from pathlib import Path
@@ -8,6 +9,7 @@ from pathlib import Path
 import pymc_gedgamma as gg
 
 _SHORTEST = {
+    "--a": "--annualise",
     "--me": "--mean",
     "--ov": "--overwrite",
     "--p": "--periods-per-year",
@@ -25,6 +27,12 @@ def _weights(text: str) -> dict[str, float]:
     if len(weights) < len(pairs) or "" in weights:
         raise argparse.ArgumentTypeError("name each holding once, as in AAA=0.6,BBB=0.4")
     return weights
+
+
+def _orders(text: str) -> tuple[int, ...]:
+    if not re.fullmatch(r"\s*\d+\s*,\s*\d+\s*", text):
+        raise argparse.ArgumentTypeError("give the numbers of AR and MA lags, as in 2,1")
+    return tuple(map(int, text.split(",")))
 
 
 def _bars(text: str) -> list[str]:
@@ -115,6 +123,7 @@ def parser() -> argparse.ArgumentParser:
     )
     add("--errors", choices=["ged", "normal", "laplace", "t"], default="ged", help="default: ged")
     add("--mean", choices=["constant", "zero", "ar1"], default="constant", help="default: constant")
+    add("--arma", type=_orders, metavar="P,Q", help="lags of the return and of its surprise")
     add("--method", choices=["gamma", "exact"], default="gamma", help="default: gamma")
     add(
         "--exact",

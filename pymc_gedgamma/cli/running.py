@@ -27,7 +27,7 @@ from .reading import FileData, read
 from .terminal import say, show
 
 _MONEY = 10  # Weights that add up to more are amounts, and not shares.
-_FLAGS = {'mean="ar1"': "--mean ar1", "seasonal=True": "--seasonal"}  # For the summary's advice.
+_FLAGS = {"arma=(1, 1)": "--arma 1,1", "seasonal=True": "--seasonal"}  # For the summary's advice.
 
 
 class _Files(NamedTuple):

@@ -100,7 +100,7 @@ def check_kind(values: np.ndarray, autoregressive: bool) -> list[str]:
     """Refuse prices, but let a rate such as inflation through to an autoregressive mean."""
     seen = values[~np.isnan(values)]
     cure = 'Pass log_returns(prices). If it is a rate, such as inflation, pass kind="returns"' + (
-        "." if autoregressive else ' and consider mean="ar1".'
+        "." if autoregressive else ' and consider mean="ar1" or arma.'
     )
     doubtful = (seen > 0).all() and is_persistent(seen)
     # A price moves by a small part of its level.

@@ -100,6 +100,8 @@ def smooth(
 ) -> xr.Dataset:
     """Estimate the volatility at every step from all the data.
 
+    In a model block, `var_name` may also name an unobserved `GEDGammaSV`, such as a trend's shocks.
+
     Parameters
     ----------
     paths : bool, default True
@@ -133,7 +135,7 @@ def smooth(
     (500,)
     """
     (prob,) = probabilities("prob", prob)
-    fitted = load(idata, model, var_name)
+    fitted = load(idata, model, var_name, unobserved=True)
     result = _paths(fitted, random_seed, cores) if paths else _summary(fitted, float(prob), cores)
     return deliver(
         result if paths and extend_inferencedata else fitted.with_season(result),

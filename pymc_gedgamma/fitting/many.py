@@ -160,6 +160,7 @@ def fit_many(
     *,
     errors: Errors = "ged",
     mean: Mean = "constant",
+    arma: tuple[int, int] | None = None,
     skew: bool | None = None,
     leverage: bool | None = None,
     components: Literal[1, 2] | None = None,

@@ -83,7 +83,7 @@ def forecast(
     (4, 1000, 10)
     """
     horizon, root = positive_integer("horizon", horizon), seed_sequence(random_seed)
-    fitted = load_extended(locals(), horizon)
+    fitted = load_extended(locals(), horizon, unobserved=True)
     warn_of_ended(fitted)
     shape = (2, fitted.count, len(fitted.rows), horizon)
     require_memory(
@@ -219,6 +219,6 @@ def forecast_volatility(
     True
     """
     horizon, root = positive_integer("horizon", horizon), seed_sequence(random_seed)
-    fitted = load_extended(locals(), horizon)
+    fitted = load_extended(locals(), horizon, unobserved=True)
     warn_of_ended(fitted)
     return term_structure(fitted.reopened(), simulations, root, cores)

@@ -9,7 +9,12 @@ from ..kernels.methods import Method
 
 
 def long_run_volatility(method: Method, chunk: Chunk) -> Array:
-    """Return each draw's, with `drift` and the square of `scale` at their means over the series."""
+    """Return each draw's, with `drift` and the square of `scale` at their means over the series.
+
+    A random walk has none, and gets NaN.
+    """
+    if (chunk.theta[:, PHI] == 1).any():
+        return np.full(len(chunk), np.nan)
     span = span_of(chunk.y)
     chunk = chunk.until(span.stop).tail(span.start)
     level = (chunk.theta[:, ALPHA] + chunk.drift.mean(axis=1)) / (1 - chunk.theta[:, PHI])

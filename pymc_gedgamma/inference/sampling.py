@@ -131,6 +131,18 @@ def _chains(sampler: str, target: Target, z: Array, stats: dict[str, Array]) -> 
     )
 
 
+def joined(runs: list[Chains], target: Target) -> Chains:
+    """Return the chains of a target whose coordinates are those of independent runs, in turn."""
+    shape = runs[0].stats["lp"].shape
+    z = np.hstack([run.points for run in runs if run.points is not None]).reshape(*shape, -1)
+    stats = {
+        "lp": np.sum([run.stats["lp"] for run in runs], axis=0),
+        "acceptance_rate": np.mean([run.stats["acceptance_rate"] for run in runs], axis=0),
+        "diverging": np.zeros(shape, bool),
+    }
+    return _chains("/".join(sorted({run.sampler for run in runs})), target, z, stats)
+
+
 def _nuts(target: Target, peaks: list[Peak], settings: Settings, **options: Any) -> Chains:
     centre, covariance = peaks[0][:2] if peaks else (target.start, np.diag(target.width**2))
     if settings.sampler == "auto":  # Where Metropolis failed, the mode's shape is no guide.

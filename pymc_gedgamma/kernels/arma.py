@@ -8,7 +8,7 @@ Both are 0 before the series starts. At a gap u is 0, and x is its own predictio
 bridged and 0 if it is not.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -36,6 +36,18 @@ def _run(
             else:
                 x[draw, t] = value + u[draw, t] if bridged else 0.0
     return predicted
+
+
+def from_partials(partials: Any, lags: int) -> Any:
+    """Return the stable autoregression with some partial autocorrelations, on the last axis.
+
+    This is the Durbin-Levinson recursion (Barndorff-Nielsen and Schou, 1973); it takes tensors too.
+    """
+    weights = 0 * partials
+    for lag in range(lags):
+        mirrored = weights[..., [*reversed(range(lag)), *range(lag, lags)]]
+        weights = weights + partials[..., lag, None] * (np.eye(lags)[lag] - mirrored)
+    return weights
 
 
 class Lags(NamedTuple):

@@ -93,7 +93,9 @@ def inside_domain(theta: Any) -> Any:
     neutral = (theta >= NEUTRALS) & (theta <= NEUTRALS)
     # A start needs both of its parameters.
     needed = (theta[..., A0, None] > 0.0) & (np.arange(SIZE) == B0)
-    return ((theta > LOWEST) & (theta < HIGHEST)) | (neutral & ~needed)
+    # With a start, phi may be 1.
+    walks = (theta[..., A0, None] > 0.0) & (np.arange(SIZE) == PHI) & (theta >= 1) & (theta <= 1)
+    return ((theta > LOWEST) & (theta < HIGHEST)) | (neutral & ~needed) | walks
 
 
 def require_domain(theta: Array, cure: str) -> None:
@@ -111,7 +113,8 @@ def require_domain(theta: Array, cure: str) -> None:
 def first_outside(theta: Array) -> int:
     """Return the place of the first entry that is not `inside_domain`, or -1; for kernels."""
     for j in range(SIZE):
-        if not (LOWEST[j] < theta[j] < HIGHEST[j] or theta[j] == NEUTRALS[j]):
+        walks = j == PHI and theta[j] == 1.0 and theta[A0] > 0.0
+        if not (LOWEST[j] < theta[j] < HIGHEST[j] or theta[j] == NEUTRALS[j] or walks):
             return j
     return B0 if theta[A0] > 0.0 and theta[B0] == 0.0 else -1
 

@@ -26,7 +26,9 @@ def step_sizes(e: Array, theta: Array, to_e: Array, to_drift: Array, to_theta: A
         for j in range(len(room)):
             below, above = theta[i, j] - LOWEST[j], HIGHEST[j] - theta[i, j]
             room[j] = 1.0 if LOWEST[j] == -np.inf else min(below, above)
-        room[ALPHA], room[NU] = room[PHI], theta[i, NU] - LOWEST[NU]
+        # A random walk adds up all the intercepts.
+        room[ALPHA] = room[PHI] if room[PHI] > 0.0 else 1.0 / to_drift.shape[1]
+        room[NU] = theta[i, NU] - LOWEST[NU]
         speed, floor = 1e-100, 1e-4 * np.nanmean(np.abs(e[i]))
         for j in range(len(room)):
             if room[j] > 0.0:
@@ -34,7 +36,7 @@ def step_sizes(e: Array, theta: Array, to_e: Array, to_drift: Array, to_theta: A
             else:
                 to_theta[i, j] = 0.0  # It is switched off, as a0 is by a stationary start.
         for t in range(to_drift.shape[1]):
-            speed = max(speed, abs(to_drift[i, t]) / room[PHI])
+            speed = max(speed, abs(to_drift[i, t]) / room[ALPHA])
         for t in range(e.shape[1]):
             if abs(e[i, t]) > 0.0:
                 speed = max(speed, abs(to_e[i, t]) / max(abs(e[i, t]), floor))

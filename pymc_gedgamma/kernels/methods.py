@@ -30,6 +30,7 @@ class Features(NamedTuple):
     student: bool = False
     given_start: bool = False
     in_mean: bool = False
+    random_walk: bool = False
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -109,6 +110,8 @@ EXACT = Method(
         "measured": _ONE_COMPONENT,
         "in_mean": 'method="exact", which Student-t errors need, has no volatility in the mean. '
         'Use method="gamma", or leave out in_mean.',
+        "random_walk": 'method="exact", which Student-t errors need, starts from the stationary '
+        'law, and a random walk has none. Use method="gamma", or phi below 1.',
         "given_start": 'method="exact" starts from the stationary law; leave out a0 and b0.',
     },
     is_approximate=False,

@@ -4,11 +4,13 @@ from typing import Any
 
 import numpy as np
 
+from ..kernels.methods import METHODS, Features
 from ..parameters import LEVELS, NOISES, PARAMETERS, PREMIUMS, Sizes, parameters_of
 from .options import FIXED_SHAPES, Options
 from .priors import Prior
 from .spec import ROLES, Covariates, Spec, typical_size
 
+_FIRST_RETURNS = 30  # Whose size a random walk starts from.
 _PAPER = {
     "alpha": Prior("Uniform", [-1000.0, 1000.0]),
     "phi": Prior("Uniform", [0.0, 1.0]),
@@ -37,6 +39,9 @@ def default_priors(
             priors[name] = Prior(*(recipe(sizes) if callable(recipe) else recipe))
         elif name == "r":
             priors[name] = FIXED_SHAPES[options.errors]
+    if options.features.random_walk:
+        del priors["log_volatility"]
+        priors = {"alpha": 0.0} | priors
     return priors
 
 
@@ -45,6 +50,11 @@ def replace_priors(defaults: dict[str, Any], options: Options) -> dict[str, Any]
     given = options.priors or {}
     if given == "paper":
         given = {name: x for name, x in _PAPER.items() if name != "r" or options.errors == "ged"}
+    if options.features.random_walk and (levels := {"level", "log_volatility"} & set(given)):
+        raise ValueError(
+            f"With phi=1 there is no long-run level, so leave out priors[{min(levels)!r}]. For a "
+            'trend in volatility, set priors["alpha"].'
+        )
     names = {name: name for name in defaults}
     for group in (LEVELS, PREMIUMS, *NOISES):
         chosen = [name for name in group if name in given]
@@ -54,15 +64,31 @@ def replace_priors(defaults: dict[str, Any], options: Options) -> dict[str, Any]
             raise ValueError(f"priors has {' and '.join(chosen)}, which fix each other; give one.")
         names[group[0]] = chosen[0] if chosen else group[0]
     for name in given:
+        if name == "ma" or (name == "ar" and options.arma):
+            raise ValueError(
+                f"With arma, set priors['{name}_partial'] in place of priors[{name!r}]. Any values "
+                "of it between -1 and 1 give a stable model, and with one lag the two are equal."
+            )
         if name not in names.values() or (name == "r" and options.errors != "ged"):
             needs = " and ".join(PARAMETERS[name].needs)
             raise ValueError(f"priors[{name!r}] has no effect without {needs}.")
     return {new: given.get(new, defaults[old]) for old, new in names.items()}
 
 
+def default_start(options: Options, y: np.ndarray) -> dict[str, float]:
+    """Return `Spec.start`."""
+    if options.features.random_walk:
+        first = y[~np.isnan(y)][:_FIRST_RETURNS]
+        return {"a0": 1.0, "size": typical_size(first) or typical_size(y)}
+    takes_start = not METHODS[options.method].refusal(Features(given_start=True))
+    return {"a0": 0.001, "b0": 0.001} if options.priors == "paper" and takes_start else {}
+
+
 def check_priors(spec: Spec) -> None:
     """Refuse priors that leave nothing to sample."""
     for name, prior in spec.priors.items():
+        if name == "phi" and spec.features.random_walk:
+            continue
         (low, high), domain = spec.prior_bounds(name), (PARAMETERS[name].low, PARAMETERS[name].high)
         if not (low < high if isinstance(prior, Prior) else domain[0] < prior < domain[1]):
             raise ValueError(
@@ -70,7 +96,7 @@ def check_priors(spec: Spec) -> None:
             )
         lengths = {len(x) for x in getattr(prior, "args", []) if isinstance(x, list)}
         if lengths - {len(spec.vectors.get(name, ()))}:
-            raise ValueError(f"priors[{name!r}] needs one value, or one for each covariate.")
+            raise ValueError(f"priors[{name!r}] needs one value, or one for each covariate or lag.")
     if (
         "phi_fast" in spec.priors
         and spec.prior_bounds("phi_fast")[0] >= spec.prior_bounds("phi")[1]

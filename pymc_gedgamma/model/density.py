@@ -19,6 +19,7 @@ from .problem import Problem
 from .spec import ROLES, typical_size
 
 _IMPLIED = ("level", "log_volatility", "sigma", "sigma_fast")  # No kernel reads these.
+_SPIKE = 0.05  # An r that no returns have.
 _STEP = 1e-30  # Of complex-step derivatives, which are exact to rounding.
 
 
@@ -66,7 +67,8 @@ class KernelTarget(Target):
         self.free = {name: x for name, x in spec.priors.items() if isinstance(x, Prior)}
         self.bounds = {name: spec.bounds(name) for name in self.free}
         self.log_mass = sum(self._summed(name, spec.log_mass(name)) for name in self.free)
-        self.level = next((name for name in LEVELS if name in self.free), None)
+        levels = () if spec.features.random_walk else LEVELS
+        self.level = next((name for name in levels if name in self.free), None)
         self.units = self._units()
         self.places: dict[str, Any] = {}
         dimension = 0
@@ -87,6 +89,8 @@ class KernelTarget(Target):
         """Return a centre and a rough deviation of the parameters that have a unit."""
         root = math.sqrt(self.count)
         units: Values = {"mu": (np.nanmedian(self.y), self.size / root)}
+        if self.spec.features.random_walk:
+            units["alpha"] = (0.0, 0.2 / root)
         widths = {"covariates": 0.3, "scale_covariates": 1.0, "mean_covariates": self.size}
         for role in self.spec.centres:
             x = self.regressors[role]
@@ -132,6 +136,10 @@ class KernelTarget(Target):
             return self.known
         count = max(len(self.table[name].guesses) for name in self.free)
         return np.array([self.start, *map(self._guess, range(1, count))])
+
+    def in_spike(self, z: Array) -> Array:  # noqa: D102
+        # Returns that equal the location have a density without bound as r nears 0.
+        return self.values(z)["r"] < _SPIKE if "r" in self.free else super().in_spike(z)
 
     def _limits(self, name: str, values: Values | None) -> tuple[float, Any]:
         """Return a parameter's bounds, given those before it."""
@@ -207,8 +215,8 @@ class KernelTarget(Target):
             total += term.sum(axis=1) if name in vectors else term
         values = self.spec.with_premium(self.spec.complete(free))
         for name, value in values.items():
-            if np.ndim(value) == 0:
-                shape = (len(z), len(vectors[name])) if name in vectors else len(z)
+            shape = (len(z), len(vectors[name])) if name in vectors else (len(z),)
+            if np.ndim(value) < len(shape):
                 values[name] = np.full(shape, value)
         return values, total
 

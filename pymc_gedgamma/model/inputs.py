@@ -33,12 +33,14 @@ def paths_of(values: Values, regressors: Covariates, exp: Any = np.exp) -> dict[
     }
 
 
-def arma_of(values: Values) -> Arma | None:
+def arma_of(spec: Spec, values: Values) -> Arma | None:
     """Return the lags of the mean equation, if it has any."""
-    if "ar" not in values:
+    none = np.zeros((len(values["phi"]), 0))
+    if spec.options.mean == "ar1":
+        return Arma(values["ar"][:, None], none, bridges_gaps=False)
+    if spec.options.arma is None:
         return None
-    ar = values["ar"][:, None]
-    return Arma(ar, ar[:, :0], bridges_gaps=False)
+    return Arma(values.get("ar", none), values.get("ma", none), bridges_gaps=True)
 
 
 def chunk_of(
@@ -47,4 +49,12 @@ def chunk_of(
     """Return one series under some draws, whose values have them on the first axis."""
     paths = paths_of(values, regressors)
     location, scale, drift = (np.atleast_2d(paths[name])[:, : len(y)] for name in PATHS)
-    return Chunk(y, log_measure, pack(values | spec.start), location, scale, drift, arma_of(values))
+    return Chunk(
+        y,
+        log_measure,
+        pack(values | spec.gamma_start(values["r"])),
+        location,
+        scale,
+        drift,
+        arma_of(spec, values),
+    )

@@ -20,6 +20,16 @@ _PRESETS: dict[str, dict[str, Any]] = {
 }
 
 
+def _orders(arma: object) -> tuple[int, int] | None:
+    if arma is None:
+        return None
+    orders = list(arma) if isinstance(arma, tuple | list | np.ndarray) else []
+    whole = all(isinstance(x, int | np.integer) and not isinstance(x, bool) for x in orders)
+    if len(orders) != 2 or not whole or min(orders) < 0:
+        raise ValueError(f"arma is two numbers of lags (p, q), such as (1, 0), not {arma!r}.")
+    return (int(orders[0]), int(orders[1])) if any(orders) else None
+
+
 @dataclass
 class Options:
     """The arguments of `fit` that choose the model, checked and in a form that can be stored."""
@@ -36,12 +46,16 @@ class Options:
     in_mean: bool | None = None
     seasonal: bool | None = None  # It stays None under a preset until the dates are known.
     preset: str | None = None
+    arma: tuple[int, int] | None = None
 
     def __post_init__(self) -> None:
         one_of("errors", self.errors, FIXED_SHAPES)
         one_of("mean", self.mean, ("constant", "zero", "ar1"))
         one_of("method", self.method, METHODS)
         one_of("zeros", self.zeros, ZEROS)
+        self.arma = _orders(self.arma)
+        if self.arma and self.mean == "ar1":
+            raise ValueError('arma and mean="ar1" both add lags to the mean; give arma alone.')
         if self.preset is not None:
             one_of("preset", self.preset, _PRESETS)
         for name, default in (_PLAIN | _PRESETS.get(self.preset or "", {})).items():
@@ -56,9 +70,6 @@ class Options:
         if isinstance(self.components, bool) or self.components not in (1, 2):
             raise ValueError(f"components must be 1 or 2, not {self.components!r}.")
         self.components = 2 if self.components == 2 else 1
-        if self.features.student:
-            self.method = EXACT.name
-        METHODS[self.method].check(self.features)
         if self.kind is not None:
             one_of("kind", self.kind, ("returns",))
         if isinstance(self.priors, Mapping):
@@ -73,6 +84,9 @@ class Options:
             isinstance(self.priors, str) and self.priors == "paper"
         ):
             raise ValueError(f'priors must be None, "paper" or a dict, not {self.priors!r}.')
+        if self.features.student:
+            self.method = EXACT.name
+        METHODS[self.method].check(self.features)
 
     @classmethod
     def among(cls, arguments: Mapping[str, Any]) -> "Options":
@@ -83,8 +97,16 @@ class Options:
     def features(self) -> Features:
         """What the options ask of a method."""
         return Features(
-            fast=self.components == 2, student=self.errors == "t", in_mean=bool(self.in_mean)
+            fast=self.components == 2,
+            student=self.errors == "t",
+            in_mean=bool(self.in_mean),
+            random_walk=isinstance(self.priors, Mapping) and self.priors.get("phi") == 1,
         )
+
+    @property
+    def lags(self) -> dict[str, int]:
+        """The number of lags of "ar" and of "ma", for each that `arma` gives any."""
+        return {name: n for name, n in zip(("ar", "ma"), self.arma or (0, 0), strict=True) if n}
 
     def for_labels(self, index: pd.Index) -> "Options":
         """Settle `seasonal`, which needs dates."""
@@ -102,4 +124,5 @@ class Options:
             f"{name}={getattr(self, name)}"
             for name in ("skew", "leverage", "components", "in_mean")
         }
+        on |= {f"{name} lags in arma" for name in self.lags}
         return on | ({'mean="constant"'} if self.mean == "ar1" else set())

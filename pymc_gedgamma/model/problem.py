@@ -21,7 +21,7 @@ from ..data.returns import (
 )
 from ..data.seasonality import estimate_season
 from ..kernels.methods import METHODS, Features
-from .defaults import check_priors, default_priors, replace_priors
+from .defaults import check_priors, default_priors, default_start, replace_priors
 from .options import Options
 from .spec import MEASURE, ROLES, Covariates, Spec
 
@@ -52,7 +52,7 @@ def aligned_covariates(
 def _checked_returns(y: np.ndarray, options: Options) -> tuple[np.ndarray, float | None, list[str]]:
     """Return the series with stale values as gaps, that value, and what to tell the user."""
     check_returns(y)
-    warnings = [] if options.kind else check_kind(y, options.mean == "ar1")
+    warnings = [] if options.kind else check_kind(y, options.mean == "ar1" or bool(options.arma))
     stale, notes = find_stale(y, options.zeros)
     warnings += notes + spanning_returns(y)
     if options.mean != "zero":
@@ -67,6 +67,10 @@ def prepare(returns: Data, options: Options, inputs: Mapping[str, Any]) -> Probl
     series, zone, measure = as_series(returns), time_zone(returns), None
     options = options.for_labels(series.index)
     y, stale, warnings = _checked_returns(series.to_numpy(), options)
+    if 4 * sum(options.lags.values()) > (count := np.count_nonzero(~np.isnan(y))):
+        raise ValueError(
+            f"arma has too many lags for {count} returns; use at most {count // 4} in all."
+        )
     frames = aligned_covariates(inputs, series.index, zone)
     x, centres = {role: np.ascontiguousarray(x, dtype=float) for role, x in frames.items()}, {}
     for role, frame in frames.items():
@@ -85,13 +89,10 @@ def prepare(returns: Data, options: Options, inputs: Mapping[str, Any]) -> Probl
         given = align_measure(inputs[MEASURE], series.index, zone).to_numpy()
         measure, power, notes = check_measure(y, given, series.index)
         warnings += notes
-    diffuse = options.priors == "paper" and not METHODS[options.method].refusal(
-        Features(given_start=True)
-    )
     spec = Spec(
         priors=replace_priors(default_priors(options, y, x, measure), options),
         method=options.method,
-        start={"a0": 0.001, "b0": 0.001} if diffuse else {},
+        start=default_start(options, y),
         centres=centres,
         stale=stale,
         options=options,

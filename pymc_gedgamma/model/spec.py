@@ -13,6 +13,7 @@ from scipy.special import loggamma
 
 from ..data.seasonality import Season
 from ..inference.target import Values
+from ..kernels.arma import from_partials
 from ..kernels.errors import ged_moments
 from ..kernels.methods import Features
 from ..parameters import NOISES, PARAMETERS, SWITCHED_ON
@@ -33,7 +34,7 @@ _ADDED_FIELDS: dict[int, dict[str, Any]] = {
 }
 _ADDED_OPTIONS: dict[int, dict[str, Any]] = {
     2: {"components": 1, "kind": None},
-    3: {"in_mean": False, "seasonal": False, "preset": None},
+    3: {"in_mean": False, "seasonal": False, "preset": None, "arma": None},
 }
 
 
@@ -59,7 +60,8 @@ class Spec:
 
     priors: dict[str, Prior | float]  # A float is a fixed parameter.
     method: str
-    start: dict[str, float]  # a0 and b0, or empty for the stationary start.
+    # Empty for the stationary start; else a0, and b0 or the `size` of returns that implies it.
+    start: dict[str, float]
     centres: dict[str, dict[str, float]]  # By role, what is subtracted from each covariate.
     stale: float | None  # The tied value that counts as a gap.
     options: Options  # What a refit on other data needs.
@@ -76,12 +78,16 @@ class Spec:
     @property
     def dims(self) -> dict[str, list[str]]:
         """The dimension of each parameter that is a vector."""
-        return {ROLES[role].coefficient: [ROLES[role].dim] for role in self.centres}
+        dims = {ROLES[role].coefficient: [ROLES[role].dim] for role in self.centres}
+        for name in self.options.lags:
+            dims[name] = dims[f"{name}_partial"] = [f"{name}_lag"]
+        return dims
 
     @property
     def coords(self) -> dict[str, list[Any]]:
         """The labels along those dimensions."""
-        return {ROLES[role].dim: list(columns) for role, columns in self.centres.items()}
+        lags = {f"{name}_lag": list(range(1, n + 1)) for name, n in self.options.lags.items()}
+        return {ROLES[role].dim: list(columns) for role, columns in self.centres.items()} | lags
 
     @cached_property
     def vectors(self) -> dict[str, list[Any]]:
@@ -124,13 +130,30 @@ class Spec:
                 out[variance] = out[deviation] ** 2
             elif variance in out:
                 out[deviation] = out[variance] ** 0.5
+        for name, sign in (("ar", 1), ("ma", -1)):
+            if f"{name}_partial" in out:
+                lags = len(self.vectors[name])
+                out[name] = sign * from_partials(
+                    sign * out[f"{name}_partial"] + np.zeros(lags), lags
+                )
+        if not self.features.random_walk:
+            self._add_levels(out)
+        return {name: out[name] for name in (*ORDER, *out) if name in out}
+
+    @staticmethod
+    def _add_levels(out: dict[str, Any]) -> None:
         if "log_volatility" in out:
             out["level"] = out["log_volatility"] * out["r"]
         elif "alpha" in out:
             out["level"] = out["alpha"] / (1 - out["phi"])
         out.setdefault("alpha", out["level"] * (1 - out["phi"]))
         out.setdefault("log_volatility", out["level"] / out["r"])
-        return {name: out[name] for name in (*ORDER, *out)}
+
+    def gamma_start(self, r: Any) -> dict[str, Any]:
+        """Return any a0 and b0, for a shape that is an array or a tensor."""
+        if "size" not in self.start:
+            return dict(self.start)
+        return {"a0": self.start["a0"], "b0": self.start["a0"] * self.start["size"] ** r}
 
     def with_premium(self, values: Values, log_gamma: Callable[[Any], Any] = loggamma) -> Values:
         """Add whichever of `premium` and `in_mean` follows from the other."""
@@ -163,7 +186,7 @@ class Spec:
         fields = asdict(self)
         fields["other_centres"] = fields["centres"]
         fields["centres"] = fields["other_centres"].pop("covariates", {})
-        needed = [2 if self.features.measured else 1]
+        needed = [3 if self.features.random_walk else 2 if self.features.measured else 1]
         for holder, additions in ((fields, _ADDED_FIELDS), (fields["options"], _ADDED_OPTIONS)):
             for version, defaults in additions.items():
                 for name, default in defaults.items():

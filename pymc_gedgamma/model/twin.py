@@ -4,6 +4,7 @@ from typing import Any
 
 import numpy as np
 import pymc as pm
+import pytensor
 import pytensor.tensor as pt
 from pymc.distributions.transforms import Interval
 
@@ -75,11 +76,36 @@ def _variable(name: str, spec: Spec, start: Any, dims: Any, ceiling: Any = None)
 
 
 def _with_lag(mu: Any, ar: Any, y: np.ndarray) -> Any:
-    """Do as `kernels.arma` for tensors."""
+    """Do as `kernels.arma` for tensors, with one lag and gaps that are not bridged."""
     lagged = np.r_[np.nan, y[:-1]]
     mu = mu + np.zeros(len(y))
     before = mu[..., np.maximum(np.arange(len(y)) - 1, 0)]
     return mu + ar[..., None] * (np.nan_to_num(lagged) - before) * np.isfinite(lagged)
+
+
+def _with_arma(mu: Any, values: dict[str, Any], lags: dict[str, int], y: np.ndarray) -> Any:
+    """Do as `kernels.arma` for tensors, with gaps bridged."""
+    seen = ~np.isnan(y)
+    ar, ma = (values[name] if name in lags else pt.zeros(1) for name in ("ar", "ma"))
+
+    def step(x: Any, known: Any, earlier: Any, surprises: Any, ar: Any, ma: Any) -> list[Any]:
+        predicted = (ar * earlier).sum() + (ma * surprises).sum()
+        surprise = known * (x - predicted)
+        return [
+            pt.concatenate([(predicted + surprise)[None], earlier])[:-1],
+            pt.concatenate([surprise[None], surprises])[:-1],
+            predicted,
+        ]
+
+    ar, ma = (pt.specify_shape(x, lags.get(name, 1)) for name, x in (("ar", ar), ("ma", ma)))
+    *_, predicted = pytensor.scan(
+        step,
+        sequences=[np.nan_to_num(y) - mu, pt.as_tensor(seen.astype(float))],
+        outputs_info=[pt.zeros_like(ar), pt.zeros_like(ma), None],
+        non_sequences=[ar, ma],
+        return_updates=False,
+    )
+    return mu + predicted
 
 
 def as_model(problem: Problem) -> pm.Model:
@@ -99,10 +125,13 @@ def as_model(problem: Problem) -> pm.Model:
                 values[name] = pm.Deterministic(name, constant, dims=dims.get(name))
         for name, value in spec.with_premium(spec.complete(values), pt.gammaln).items():
             if name not in values:
-                values[name] = pm.Deterministic(name, value)
-        inputs = {name: values[name] for name in NAMES if name in values} | spec.start
+                values[name] = pm.Deterministic(name, pt.as_tensor(value), dims=dims.get(name))
+        inputs = {name: values[name] for name in NAMES if name in values}
+        inputs |= spec.gamma_start(values["r"])
         inputs |= paths_of(values, spec.regressors(problem.covariates, problem.y.index), pt.exp)
-        if "ar" in values:
+        if spec.options.arma:
+            inputs["mu"] = _with_arma(inputs["mu"], values, spec.options.lags, y)
+        elif "ar" in values:
             inputs["mu"] = _with_lag(inputs["mu"], values["ar"], y)
         if "r" not in target.free:
             inputs["r"] = spec.priors["r"]

@@ -150,7 +150,8 @@ def _gamma_step(
 
 
 def _gamma_start(form: Form, p: dict[str, Tensor]) -> dict[str, Tensor]:
-    given, phi = p["a0"] > 0, p["phi"]
+    given = p["a0"] > 0
+    phi = pt.where(given, 0.0, p["phi"])  # At 1, the branch not taken would spoil the gradient.
     a0, b0 = pt.where(given, p["a0"], 1.0), pt.where(given, p["b0"], 1.0)
     v = pt.where(given, 1 / a0, p["sigma2"] / ((1 - phi) * (1 + phi)))
     s = pt.where(given, pt.log(b0 / a0), p["alpha"] / (1 - phi))

@@ -50,7 +50,8 @@ HORIZONS = (1, 5, 22)
 _DRAWS = 200
 _PATHS = 60_000  # For one series; several get a third each.
 _BOOK_PATHS = 100_000  # Shared by a small book's holdings.
-_DERIVED = ("alpha", "sigma2", "sigma2_fast", "log_volatility", "in_mean")  # Implied by others.
+# Implied by others.
+_DERIVED = ("sigma2", "sigma2_fast", "log_volatility", "in_mean", "ar_partial", "ma_partial")
 
 
 def _present(fitted: Fitted, cores: int | None) -> xr.Dataset:
@@ -65,7 +66,7 @@ def _present(fitted: Fitted, cores: int | None) -> xr.Dataset:
         with np.errstate(divide="ignore", over="ignore"):
             lives = math.log(0.5) / np.log(np.abs(chunk.theta[:, [PHI, PHI_FAST]].T))
             long_run = long_run_volatility(fitted.method, chunk)
-        out[:, chunk.series, chunk.draws] = now, long_run, *lives
+        out[:, chunk.series, chunk.draws] = now, long_run, *np.abs(lives)
 
     fitted.each(fill, cores)
     long_run, slow, fast = np.median(out[1:], axis=2)
@@ -143,7 +144,7 @@ def _parameters(draws: Draws, fitted: Fitted, stored: bool) -> xr.Dataset:
     order = {name: i for i, name in enumerate(PARAMETERS)} if stored else {}
     for name, variable in sorted(draws.dataset.items(), key=lambda x: order.get(str(x[0]), 99)):
         per_series = fitted.copula is not None and variable.ndim > 2
-        implied = stored and name in _DERIVED
+        implied = stored and (name in _DERIVED or (name == "alpha" and "level" in draws))
         if (
             per_series
             or implied
@@ -245,7 +246,7 @@ def summary(
         ``residual_pvalue`` over ``check``; and over ``parameter``, ``mean``, ``sd``, ``lower`` and
         ``upper`` (95%), with any ``debiased_mean``, ``debiased_sd`` and ``shift``. Where the
         exact method covers the model, ``exact_mean`` and ``exact_sd`` are other names for the first
-        two, kept for old programs.
+        two, kept for old programs. A random walk has NaN for the long run, and a note says why.
 
     References
     ----------
@@ -280,6 +281,10 @@ def summary(
         if fitted.ended
         else []
     )
+    if np.isinf(result["half_life"]).any():
+        notes.append(
+            "Volatility is a random walk: it has no long-run level, and shocks never fade."
+        )
     try:
         future = extend(fitted, arguments, max(HORIZONS))
     except MissingFuture as error:

@@ -17,7 +17,7 @@ _FINDINGS = {
     "lower tail": "the number of extreme falls is off (try skew, or two components)",
     "upper tail": "the number of extreme rises is off (try skew, or two components)",
     "clustering": "some clustering of volatility is left (try two components, or leverage)",
-    "autocorrelation": 'the returns are autocorrelated (try mean="ar1")',
+    "autocorrelation": "the returns are autocorrelated (try arma=(1, 1), or higher orders)",
     "seasonality": "volatility follows the time of day or the weekday (try seasonal=True)",
 }
 
@@ -28,6 +28,8 @@ def _wrapped(text: str) -> str:
 
 def _number(value: Any, unit: str = "") -> str:
     value = float(value)
+    if np.isnan(value):
+        return "none"
     return (f"{value:,.0f}" if abs(value) >= 1000 else f"{value:#.3g}".rstrip(".")) + unit
 
 
@@ -64,7 +66,8 @@ def _volatility(s: xr.Dataset) -> Iterator[str]:
         if "half_life_fast" in s
         else ""
     )
-    yield f"Half of a shock to volatility fades in {_number(s['half_life'])} steps{fast}."
+    if np.isfinite(s["half_life"]):
+        yield f"Half of a shock to volatility fades in {_number(s['half_life'])} steps{fast}."
 
 
 def _volatility_by_series(s: xr.Dataset) -> Iterator[str]:

@@ -47,12 +47,17 @@ class BlockFit(Fitted):
     model: PyMCModel
     draws: Draws
     evaluate: Callable[[Array], Inputs]  # From the numbers of draws.
+    sampled: Array | None = None  # The draws of an unobserved variable, whose mean is then y.
 
     @classmethod
-    def from_model(cls, model: PyMCModel, var_name: str | None, draws: Draws) -> BlockFit:
+    def from_model(
+        cls, model: PyMCModel, var_name: str | None, draws: Draws, unobserved: bool = False
+    ) -> BlockFit:
         """Build the record."""
-        rv = graphs.find_variable(model, var_name)
-        y, measure, zone = graphs.observed_values(model, rv)
+        rv = graphs.find_variable(model, var_name, unobserved)
+        sampled = draws[rv.name] if rv in model.free_RVs else None
+        values = graphs.observed_array(model, rv) if sampled is None else sampled.mean(axis=0)
+        y, measure, zone = graphs.labelled_values(model, rv, values)
         return cls(
             name=rv.name,
             method=METHODS[rv.owner.op.method],
@@ -64,7 +69,8 @@ class BlockFit(Fitted):
             attrs={k: x for k, x in draws.dataset.attrs.items() if k in ("series", "time_zone")},
             model=model,
             draws=draws,
-            evaluate=graphs.input_evaluator(model, rv, draws),
+            evaluate=graphs.input_evaluator(model, rv, draws, y.shape[-1]),
+            sampled=sampled,
         )
 
     @property
@@ -73,7 +79,14 @@ class BlockFit(Fitted):
         return (self.steps + self.horizon) * -(-len(self.rows) // 16)
 
     def _builders(self, numbers: Array) -> Iterator[Builder]:
-        for inputs in graphs.per_series(self.evaluate(numbers), self.y.shape[:-1]):
+        for series, inputs in enumerate(
+            graphs.per_series(self.evaluate(numbers), self.y.shape[:-1])
+        ):
+            if self.sampled is not None:
+                # All draws share y, so each one's distance from it goes into the location.
+                paths = self.sampled[numbers].reshape(len(numbers), -1, self.steps)[:, series]
+                offsets = np.pad(self.rows[series] - paths, ((0, 0), (0, self.horizon)))
+                inputs["mu"] = inputs["mu"] + offsets
             yield partial(block_chunk, inputs, len(numbers))
 
     def _with_inputs(self, given: dict[str, Any], kept: int) -> Self:
@@ -81,6 +94,8 @@ class BlockFit(Fitted):
             raise ValueError(
                 f"{misplaced[0]} is for results of fit; with a model, pass drift=, scale= or mu=."
             )
+        if self.sampled is not None and (self.start or kept != self.steps):
+            raise ValueError(f"{self.name!r} is unobserved, so it cannot take new returns.")
         named = [name for name in PATHS if name in given]
         added = self.steps - kept + self.horizon
         if not added:

@@ -27,13 +27,25 @@ def observed_variables(model: Any) -> list[Any]:
     return [x for x in dict.fromkeys(model.observed_RVs) if isinstance(x.owner.op, GEDGammaSVRV)]
 
 
-def find_variable(model: Any, var_name: str | None) -> Any:
-    """Return the observed GEDGammaSV variable."""
+def find_variable(model: Any, var_name: str | None, unobserved: bool = False) -> Any:
+    """Return an observed GEDGammaSV variable or, if `unobserved` allows it, a sampled one."""
     found = {x.name: x for x in observed_variables(model)}
+    sampled = {x.name: x for x in model.free_RVs if isinstance(x.owner.op, GEDGammaSVRV)}
+    if unobserved and (var_name in sampled or not found):
+        found |= {name: x for name, x in sampled.items() if not x.owner.op.form.measured}
     if var_name in found or (var_name is None and len(found) == 1):
         return found[var_name or next(iter(found))]
-    if not found:
-        raise ValueError("The model has no observed GEDGammaSV variable; give it observed=.")
+    if not found or var_name in sampled:
+        raise ValueError(
+            "The model has no observed GEDGammaSV variable"
+            + (f" named {var_name!r}" if var_name else "")
+            + "; give it observed=."
+            + (
+                " An unobserved one serves smooth, the forecasts and their plots."
+                if sampled
+                else ""
+            )
+        )
     raise ValueError(f"Set var_name to one of the observed GEDGammaSV variables, {list(found)}.")
 
 
@@ -42,9 +54,11 @@ def observed_array(model: Any, rv: Any) -> Array:
     return np.asarray(batched_function([], [model.rvs_to_values[rv]])()[0][0], float)
 
 
-def observed_values(model: Any, rv: Any) -> tuple[xr.DataArray, Array | None, str | None]:
+def labelled_values(
+    model: Any, rv: Any, values: Array
+) -> tuple[xr.DataArray, Array | None, str | None]:
     """Return the returns with the model's dims and coords, any measure, and the dates' zone."""
-    values, measure, zone = observed_array(model, rv), None, None
+    measure = zone = None
     given = list(model.named_vars_to_dims.get(rv.name) or [None] * values.ndim)
     if rv.owner.op.form.measured:
         values, measure = values[..., 0, :], values[..., 1, :]
@@ -106,10 +120,12 @@ def check_lengths(rv: Any, inputs: dict[str, Array], steps: int) -> None:
             )
 
 
-def input_evaluator(model: Any, rv: Any, draws: Draws) -> Callable[[Array], dict[str, Array]]:
+def input_evaluator(
+    model: Any, rv: Any, draws: Draws, steps: int
+) -> Callable[[Array], dict[str, Array]]:
     """Do as `evaluator` for the inputs of a `GEDGammaSV`, which are checked once."""
     evaluate = evaluator(model, distribution_inputs(rv), draws)
-    check_lengths(rv, evaluate(np.zeros(1, int)), observed_array(model, rv).shape[-1])
+    check_lengths(rv, evaluate(np.zeros(1, int)), steps)
     return evaluate
 
 

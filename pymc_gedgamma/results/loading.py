@@ -37,14 +37,19 @@ def find_model(idata: Posterior, draws: Draws, model: PyMCModel | None) -> OwnFi
     return model
 
 
-def load(idata: Posterior, model: PyMCModel | None = None, var_name: str | None = None) -> Fitted:
-    """Return the record of a fit as it was made."""
+def load(
+    idata: Posterior,
+    model: PyMCModel | None = None,
+    var_name: str | None = None,
+    unobserved: bool = False,
+) -> Fitted:
+    """Return the record of a fit as it was made; `unobserved` admits a sampled variable."""
     draws = Draws.read(idata)
     source = find_model(idata, draws, model)
     if not isinstance(source, OwnFit):
         from .blocks import BlockFit  # It imports PyMC.
 
-        return BlockFit.from_model(source, var_name, draws)
+        return BlockFit.from_model(source, var_name, draws, unobserved)
     if var_name not in (None, source.name):
         raise ValueError("var_name is for model blocks; a result of fit has one variable.")
     return source
@@ -66,7 +71,9 @@ def extend(fitted: Fitted, arguments: Mapping[str, Any], horizon: int = 0) -> Fi
     return fitted
 
 
-def load_extended(arguments: Mapping[str, Any], horizon: int = 0) -> Fitted:
+def load_extended(
+    arguments: Mapping[str, Any], horizon: int = 0, unobserved: bool = False
+) -> Fitted:
     """Do `load` and `extend`, from the arguments of a public function."""
-    fitted = load(arguments["idata"], arguments["model"], arguments["var_name"])
+    fitted = load(arguments["idata"], arguments["model"], arguments["var_name"], unobserved)
     return extend(fitted, arguments, horizon)

@@ -27,6 +27,7 @@ from ..parameters import PATHS
 from . import graphs
 from .draws import Draws
 from .graphs import Inputs, block_chunk
+from .parts import Part
 
 _MAX_VALUES = 2_000_000  # Of a path over time, for all the points evaluated at once.
 _DISTANCES = 2.0 ** np.arange(-6, 15)  # At which a prior's range is probed,
@@ -39,7 +40,8 @@ class ModelTarget(Target):
     """The model's own transformed variables, joined in a vector.
 
     `point` gives each a value, and so a shape. `replaced` gives variables another likelihood
-    than their own, and `reported` are the variables that `values` returns.
+    than their own, and `reported` are the variables that `values` returns. A `part` narrows the
+    target to some free variables, in the order of `point`, and their terms.
     """
 
     def __init__(
@@ -49,6 +51,7 @@ class ModelTarget(Target):
         reported: Any = (),
         replaced: dict[Any, Likelihood] | None = None,
         cores: int | None = 1,
+        part: Part | None = None,
     ) -> None:
         if discrete := model.discrete_value_vars:
             raise ValueError(f"{discrete[0].name!r} is discrete; marginalise it out first.")
@@ -57,13 +60,13 @@ class ModelTarget(Target):
         self.replaced = replaced or {}
         self.cores = cores
         self.near_mode = False  # Whether the start is known to lie in the bulk.
-        self.inputs = [model.rvs_to_values[rv] for rv in model.free_RVs]
+        part = part or Part.whole(model)
+        self.inputs = [model.rvs_to_values[rv] for rv in part.free]
         self.shapes, self.lock = [x.shape for x in point], threading.Lock()
         self.start = np.concatenate([x.ravel() for x in point]).astype(float)
         self.width = np.full(len(self.start), 0.1)
-        # After posterior predictive sampling, PyMC 5 lists observed variables twice.
-        self.factors = list(dict.fromkeys((*model.basic_RVs, *model.potentials)))
-        self.series = graphs.observed_variables(model)
+        self.factors = part.factors
+        self.series = [rv for rv in graphs.observed_variables(model) if rv in self.factors]
         self.data = [graphs.observed_array(model, rv) for rv in self.series]
 
     @classmethod

@@ -189,7 +189,7 @@ def _fitted_names(attrs: dict[str, Any], posterior: xr.Dataset, constant: xr.Dat
 
 def _stored_values(draws: Draws, spec: Spec, y: xr.DataArray) -> list[Values]:
     """Return each series' draws of all that the kernels and the priors read."""
-    names = {*spec.priors, "alpha", "sigma2"}
+    names = {*spec.priors, *spec.options.lags, "alpha", "sigma2"}
     if spec.features.fast:
         names.add("sigma2_fast")
     if spec.features.in_mean:

@@ -1,0 +1,38 @@
+"""The parts of a PyMC model whose posteriors are independent, as a VAR's equations can be."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+from pytensor.graph.traversal import ancestors
+from scipy.sparse.csgraph import connected_components
+
+
+class Part(NamedTuple):
+    """Some free variables, and all the terms of the log density that read them."""
+
+    free: list[Any]
+    factors: list[Any]
+
+    @classmethod
+    def whole(cls, model: Any) -> "Part":
+        """Return all of a model."""
+        # After posterior predictive sampling, PyMC 5 lists observed variables twice.
+        return cls(list(model.free_RVs), list(dict.fromkeys((*model.basic_RVs, *model.potentials))))
+
+
+def independent_parts(model: Any) -> list[Part]:
+    """Split a model wherever no term joins its free variables."""
+    free, factors = Part.whole(model)
+    above = [set(ancestors([term])) for term in model.logp(factors, sum=False)]
+    reads = np.array([[model.rvs_to_values[rv] in found for rv in free] for found in above])
+    # A flat prior's term reads nothing, and is still its variable's.
+    reads |= np.array([[factor is rv for rv in free] for factor in factors])
+    count, labels = connected_components(reads.T @ reads, directed=False)
+    owners = labels[reads.argmax(axis=1)]  # A constant term may go anywhere.
+    return [
+        Part(
+            [rv for rv, label in zip(free, labels, strict=True) if label == number],
+            [x for x, owner in zip(factors, owners, strict=True) if owner == number],
+        )
+        for number in range(count)
+    ]
