@@ -5,8 +5,18 @@ from importlib import import_module
 
 from .common import publish
 
-ACCURACY = ("forecasts", "hourly", "realized", "portfolios", "currencies")
-TIMED = ("peers", "release", "kernels", "scaling", "books", "convergence", "methods", "cusp")
+ACCURACY = ("forecasts", "hourly", "realized", "portfolios", "currencies", "debiasing")
+TIMED = (
+    "peers",
+    "release",
+    "kernels",
+    "scaling",
+    "books",
+    "convergence",
+    "methods",
+    "cusp",
+    "macro",
+)
 NAMES = ACCURACY + TIMED
 
 if __name__ == "__main__":

@@ -65,7 +65,8 @@ def compiled_alongside(wanted: bool) -> Iterator[Callable[[], None]]:
         if wanted and not children:
             code = f"from {__name__} import compile_for_summary; compile_for_summary()"
             # Without -P, the current folder would come first on its path.
-            command, nothing = [sys.executable, "-P", "-c", code], subprocess.DEVNULL
+            command = [sys.executable, "-P", "-c", code]
+            nothing = subprocess.DEVNULL
             children.append(
                 subprocess.Popen(command, stdin=nothing, stdout=nothing, stderr=nothing)
             )

@@ -94,7 +94,8 @@ def _parameter_vector(**given: Any) -> Tensor:
 
 
 def _observed(observed: Any, measured: bool) -> Tensor:
-    values, index = as_numbers(observed, "observed"), getattr(observed, "index", None)
+    values = as_numbers(observed, "observed")
+    index = getattr(observed, "index", None)
     if values.ndim == 0 or values.size == 0 or np.isinf(values).any():
         raise ValueError(
             "observed must hold finite returns with time on the last axis; write NaN for a gap."

@@ -47,7 +47,8 @@ def _per_deviation(name: str, width: float, sizes: Sizes) -> PriorRecipe:
     return "Normal", [0.0, (width / sizes.deviations[name]).tolist()]
 
 
-_FAST, _MEASURE = ("components=2",), ("realized",)
+_FAST = ("components=2",)
+_MEASURE = ("realized",)
 # fmt: off
 _TABLE = (
     Parameter("alpha", "intercept of ln h"),

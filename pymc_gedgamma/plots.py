@@ -175,13 +175,15 @@ def plot_volatility(
         time = next(dim for dim in states["volatility"].dims if dim not in SAMPLE_DIMS)
         states = states.isel({time: shown})
         returns = returns[shown]
-    middle, prob = states["volatility"], states.attrs.get("prob", prob)
+    middle = states["volatility"]
+    prob = states.attrs.get("prob", prob)
     if "draw" in middle.dims:
         band = middle.quantile([0.5 - prob / 2, 0.5 + prob / 2], SAMPLE_DIMS)
         middle = middle.mean(SAMPLE_DIMS)
     else:
         band = states[["volatility_lower", "volatility_upper"]].to_dataarray()
-    ax, x = _axes(ax), middle[middle.dims[0]].to_numpy()
+    ax = _axes(ax)
+    x = middle[middle.dims[0]].to_numpy()
     factor, units = _annual(
         periods_per_year or annualize,
         middle if returns is None else middle.where(~np.isnan(returns)),
@@ -279,7 +281,8 @@ def plot_forecast(
         if SEASON in paths:
             values = values / _one_series(paths[SEASON], series)
             units += ",\nnet of the season"
-    ax, x = _axes(ax), values["date" if "date" in values.coords else "horizon"].to_numpy()
+    ax = _axes(ax)
+    x = values["date" if "date" in values.coords else "horizon"].to_numpy()
     for prob, alpha in ((0.95, 0.15), (0.8, 0.22), (0.5, 0.35)):
         band = values.quantile([0.5 - prob / 2, 0.5 + prob / 2], SAMPLE_DIMS).to_numpy()
         width = 12 if len(x) == 1 else 0  # A single step has no area to fill.
@@ -388,11 +391,13 @@ def plot_residuals(
     3
     """
     result = _one_series(_computed(residuals, "pit", locals()), series, "pit")
-    pit, score = result["pit"].to_series().dropna(), result["normal_score"].to_series()
+    pit = result["pit"].to_series().dropna()
+    score = result["normal_score"].to_series()
     axes = np.ravel(_axes(ax, 3, (10, 3.2)))
     if len(axes) != 3:
         raise ValueError("ax must hold three axes, as from plt.subplots(1, 3).")
-    count, bins = len(pit), 20
+    count = len(pit)
+    bins = 20
     axes[0].hist(pit, bins, range=(0, 1), density=True, color=_LINE, alpha=0.7, rwidth=0.92)
     noise = 1.96 * np.sqrt((bins - 1) / count)
     axes[0].axhspan(1 - noise, 1 + noise, color=_DATA, alpha=0.4, lw=0)
@@ -447,8 +452,11 @@ def plot_backtest(
         raise ValueError(f"level must be one of the backtest's, {levels}.")
     result = _one_series(result, series, "returns")
     result = result.sel(level=level or levels[0]) if "level" in result.dims else result
-    ax, x, y = _axes(ax), result["time"].to_numpy(), result["returns"].to_numpy()
-    hit, rate = (result["breach"] == 1).to_numpy(), float(result["level"])
+    ax = _axes(ax)
+    x = result["time"].to_numpy()
+    y = result["returns"].to_numpy()
+    hit = (result["breach"] == 1).to_numpy()
+    rate = float(result["level"])
     ax.vlines(x, 0, y, _DATA, lw=0.6, label="Return")
     ax.plot(
         x, -result["value_at_risk"], color=_LINE, lw=1.1, label=f"{100 * rate:g}% value at risk"
@@ -505,10 +513,12 @@ def plot_correlations(
         started = result["started"]
         paired = started.sum(SERIES) > 1
         values = values.where(started & started.rename({SERIES: OTHER}))[paired.to_numpy()]
-    names, x = values[SERIES].to_numpy().tolist(), values[values.dims[0]].to_numpy()
+    names = values[SERIES].to_numpy().tolist()
+    x = values[values.dims[0]].to_numpy()
     if pairs is not None and not all(len(pair) == 2 and {*pair} <= {*names} for pair in pairs):
         raise ValueError(f"pairs must be a list such as [{tuple(names[:2])}], of names in {names}.")
-    ax, chosen = _axes(ax), list(combinations(names, 2) if pairs is None else pairs)
+    ax = _axes(ax)
+    chosen = list(combinations(names, 2) if pairs is None else pairs)
     if pairs is None and len(chosen) > _MAX_PAIRS:
         every = values.to_numpy()[:, *np.triu_indices(len(names), 1)]
         band = np.nanquantile(every, [0.1, 0.9], axis=1)

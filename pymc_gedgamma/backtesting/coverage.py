@@ -29,7 +29,8 @@ def _rate_statistic(hits: Any, days: int, level: float) -> Any:
 
 
 def _cluster_statistic(hits: int, days: int, runs: Any, first: Any, last: Any) -> Any:
-    after_hit, after_quiet = (hits - runs, hits - last), (runs - first, days - 1 - hits + last)
+    after_hit = (hits - runs, hits - last)
+    after_quiet = (runs - first, days - 1 - hits + last)
     return 2 * (
         _bernoulli(*after_hit) + _bernoulli(*after_quiet) - _bernoulli(hits - first, days - 1)
     )
@@ -63,15 +64,14 @@ def _cluster_tail(hits: int, days: int, statistic: float) -> float:
 
 @lru_cache(4096)
 def _pvalues(hits: int, days: int, runs: int, first: int, last: int, level: float) -> Array:
-    rate, clusters = (
-        _rate_statistic(hits, days, level),
-        _cluster_statistic(hits, days, runs, first, last),
-    )
+    rate = _rate_statistic(hits, days, level)
+    clusters = _cluster_statistic(hits, days, runs, first, last)
     if days * level > _MANY:
         return chdtrc([1, 1, 2], np.maximum([rate, clusters, rate + clusters], 0))
     counts = np.arange(days + 1)
     chances = np.exp(_log_choose(days, counts) + _bernoulli(counts, days, level))
-    rates, likely = _rate_statistic(counts, days, level), counts[chances > 1e-18]
+    rates = _rate_statistic(counts, days, level)
+    likely = counts[chances > 1e-18]
     both = sum(chances[n] * _cluster_tail(n, days, rate + clusters - rates[n]) for n in likely)
     return np.minimum(
         [chances[rates >= rate - _TIE].sum(), _cluster_tail(hits, days, clusters), both], 1

@@ -21,8 +21,10 @@ def with_scores(days: xr.Dataset, horizon: int = 1) -> xr.Dataset:
     scored = days["log_score" if "log_score" in days else "pit"].notnull()
     returns = days["returns"].where(scored)
     variance = days["variance"].where(scored)
-    bound, shortfall = days["value_at_risk"], days["expected_shortfall"]
-    squares, shortfall = (returns - days["mean"]) ** 2, shortfall.where(shortfall > 0)
+    bound = days["value_at_risk"]
+    shortfall = days["expected_shortfall"]
+    squares = (returns - days["mean"]) ** 2
+    shortfall = shortfall.where(shortfall > 0)
     breach = (returns < -bound).where(scored)
     qlike = squares / variance + np.log(variance)
     # Patton, Ziegel and Chen's (2019) member of Fissler and Ziegel's family.

@@ -55,9 +55,12 @@ def _stacked(parts: list[Days]) -> Days:
 
 
 def _one_step(fitted: Fitted, first: int, plan: Plan, cores: int) -> Days:
-    y, scores, parts = fitted.rows[0, first:], _log_scores(fitted, first, cores)[0], []
+    y = fitted.rows[0, first:]
+    scores = _log_scores(fitted, first, cores)[0]
+    parts = []
     for days, law in daily_mixtures(fitted, first, cores)[0]:
-        (mean, variance), risk = law.moments(), np.array([law.risk(x) for x in plan.levels]).T
+        mean, variance = law.moments()
+        risk = np.array([law.risk(x) for x in plan.levels]).T
         parts.append(
             {
                 "log_score": scores[days] + 0 * y[days],

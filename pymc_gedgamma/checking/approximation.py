@@ -19,11 +19,11 @@ from ..results.loading import load
 from .debiasing import sample_normal
 from .targets import MIN_DRAWS, reference_for, target_of
 
-SHORT_RUN, _LONGER = (
-    Settings(draws=250, tune=250, chains=2),
-    Settings(draws=1000, tune=250, chains=2),
-)
-_SMALL, _LARGE, MIN_ESS = 0.5, 1.0, 50
+SHORT_RUN = Settings(draws=250, tune=250, chains=2)
+_LONGER = Settings(draws=1000, tune=250, chains=2)
+_SMALL = 0.5
+_LARGE = 1.0
+MIN_ESS = 50
 _ERRORS = 3  # A verdict other than the middle one must hold by this many standard errors.
 # For each reference: the prefix of its columns, its name, and how to get its posterior.
 _WORDS = {
@@ -35,7 +35,8 @@ _ALREADY_EXACT = "This fit uses the exact likelihood, so there is no approximati
 
 def compared(draws: Draws, chains: Chains, prefix: str) -> xr.Dataset:
     """Hold draws to the chains of a better likelihood, whose columns start with `prefix`."""
-    names, rows = [], []
+    names = []
+    rows = []
     for name, values in chains.values.items():
         variable = draws.dataset[name].transpose("chain", "draw", ...)
         labels = product(*(variable[dim].to_numpy() for dim in variable.dims[2:]))
@@ -75,7 +76,8 @@ def _error(exact: np.ndarray, approximate: np.ndarray, shift: float) -> float:
 
 def _range(result: xr.Dataset, errors: float = _ERRORS) -> tuple[float, float]:
     """Return bounds on the largest shift."""
-    worst, margin = float(abs(result["shift"]).max()), errors * float(result["standard_error"])
+    worst = float(abs(result["shift"]).max())
+    margin = errors * float(result["standard_error"])
     return worst - margin, worst + margin
 
 

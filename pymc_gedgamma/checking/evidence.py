@@ -23,7 +23,9 @@ from ..results.draws import Draws
 from ..results.loading import find_model
 from ..results.stored import OwnFit
 
-_MAX_ERROR, _MIN_DRAWS, _MIN_PROPOSALS = 0.1, 100, 2000
+_MAX_ERROR = 0.1
+_MIN_DRAWS = 100
+_MIN_PROPOSALS = 2000
 
 
 def _fingerprint(data: list[Any]) -> str:
@@ -57,7 +59,8 @@ def _bridge(held: Array, fresh: Array) -> tuple[float, float]:
     The error is Frühwirth-Schnatter's (2004), with the chains' effective sample size.
     """
     worth = min(convergence(held[None])[0][0], held.size)
-    odds, estimate = math.log(worth / len(fresh)), float(np.median(held))
+    odds = math.log(worth / len(fresh))
+    estimate = float(np.median(held))
     for _ in range(1000):
         above = -np.logaddexp(odds, estimate - fresh)
         below = -np.logaddexp(odds + held - estimate, 0.0)
@@ -65,7 +68,8 @@ def _bridge(held: Array, fresh: Array) -> tuple[float, float]:
         estimate += step
         if not abs(step) > 1e-9:
             break
-    above, below = expit(odds + fresh - estimate), expit(estimate - odds - held)
+    above = expit(odds + fresh - estimate)
+    below = expit(estimate - odds - held)
     variance = (
         above.var() / above.mean() ** 2 / len(fresh) + below.var() / below.mean() ** 2 / worth
     )
@@ -121,10 +125,8 @@ def log_marginal_likelihood(
     if not (np.isfinite(z).all() and np.ptp(first, axis=0).all()):
         raise ValueError("A parameter is stuck or outside its prior in idata; sample again.")
     with single_blas_thread():
-        proposal, rng = (
-            fit_proposal(first, np.ones(len(first))),
-            stream(seed_sequence(random_seed), 0),
-        )
+        proposal = fit_proposal(first, np.ones(len(first)))
+        rng = stream(seed_sequence(random_seed), 0)
         offers = proposal.draw(max(len(second), _MIN_PROPOSALS), rng)
         held, fresh = (target.logp(x) - proposal.logpdf(x) for x in (second, offers))
     if not np.isfinite(held).all():

@@ -111,9 +111,11 @@ def sample_posterior_predictive(
     >>> gg.sample_posterior_predictive(idata.sel(draw=slice(9)))["y"].shape
     (4, 10, 500)
     """
-    fitted, root = load(idata, model, var_name), seed_sequence(random_seed)
+    fitted = load(idata, model, var_name)
+    root = seed_sequence(random_seed)
     names = [fitted.name] if one_step or fitted.measure is None else [fitted.name, MEASURE]
-    shape, draw = (len(names), fitted.count, *fitted.shape), _one_step if one_step else _whole
+    shape = (len(names), fitted.count, *fitted.shape)
+    draw = _one_step if one_step else _whole
     require_memory(np.prod(shape, dtype=float), "The replicas", "Thin the draws first.")
     out = np.empty(shape)
 

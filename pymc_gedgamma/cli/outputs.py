@@ -62,7 +62,8 @@ def write_plot(
     series = states["series"].to_numpy()[:8].tolist() if "series" in states.dims else [None]
     panels = len(series) + (len(series) > 1 or SEASON in states)
     figure = Figure(figsize=(9, 3.6 if panels == 1 else 2.6 * panels), layout="constrained")
-    axes, y = np.ravel(figure.subplots(panels)), idata["observed_data"]["y"]
+    axes = np.ravel(figure.subplots(panels))
+    y = idata["observed_data"]["y"]
     for ax, key in zip(axes, series, strict=False):
         returns = y if key is None else y.sel(series=key)
         steps = (

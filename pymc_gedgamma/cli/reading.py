@@ -141,7 +141,8 @@ def _describe(returns: Any, source: str) -> list[str]:
     missing = frame.isna()
     if frame.shape[1] > 1:  # A late start is no gap.
         missing &= has_started(frame.to_numpy().T).T
-    gaps, ends = int(missing.sum().sum()), map(label, frame.index[[0, -1]])
+    gaps = int(missing.sum().sum())
+    ends = map(label, frame.index[[0, -1]])
     span = "from {} to {}".format(*ends) if frame.index.dtype.kind == "M" else "without dates"
     return [
         f"Read column{'s' * (frame.shape[1] > 1)} {what} of {source} as {held}.",

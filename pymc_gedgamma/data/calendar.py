@@ -151,7 +151,8 @@ def _typical_step(dates: pd.Index) -> pd.Timedelta:
 
 def next_dates(index: pd.Index, offered: pd.Index, name: str, horizon: int) -> pd.Index:
     """Choose the returns' next dates among those that some covariates offer."""
-    later, regular = offered[offered > index[-1]], regular_dates(index, horizon)
+    later = offered[offered > index[-1]]
+    regular = regular_dates(index, horizon)
     if regular is not None and regular.isin(later).all():
         return regular
     recent = index[-1000:]

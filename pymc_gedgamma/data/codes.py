@@ -8,7 +8,8 @@ import pandas as pd
 from .._checks import warn
 from .containers import label
 
-_NINES, _REPEATS = r"-?99+(\.9+)?", (-44, -55, -66, -77, -88)
+_NINES = r"-?99+(\.9+)?"
+_REPEATS = (-44, -55, -66, -77, -88)
 _SPLITS = np.log([1.5, 2, 2.5, 3, 4, 5, 6, 7, 8, 10])
 
 
@@ -37,7 +38,8 @@ def without_codes(values: pd.Series, notes: str) -> pd.Series:
 def without_signs(values: pd.Series) -> pd.Series:
     """Drop minus signs that only mark a price, as CRSP's do a bid-ask midpoint."""
     seen = values[values.fillna(0) != 0]
-    moves, flips = np.log(seen.abs()).diff().abs(), np.sign(seen).diff().abs() > 0
+    moves = np.log(seen.abs()).diff().abs()
+    flips = np.sign(seen).diff().abs() > 0
     if seen.abs().nunique() < 10 or not flips.any() or moves.median() > 0.1:
         return values
     if moves[flips].quantile(0.9) > 0.3 or moves[flips].median() > 4 * moves.mean() + 0.02:
@@ -55,7 +57,9 @@ def without_signs(values: pd.Series) -> pd.Series:
 
 def _suspect_moves(moves: pd.Series) -> list[str]:
     """Describe log price changes that look like an unadjusted split or a bad tick."""
-    values, found, undone = moves.to_numpy(), [], -1
+    values = moves.to_numpy()
+    found = []
+    undone = -1
     sizes = np.abs(values)
     for i in np.flatnonzero(sizes > max(0.15, 10 * np.median(sizes))).tolist():
         near = np.r_[sizes[max(i - 20, 0) : i], sizes[i + 2 : i + 22]]

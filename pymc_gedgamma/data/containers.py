@@ -81,7 +81,8 @@ def _joined(columns: Mapping[Any, Any], name: str) -> pd.DataFrame:
     if not columns:
         return pd.DataFrame()
     first = next(iter(columns))
-    zone, index = time_zone(columns[first]), as_series(columns[first], names[first]).index
+    zone = time_zone(columns[first])
+    index = as_series(columns[first], names[first]).index
     moved = {key: on_clock(x, names[key], zone, index) for key, x in columns.items()}
     frame = pd.DataFrame({key: as_series(x, names[key]) for key, x in moved.items()})
     if zone is None:
@@ -136,7 +137,8 @@ def _runs_back_in_time(index: pd.Index, name: str) -> bool:
     """Tell falling years or Unix times from row numbers that a user reversed on purpose."""
     if index.dtype.kind not in "iuf" or len(index) < 2 or index.is_monotonic_increasing:
         return False
-    low, high = index.min(), index.max()
+    low = index.min()
+    high = index.max()
     if low >= 1e7 or low < -1e7 or str(index.name).lower() in (*_DATE_COLUMNS, "year"):
         return True
     if low >= 150_001 and high <= 210_012 and pd.Series(index % 100).between(1, 12).all():

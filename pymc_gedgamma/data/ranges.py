@@ -87,7 +87,8 @@ def _possible_logs(prices: pd.DataFrame) -> pd.DataFrame:
 
 def _body(logs: pd.DataFrame) -> pd.Series:
     """Return ``ln(close / open)``, or NaN where the open or close does not belong to the bar."""
-    top, bottom = logs["high"], logs["low"]
+    top = logs["high"]
+    bottom = logs["low"]
     ends = logs[[x for x in ("open", "close") if x in logs]]
     excess = np.maximum(ends.sub(top, axis=0), -ends.sub(bottom, axis=0))
     outside = excess.gt(np.maximum(_ROUNDING, 0.25 * (top - bottom)), axis=0)

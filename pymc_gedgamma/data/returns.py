@@ -13,7 +13,9 @@ from .codes import warn_of_jumps
 from .containers import as_frame, label, with_zone
 
 MIN_OBSERVATIONS = 20
-STALE_SHARE, STALE_RUN, MAX_STALE_SHARE = 0.05, 10, 0.5
+STALE_SHARE = 0.05
+STALE_RUN = 10
+MAX_STALE_SHARE = 0.5
 MAX_TIED_SHARE = 0.12
 SPANNED_SHARE, SPANNED_RUN = 0.075, 8  # Market holidays stay below both.
 SPANS = ("keep", "gap")
@@ -137,7 +139,8 @@ def find_stale(values: np.ndarray, zeros: str) -> tuple[float | None, list[str]]
     Ties reward an ever sharper peak in the density, and runs of them an ever lower volatility.
     """
     one_of("zeros", zeros, ZEROS)
-    seen, tied = values[~np.isnan(values)], tied_value(values)
+    seen = values[~np.isnan(values)]
+    tied = tied_value(values)
     share = float(np.mean(seen == tied))
     run = int(np.diff(np.flatnonzero(np.r_[True, seen != tied, True])).max()) - 1
     what = "exact zeros" if tied == 0 else f"exactly {tied:g}, like centred zeros"
@@ -179,7 +182,8 @@ def spanning_returns(values: np.ndarray) -> list[str]:
     The sizes decide, because a gap may also be a weekend or a value that was masked.
     """
     places = np.flatnonzero(~np.isnan(values))
-    spans, sizes = np.diff(places), np.abs(values[places] - np.nanmedian(values))[1:]
+    spans = np.diff(places)
+    sizes = np.abs(values[places] - np.nanmedian(values))[1:]
     if np.mean(spans) < 1 + SPANNED_SHARE and spans.max() <= SPANNED_RUN:
         return []
     ordinary = pd.Series(np.where(spans == 1, sizes, np.nan))

@@ -96,7 +96,8 @@ def pooled_residuals(
     """Return the variables of `residuals`, over (series, time)."""
 
     def add(chunk: Chunk) -> dict[str, Array]:
-        y, sums = chunk.y[fitted.start :], np.zeros((2, fitted.shape[1]))
+        y = chunk.y[fitted.start :]
+        sums = np.zeros((2, fitted.shape[1]))
         for points in fitted.method.predictions(chunk, fitted.start):
             if points.days < len(y):
                 raise ValueError(GRID_FAILURE)

@@ -24,13 +24,15 @@ def _parts(fitted: Fitted) -> tuple[str, ...]:
 
 
 def _paths(fitted: Fitted, random_seed: Any, cores: int | None) -> xr.Dataset:
-    parts, root = _parts(fitted), seed_sequence(random_seed)
+    parts = _parts(fitted)
+    root = seed_sequence(random_seed)
     shape = (len(parts), fitted.count, *fitted.shape)
     cure = (
         "Use paths=False for means and intervals, or thinning: idata.sel(draw=slice(0, None, 10))."
     )
     require_memory(2 * np.prod(shape, dtype=float), "The paths", cure)
-    log_precision, volatility = np.empty(shape), np.empty(shape)
+    log_precision = np.empty(shape)
+    volatility = np.empty(shape)
 
     def fill(chunk: Chunk) -> None:
         log_h = fitted.method.paths(chunk, chunk.stream(root))[: len(parts)]
@@ -48,7 +50,8 @@ def _paths(fitted: Fitted, random_seed: Any, cores: int | None) -> xr.Dataset:
 
 
 def _sums(chunk: Chunk, moments: dict[str, Array], part: str) -> Array:
-    part, count = part if f"{part}mean" in moments else "", len(chunk)
+    part = part if f"{part}mean" in moments else ""
+    count = len(chunk)
     names = (f"{part}mean", f"{part}variance", "third", "log_power")
     own = tuple(moments.get(name, np.empty((0, 0))) for name in names)
     log_unit = side_by_side(np.log(chunk.scale * chunk.error.sd[:, None]), count)
@@ -57,15 +60,18 @@ def _sums(chunk: Chunk, moments: dict[str, Array], part: str) -> Array:
 
 def _interval(raw: Array, z: float) -> tuple[Array, Array, Array]:
     """Return the mean and Cornish-Fisher bounds from three raw moments."""
-    mean, variance = raw[0], np.maximum(raw[1] - raw[0] ** 2, 1e-300)
-    sd, third = np.sqrt(variance), raw[2] - mean * (3 * variance + mean**2)
+    mean = raw[0]
+    variance = np.maximum(raw[1] - raw[0] ** 2, 1e-300)
+    sd = np.sqrt(variance)
+    third = raw[2] - mean * (3 * variance + mean**2)
     shift = np.clip(third / variance, -sd, sd) * (z * z - 1) / 6
     return mean, mean - z * sd + shift, mean + z * sd + shift
 
 
 def _summary(fitted: Fitted, prob: float, cores: int | None) -> xr.Dataset:
     """Pool each draw's smoothed moments, so that nothing is simulated or kept."""
-    parts, z = _parts(fitted), float(ndtri(0.5 + prob / 2))
+    parts = _parts(fitted)
+    z = float(ndtri(0.5 + prob / 2))
     variables: dict[str, Array] = {}
 
     def add(chunk: Chunk) -> dict[str, Array]:
@@ -74,7 +80,8 @@ def _summary(fitted: Fitted, prob: float, cores: int | None) -> xr.Dataset:
 
     for part, means in fitted.average(add, cores).items():
         pooled = means.swapaxes(0, 1)
-        (log_h, low, high), (_, lower, upper) = _interval(pooled[:3], z), _interval(pooled[3:6], z)
+        log_h, low, high = _interval(pooled[:3], z)
+        _, lower, upper = _interval(pooled[3:6], z)
         variables |= {
             f"{part}log_precision": -log_h,
             f"{part}log_precision_lower": -high,

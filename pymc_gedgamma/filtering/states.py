@@ -26,14 +26,16 @@ def _ingredients(fitted: Fitted, chunk: Chunk) -> tuple[dict[str, Array], Array,
     if (scale != 1).any():
         for name, order in (("power", 1), ("predicted_power", 1), ("predicted_square", 2)):
             moments[name] = moments[name] * scale**order
-    power, shift = moments["predicted_power"], np.zeros((1, 1))
+    power = moments["predicted_power"]
+    shift = np.zeros((1, 1))
     if chunk.error.mean.any():
         shift = chunk.error.mean * np.where(np.isinf(power), 0.0, power)
     return moments, mu + np.zeros((1, len(chunk))), shift
 
 
 def _per_draw(fitted: Fitted, cores: int | None) -> dict[str, Array]:
-    shape, out = (fitted.count, *fitted.shape), dict[str, Array]()
+    shape = (fitted.count, *fitted.shape)
+    out = dict[str, Array]()
     require_memory(7 * np.prod(shape, dtype=float), "The states", "Use per_draw=False, or thin.")
 
     def states(chunk: Chunk) -> tuple[slice, int, dict[str, Array]]:
@@ -66,7 +68,8 @@ def pooled_filter(fitted: Fitted, cores: int | None) -> dict[str, Array]:
         moments, mu, shift = _ingredients(fitted, chunk)
         mean = chunk.error.mean
         sd = chunk.error.sd
-        ones, top = np.ones(len(sd)), moments["logp"].max(axis=1)
+        ones = np.ones(len(sd))
+        top = moments["logp"].max(axis=1)
 
         def total(name: str, weights: Array) -> Array:
             return np.einsum("td,d->t", moments[name], weights)

@@ -113,7 +113,8 @@ def _labelled(
     arrays: dict[str, Any], dims: dict[str, Any], coords: dict[str, Any], skip: int
 ) -> Any:
     """Return each array's dims after the first `skip`, by ArviZ's defaults, and their coords."""
-    named, used = {}, dict[str, Any]()
+    named = {}
+    used = dict[str, Any]()
     for name, values in arrays.items():
         shape = np.shape(values)[skip:]
         given = [*dims.get(name, ()), *[None] * len(shape)]

@@ -17,7 +17,8 @@ from .._threads import core_count
 from ..inference.mode import NoStart
 
 _LIBRARIES = ("OMP", "OPENBLAS", "MKL", "NUMBA")
-_MAX_PENDING, _ATTEMPTS = 500, 3
+_MAX_PENDING = 500
+_ATTEMPTS = 3
 
 
 def reason(error: BaseException) -> str:

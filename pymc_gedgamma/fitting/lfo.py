@@ -97,10 +97,12 @@ def lfo_wrapper(
     ...     wrapper = gg.lfo_wrapper(idata)
     ...     scores = az.lfo_cv(idata, wrapper, min_observations=490, forecast_horizon=1)
     """
-    base, fitted = _compat.sampling_wrapper(), load(idata, model, var_name)
+    base = _compat.sampling_wrapper()
+    fitted = load(idata, model, var_name)
     if fitted.y.ndim > 1:
         raise ValueError("az.lfo_cv takes one series; for several, use backtest.")
-    source, root = find_model(idata, Draws.read(idata), model), seed_sequence(random_seed)
+    source = find_model(idata, Draws.read(idata), model)
+    root = seed_sequence(random_seed)
     kwargs = {"progressbar": False, **sample_kwargs}
     if isinstance(source, OwnFit):
         refit, whole = _refit_stored(source, kwargs)

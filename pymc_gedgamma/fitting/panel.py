@@ -41,7 +41,9 @@ class Panel:
     @classmethod
     def read(cls, frame: Any, name: str, inputs: Mapping[str, Any]) -> "Panel":
         """Put the inputs on the table's dates."""
-        table, zone, realized = as_table(frame, name), time_zone(frame), inputs[MEASURE]
+        table = as_table(frame, name)
+        zone = time_zone(frame)
+        realized = inputs[MEASURE]
         if table.size == 0:
             raise ValueError(f"{name} is empty; pass a row per date and a column per series.")
         if not table.columns.is_unique:

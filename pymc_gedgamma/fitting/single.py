@@ -81,7 +81,8 @@ def _sample_with_pymc(problem: Problem, keywords: dict[str, Any]) -> _compat.Res
         )
     idata = pm.sample(model=as_model(problem), **keywords)
     refuse_interrupted(idata, keywords.get("draws", 1000), keywords.get("chains"))
-    draws, stats = Draws.read(idata), idata["sample_stats"]
+    draws = Draws.read(idata)
+    stats = idata["sample_stats"]
     values = {str(name): x.to_numpy() for name, x in draws.dataset.data_vars.items()}
     diverging = np.asarray(stats.get("diverging", np.zeros(draws.shape, bool)))
     chains = Chains("pymc", values, {"diverging": diverging})

@@ -72,10 +72,8 @@ def correlations(
     fitted = load_extended(locals())
     size, days = fitted.shape
     require_memory(3.0 * days * size**2, "The correlations", "Pass the last days as returns=.")
-    history, dates = (
-        copula.to_correlations(predicted_q(fitted, days, cores)[:-1]),
-        fitted.y[fitted.time][fitted.start :],
-    )
+    history = copula.to_correlations(predicted_q(fitted, days, cores)[:-1])
+    dates = fitted.y[fitted.time][fitted.start :]
     variable = ((fitted.time, SERIES, OTHER), history)
     coords = {fitted.time: dates.to_numpy(), **_pairs(fitted)}
     started = has_started(fitted.rows)[:, fitted.start :]

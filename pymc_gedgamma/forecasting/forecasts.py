@@ -26,7 +26,8 @@ _TERM_DRAWS = 600
 def over_horizon(fitted: Fitted, variables: dict[str, Array], per_draw: bool = False) -> xr.Dataset:
     """Label results over the steps ahead, with their dates where those are known."""
     steps = pd.Index(np.arange(1, fitted.horizon + 1), name="horizon")
-    result, dates = fitted.dataset(variables, per_draw, steps), fitted.dates
+    result = fitted.dataset(variables, per_draw, steps)
+    dates = fitted.dates
     result = fitted.with_season(result)
     if dates is None and fitted.seasonal_factors is not None:  # The pattern was read at these.
         dates = fitted.timeline[fitted.steps :]
@@ -82,7 +83,8 @@ def forecast(
     >>> gg.forecast(idata, horizon=10)["returns"].shape
     (4, 1000, 10)
     """
-    horizon, root = positive_integer("horizon", horizon), seed_sequence(random_seed)
+    horizon = positive_integer("horizon", horizon)
+    root = seed_sequence(random_seed)
     fitted = load_extended(locals(), horizon, unobserved=True)
     warn_of_ended(fitted)
     shape = (2, fitted.count, len(fitted.rows), horizon)
@@ -218,7 +220,8 @@ def forecast_volatility(
     >>> bool(curve["total_volatility"][4] > 2 * curve["volatility"][0])
     True
     """
-    horizon, root = positive_integer("horizon", horizon), seed_sequence(random_seed)
+    horizon = positive_integer("horizon", horizon)
+    root = seed_sequence(random_seed)
     fitted = load_extended(locals(), horizon, unobserved=True)
     warn_of_ended(fitted)
     return term_structure(fitted.reopened(), simulations, root, cores)

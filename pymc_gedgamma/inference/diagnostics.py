@@ -34,7 +34,8 @@ def _split(x: Array) -> Array:
 
 def _ess(x: Array) -> Array:
     _, chains, draws = x.shape
-    means, padded = x.mean(axis=2), 1 << (2 * draws - 1).bit_length()
+    means = x.mean(axis=2)
+    padded = 1 << (2 * draws - 1).bit_length()
     spectrum = np.fft.rfft(x - means[..., None], padded)
     covariance = np.fft.irfft((spectrum.real**2 + spectrum.imag**2).mean(axis=1))[:, :draws] / draws
     total = covariance[:, :1] + means.var(axis=1, ddof=1)[:, None]
@@ -51,7 +52,8 @@ def _ess(x: Array) -> Array:
 
 
 def _rhat(x: Array) -> Array:
-    draws, within = x.shape[2], x.var(axis=2, ddof=1).mean(axis=1)
+    draws = x.shape[2]
+    within = x.var(axis=2, ddof=1).mean(axis=1)
     between = x.mean(axis=2).var(axis=1, ddof=1)
     return np.sqrt(between / np.maximum(within, 1e-300) + (draws - 1) / draws)
 

@@ -14,7 +14,10 @@ from .mode import Peak
 from .proposal import Blend, Students, effective_count, fit_proposal, log_sum
 from .target import Target
 
-_ROUNDS, _MAX_ROUNDS, _GOOD_EFFICIENCY, _AMPLE_EFFICIENCY = 3, 8, 0.3, 0.6
+_ROUNDS = 3
+_MAX_ROUNDS = 8
+_GOOD_EFFICIENCY = 0.3
+_AMPLE_EFFICIENCY = 0.6
 _MIN_SHARE, _NEGLIGIBLE = 0.04, 2e-4  # Of the proposal for any mode, and of a mode's mass.
 _BATCH = 4000
 
@@ -38,21 +41,28 @@ class Metropolis:
         rng: np.random.Generator,
         advance: Callable[[int], object] = int,
     ) -> None:
-        self.target, self.rng, self.advance = target, rng, advance
+        self.target = target
+        self.rng = rng
+        self.advance = advance
         # A normal approximation can misjudge a mode's mass widely, so each gets a fair share.
         shares = _normalised(np.array([peak.log_mass for peak in peaks]) / 4) + _MIN_SHARE
         parts = [Students.around(peak.point, peak.covariance) for peak in peaks]
         self.proposal = Blend(shares / shares.sum(), [*parts])
         self.tried: list[tuple[Blend, int]] = []
-        self.z, self.logp, self.offered = np.empty((0, len(target.start))), np.empty(0), np.empty(0)
+        self.z = np.empty((0, len(target.start)))
+        self.logp = np.empty(0)
+        self.offered = np.empty(0)
         self.waiting: list[tuple[Array, Array, Array]] = []
 
     def _try(self, count: int) -> tuple[Array, Array, Array]:
         """Return fresh proposals, their log densities and their log weights."""
-        z, logp, own = self.proposal.draw(count, self.rng), np.empty(count), np.empty(count)
+        z = self.proposal.draw(count, self.rng)
+        logp = np.empty(count)
+        own = np.empty(count)
         for first in range(0, count, _BATCH):
             part = slice(first, first + _BATCH)
-            logp[part], own[part] = self.target.logp(z[part]), self.proposal.logpdf(z[part])
+            logp[part] = self.target.logp(z[part])
+            own[part] = self.proposal.logpdf(z[part])
             self.advance(len(z[part]))
         self.waiting.append((z[: 4 * _BATCH], logp[: 4 * _BATCH], own[: 4 * _BATCH]))
         return z, logp, _or_nothing(logp - own)
@@ -67,7 +77,8 @@ class Metropolis:
                     self.offered, self.proposal.logpdf(self.z) + np.log(len(z))
                 )
             self.offered = np.r_[self.offered, log_sum(np.array([*earlier, own + np.log(len(z))]))]
-            self.z, self.logp = np.r_[self.z, z], np.r_[self.logp, logp]
+            self.z = np.r_[self.z, z]
+            self.logp = np.r_[self.logp, logp]
             self.tried.append((self.proposal, len(z)))
         # Far out, a proposal's own density can overflow. Such a point counts for nothing.
         log_weights = _or_nothing(self.logp - self.offered)
@@ -77,13 +88,15 @@ class Metropolis:
 
     def refit(self, wary: bool = False) -> None:
         """Fit the proposal to all points tried, a part for each mode that has mass."""
-        weights, size = self.weights(), self.z.shape[1]
+        weights = self.weights()
+        size = self.z.shape[1]
         owners = np.ones((1, len(weights)))
         if len(self.proposal.parts) > 1:
             terms = self.proposal.terms(self.z)
             owners = np.exp(terms - log_sum(terms)) ** 2
             owners = np.nan_to_num(owners / owners.sum(axis=0))
-        masses, parts = owners @ weights, []
+        masses = owners @ weights
+        parts = []
         for own in owners[masses > _NEGLIGIBLE] * weights:
             own = np.maximum(own / own.max(), 1e-300) * (own > 0)
             # Flattening weights that a few points dominate keeps the proposal from collapsing.
@@ -113,10 +126,12 @@ class Metropolis:
         weights = self.weights()
         starts = self.rng.choice(len(weights), chains, p=weights)
         z, logp, log_weights = self._try(chains * draws * thin)
-        z, logp = np.r_[z, self.z[starts]], np.r_[logp, self.logp[starts]]
+        z = np.r_[z, self.z[starts]]
+        logp = np.r_[logp, self.logp[starts]]
         heights = np.r_[log_weights, logp[-chains:] - self.proposal.logpdf(z[-chains:])].tolist()
         bids = (log_weights + self.rng.standard_exponential(len(log_weights))).tolist()
-        steps, held = draws * thin, []
+        steps = draws * thin
+        held = []
         for chain in range(chains):
             current = len(bids) + chain
             for offer in range(chain * steps, (chain + 1) * steps):

@@ -16,7 +16,9 @@ Objective = Callable[[Array], tuple[float, Array]]
 _PROBE, _CUSP = 1e-4, 300.0  # A step, and a curvature over it that no smooth peak has.
 _REACH = 0.4  # Of the differences, in deviations: wide enough to miss the cusps that r < 1 makes.
 _LENGTHS = np.array([0.01, 0.04, 0.12, 0.3, 0.6, 1.0, 1.5, 2.5])
-_MAX_ITERATIONS, _CLOSE, _HOPELESS = 40, 2.0, 15.0
+_MAX_ITERATIONS = 40
+_CLOSE = 2.0
+_HOPELESS = 15.0
 _SEARCHES = 3  # For rivals, each from a higher peak than the last.
 _NO_START = (
     "The posterior density is zero at the starting point. Check that the priors and any fixed "
@@ -53,7 +55,8 @@ def _newton(changes: Array, axes: Array) -> tuple[Array, Array, Array]:
     changes = np.where(np.isfinite(changes), changes, -2.0)
     changes = np.maximum(changes, -50 - 2 * np.abs(changes.max(axis=1, keepdims=True)))
     up, down, both = np.split(changes, [size, 2 * size], axis=1)
-    (i, j), hessian = np.tril_indices(size, -1), np.zeros(axes.shape)
+    i, j = np.tril_indices(size, -1)
+    hessian = np.zeros(axes.shape)
     hessian[:, i, j] = up[:, i] + up[:, j] - both
     hessian[:, range(size), range(size)] = -up - down
     curvatures, turns = np.linalg.eigh(hessian / _REACH**2)
@@ -69,13 +72,17 @@ def _newton(changes: Array, axes: Array) -> tuple[Array, Array, Array]:
 
 def _ascend(target: Target, starts: Array) -> list[Peak]:
     """Climb from each start, and return the distinct peaks, highest first."""
-    size, heights = starts.shape[1], target.logp(starts)
+    size = starts.shape[1]
+    heights = target.logp(starts)
     if not np.isfinite(heights).any():
         raise NoStart(_NO_START)
-    z, heights = starts[np.isfinite(heights)], heights[np.isfinite(heights)]
-    unit, (i, j) = np.eye(size), np.tril_indices(size, -1)
+    z = starts[np.isfinite(heights)]
+    heights = heights[np.isfinite(heights)]
+    unit = np.eye(size)
+    i, j = np.tril_indices(size, -1)
     stencil = _REACH * np.r_[unit, -unit, unit[i] + unit[j]]
-    axes, active = np.tile(np.diag(target.width), (len(z), 1, 1)), np.ones(len(z), bool)
+    axes = np.tile(np.diag(target.width), (len(z), 1, 1))
+    active = np.ones(len(z), bool)
 
     def changes(offsets: Array) -> Array:
         points = z[active, None] + offsets
@@ -101,7 +108,10 @@ def _ascend(target: Target, starts: Array) -> list[Peak]:
             if all(peak.distances(z[k, None])[0] > _CLOSE for peak in peaks):
                 peaks.append(Peak(z[k], axes[k] @ axes[k].T, heights[k]))
                 kept.append(k)
-        z, heights, axes, active = z[kept], heights[kept], axes[kept], active[kept]
+        z = z[kept]
+        heights = heights[kept]
+        axes = axes[kept]
+        active = active[kept]
         if not active.any():
             break
     return peaks
@@ -140,7 +150,8 @@ def climb(objective: Objective, start: Array, width: Array, tolerance: float) ->
             best[:] = value, z
         return (-value, -gradient * unit) if np.isfinite(value) else (1e3 - best[0], 0 * x)
 
-    unit, options = width, {"gtol": tolerance, "maxiter": 200}
+    unit = width
+    options = {"gtol": tolerance, "maxiter": 200}
     for attempt in range(4):
         before = best[0]
         result = minimize(loss, 0 * start, (best[1], unit), "BFGS", jac=True, options=options)

@@ -19,7 +19,8 @@ def run_nuts(
     from nutpie.compiled_pyfunc import from_pyfunc
 
     # Around the mode, whitened coordinates leave the diagonal mass matrix little to learn.
-    size, root = len(centre), np.linalg.cholesky(covariance)
+    size = len(centre)
+    root = np.linalg.cholesky(covariance)
 
     def density(x: Array) -> tuple[float, Array]:
         logp, gradient = target.logp_and_gradient(centre + root @ x)

@@ -8,9 +8,13 @@ from scipy.special import gammaln
 
 from ..kernels.common import Array
 
-_FREEDOM, _GUARD_FREEDOM, _GUARD_WEIGHT, _GUARD_WIDTH = 30.0, 4.0, 0.04, 1.3
+_FREEDOM = 30.0
+_GUARD_FREEDOM = 4.0
+_GUARD_WEIGHT = 0.04
+_GUARD_WIDTH = 1.3
 _WARY_WEIGHT = 0.4  # The guard's, once thin tails have held the chains up.
-_AXIS_WEIGHT, _AXIS_WIDTH = 0.08, 1.7
+_AXIS_WEIGHT = 0.08
+_AXIS_WIDTH = 1.7
 _POWERS = np.linspace(0.4, 1.6, 9)
 _MAX_POINTS = 4000
 _MAX_CLUSTERS = 12
@@ -51,7 +55,8 @@ class Warp:
     def forward(self, columns: Array) -> tuple[Array, Array]:
         """Return the warped coordinates and the log slopes."""
         u = (columns - self.centre) / self.deviation
-        sign, size = np.sign(u), np.log(1 + np.abs(u))
+        sign = np.sign(u)
+        size = np.log(1 + np.abs(u))
         power = 1 + sign * (self.power - 1)
         return sign * (np.exp(power * size) - 1) / power, (power - 1) * size - np.log(
             self.deviation
@@ -84,7 +89,8 @@ class Straightener:
     @staticmethod
     def _features(columns: Array, first: Array) -> Array:
         features = np.ones((_EACH * len(columns) + 1, columns.shape[1]))
-        features[1::_EACH], features[2::_EACH] = columns, 5 * (_bent(columns) - 3.16)
+        features[1::_EACH] = columns
+        features[2::_EACH] = 5 * (_bent(columns) - 3.16)
         features[3::_EACH] = columns * (3 * first / _bent(first))
         return features
 
@@ -129,7 +135,8 @@ class Straightener:
         """Invert `forward`."""
         features = np.ones((_EACH * len(straight) + 1, straight.shape[1]))
         for i, own in enumerate(straight):
-            row, known = slice(i, i + 1), features[: _EACH * i + 1]
+            row = slice(i, i + 1)
+            known = features[: _EACH * i + 1]
             scale = np.exp(self._log_scale(self.log_scales[row, : len(known)] @ known, row))
             column = self.means[row, : len(known)] @ known + scale * own
             added = self._features(column, features[1] if i else column[0])[1:]
@@ -164,14 +171,17 @@ class Students:
 
     @cached_property
     def _whitening(self) -> tuple[Array, Array, Array]:
-        size, nu, inverse = self.centres.shape[1], self.freedom, np.linalg.inv(self.roots)
+        size = self.centres.shape[1]
+        nu = self.freedom
+        inverse = np.linalg.inv(self.roots)
         constant = gammaln((nu + size) / 2) - gammaln(nu / 2) - size / 2 * np.log(np.pi * nu)
         constant += np.log(self.weights) - np.log(self.roots.diagonal(0, 1, 2)).sum(axis=1)
         return inverse, inverse @ self.centres[..., None], constant[:, None]
 
     def terms(self, columns: Array) -> tuple[Array, Array]:
         """Return each component's weighted log density and squared distance."""
-        (inverse, shift, constant), nu = self._whitening, self.freedom[:, None]
+        inverse, shift, constant = self._whitening
+        nu = self.freedom[:, None]
         distance = np.empty((len(nu), columns.shape[1]))
         for k in range(len(nu)):
             white = inverse[k] @ columns - shift[k]
@@ -248,7 +258,8 @@ def _straightening_order(columns: Array, weights: Array) -> Array:
 
 def _fit_students(columns: Array, weights: Array, count: float, guard: float) -> Students:
     """Fit by EM as many components as the points support, and wide ones that guard the tails."""
-    size, mean = len(columns), columns @ weights
+    size = len(columns)
+    mean = columns @ weights
     offsets = columns - mean[:, None]
     pooled = (offsets * weights) @ offsets.T
     # Few points per dimension give spurious correlations.
@@ -260,10 +271,13 @@ def _fit_students(columns: Array, weights: Array, count: float, guard: float) ->
     order = np.argsort((offsets @ (weights * np.square(offsets).sum(axis=0))) @ offsets)
     slices = np.empty(len(order), int)
     slices[order] = np.minimum(np.cumsum(weights[order]) * components, components - 1)
-    shares, em_weights = np.equal.outer(np.arange(components), slices) * weights + 1e-12, np.ones(1)
-    freedom, prior = np.full(components, _FREEDOM), 5.0 * size
+    shares = np.equal.outer(np.arange(components), slices) * weights + 1e-12
+    em_weights = np.ones(1)
+    freedom = np.full(components, _FREEDOM)
+    prior = 5.0 * size
     for left in range(6 if components > 1 else 1, -1, -1):
-        mass, weighted = shares.sum(axis=1), shares * em_weights
+        mass = shares.sum(axis=1)
+        weighted = shares * em_weights
         centres = weighted @ columns.T / weighted.sum(axis=1)[:, None]
         offsets = columns - centres[..., None]
         scatter = (offsets * weighted[:, None]) @ offsets.swapaxes(1, 2)

@@ -23,9 +23,12 @@ from .target import Target, Values
 from .tempering import tempered
 
 SAMPLERS = ("auto", "nuts")
-MAX_RHAT, MIN_ESS, MAX_TAIL_SHAPE = 1.01, 400, 0.7
+MAX_RHAT = 1.01
+MIN_ESS = 400
+MAX_TAIL_SHAPE = 0.7
 MAX_DIMENSION = 30  # Beyond it, neither a fitted proposal nor a Hessian is worth its cost.
-_MIN_EFFICIENCY, _THINNING = 0.2, (1, 3, 8, 20)
+_MIN_EFFICIENCY = 0.2
+_THINNING = (1, 3, 8, 20)
 _TEMPERED_EFFICIENCY = 0.6  # Higher, since only the moves tell populations from their ancestors.
 _HOPELESS = 0.03  # An efficiency that the last and longest run of Metropolis will not mend.
 _FALLBACK_STEPS = 400_000  # The most gradients that NUTS may take when nobody asked for it.
@@ -249,7 +252,8 @@ def sample(
     """Sample a target; the draws depend on the seed and not on the cores."""
     small = len(target.start) <= MAX_DIMENSION
     with announced(progressbar):
-        peaks, first = find_peaks(target) if small else [], None
+        peaks = find_peaks(target) if small else []
+        first = None
     options: dict[str, Any] = {}
     if settings.sampler == "auto" and small:
         first = without_gradients(target, peaks, settings, root, progressbar)

@@ -66,7 +66,8 @@ class Population:
 
     def _next_beta(self) -> float:
         wanted = _KEPT_SHARE * np.isfinite(self.logp).sum()
-        low, high = self.beta, 1.0
+        low = self.beta
+        high = 1.0
         if effective_count(self._weights(high)) >= wanted:
             return high
         for _ in range(30):

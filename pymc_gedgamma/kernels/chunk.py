@@ -26,7 +26,8 @@ def aligned(shape: tuple[int, ...], allocate: Any = np.empty) -> Array:
 def side_by_side(rows: Array, count: int) -> Array:
     """Turn a row per draw, or one for all, into a column per draw, padded to whole vectors."""
     out = np.empty((rows.shape[1], -(-count // WIDTH) * WIDTH))
-    out[:, :count], out[:, count:] = rows.T, rows[-1, :, None]
+    out[:, :count] = rows.T
+    out[:, count:] = rows[-1, :, None]
     return out
 
 

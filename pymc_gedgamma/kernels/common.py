@@ -138,7 +138,8 @@ def checked_steps(e: Array, drift: Array, theta: Array) -> int:
 
     With a realised measure, a row of `e` holds the residuals and then the log measures.
     """
-    count, steps = len(theta), drift.shape[1]
+    count = len(theta)
+    steps = drift.shape[1]
     measured = count > 0 and theta.shape[1] == SIZE and theta[0, SIGMA_U] != 0.0
     check_lengths(e.shape[1], 2 * steps if measured else steps, theta.shape[1])
     if (len(e) != 1 and len(e) != count) or (len(drift) != 1 and len(drift) != count):

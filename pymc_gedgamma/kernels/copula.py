@@ -21,7 +21,8 @@ from .chunk import side_by_side
 from .common import MISMATCH, Array, helper, kernel, plain
 from .lanes import WIDTH, load, store
 
-MAX_SCORE, _PER_UNIT = 8.0, 8
+MAX_SCORE = 8.0
+_PER_UNIT = 8
 _NODES = np.abs(np.arange(MAX_SCORE * _PER_UNIT + 4) - 1.5) / _PER_UNIT
 
 
@@ -34,8 +35,10 @@ def t_variates(scores: Array, nu: Any) -> Array:
 @helper
 def _t_variate(table: Array, first: int, score: float) -> Any:
     place = abs(score) * _PER_UNIT + 0.5
-    cell, count = int(place), table.shape[1]
-    u, at = place - cell, cell * count + first
+    cell = int(place)
+    count = table.shape[1]
+    u = place - cell
+    at = cell * count + first
     outer = (u + 1) * load(table, at + 3 * count) - (u - 2) * load(table, at)
     inner = (u - 1) * load(table, at + count) - u * load(table, at + 2 * count)
     return score * lanes.exp(outer * (u * (u - 1) * (1 / 6)) + inner * ((u + 1) * (u - 2) / 2))
@@ -50,7 +53,8 @@ def _at(i: int, j: int) -> int:
 
 @helper
 def _dot(factor: Array, i: int, j: int, length: int) -> Any:
-    total, stride = lanes.splat(0.0), factor.shape[1]
+    total = lanes.splat(0.0)
+    stride = factor.shape[1]
     for k in range(0, WIDTH * length, WIDTH):
         total += load(factor, i * stride + k) * load(factor, j * stride + k)
     return total
@@ -68,23 +72,32 @@ def _day(
     first: int,
 ) -> Any:
     """Fill the factor's observed columns, and return the log density without its constant."""
-    size, stride, per_nu = len(scores), factor.shape[1], 1.0 / nu
+    size = len(scores)
+    stride = factor.shape[1]
+    per_nu = 1.0 / nu
     rows = size + 1 if seen == size else size + 2
-    logp, volume, margins = lanes.splat(0.0), lanes.splat(1.0), lanes.splat(1.0)
+    logp = lanes.splat(0.0)
+    volume = lanes.splat(1.0)
+    margins = lanes.splat(1.0)
     for j in range(seen):
-        own, score = load(q, _at(order[j], order[j])), scores[order[j]]
-        x, left = _t_variate(table, first, score), own - _dot(factor, j, j, j)
-        per_pivot, deviation = 1.0 / lanes.sqrt(left), lanes.sqrt(own)
+        own = load(q, _at(order[j], order[j]))
+        score = scores[order[j]]
+        x = _t_variate(table, first, score)
+        left = own - _dot(factor, j, j, j)
+        per_pivot = 1.0 / lanes.sqrt(left)
+        deviation = lanes.sqrt(own)
         for i in range(j + 1, rows):
             if i < size:
                 entry = load(q, _at(order[i], order[j]))
             else:
                 entry = deviation * x if i == size else deviation * score
             store(factor, i * stride + WIDTH * j, (entry - _dot(factor, i, j, j)) * per_pivot)
-        volume, margins = volume * (left / own), margins * (1.0 + x * x * per_nu)
+        volume = volume * (left / own)
+        margins = margins * (1.0 + x * x * per_nu)
         if j % 8 == 7 or j == seen - 1:  # Longer products could overflow.
             logp += 0.5 * ((nu + 1.0) * lanes.log(margins) - lanes.log(volume))
-            volume, margins = lanes.splat(1.0), lanes.splat(1.0)
+            volume = lanes.splat(1.0)
+            margins = lanes.splat(1.0)
     return logp - 0.5 * (nu + seen) * lanes.log1p(_dot(factor, size, size, seen) / nu)
 
 
@@ -92,32 +105,36 @@ def _day(
 def _sweep(
     scores: Array, qbar: Array, columns: Array, table: Array, history: Array, scored: bool
 ) -> tuple[Array, Array]:
-    (steps, size), count = scores.shape, columns.shape[1]
+    steps, size = scores.shape
+    count = columns.shape[1]
     if qbar.shape != (size, size) or len(columns) != 3 or table.shape != (len(_NODES), count):
         raise ValueError(MISMATCH)
     if count % WIDTH or history.shape[1:] != (size, size) or len(history) > steps:
         raise ValueError(MISMATCH)
-    terms, last = np.empty((steps, count)), np.empty((size, size, count))
-    q, filled = lanes.aligned(_at(size, 0)), lanes.aligned(WIDTH * size)
+    terms = np.empty((steps, count))
+    last = np.empty((size, size, count))
+    q = lanes.aligned(_at(size, 0))
+    filled = lanes.aligned(WIDTH * size)
     factor = lanes.aligned((size + 2) * (size | 1) * WIDTH).reshape((size + 2, (size | 1) * WIDTH))
-    order, news = np.empty(size, np.int64), lanes.aligned(_at(size, 0))
+    order = np.empty(size, np.int64)
+    news = lanes.aligned(_at(size, 0))
     for first in range(0, count, WIDTH):
-        a, b, nu = (
-            load(columns, first),
-            load(columns, count + first),
-            load(columns, 2 * count + first),
-        )
+        a = load(columns, first)
+        b = load(columns, count + first)
+        nu = load(columns, 2 * count + first)
         for i in range(size):
             for j in range(i + 1):
                 store(q, _at(i, j), qbar[i, j])
         for t in range(steps):
-            seen, missing = 0, size
+            seen = 0
+            missing = size
             for i in range(size):
                 if math.isnan(scores[t, i]):
                     missing -= 1
                     order[missing] = i
                 else:
-                    order[seen], seen = i, seen + 1
+                    order[seen] = i
+                    seen = seen + 1
                     store(filled, WIDTH * i, scores[t, i])
             if first == 0 and t >= steps - len(history):
                 for i in range(size):
@@ -133,13 +150,16 @@ def _sweep(
                 own = load(q, _at(order[i], order[i]))
                 store(filled, WIDTH * order[i], _dot(factor, i, size + 1, seen) / lanes.sqrt(own))
                 for j in range(seen, i + 1):
-                    at, other = _at(order[i], order[j]), load(q, _at(order[j], order[j]))
+                    at = _at(order[i], order[j])
+                    other = load(q, _at(order[j], order[j]))
                     store(
                         news, at, (load(q, at) - _dot(factor, i, j, seen)) / lanes.sqrt(own * other)
                     )
-            at, rest = 0, 1.0 - a - b
+            at = 0
+            rest = 1.0 - a - b
             for i in range(size):
-                weighted, absent = a * load(filled, WIDTH * i), math.isnan(scores[t, i])
+                weighted = a * load(filled, WIDTH * i)
+                absent = math.isnan(scores[t, i])
                 for j in range(i + 1):
                     value = rest * qbar[i, j] + weighted * load(filled, WIDTH * j) + b * load(q, at)
                     if absent and math.isnan(scores[t, j]):
@@ -166,12 +186,15 @@ def run(
     Returns the log densities over (time, draws), each draw's Q for the step after the data, and
     the first draw's Q on the last `kept` steps.
     """
-    count, size = len(theta), scores.shape[1]
-    columns, history = side_by_side(theta, count), np.empty((kept, size, size))
+    count = len(theta)
+    size = scores.shape[1]
+    columns = side_by_side(theta, count)
+    history = np.empty((kept, size, size))
     table = variate_table(theta) if table is None else table
     clipped = plain(np.clip(scores, -MAX_SCORE, MAX_SCORE))
     terms, last = _sweep(clipped, plain(qbar), columns, table, history, True)
-    seen, half = np.arange(size + 1)[:, None], theta[:, 2] / 2
+    seen = np.arange(size + 1)[:, None]
+    half = theta[:, 2] / 2
     constants = gammaln(half + seen / 2) + (seen - 1) * gammaln(half) - seen * gammaln(half + 0.5)
     terms = terms[:, :count] + constants[np.sum(~np.isnan(scores), axis=1)]
     return terms, np.moveaxis(last[..., :count], 2, 0), history

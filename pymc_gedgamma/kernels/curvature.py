@@ -24,12 +24,14 @@ def step_sizes(e: Array, theta: Array, to_e: Array, to_drift: Array, to_theta: A
     for i in range(len(e)):
         room = np.empty(theta.shape[1])
         for j in range(len(room)):
-            below, above = theta[i, j] - LOWEST[j], HIGHEST[j] - theta[i, j]
+            below = theta[i, j] - LOWEST[j]
+            above = HIGHEST[j] - theta[i, j]
             room[j] = 1.0 if LOWEST[j] == -np.inf else min(below, above)
         # A random walk adds up all the intercepts.
         room[ALPHA] = room[PHI] if room[PHI] > 0.0 else 1.0 / to_drift.shape[1]
         room[NU] = theta[i, NU] - LOWEST[NU]
-        speed, floor = 1e-100, 1e-4 * np.nanmean(np.abs(e[i]))
+        speed = 1e-100
+        floor = 1e-4 * np.nanmean(np.abs(e[i]))
         for j in range(len(room)):
             if room[j] > 0.0:
                 speed = max(speed, abs(to_theta[i, j]) / room[j])
@@ -56,11 +58,18 @@ def along_direction(log_densities: Any, gradient: Any) -> Callable[..., tuple[Ar
         to_drift: Array,
         to_theta: Array,
     ) -> tuple[Array, ...]:
-        e, drift, theta, weight = e.copy(), drift.copy(), theta.copy(), weight.copy()
-        to_e, to_drift, to_theta = to_e.copy(), to_drift.copy(), to_theta.copy()
+        e = e.copy()
+        drift = drift.copy()
+        theta = theta.copy()
+        weight = weight.copy()
+        to_e = to_e.copy()
+        to_drift = to_drift.copy()
+        to_theta = to_theta.copy()
         step = step_sizes(e, theta, to_e, to_drift, to_theta)
-        by_e, by_drift = np.zeros(e.shape), np.zeros(drift.shape)
-        by_theta, by_weight = np.zeros(theta.shape), np.zeros(e.shape)
+        by_e = np.zeros(e.shape)
+        by_drift = np.zeros(drift.shape)
+        by_theta = np.zeros(theta.shape)
+        by_weight = np.zeros(e.shape)
         for h in (step, -step):
             moved = e + h * to_e, drift + h * to_drift, theta + h * to_theta
             terms, tape = log_densities(moved[0], moved[1], moved[2], True)

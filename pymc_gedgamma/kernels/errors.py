@@ -29,14 +29,17 @@ is_student = helper(has_student_errors)
 @kernel
 def constants(theta: Array) -> tuple[float, float, float, float]:
     """Return ``ln C`` and ``ln psi``, then their slopes in r (GED) or nu (Student-t)."""
-    r, nu = theta[R], theta[NU]
+    r = theta[R]
+    nu = theta[NU]
     if is_student(nu):
         ratio, by_v, _ = log_gamma_ratio(2.0 / nu, 0.5)
         log_c = ratio - 0.5 * (math.log(2.0 * math.pi) + math.log1p(-2.0 / nu))
         c_slope = -2.0 * by_v / nu**2 - 1.0 / (nu * (nu - 2.0))
         return log_c, -math.log(nu - 2.0), c_slope, -1.0 / (nu - 2.0)
-    one, three = math.lgamma(1.0 / r), math.lgamma(3.0 / r)
-    one_slope, three_slope = -digamma(1.0 / r) / r**2, -3.0 * digamma(3.0 / r) / r**2
+    one = math.lgamma(1.0 / r)
+    three = math.lgamma(3.0 / r)
+    one_slope = -digamma(1.0 / r) / r**2
+    three_slope = -3.0 * digamma(3.0 / r) / r**2
     return (
         math.log(0.5 * r) + 0.5 * three - 1.5 * one,
         0.5 * r * (three - one),
@@ -63,7 +66,8 @@ def log_sizes(e: Array, kappa: float, out: Array) -> None:
     """Write `log_size` of each residual."""
     if len(out) < len(e):
         raise ValueError(MISMATCH)
-    last, (up, down) = len(e) - lanes.WIDTH, sides(kappa)
+    last = len(e) - lanes.WIDTH
+    up, down = sides(kappa)
     if last < 0:
         for t in range(len(e)):
             out[t] = lanes.pick(log_size(lanes.splat(e[t]), up, down), 0)

@@ -60,10 +60,8 @@ class Mixtures:
     @classmethod
     def build(cls, chunk: Chunk, points: Points, start: int) -> "Mixtures":
         """Return the laws of the returns, for days counted from step `start`."""
-        law, paths = (
-            cls.standard(chunk, points),
-            (chunk.since(x, start) for x in ("mu", "scale")),
-        )
+        law = cls.standard(chunk, points)
+        paths = (chunk.since(x, start) for x in ("mu", "scale"))
         mu, scale = (_at(path, points.day, points.draw) for path in paths)
         return replace(law, centre=mu + scale * law.centre, unit=scale * law.unit)
 
@@ -123,26 +121,34 @@ class Mixtures:
         """Return each day's quantile at a normal score, by secant steps kept in a bracket."""
         centre, unit = self.location()
         goal = score + np.zeros(len(centre))
-        low, high = np.full(len(goal), -700.0), np.full(len(goal), 700.0)
-        x, last_x, last_miss = np.arcsinh(goal), 0 * goal, -goal
+        low = np.full(len(goal), -700.0)
+        high = np.full(len(goal), 700.0)
+        x = np.arcsinh(goal)
+        last_x = 0 * goal
+        last_miss = -goal
         for _ in range(200):
             miss = normal_score(*self.tails(centre + unit * np.sinh(x))) - goal
             if not (moving := np.abs(miss) >= tolerance).any():
                 break
-            low, high = np.where(miss < 0, x, low), np.where(miss < 0, high, x)
+            low = np.where(miss < 0, x, low)
+            high = np.where(miss < 0, high, x)
             with np.errstate(divide="ignore", invalid="ignore"):
                 slope = np.where(x != last_x, (miss - last_miss) / (x - last_x), 1.0)
                 step = x - miss / slope
             step = np.where(
                 (low < step) & (step < high), step, np.clip((low + high) / 2, x - 1, x + 1)
             )
-            last_x, last_miss, x = x, miss, np.where(moving, step, x)
+            last_x = x
+            last_miss = miss
+            x = np.where(moving, step, x)
         return centre + unit * np.sinh(x)
 
     def risk(self, level: float) -> tuple[Array, Array]:
         """Return value at risk and expected shortfall; the latter is infinite without a mean."""
-        quantile, size = self.quantile(ndtri(level)), self._size(1)
-        (side, u), finite = self.locate(quantile), np.isfinite(size)
+        quantile = self.quantile(ndtri(level))
+        size = self._size(1)
+        side, u = self.locate(quantile)
+        finite = np.isfinite(size)
         # Weighting the law of u by u^k gives that of shape 2k, with a smaller by k.
         shrink = np.where(finite, 1 - self.k * self.v, 1.0)
         share = tails.survival(2 * self.k, self.log_gamma_2k, self.v / shrink, u * shrink)

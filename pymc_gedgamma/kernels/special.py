@@ -10,7 +10,9 @@ from .common import MISMATCH, Array, helper, kernel, plain
 
 SERIES_FROM = 6.0  # Stirling's series below is good to 1e-13 from this argument on.
 SMALL = 1e-3
-_REACH, _PER_UNIT, _TERMS = 40, 16, 8
+_REACH = 40
+_PER_UNIT = 16
+_TERMS = 8
 
 
 def _softplus_table() -> Array:
@@ -37,9 +39,16 @@ def softplus(x: float) -> tuple[float, float]:
     if not abs(x) < _REACH:
         return (x, 1.0) if x > 0.0 else (math.exp(x), math.exp(x))
     node = np.rint(x * _PER_UNIT)
-    i, z = np.uint64(int(node) + _REACH * _PER_UNIT), x - node * (1.0 / _PER_UNIT)
-    c0, c1, c2, c3 = _SOFTPLUS[i, 0], _SOFTPLUS[i, 1], _SOFTPLUS[i, 2], _SOFTPLUS[i, 3]
-    c4, c5, c6, c7 = _SOFTPLUS[i, 4], _SOFTPLUS[i, 5], _SOFTPLUS[i, 6], _SOFTPLUS[i, 7]
+    i = np.uint64(int(node) + _REACH * _PER_UNIT)
+    z = x - node * (1.0 / _PER_UNIT)
+    c0 = _SOFTPLUS[i, 0]
+    c1 = _SOFTPLUS[i, 1]
+    c2 = _SOFTPLUS[i, 2]
+    c3 = _SOFTPLUS[i, 3]
+    c4 = _SOFTPLUS[i, 4]
+    c5 = _SOFTPLUS[i, 5]
+    c6 = _SOFTPLUS[i, 6]
+    c7 = _SOFTPLUS[i, 7]
     w = z * z
     value = (c0 + c1 * z) + w * (c2 + c3 * z) + (w * w) * ((c4 + c5 * z) + w * (c6 + c7 * z))
     slope = c1 + z * (
@@ -112,9 +121,12 @@ def log_gamma_ratio_value(v: Any, k: Any) -> Any:
     """Return the first result of `log_gamma_ratio`, for a float or a vector."""
     lifted = 0.0 * v
     if lanes.any_less(1.0 / SERIES_FROM, v):
-        a, below, above = 1.0 / v, lifted + 1.0, lifted + 1.0
+        a = 1.0 / v
+        below = lifted + 1.0
+        above = lifted + 1.0
         for i in range(int(SERIES_FROM)):
-            below, above = below * (a + i), above * (a + k + i)
+            below = below * (a + i)
+            above = above * (a + k + i)
         lift = k * lanes.log1p(SERIES_FROM * v) + lanes.log(below / above)
         lifted = lanes.if_less(1.0 / SERIES_FROM, v, lift, 0.0)
         v = lanes.if_less(1.0 / SERIES_FROM, v, 1.0 / (a + SERIES_FROM), v)

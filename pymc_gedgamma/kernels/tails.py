@@ -19,7 +19,8 @@ from .lanes import WIDTH, load, store
 from .special import log_gamma_ratio_value
 
 TINY = 1e-30  # Stands for v = 0.
-_FAR, _TERMS = 1e-5, 160
+_FAR = 1e-5
+_TERMS = 160
 
 
 def _padded(values: Array) -> Array:
@@ -36,10 +37,13 @@ def _powers(log_h: Array, v: Array, power: Array) -> Array:
     steps, count = log_h.shape
     if v.shape != log_h.shape or len(power) != count or count % WIDTH:
         raise ValueError(MISMATCH)
-    out, factors, known = np.empty((steps, count)), np.empty(count), np.empty(count)
+    out = np.empty((steps, count))
+    factors = np.empty(count)
+    known = np.empty(count)
     for t in range(steps):
         for j in range(0, count, WIDTH):
-            p, own = load(power, j), load(v, t * count + j)
+            p = load(power, j)
+            own = load(v, t * count + j)
             if t == 0 or lanes.any_less(0.0, lanes.absolute(own - load(known, j))):
                 ratio = log_gamma_ratio_value(own / (1.0 - p * own), p)
                 store(factors, j, 0.0 - ratio - p * lanes.log1p(0.0 - p * own))
@@ -60,14 +64,18 @@ def _series(k: Array, log_gamma_k: Array, v: Array, u: Array) -> Array:
         raise ValueError(MISMATCH)
     out = np.empty(len(u))
     for j in range(0, len(u), WIDTH):
-        shape, variance, size = load(k, j), load(v, j), load(u, j)
+        shape = load(k, j)
+        variance = load(v, j)
+        size = load(u, j)
         x = size * variance
-        w, near = x / (1.0 + x), size / (1.0 + x)
+        w = x / (1.0 + x)
+        near = size / (1.0 + x)
         front = shape * lanes.log(near) - lanes.log1p(x) / variance - load(log_gamma_k, j)
         term = total = lanes.exp(front + log_gamma_ratio_value(variance, shape)) / shape
         # Where the series is slow it is not summed, and the result is marked negative.
         slowness = lanes.maximum(near * (1 / 14), w * (1 / 0.75))
-        term, top = lanes.if_less(slowness, 1.0, term, 0.0), near + shape * w
+        term = lanes.if_less(slowness, 1.0, term, 0.0)
+        top = near + shape * w
         for n in range(_TERMS):
             term *= (top + n * w) / (shape + (n + 1.0))
             total += term
@@ -83,7 +91,8 @@ def survival(k: Array, log_gamma_k: Array, v: Array, u: Array) -> Array:
     out = _series(*map(_padded, (k, log_gamma_k, v, u)))[: len(u)]
     far = np.flatnonzero(~(out > _FAR))
     # Beyond a shape of 1e8 the beta function loses digits, and the gamma law is as good.
-    beta, gamma = far[v[far] > 1e-8], far[v[far] <= 1e-8]
+    beta = far[v[far] > 1e-8]
+    gamma = far[v[far] <= 1e-8]
     out[beta] = betainc(1 / v[beta], k[beta], 1 / (1 + u[beta] * v[beta]))
     out[gamma] = gammaincc(k[gamma], u[gamma])
     return out

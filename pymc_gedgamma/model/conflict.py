@@ -13,7 +13,8 @@ from .density import KernelTarget
 from .priors import Prior
 from .problem import Problem
 
-_CLEARLY_PERSISTENT, _MIN_SHIFT = 0.8, 0.1
+_CLEARLY_PERSISTENT = 0.8
+_MIN_SHIFT = 0.1
 _BOXY = 6.0  # An r that no returns have.
 _ROUGH = 1.0  # Likewise for the deviation of a step in log volatility.
 
@@ -22,7 +23,8 @@ _ROUGH = 1.0  # Likewise for the deviation of a step in log volatility.
 def evidence_against(problem: Problem, cores: int | None) -> tuple[float, float]:
     """Return the Bayes factor of a flat prior on `phi` over the default, and phi's median there."""
     spec = problem.spec
-    default, flat = spec.priors["phi"], Prior("Uniform", [-1.0, 1.0])
+    default = spec.priors["phi"]
+    flat = Prior("Uniform", [-1.0, 1.0])
     assert isinstance(default, Prior)
     unbiased = replace(spec, priors=spec.priors | {"phi": flat})
     target = KernelTarget(replace(problem, spec=unbiased), cores)
@@ -30,7 +32,8 @@ def evidence_against(problem: Problem, cores: int | None) -> tuple[float, float]
     sampler = Metropolis(target, find_peaks(target), np.random.default_rng(0))
     with np.errstate(all="ignore"):
         sampler.tune(1500)
-        weights, phi = sampler.weights(), target.values(sampler.z)["phi"]
+        weights = sampler.weights()
+        phi = target.values(sampler.z)["phi"]
         ratio = np.nan_to_num(np.exp(default.logpdf(phi) - flat.logpdf(phi)))
     order = np.argsort(phi)
     return 1 / (weights @ ratio), phi[order][np.searchsorted(np.cumsum(weights[order]), 0.5)]

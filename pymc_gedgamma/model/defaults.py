@@ -23,14 +23,17 @@ def default_priors(
     options: Options, y: np.ndarray, covariates: Covariates, measure: np.ndarray | None
 ) -> dict[str, Any]:
     """Return the priors; those with units take them from the data."""
-    size, on = typical_size(y), options.switches() | set(covariates)
-    location, log_ratio = size + abs(float(np.nanmedian(y))), 0.0
+    size = typical_size(y)
+    on = options.switches() | set(covariates)
+    location = size + abs(float(np.nanmedian(y)))
+    log_ratio = 0.0
     deviations = {ROLES[role].coefficient: x.std(axis=0) for role, x in covariates.items()}
     if "mean_covariates" in covariates:  # They are not centred, so mu must be free to offset them.
         offsets = np.abs(covariates["mean_covariates"].mean(axis=0)) / deviations["beta_mean"]
         location += 2 * size * float(offsets.sum())
     if measure is not None:
-        log_ratio, on = float(np.nanmean(np.log(measure / size))), on | {"realized"}
+        log_ratio = float(np.nanmean(np.log(measure / size)))
+        on = on | {"realized"}
     sizes = Sizes(size, location, deviations, log_ratio)
     priors: dict[str, Any] = {}
     for name, parameter in parameters_of(options.components == 2).items():
@@ -89,7 +92,8 @@ def check_priors(spec: Spec) -> None:
     for name, prior in spec.priors.items():
         if name == "phi" and spec.features.random_walk:
             continue
-        (low, high), domain = spec.prior_bounds(name), (PARAMETERS[name].low, PARAMETERS[name].high)
+        low, high = spec.prior_bounds(name)
+        domain = (PARAMETERS[name].low, PARAMETERS[name].high)
         if not (low < high if isinstance(prior, Prior) else domain[0] < prior < domain[1]):
             raise ValueError(
                 f"priors[{name!r}] must allow values between {domain[0]} and {domain[1]}."

@@ -76,7 +76,8 @@ class KernelTarget(Target):
             width = len(spec.vectors.get(name, ()))
             self.places[name] = slice(dimension, dimension + width) if width else dimension
             dimension += width or 1
-        self.table, self.width = parameters_of("phi_fast" in spec.priors), np.ones(dimension)
+        self.table = parameters_of("phi_fast" in spec.priors)
+        self.width = np.ones(dimension)
         for name, place in self.places.items():
             self.width[place] = min((self.table[name].width or math.inf) / self.count**0.5, 1.0)
         self.start = self._guess(0)
@@ -101,14 +102,17 @@ class KernelTarget(Target):
 
     def _guess(self, number: int) -> Array:
         """Return the coordinates of one of the table's guesses."""
-        z, values = np.zeros(len(self.width)), Values()
+        z = np.zeros(len(self.width))
+        values = Values()
         for name, place in self.places.items():
-            guesses, (low, high) = self.table[name].guesses, self._limits(name, values)
+            guesses = self.table[name].guesses
+            low, high = self._limits(name, values)
             if guesses and low < (guess := guesses[number % len(guesses)]) < high:
                 z[place] = self._free(name, guess, values)
             values[name] = self._bounded(name, z[place], values)[0]
         if self.level and not np.isfinite(self._constrain(z[None])[1]).all():
-            point, (low, high) = self.values(z[None]), self.bounds[self.level]
+            point = self.values(z[None])
+            low, high = self.bounds[self.level]
             margin = min((high - low) / 2, 0.01)
             point[self.level] = np.clip(point[self.level], low + margin, high - margin)
             z = self.coordinates(point)[0]
@@ -157,7 +161,8 @@ class KernelTarget(Target):
         if math.isinf(low) or math.isinf(high):
             edge, sign = (high, -1) if math.isinf(low) else (low, 1)
             return edge + sign * unit * np.exp(z), z + np.log(unit)
-        share, width = 1 / (1 + np.exp(-z)), self._limits(name, values)[1] - low
+        share = 1 / (1 + np.exp(-z))
+        width = self._limits(name, values)[1] - low
         return low + width * share, np.log(width) + 2 * np.log(share) - z
 
     def _free(self, name: str, value: Any, values: Values | None = None) -> Array:
@@ -185,7 +190,8 @@ class KernelTarget(Target):
         """
         phi, r = (free.get(name, self.spec.priors[name]) for name in ("phi", "r"))
         per_unit = self.spec.complete({**free, str(self.level): 1.0})
-        noise, to_volatility = per_unit["sigma2"], per_unit["log_volatility"]
+        noise = per_unit["sigma2"]
+        to_volatility = per_unit["log_volatility"]
         information = (1 - phi) ** 2 * self.count + (0 if self.spec.start else 1 - phi**2)
         variance = noise / (r**2 * information) + 1 / (r * self.count)
         bias = self.likelihood.level_bias * noise / (r * (1 - phi))
@@ -193,13 +199,15 @@ class KernelTarget(Target):
         if prior.family == "Normal":
             prior_variance = (prior.args[1] * prior.scale * to_volatility) ** 2
             trust = prior_variance / (prior_variance + variance)
-            bias, variance = trust * bias, trust * variance
+            bias = trust * bias
+            variance = trust * variance
         return (math.log(self.size) - bias) / to_volatility, variance**0.5 / to_volatility
 
     def _constrain(self, z: Array, jacobian: bool = True) -> tuple[Values, Array]:
         """Return all parameters and the log prior, for real or complex rows."""
         free: Values = {}
-        slopes, vectors = {}, self.spec.vectors
+        slopes = {}
+        vectors = self.spec.vectors
         for name, place in self.places.items():
             if name != self.level:
                 free[name], slopes[name] = self._bounded(name, z[:, place], free)
@@ -246,7 +254,8 @@ class KernelTarget(Target):
         steps = len(self.y)
         seen = ~np.isnan(self.y)
         mu, scale, drift = (paths[name][0].real + np.zeros(steps) for name in PATHS)
-        e, measured = (self.y - mu) / scale, len(self.measure) > 0
+        e = (self.y - mu) / scale
+        measured = len(self.measure) > 0
         observed = np.concatenate([e, self.measure - np.log(scale)]) if measured else e
         theta = chunk.theta
         inputs = observed[None], drift[None], plain(theta[:1].real)

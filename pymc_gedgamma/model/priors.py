@@ -40,7 +40,8 @@ class Family(NamedTuple):
     support: tuple[float, float] | None  # None where the last two arguments give it.
 
 
-_REAL, _POSITIVE = (-INF, INF), (0.0, INF)
+_REAL = (-INF, INF)
+_POSITIVE = (0.0, INF)
 FAMILIES = {
     "Normal": Family(("mu", "sigma"), _normal, _REAL),
     "StudentT": Family(("nu", "mu", "sigma"), _student, _REAL),
@@ -96,7 +97,8 @@ class Prior:
         """Return the probability between two values in the support."""
         if np.ndim(low) == np.ndim(high) == 0 and (low, high) == self.support:
             return 1.0
-        args, cdf = [np.array(x) for x in self.args], _CDFS[self.family]
+        args = [np.array(x) for x in self.args]
+        cdf = _CDFS[self.family]
         lowest, highest = FAMILIES[self.family].support or self.args[-2:]
         ends = [np.clip((x - self.loc) / self.scale, lowest, highest) for x in (low, high)]
         with np.errstate(divide="ignore"):

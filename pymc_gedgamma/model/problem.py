@@ -64,7 +64,9 @@ def _checked_returns(y: np.ndarray, options: Options) -> tuple[np.ndarray, float
 
 def prepare(returns: Data, options: Options, inputs: Mapping[str, Any]) -> Problem:
     """Check the data and settle the priors; of `inputs`, those named in `INPUTS` are read."""
-    series, zone, measure = as_series(returns), time_zone(returns), None
+    series = as_series(returns)
+    zone = time_zone(returns)
+    measure = None
     options = options.for_labels(series.index)
     y, stale, warnings = _checked_returns(series.to_numpy(), options)
     if 4 * sum(options.lags.values()) > (count := np.count_nonzero(~np.isnan(y))):
@@ -72,7 +74,8 @@ def prepare(returns: Data, options: Options, inputs: Mapping[str, Any]) -> Probl
             f"arma has too many lags for {count} returns; use at most {count // 4} in all."
         )
     frames = aligned_covariates(inputs, series.index, zone)
-    x, centres = {role: np.ascontiguousarray(x, dtype=float) for role, x in frames.items()}, {}
+    x = {role: np.ascontiguousarray(x, dtype=float) for role, x in frames.items()}
+    centres = {}
     for role, frame in frames.items():
         constant = frame.columns[frame.nunique() == 1]
         if len(constant):

@@ -25,7 +25,8 @@ VARIABLE = "y"
 MEASURE = "realized"
 TIME = "time"
 SEASON = "seasonal_factor"
-VERSION_KEY, SPEC_KEY = "gedgamma_format_version", "gedgamma_model"
+VERSION_KEY = "gedgamma_format_version"
+SPEC_KEY = "gedgamma_model"
 ORDER = ("alpha", "phi", "sigma2", "r", "level", "sigma", "log_volatility")
 # What each format version added. A model that leaves them at these values is stored without them.
 _ADDED_FIELDS: dict[int, dict[str, Any]] = {
@@ -96,7 +97,8 @@ class Spec:
 
     def prior_bounds(self, name: str) -> tuple[float, float]:
         """Return where a parameter's prior and its domain overlap."""
-        prior, parameter = self.priors[name], PARAMETERS[name]
+        prior = self.priors[name]
+        parameter = PARAMETERS[name]
         ends = prior.support if isinstance(prior, Prior) else (prior, prior)
         return max(parameter.low, ends[0]), min(parameter.high, ends[1])
 
@@ -111,7 +113,8 @@ class Spec:
 
     def log_mass(self, name: str) -> Any:
         """Return the log probability that a prior keeps when it is cut to its bounds."""
-        prior, slow = self.priors[name], self.priors["phi"]
+        prior = self.priors[name]
+        slow = self.priors["phi"]
         assert isinstance(prior, Prior)
         low, high = self.bounds(name)
         if name != "phi_fast" or not isinstance(slow, Prior):

@@ -21,14 +21,13 @@ PART = "part"
 
 def _variable(name: str, spec: Spec, start: Any, dims: Any, ceiling: Any = None) -> Any:
     """Create a prior, cut to its bounds and to below any `ceiling`, and renormalised."""
-    prior, bounds = spec.priors[name], spec.bounds(name)
+    prior = spec.priors[name]
+    bounds = spec.bounds(name)
     assert isinstance(prior, Prior)
     family = getattr(pm, prior.family)
     args = dict(zip(FAMILIES[prior.family].keywords, map(np.asarray, prior.args), strict=True))
-    shifted, cut = (
-        (prior.loc, prior.scale) != (0, 1),
-        bounds != prior.support or ceiling is not None,
-    )
+    shifted = (prior.loc, prior.scale) != (0, 1)
+    cut = bounds != prior.support or ceiling is not None
     if not shifted and not cut and prior.family != "Uniform":
         return family(name, **args, dims=dims)
 
@@ -110,7 +109,9 @@ def _with_arma(mu: Any, values: dict[str, Any], lags: dict[str, int], y: np.ndar
 
 def as_model(problem: Problem) -> pm.Model:
     """Build the model. It starts where `fit` does, since wide priors have absurd midpoints."""
-    spec, y, target = problem.spec, problem.y.to_numpy(), KernelTarget(problem)
+    spec = problem.spec
+    y = problem.y.to_numpy()
+    target = KernelTarget(problem)
     start = {name: value[0] for name, value in target.values(target.start[None]).items()}
     dims = spec.dims
     coords = {TIME: problem.y.index} | spec.coords

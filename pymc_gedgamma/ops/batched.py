@@ -40,7 +40,8 @@ _UNLISTED: dict[str, Callable[..., Any]] = {
 
 
 def _elementwise(node: Any) -> Step:
-    scalar, count = node.op.scalar_op, len(node.inputs)
+    scalar = node.op.scalar_op
+    count = len(node.inputs)
     name, arity, _ = getattr(scalar, "nfunc_spec", None) or ("", 0, 0)
     library = scipy.special if name.startswith("scipy") else np
     function = _UNLISTED.get(type(scalar).__name__) or getattr(library, name.split(".")[-1], None)
@@ -59,7 +60,8 @@ def _elementwise(node: Any) -> Step:
 
 def _direct(node: Any, lead: int) -> Step | None:
     """Return a step for an Op that needs no batching rule; `lead` counts the points' axis."""
-    op, out = node.op, node.outputs[0]
+    op = node.op
+    out = node.outputs[0]
     if isinstance(op, Elemwise):
         return _elementwise(node)
     if isinstance(op, DimShuffle):

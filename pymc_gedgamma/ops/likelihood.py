@@ -40,7 +40,8 @@ def _doubles(values: Tensor) -> Tensor:
 def _pull_back(function: Any, inputs: Sequence[Tensor], weights: Sequence[Tensor]) -> list[Tensor]:
     # Stand-ins keep the gradient from running on into whatever made the inputs.
     stand_ins = {tensor.type(): tensor for tensor in (*inputs, *weights)}
-    arguments, own = list(stand_ins)[: len(inputs)], list(stand_ins)[len(inputs) :]
+    arguments = list(stand_ins)[: len(inputs)]
+    own = list(stand_ins)[len(inputs) :]
     known = dict(zip(function(*arguments), own, strict=True))
     gradients = pytensor.grad(None, arguments, known_grads=known)
     return list(graph_replace(gradients, stand_ins, strict=False))
@@ -50,7 +51,8 @@ class _FilterOp(Op):
     __props__ = ("form",)
 
     def __init__(self, form: Form) -> None:
-        self.form, self.method = form, form.method
+        self.form = form
+        self.method = form.method
 
     def __str__(self) -> str:
         return f"{type(self).__name__}{{{self.method}}}"
@@ -180,7 +182,8 @@ def _vectorize(op: _FilterOp, node: Apply, *inputs: Tensor) -> list[Tensor]:
 
 @register_funcify_and_cache_key(_FilterOp)
 def _funcify(op: _FilterOp, **_: Any) -> tuple[Any, str]:
-    log_densities, gradient = METHODS[op.method].log_densities, METHODS[op.method].gradient
+    log_densities = METHODS[op.method].log_densities
+    gradient = METHODS[op.method].gradient
 
     @numba_njit
     def ready(array: Any) -> Any:

@@ -45,7 +45,9 @@ class GEDGammaSVRV(RandomVariable):
 
     def __init__(self, *args: Any, form: Form, engine: str, **kwargs: Any) -> None:
         super().__init__(*args, **kwargs)
-        self.form, self.engine, self.method = form, engine, form.method
+        self.form = form
+        self.engine = engine
+        self.method = form.method
 
     def _supp_shape_from_params(self, dist_params: Sequence[Any], param_shapes: Any = None) -> Any:
         steps = pt.squeeze(dist_params[-1], axis=tuple(range(dist_params[-1].ndim)))
@@ -54,7 +56,8 @@ class GEDGammaSVRV(RandomVariable):
     def rng_fn(self, rng: np.random.Generator, *arguments: Any) -> Array:
         """Draw on the C and Python backends."""
         *inputs, steps, size = arguments
-        steps, draw = np.asarray(steps).item(), _drawing(self)
+        steps = np.asarray(steps).item()
+        draw = _drawing(self)
         shape = np.broadcast_shapes(*(x.shape[:-1] for x in inputs)) if size is None else size
         out = np.empty((*shape, *[2] * self.form.measured, steps))
         for index in np.ndindex(*shape):
@@ -73,7 +76,8 @@ class RealizedGEDGammaSVRV(GEDGammaSVRV):
 
 def _drawing(op: GEDGammaSVRV) -> Callable[..., Array]:
     """Return a function, which Numba can compile, that draws one series."""
-    simulate, dtype = METHODS[op.method].simulate, op.dtype
+    simulate = METHODS[op.method].simulate
+    dtype = op.dtype
 
     def returns(rng, theta, mu, scale, drift, steps):  # type: ignore[no-untyped-def]
         _check(theta.copy(), mu.copy(), scale.copy(), drift.copy(), steps)

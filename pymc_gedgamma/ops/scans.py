@@ -56,7 +56,8 @@ def _log_gamma(x: Tensor) -> Tensor:
 
 
 def _ged_constants(r: Tensor) -> tuple[Tensor, Tensor]:
-    one, three = _log_gamma(1 / r), _log_gamma(3 / r)
+    one = _log_gamma(1 / r)
+    three = _log_gamma(3 / r)
     return pt.log(r / 2) + three / 2 - 1.5 * one, r / 2 * (three - one)
 
 
@@ -76,14 +77,16 @@ def _residuals(e: Tensor, kappa: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor
 
 def _log1p_ratio(x: Tensor) -> Tensor:
     """Return ``log1p(x) / x``, with a gradient that stays accurate near 0."""
-    small, large = pt.where(x < SMALL, x, 0.0), pt.where(x < SMALL, 1.0, x)
+    small = pt.where(x < SMALL, x, 0.0)
+    large = pt.where(x < SMALL, 1.0, x)
     series = 1 - small * (1 / 2 - small * (1 / 3 - small * (1 / 4 - small * (1 / 5 - small / 6))))
     return pt.where(x < SMALL, series, pt.log1p(large) / large)
 
 
 def _log_gamma_ratio(v: Tensor, k: Tensor) -> Tensor:
     direct = v * SERIES_FROM > 1
-    a, v = 1 / pt.where(direct, v, 1.0), pt.where(direct, 0.1, v)
+    a = 1 / pt.where(direct, v, 1.0)
+    v = pt.where(direct, 0.1, v)
     series = k * (_log1p_ratio(k * v) - 1) + (k - 0.5) * pt.log1p(k * v)
     series += stirling_remainder(v / (1 + k * v)) - stirling_remainder(v)
     return pt.where(direct, pt.gammaln(a + k) - pt.gammaln(a) - k * pt.log(a), series)
@@ -111,9 +114,12 @@ def _see_measure(
     p: dict[str, Tensor], s: Tensor, v: Tensor, day: dict[str, Tensor]
 ) -> tuple[Tensor, Tensor, Tensor]:
     """Return s, v and the log density of the log measure."""
-    k, eps, known = p["k"], _error(p, s, day), day["measured"]
+    k = p["k"]
+    eps = _error(p, s, day)
+    known = day["measured"]
     surprise = day["measure"] - p["xi"] - k * s - p["tau1"] * eps - p["tau2"] * pt.abs(eps)
-    surprise, width = pt.where(known, surprise, 0.0), k**2 * v + p["sigma_u"] ** 2
+    surprise = pt.where(known, surprise, 0.0)
+    width = k**2 * v + p["sigma_u"] ** 2
     logp = pt.where(known, -0.5 * (pt.log(2 * math.pi * width) + surprise**2 / width), 0.0)
     return s + k * v * surprise / width, pt.where(known, v * p["sigma_u"] ** 2 / width, v), logp
 
@@ -122,13 +128,18 @@ def _gamma_step(
     form: Form, p: dict[str, Tensor], old: dict[str, Tensor], day: dict[str, Tensor]
 ) -> tuple[dict[str, Tensor], list[Tensor]]:
     """Return the next state, and the step's log densities."""
-    phi, new = p["phi"], {}
+    phi = p["phi"]
+    new = {}
     m = day["intercept"] + phi * old["s"] + p["leverage"] * old["eps"]
     noise = p["sigma2"] * (1 - old["seen"] * p["rho"] ** 2)
     vp = phi**2 * old["v"] + noise
     if form.fast:
-        phi_fast, delta, g, rest = p["phi_fast"], p["phi_fast"] - phi, old["g"], old["rest"]
-        shift, b = p["leverage_fast"] * old["eps"], phi + delta * g
+        phi_fast = p["phi_fast"]
+        delta = p["phi_fast"] - phi
+        g = old["g"]
+        rest = old["rest"]
+        shift = p["leverage_fast"] * old["eps"]
+        b = phi + delta * g
         noise_fast = p["sigma2_fast"] * (1 - old["seen"] * p["rho_fast"] ** 2)
         m += delta * old["f"] + shift
         vp = b**2 * old["v"] + delta**2 * rest + noise + noise_fast
@@ -152,7 +163,8 @@ def _gamma_step(
 def _gamma_start(form: Form, p: dict[str, Tensor]) -> dict[str, Tensor]:
     given = p["a0"] > 0
     phi = pt.where(given, 0.0, p["phi"])  # At 1, the branch not taken would spoil the gradient.
-    a0, b0 = pt.where(given, p["a0"], 1.0), pt.where(given, p["b0"], 1.0)
+    a0 = pt.where(given, p["a0"], 1.0)
+    b0 = pt.where(given, p["b0"], 1.0)
     v = pt.where(given, 1 / a0, p["sigma2"] / ((1 - phi) * (1 + phi)))
     s = pt.where(given, pt.log(b0 / a0), p["alpha"] / (1 - phi))
     state = {"s": s, "v": v, "eps": pt.zeros_like(s), "seen": pt.zeros_like(s)}
@@ -166,7 +178,8 @@ def _gamma_start(form: Form, p: dict[str, Tensor]) -> dict[str, Tensor]:
 def gamma_scan(form: Form, observed: Tensor, drift: Tensor, theta: Tensor) -> Tensor:
     """Return the gamma filter's one-step log densities."""
     p = dict(zip(NAMES, columns(theta, *NAMES), strict=True))
-    steps, (log_c, log_psi) = drift.shape[-1], _ged_constants(p["r"])
+    steps = drift.shape[-1]
+    log_c, log_psi = _ged_constants(p["r"])
     seen, e, moved, log_size = _residuals(
         observed[..., :steps] if form.measured else observed, p["kappa"]
     )
@@ -219,10 +232,12 @@ def exact_scan(e: Tensor, drift: Tensor, theta: Tensor, points: int = GRID_POINT
     alpha, phi, sigma2 = columns(theta, "alpha", "phi", "sigma2")
     r, nu, kappa, rho = columns(theta, "r", "nu", "kappa", "rho")
     student = has_student_errors(nu)
-    nu, r = pt.where(student, nu, 3.0), pt.where(student, 2.0, r)
+    nu = pt.where(student, nu, 3.0)
+    r = pt.where(student, 2.0, r)
     log_c, log_psi = _ged_constants(r)
     log_t = _log_gamma_ratio(2 / nu, 0.5) - (math.log(2 * math.pi) + pt.log1p(-2 / nu)) / 2
-    log_c, log_psi = pt.where(student, log_t, log_c), pt.where(student, -pt.log(nu - 2), log_psi)
+    log_c = pt.where(student, log_t, log_c)
+    log_psi = pt.where(student, -pt.log(nu - 2), log_psi)
     seen, e, moved, log_size = _residuals(e, kappa)
     spacing = disconnected_grad(squared_resolution(sigma2, r, rho) ** -0.5)[..., None]
     index = np.arange(points, dtype=float) - points // 2

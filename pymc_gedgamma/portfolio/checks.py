@@ -52,7 +52,8 @@ def _refuse_unconnected(returns: pd.DataFrame, overlaps: np.ndarray) -> None:
 
 def check_distinct(table: pd.DataFrame) -> list[str]:
     """Refuse series that determine each other, and name pairs that hardly overlap."""
-    returns, names = as_frame(table, "returns"), list(table.columns)
+    returns = as_frame(table, "returns")
+    names = list(table.columns)
     correlation = returns.corr(min_periods=MIN_OBSERVATIONS).to_numpy()
     twins = np.argwhere(np.triu(np.abs(correlation) > 1 - _SAME, 1))
     if len(twins):

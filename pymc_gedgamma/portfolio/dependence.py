@@ -28,13 +28,17 @@ _CHUNK = 40  # With chunks of a fixed size, a day's bits do not depend on how ma
 
 def _completed_products(scores: Array, covariance: Array) -> Array:
     """Return the expected sum of ``n n'`` over the days, given the scores that are there."""
-    missing, filled = np.isnan(scores), np.nan_to_num(scores)
-    precision, extra = np.linalg.inv(covariance), np.zeros(covariance.shape)
-    counts, projections = missing.sum(axis=1), filled @ precision
+    missing = np.isnan(scores)
+    filled = np.nan_to_num(scores)
+    precision = np.linalg.inv(covariance)
+    extra = np.zeros(covariance.shape)
+    counts = missing.sum(axis=1)
+    projections = filled @ precision
     for count in np.unique(counts[counts > 0]):
         days = np.flatnonzero(counts == count)
         patterns, which = np.unique(missing[days], axis=0, return_inverse=True)
-        absent, which = np.nonzero(patterns)[1].reshape(-1, count), which.ravel()
+        absent = np.nonzero(patterns)[1].reshape(-1, count)
+        which = which.ravel()
         pairs = absent[:, :, None], absent[:, None, :]
         left = np.linalg.inv(precision[pairs])  # The covariance of the missing, given the rest.
         cells = days[:, None], absent[which]
@@ -78,7 +82,8 @@ def long_run_correlation(scores: Array) -> Array:
     covariance = np.eye(size)
     for _ in range(200 if np.isnan(scores).any() else 1):
         products = _completed_products(scores, covariance) / len(scores)
-        last, covariance = covariance, products + _MIN_EIGENVALUE * np.eye(size)
+        last = covariance
+        covariance = products + _MIN_EIGENVALUE * np.eye(size)
         if np.abs(covariance - last).max() < 1e-4:
             break
     seen = 1.0 * ~np.isnan(scores)
@@ -92,11 +97,13 @@ class CopulaTarget(Target):
     """
 
     def __init__(self, scores: Array, qbar: Array, cores: int | None) -> None:
-        size, self.cores = scores.shape[1], cores
+        size = scores.shape[1]
+        self.cores = cores
         count = 1 if size <= MAX_WHOLE else -(-size // _GROUP)
         self.groups = [(scores[:, i::count], qbar[i::count, i::count]) for i in range(count)]
         self.priors = [Prior(*PARAMETERS[name].prior) for name in COPULA]  # type: ignore[misc]
-        self.start, self.width = self.starts()[0], np.full(3, 0.2)
+        self.start = self.starts()[0]
+        self.width = np.full(3, 0.2)
 
     def starts(self) -> Array:  # noqa: D102
         a, b, nu = (np.array(PARAMETERS[name].guesses) for name in COPULA)

@@ -12,7 +12,9 @@ import xarray as xr
 from ..kernels.methods import METHODS
 from ..model.spec import SEASON
 
-_WIDTH, _SIGNIFICANT, _NOTICEABLE = 100, 0.01, 0.5
+_WIDTH = 100
+_SIGNIFICANT = 0.01
+_NOTICEABLE = 0.5
 _FINDINGS = {
     "lower tail": "the number of extreme falls is off (try skew, or two components)",
     "upper tail": "the number of extreme rises is off (try skew, or two components)",
@@ -71,7 +73,8 @@ def _volatility(s: xr.Dataset) -> Iterator[str]:
 
 
 def _volatility_by_series(s: xr.Dataset) -> Iterator[str]:
-    unit, columns = s.attrs["units"], {"now": s["volatility_now_annualised"]}
+    unit = s.attrs["units"]
+    columns = {"now": s["volatility_now_annualised"]}
     for steps in _horizons(s):
         columns[f"in {steps}"] = s["volatility_forecast_annualised"].sel(horizon=steps)
     columns["long run"] = s["volatility_long_run_annualised"]
@@ -94,7 +97,8 @@ def _volatility_by_series(s: xr.Dataset) -> Iterator[str]:
 
 def _risk(s: xr.Dataset) -> Iterator[str]:
     book = "contribution" in s
-    unit, whose = s.attrs["book_units" if book else "units"], " of the book" if book else ""
+    unit = s.attrs["book_units" if book else "units"]
+    whose = " of the book" if book else ""
     yield ""
     yield f"Losses{whose} at the {100 * float(s['level']):g}% level"
     for steps in s["horizon"].to_numpy():
@@ -124,7 +128,8 @@ def _residuals(s: xr.Dataset) -> str:
 
 
 def _parameters(s: xr.Dataset) -> Iterator[str]:
-    debiased, names = "debiased_mean" in s, [str(x) for x in s["parameter"].to_numpy()]
+    debiased = "debiased_mean" in s
+    names = [str(x) for x in s["parameter"].to_numpy()]
     width = max(map(len, ["Parameters", *names])) + 1
     yield (
         f"{'Parameters':{width}}{'mean':>10}{'sd':>9}{'95% interval':>22}"

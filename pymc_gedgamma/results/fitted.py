@@ -329,9 +329,12 @@ class Fitted(ABC):
         template = self.y[..., self.start :]
         if last is not None:
             template = self.y.isel({self.time: 0}, drop=True).expand_dims({last.name: last}, -1)
-        dims, shape, coords = [*template.dims], [*template.shape], dict(template.coords)
+        dims = [*template.dims]
+        shape = [*template.shape]
+        coords = dict(template.coords)
         if per_draw:
-            dims, shape = [*SAMPLE_DIMS, *dims], [*self.sample_shape, *shape]
+            dims = [*SAMPLE_DIMS, *dims]
+            shape = [*self.sample_shape, *shape]
             coords.update(self.sample_coords)
         arrays = {name: (dims, values.reshape(shape)) for name, values in variables.items()}
         return xr.Dataset(arrays, coords, dict(self.attrs))

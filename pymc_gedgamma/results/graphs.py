@@ -64,7 +64,8 @@ def labelled_values(
         values, measure = values[..., 0, :], values[..., 1, :]
         del given[-2]
     defaults = [*(f"{rv.name}_dim_{axis}" for axis in range(values.ndim - 1)), "time"]
-    dims, coords = [dim or other for dim, other in zip(given, defaults, strict=True)], {}
+    dims = [dim or other for dim, other in zip(given, defaults, strict=True)]
+    coords = {}
     for dim, length in zip(dims, values.shape, strict=True):
         labels = pd.Index(list(model.coords.get(dim) or []) if dim in given else [])
         coords[dim] = as_index(labels) if len(labels) == length else pd.RangeIndex(length)

@@ -24,7 +24,9 @@ NAMES_KEY = "gedgamma_series"  # Their names, in the order of their models.
 DEBIASED_KEY = "gedgamma_debiased"
 SAMPLE_DIMS = ("chain", "draw")
 DATA_GROUPS = ("observed_data", "constant_data")
-_CARRIER, _COPY_KEY, _MAX_COPY = "alpha", "gedgamma_copy", 4_000_000
+_CARRIER = "alpha"
+_COPY_KEY = "gedgamma_copy"
+_MAX_COPY = 4_000_000
 
 
 @cache
@@ -107,7 +109,8 @@ def with_copy(groups: dict[str, xr.Dataset]) -> dict[str, xr.Dataset]:
     data = {name: groups[name] for name in DATA_GROUPS if name in groups}
     if sum(group.nbytes for group in data.values()) > _MAX_COPY:
         return groups
-    arrays, layout = {}, list[Any]()
+    arrays = {}
+    layout = list[Any]()
     for name, group in data.items():
         for key, variable in group.variables.items():
             values = variable.to_numpy()

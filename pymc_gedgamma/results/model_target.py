@@ -62,7 +62,8 @@ class ModelTarget(Target):
         self.near_mode = False  # Whether the start is known to lie in the bulk.
         part = part or Part.whole(model)
         self.inputs = [model.rvs_to_values[rv] for rv in part.free]
-        self.shapes, self.lock = [x.shape for x in point], threading.Lock()
+        self.shapes = [x.shape for x in point]
+        self.lock = threading.Lock()
         self.start = np.concatenate([x.ravel() for x in point]).astype(float)
         self.width = np.full(len(self.start), 0.1)
         self.factors = part.factors
@@ -188,7 +189,8 @@ class ModelTarget(Target):
     def starts(self) -> Array:
         """Return the start, and the furthest apart of the better points scattered round it."""
         points = self.start + 2 * np.random.default_rng(0).standard_normal((160, len(self.start)))
-        points, chosen = points[np.argsort(-self.logp(points))[:24]], [self.start]
+        points = points[np.argsort(-self.logp(points))[:24]]
+        chosen = [self.start]
         for _ in range(2 if len(self.start) <= 16 else 1):
             gaps = np.linalg.norm(points[:, None] - np.array(chosen), axis=2).min(axis=1)
             chosen.append(points[gaps.argmax()])
@@ -202,7 +204,9 @@ class ModelTarget(Target):
             data = self.model.rvs_to_values[rv]
             terms = step_logp(op, data, op.dist_params(rv.owner), likelihood.name)
             density += self.model.replace_rvs_by_values([terms.sum()])[0]
-        z, joined, at = pt.dvector("z"), {}, 0
+        z = pt.dvector("z")
+        joined = {}
+        at = 0
         for value, shape in zip(self.inputs, self.shapes, strict=True):
             piece = z[at : (at := at + int(np.prod(shape)))].reshape(shape)
             joined[value] = value.type.filter_variable(piece.astype(value.dtype))

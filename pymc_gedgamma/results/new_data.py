@@ -42,7 +42,8 @@ def labelled(returns: Any, old: xr.DataArray, zone: str | None) -> xr.DataArray:
         table = (
             by_series(as_frame(returns, "returns"), old, "returns") if batch else as_series(returns)
         )
-        values, index = table.to_numpy().T, table.index.to_numpy()
+        values = table.to_numpy().T
+        index = table.index.to_numpy()
     if values.shape[:-1] != old.shape[:-1] or np.isinf(values).any():
         raise ValueError(f"returns must be finite, with shape {old.shape[:-1]} before time.")
     rows = zip(

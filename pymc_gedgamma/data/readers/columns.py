@@ -38,7 +38,8 @@ def _holds_symbols(cells: pd.Series) -> bool:
 def _refuse_splicing(others: list[pd.Series], dates: pd.Index) -> None:
     """Refuse to join the series of a table that has a row for each date and symbol."""
     repeating = [cells for cells in others if 2 * cells.nunique() <= len(cells)]
-    named, twice = list(filter(_holds_symbols, repeating)), dates.duplicated().sum()
+    named = list(filter(_holds_symbols, repeating))
+    twice = dates.duplicated().sum()
     if not twice and named and min(cells.nunique() for cells in named) > 1:
         first, second = named[0].unique()[:2]
         warn(
@@ -79,7 +80,8 @@ class Table:
 
     def _named(self, name: Any, among: Sequence[int]) -> list[int]:
         """Return the columns with a name, or else with it in any row of the header."""
-        names, rows = self.body.columns, self.layout.aliases
+        names = self.body.columns
+        rows = self.layout.aliases
         return (
             [i for i in among if names[i] == name]
             or [i for i in among if name in rows[i]]
@@ -125,7 +127,8 @@ class Table:
     @cached_property
     def numeric(self) -> list[int]:
         """The positions of the columns that hold numbers, other than dates and row numbers."""
-        dates, found = {i for group in self._date_groups for i in group}, []
+        dates = {i for group in self._date_groups for i in group}
+        found = []
         for i, (_, cells) in enumerate(self.body.items()):
             cells = cells[~is_gap(cells) & ~cells.isin(self.na_values)]
             if i not in dates and mostly(is_number(cells.iloc[:PREVIEW])):
@@ -176,7 +179,8 @@ class Table:
 
     def choose(self, column: Any, symbol: Any = None) -> int:
         """Return the position of a named column, or else of the likeliest."""
-        names, among = self.body.columns, self.numeric_of(symbol)
+        names = self.body.columns
+        among = self.numeric_of(symbol)
         if not among:
             raise ValueError("The file has no column of numbers beside its dates.")
         if column is not None:
@@ -225,7 +229,8 @@ class Table:
         return without_codes(self._numbers(place, symbol), self.layout.notes)
 
     def _numbers(self, place: int, symbol: Any, quiet: bool = False) -> pd.Series:
-        rows, places = self._rows_of(symbol, place), self._dates_of(place)
+        rows = self._rows_of(symbol, place)
+        places = self._dates_of(place)
         if places is None:
             rows = rows[::-1] if falling_years(rows) else rows
         else:  # A series beside a longer one ends in empty cells.

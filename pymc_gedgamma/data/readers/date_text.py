@@ -17,8 +17,10 @@ _COMPACT_DATE = rf"(?:1[89]|20)\d\d(?:0[1-9]|1[0-2])(?:[0-3]\d(?:{_COMPACT_CLOCK
 _EASTERN_DATE = r"(\d{4}) ?[年년] ?(\d\d?) ?[月월] ?(\d\d?) ?[日일]"
 _NAMED_MONTH = rf"{_MONTH}[- /']*(?:\d\d){{1,2}}|(?:\d\d){{1,2}}[- /]?{_MONTH}"
 _YEAR = r"((?:1[5-9]|20)\d\d)"
-_YEAR_MONTH, _MONTH_YEAR = rf"{_YEAR} ?[-/m年] ?(\d\d?)月?", rf"(\d\d?)[-/]{_YEAR}"
-_YEAR_QUARTER, _QUARTER_YEAR = rf"{_YEAR}[- ]?q([1-4])", rf"q([1-4])[- ]{_YEAR}"
+_YEAR_MONTH = rf"{_YEAR} ?[-/m年] ?(\d\d?)月?"
+_MONTH_YEAR = rf"(\d\d?)[-/]{_YEAR}"
+_YEAR_QUARTER = rf"{_YEAR}[- ]?q([1-4])"
+_QUARTER_YEAR = rf"q([1-4])[- ]{_YEAR}"
 _ZONE = r"(?<=:\d\d)((?:\.\d+)?(?: ?[ap]m)?) ?(?:z|(?:utc|gmt)?(?:[-+]\d\d?(?::?\d\d)?)?)$"
 _REWRITES: tuple[tuple[str, Any], ...] = (
     (_ZONE, r"\1"),
@@ -86,7 +88,8 @@ def _named_parts(cell: str) -> tuple[str, str, str, str, bool] | None:
     The last entry tells whether it has only two digits beside the month, taken for the year.
     """
     date, clock = re.fullmatch(f"(.*?)({_CLOCK})", cell, re.DOTALL).groups()  # type: ignore[union-attr]
-    name, numbers = re.search(_MONTH, date), re.findall(r"\d+", date)
+    name = re.search(_MONTH, date)
+    numbers = re.findall(r"\d+", date)
     if not name or not DATE.fullmatch(cell):
         return None
     month = str(_MONTHS.index(name[0][:3]) + 1)
@@ -106,7 +109,8 @@ def _named_dates(text: pd.Series) -> pd.Series:
     if split.empty:
         return dates
     parts = pd.DataFrame(split.tolist(), split.index)
-    day_first, year_first = _from_parts(parts, (2, 1, 0)), _from_parts(parts, (0, 1, 2))
+    day_first = _from_parts(parts, (2, 1, 0))
+    year_first = _from_parts(parts, (0, 1, 2))
     own = year_first.where(parts[0].str.len() == 4, day_first)
     if parts[4].any() and not _in_order(own):  # So May-12 is a day, in an unknown year.
         own = own.mask(parts[4])

@@ -115,7 +115,8 @@ def _is_numbered_time(cells: pd.Series) -> bool:
     # A table with a row per date and ticker turns back now and then.
     if len(steps) < 4 or (steadiness := abs(np.sign(steps).mean())) < 0.8:
         return False
-    step, whole = np.median(np.abs(steps)), bool((values % 1 == 0).all())
+    step = np.median(np.abs(steps))
+    whole = bool((values % 1 == 0).all())
     if _is_short_date(cells):
         return True
     if _EXCEL[0] <= values.min() <= values.max() <= _EXCEL[1]:
@@ -134,7 +135,8 @@ def _within(cells: pd.Series, low: int, high: int) -> bool:
 
 def _in_parts(table: pd.DataFrame) -> tuple[int, ...]:
     """Return the positions of a year and a month, with any day, hour and minute."""
-    keys, columns = [key(name) for name in table.columns], [x for _, x in table.items()]
+    keys = [key(name) for name in table.columns]
+    columns = [x for _, x in table.items()]
     named = []
     for pattern in ("y(ea)?r|y+", "mo(n(th)?)?|mm?", "day|dd?", "h(ou)?r|hh?", "min(ute)?"):
         found = [
@@ -169,8 +171,11 @@ def _year_steps(cells: pd.Series) -> np.ndarray:
 
 
 def _candidate(place: int, column: pd.Series) -> Candidate:
-    cells, named = _filled(column), bool(re.fullmatch(DATE_NAME, key(column.name)))
-    numeric, looks, counter = mostly(is_number(cells)), is_date(cells), counts_rows(cells)
+    cells = _filled(column)
+    named = bool(re.fullmatch(DATE_NAME, key(column.name)))
+    numeric = mostly(is_number(cells))
+    looks = is_date(cells)
+    counter = counts_rows(cells)
     written = mostly(looks) and (place == 0 or named or not numeric or looks.mean() >= _NEARLY_ALL)
     # Dates in a form that we cannot read must not pass for labels: they may be newest first.
     patterned = mostly(cells.str.contains(r"\d\D+\d|[^\W\d]{3}\W{0,2}\d\d"))

@@ -28,7 +28,8 @@ def _listed(value: Any) -> list[Any]:
 
 
 def _kind(series: pd.Series, percent_signs: bool) -> str:
-    values, name = series.dropna().to_numpy(), key(series.name)
+    values = series.dropna().to_numpy()
+    name = key(series.name)
     if not len(values):
         raise ValueError(f"The column {series.name!r} has no values; choose another with --column.")
     positive = np.mean(values > 0)
@@ -80,10 +81,12 @@ def open_table(
 def _one_series(table: Table, column: Any, symbol: Any, kind: str | None, spans: Any) -> pd.Series:
     place = table.choose(column, symbol)
     series = table.values(place, symbol)
-    dated, signs = series.index.dtype.kind == "M", table.body.iloc[:, place].str.contains("%").any()
+    dated = series.index.dtype.kind == "M"
+    signs = table.body.iloc[:, place].str.contains("%").any()
     if kind in (None, "prices"):
         series = without_signs(series)
-    kind, column = kind or _kind(series, bool(signs)), series.name
+    kind = kind or _kind(series, bool(signs))
+    column = series.name
     series = series if symbol is None else series.rename(symbol)
     if kind == "differences":
         series = changes(series, spans)

@@ -64,7 +64,8 @@ def _split(text: str, decimal: str | None) -> tuple[list[list[str]], str]:
 
 def _grid(source: str | pd.DataFrame, decimal: str | None) -> tuple[pd.DataFrame, str]:
     """Return the cells of rows that are not empty, indexed by row number, and the delimiter."""
-    cells, delimiter = source, ","
+    cells = source
+    delimiter = ","
     if isinstance(source, str):
         rows, delimiter = _split(source, decimal)
         width = max(map(len, rows), default=0)
@@ -169,9 +170,11 @@ def _dated_rows(body: pd.DataFrame, places: list[int], busy: pd.Index) -> pd.Dat
     stamps = body.iloc[:, places[0]]
     dated = _valued(body.iloc[:, places]).any(axis=1)
     for row in body.index[~dated][:PREVIEW]:
-        earlier, later = stamps[dated].loc[:row], stamps[dated].loc[row:]
+        earlier = stamps[dated].loc[:row]
+        later = stamps[dated].loc[row:]
         between = body.loc[row : later.index[0] - 1 if len(later) else None]
-        valued, table = _valued(between).any(axis=1), body.loc[: row - 1]
+        valued = _valued(between).any(axis=1)
+        table = body.loc[: row - 1]
         if not len(later):
             labelled = re.match(_SUMMARY, stamps[row]) or not re.search(r"\d", stamps[row])
             return table if labelled or not valued.iloc[0] else body
@@ -217,7 +220,8 @@ def find_layout(source: str | pd.DataFrame, decimal: str | None) -> Layout:
         raise ValueError("The file is empty; it needs a column of prices or returns.")
     start, busy = _start(cells)
     _warn_of_lost_row(cells.iloc[:start], cells.iloc[start], busy)
-    (names, header), rest = _header(cells.iloc[:start], busy), cells.iloc[start:]
+    names, header = _header(cells.iloc[:start], busy)
+    rest = cells.iloc[start:]
     rest = _without_repeats(rest, names, busy) if names else rest
     dates = [x.places[0] for x in find_dates(_leading_run(rest, busy)) if x.by_values]
     body = _dated_rows(rest, dates, busy) if dates else _undated_rows(rest, busy)
@@ -226,11 +230,15 @@ def find_layout(source: str | pd.DataFrame, decimal: str | None) -> Layout:
     widths = (body != "").iloc[:, ::-1].cummax(axis=1).sum(axis=1)
     width = max(i + 1 for i, name in enumerate(names) if name) if names else widths.mode().max()
     if names and width == 1 and widths.mode().max() > 2:  # A title, over a table with no header.
-        names, width, header = None, widths.mode().max(), header[:0]
+        names = None
+        width = widths.mode().max()
+        header = header[:0]
     if names and width in dates and not set(dates) & set(range(width)):  # Last, with no heading.
         width += 1
     if names and widths.mode().max() == width + 1 and _has_row_names(body, width):
-        names, width, header = ["", *names[:-1]], width + 1, header[:0]
+        names = ["", *names[:-1]]
+        width = width + 1
+        header = header[:0]
     overlong = widths.index[widths > width]
     if len(overlong):
         row = overlong[0]
@@ -238,7 +246,8 @@ def find_layout(source: str | pd.DataFrame, decimal: str | None) -> Layout:
             f"Row {row} has more cells than there are columns. Put quotes around numbers that "
             "hold the delimiter, or name every column."
         )
-    used, after = (body != "").any().to_numpy(), rest.loc[body.index[-1] + 1 :].iloc[:PREVIEW]
+    used = (body != "").any().to_numpy()
+    after = rest.loc[body.index[-1] + 1 :].iloc[:PREVIEW]
     names = names or [f"column {i + 1}" for i in cells.columns]
     return Layout(
         body=body.set_axis(names, axis=1).loc[:, used],

@@ -69,10 +69,14 @@ def through_transition(
     low, high, ahead_at, factor_at = window(tape, t)
     for j in range(low, high, WIDTH):
         store(mass, j, load(tape, ahead_at + j) * load(tape, factor_at + j))
-    k, spacing, depth = 1.0 / theta[R], tape[SPACING], tape[DEPTH]
+    k = 1.0 / theta[R]
+    spacing = tape[SPACING]
+    depth = tape[DEPTH]
     rho, leverage = (0.0, 0.0) if math.isnan(e) else (theta[RHO], theta[RHO] * e / spacing)
-    deviation, cut = math.sqrt(1.0 - rho * rho) / spacing, math.exp(-depth)
-    reach, pitch = math.sqrt(2.0 * depth) * deviation, math.sqrt(theta[SIGMA2]) * spacing
+    deviation = math.sqrt(1.0 - rho * rho) / spacing
+    cut = math.exp(-depth)
+    reach = math.sqrt(2.0 * depth) * deviation
+    pitch = math.sqrt(theta[SIGMA2]) * spacing
     fill_decay(unit, low, high, -k * field(tape, t, MEAN), k * pitch)
     average = squares = by_phi = by_leverage = by_leverage_indexed = lanes.splat(0.0)
     for j in range(low, high, WIDTH):
@@ -80,7 +84,8 @@ def through_transition(
             d_ahead, after[0], after[1], j, mass, unit, theta[PHI], leverage, deviation, reach, cut
         )
         store(d_mass, j, level)
-        p, index = load(mass, j), lanes.count_from(j - ORIGIN)
+        p = load(mass, j)
+        index = lanes.count_from(j - ORIGIN)
         average += p * level
         squares += p * square
         by_phi += p * distance * index
@@ -112,7 +117,9 @@ def _through_densities(share: Array, loads: Array, low: int, high: int, nu: floa
     """Sum over the points, where `loads` holds each one's ``psi z^r``."""
     place = stress = placed_stress = log_tail = lanes.splat(0.0)
     for j in range(low, high, WIDTH):
-        weight, slope, index = load(share, j), load(loads, j), lanes.count_from(j - ORIGIN)
+        weight = load(share, j)
+        slope = load(loads, j)
+        index = lanes.count_from(j - ORIGIN)
         if errors.is_student(nu):
             log_tail += weight * lanes.log(1.0 + slope)
             slope = 0.5 * (nu + 1.0) * slope / (1.0 + slope)
@@ -137,24 +144,34 @@ def backward(
     e: Array, theta: Array, tape: Array, weight: Array, by_e: Array, by_drift: Array, out: Array
 ) -> None:
     """Fill the gradient of ``sum(weight * logp)`` in the residuals, drift and parameters."""
-    phi, r, kappa, rho, nu = theta[PHI], theta[R], theta[KAPPA], theta[RHO], theta[NU]
-    k, sigma, spacing = 1.0 / r, math.sqrt(theta[SIGMA2]), tape[SPACING]
+    phi = theta[PHI]
+    r = theta[R]
+    kappa = theta[KAPPA]
+    rho = theta[RHO]
+    nu = theta[NU]
+    k = 1.0 / r
+    sigma = math.sqrt(theta[SIGMA2])
+    spacing = tape[SPACING]
     pitch = sigma * spacing  # The distance between points in ln h.
     _, log_psi, c_slope, psi_slope = errors.constants(theta)
     log_size = np.empty(lanes.padded(len(e)))
     errors.log_sizes(e, kappa, log_size)
-    vectors, after = new_vectors(), (0, 0)
+    vectors = new_vectors()
+    after = (0, 0)
     _, _, share, _, loads = vectors
     d_mean = d_alpha = d_phi = d_pitch = d_k = d_r = d_kappa = d_rho = 0.0
     d_log_c = d_log_psi = d_nu = g = 0.0
     for t in range(len(e) - 1, -1, -1):
         low, high, _, _ = window(tape, t)
-        mean, seen = field(tape, t, MEAN), not math.isnan(e[t])
+        mean = field(tape, t, MEAN)
+        seen = not math.isnan(e[t])
         moves = through_transition(tape, t, e[t], theta, after, vectors)
-        g, after = weight[t] if seen else 0.0, (low, high)
+        g = weight[t] if seen else 0.0
+        after = (low, high)
         through_update(tape, t, g - moves.average, vectors)
         d_phi += d_mean * mean + moves.by_phi
-        d_mean, d_e = phi * d_mean, 0.0
+        d_mean = phi * d_mean
+        d_e = 0.0
         if seen:
             # Leverage.
             leverage = rho * e[t] / spacing
@@ -178,14 +195,16 @@ def backward(
                 d_r -= sums.stress * log_size[t]
                 d_kappa -= sums.stress * errors.size_slope_in_kappa(e[t], kappa)
                 d_e -= sums.stress * r / e[t]
-        by_e[t], by_drift[t] = d_e, d_mean
+        by_e[t] = d_e
+        by_drift[t] = d_mean
         d_alpha += d_mean
     out[ALPHA] = d_alpha + d_mean * phi / (1.0 - phi)
     out[PHI] = (
         d_phi + d_mean * theta[ALPHA] / (1.0 - phi) ** 2 + _through_start(tape, share, g, phi)
     )
     out[SIGMA2] = d_pitch * spacing / (2.0 * sigma)
-    out[KAPPA], out[RHO] = r * d_kappa, d_rho
+    out[KAPPA] = r * d_kappa
+    out[RHO] = d_rho
     d_shape = d_log_c * c_slope + d_log_psi * psi_slope
     if errors.is_student(nu):
         out[NU] = d_shape + d_nu
@@ -198,10 +217,13 @@ def gradient(
     e: Array, drift: Array, theta: Array, tape: Array, weight: Array
 ) -> tuple[Array, Array, Array]:
     """Return the gradient of ``sum(weight * logp)``; it is zero where the grid failed."""
-    steps, count = checked_steps(e, drift, theta), len(theta)
+    steps = checked_steps(e, drift, theta)
+    count = len(theta)
     if weight.shape != e.shape or len(e) != count or (count > 1 and len(tape) <= count):
         raise ValueError(MISMATCH)
-    by_e, by_drift, by_theta = np.zeros(e.shape), np.zeros(e.shape), np.zeros(theta.shape)
+    by_e = np.zeros(e.shape)
+    by_drift = np.zeros(e.shape)
+    by_theta = np.zeros(theta.shape)
     for i in range(count):
         own = tape if count == 1 else tape[int(tape[i]) : int(tape[i + 1])]
         if len(own) and steps:

@@ -40,7 +40,9 @@ from . import transition
 from .transition import ORIGIN
 
 MAX_TAPE = 1 << 28  # Floats, so 2 GiB.
-FIRST_DEPTH, MAX_DEPTH, MAX_REFINEMENT = 30.0, 660.0, 8.0
+FIRST_DEPTH = 30.0
+MAX_DEPTH = 660.0
+MAX_REFINEMENT = 8.0
 MAX_LOSS = 1e-4  # On the likelihood's relative error from truncation.
 MAX_SHARPNESS = 0.38  # On the sum of squared probabilities: a deviation of 0.74 spacings.
 DONE, TOO_SHALLOW, TOO_COARSE, TOO_WIDE = range(4)
@@ -73,7 +75,8 @@ def field(tape: Array, t: int, name: int) -> float:
 @helper
 def window(tape: Array, t: int) -> tuple[int, int, int, int]:
     """Return a step's lattice range, and the tape offsets of its probabilities and factors."""
-    low, high = int(field(tape, t, LOW)), int(field(tape, t, HIGH))
+    low = int(field(tape, t, LOW))
+    high = int(field(tape, t, HIGH))
     offset = int(field(tape, t, OFFSET)) - low
     return low, high, offset, offset + high - low
 
@@ -82,7 +85,8 @@ def window(tape: Array, t: int) -> tuple[int, int, int, int]:
 def fill_decay(out: Array, low: int, high: int, intercept: float, slope: float) -> None:
     """Set ``out[j] = exp(intercept - slope * (j - ORIGIN))``, capped short of overflow."""
     factor = math.exp(-slope * WIDTH)
-    values, fresh = lanes.splat(0.0), True
+    values = lanes.splat(0.0)
+    fresh = True
     for j in range(low, high, WIDTH):
         if fresh:
             power = intercept - slope * lanes.count_from(j - ORIGIN)
@@ -122,13 +126,21 @@ def attempt(
 ) -> tuple[Array, int, int]:
     """Run one forward pass; return its tape, the number of terms written and why it ended."""
     check_lengths(len(e), len(drift), len(theta))
-    alpha, phi, r, rho, nu = theta[ALPHA], theta[PHI], theta[R], theta[RHO], theta[NU]
-    steps, k, cut = len(e), 1.0 / r, math.exp(-depth)
+    alpha = theta[ALPHA]
+    phi = theta[PHI]
+    r = theta[R]
+    rho = theta[RHO]
+    nu = theta[NU]
+    steps = len(e)
+    k = 1.0 / r
+    cut = math.exp(-depth)
     spacing = 1.0 / (refinement * math.sqrt(_squared_resolution(theta[SIGMA2], r, rho)))
     pitch = math.sqrt(theta[SIGMA2]) * spacing
     used = HEADER + FIELDS * steps if keep else HEADER
     tape = np.empty(used + (min(128 * steps, MAX_TAPE) if keep else 0))
-    tape[DEPTH], tape[SPACING], tape[HELD] = depth, spacing, 0
+    tape[DEPTH] = depth
+    tape[SPACING] = spacing
+    tape[HELD] = 0
     deviations = math.sqrt(2.0 * depth)
     deviation = 1.0 / (spacing * math.sqrt((1.0 - phi) * (1.0 + phi)))
     if not (deviations * deviation < ORIGIN - 2 * WIDTH and spacing > 2e-3):
@@ -138,8 +150,11 @@ def attempt(
     errors.log_sizes(e, theta[KAPPA], log_size)
     vectors = new_vectors()
     ahead, ahead_loss, mass, loss, work = vectors
-    free, levered = 1.0 / spacing, math.sqrt(1.0 - rho * rho) / spacing
-    table, table_low, table_high = np.empty(0), 0, 0
+    free = 1.0 / spacing
+    levered = math.sqrt(1.0 - rho * rho) / spacing
+    table = np.empty(0)
+    table_low = 0
+    table_high = 0
     known_low = known_high = 0
     profile = transition.band_profile(levered, deviations * levered)
     low = transition.band_start(ORIGIN, deviations * deviation)
@@ -162,7 +177,8 @@ def attempt(
             tape = grown
 
         # Observe. The shift keeps the largest product of prediction and density near one.
-        seen, shift = not math.isnan(e[t]), 0.0
+        seen = not math.isnan(e[t])
+        shift = 0.0
         if seen:
             fill_decay(work, low, high, log_psi + r * log_size[t] - mean, pitch)
             best = lanes.splat(-math.inf)
@@ -184,7 +200,8 @@ def attempt(
         lost = sharpness = zero
         for j in range(low, high, WIDTH):
             factor = load(work, j) * (1.0 / norm)
-            p, q = load(ahead, j) * factor, (load(ahead_loss, j) + cut) * factor
+            p = load(ahead, j) * factor
+            q = (load(ahead_loss, j) + cut) * factor
             store(mass, j, p)
             store(loss, j, q)
             lost += q
@@ -194,8 +211,11 @@ def attempt(
                 store(tape, used + size + j - low, factor)
         if keep:
             at = HEADER + FIELDS * t
-            tape[at + LOW], tape[at + HIGH], tape[at + OFFSET] = low, high, used
-            tape[at + MEAN], tape[HELD] = mean, t + 1
+            tape[at + LOW] = low
+            tape[at + HIGH] = high
+            tape[at + OFFSET] = used
+            tape[at + MEAN] = mean
+            tape[HELD] = t + 1
             used += 2 * size
         if not (norm > 0.0 and lanes.total(lost) < MAX_LOSS):
             return tape, t, TOO_SHALLOW
@@ -221,7 +241,8 @@ def attempt(
             if low < known_low or high > known_high:
                 transition.tabulate(table, table_low, low, known_low, phi, free, reach)
                 transition.tabulate(table, table_low, known_high, high, phi, free, reach)
-                known_low, known_high = min(low, known_low), max(high, known_high)
+                known_low = min(low, known_low)
+                known_high = max(high, known_high)
             low, high = transition.push_tabulated(vectors, low, high, table, table_low, phi, reach)
         if low == high and t + 1 < steps:
             return tape, t + 1, TOO_WIDE
@@ -243,8 +264,11 @@ def forward(e: Array, drift: Array, theta: Array, keep: bool, logp: Array) -> Ar
     """Fill one series' log densities; the tape returned is empty if the grid failed."""
     check_lengths(len(e), len(drift), len(theta))
     check_lengths(len(e), len(logp), len(theta))
-    depth, refinement, again = FIRST_DEPTH, 1.0, in_domain(theta)
-    terms, done = np.empty(len(e)), 0
+    depth = FIRST_DEPTH
+    refinement = 1.0
+    again = in_domain(theta)
+    terms = np.empty(len(e))
+    done = 0
     while again:
         tape, count, outcome = attempt(e, drift, theta, depth, refinement, keep, terms)
         for t in range(done, count):
@@ -261,7 +285,8 @@ def forward(e: Array, drift: Array, theta: Array, keep: bool, logp: Array) -> Ar
 @kernel
 def log_densities(e: Array, drift: Array, theta: Array, keep: bool) -> tuple[Array, Array]:
     """Return each row's one-step log densities and, if kept, the tape for `gradient`."""
-    count, logp = len(theta), np.empty((len(theta), checked_steps(e, drift, theta)))
+    count = len(theta)
+    logp = np.empty((len(theta), checked_steps(e, drift, theta)))
     tapes = [forward(row(e, i), row(drift, i), theta[i], keep, logp[i]) for i in range(count)]
     if count == 1:
         return logp, tapes[0]

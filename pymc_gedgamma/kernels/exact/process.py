@@ -36,7 +36,8 @@ def advance(
 ) -> Array:
     """Return residuals and ``ln h`` after a state and its error, which is NaN if unobserved."""
     check_lengths(len(drift), len(drift), len(theta))
-    out, log_psi = np.empty((2, len(drift))), errors.constants(theta)[1]
+    out = np.empty((2, len(drift)))
+    log_psi = errors.constants(theta)[1]
     for t in range(len(drift)):
         slow = (
             theta[ALPHA]
@@ -56,7 +57,8 @@ def advance(
 def simulate(drift: Array, theta: Array, rng: np.random.Generator) -> Array:
     """Return residuals and ``ln h`` from the stationary start."""
     check_lengths(len(drift), len(drift), len(theta))
-    phi, fast = theta[PHI], 0.0
+    phi = theta[PHI]
+    fast = 0.0
     deviation = math.sqrt(theta[SIGMA2] / (1.0 - phi * phi))
     slow = theta[ALPHA] / (1.0 - phi) + deviation * rng.standard_normal()
     if theta[SIGMA2_FAST] > 0.0:

@@ -44,22 +44,30 @@ def _draw_place(
     logs, weights, _, _, _ = vectors
     low, high, ahead_at, factor_at = window(tape, t)
     if low < WIDTH or high > 2 * ORIGIN - WIDTH:
-        low, high = max(low, WIDTH), min(high, 2 * ORIGIN - WIDTH)
+        low = max(low, WIDTH)
+        high = min(high, 2 * ORIGIN - WIDTH)
     store(logs, low - WIDTH, -709.0)
     store(logs, high, -709.0)
     for j in range(low, high, WIDTH):
         store(logs, j, lanes.log(load(tape, ahead_at + j) * load(tape, factor_at + j)))
-    rho, k, spacing = 0.0 if math.isnan(e) else theta[RHO], 1.0 / theta[R], tape[SPACING]
+    rho = 0.0 if math.isnan(e) else theta[RHO]
+    k = 1.0 / theta[R]
+    spacing = tape[SPACING]
     precision = spacing**2 / (1.0 - rho * rho)
     # Leverage can make the backward law narrower than one spacing.
-    size, copies = high - low, 2 if rho != 0.0 and high - low <= ORIGIN else 1
-    first, best = rng.random() / copies, lanes.splat(-math.inf)
+    size = high - low
+    copies = 2 if rho != 0.0 and high - low <= ORIGIN else 1
+    first = rng.random() / copies
+    best = lanes.splat(-math.inf)
     for copy in range(copies):
         u = first + copy / copies
-        w0, w1 = -u * (u - 1) * (u - 2) / 6, (u + 1) * (u - 1) * (u - 2) / 2
-        w2, w3 = -(u + 1) * u * (u - 2) / 2, (u + 1) * u * (u - 1) / 6
+        w0 = -u * (u - 1) * (u - 2) / 6
+        w1 = (u + 1) * (u - 1) * (u - 2) / 2
+        w2 = -(u + 1) * u * (u - 2) / 2
+        w3 = (u + 1) * u * (u - 1) / 6
         for j in range(low, high, WIDTH):
-            before, beyond = load(logs, j - 1), load(logs, j + 2)
+            before = load(logs, j - 1)
+            beyond = load(logs, j + 2)
             value = w0 * before + w1 * load(logs, j) + w2 * load(logs, j + 1) + w3 * beyond
             value = lanes.if_less(lanes.if_less(before, beyond, before, beyond), -700, -1e9, value)
             if not math.isnan(after):
@@ -71,11 +79,13 @@ def _draw_place(
                 value -= (0.5 * precision) * miss * miss
             best = lanes.maximum(best, value)
             store(weights, copy * size + j - low, value)
-    top, mass = lanes.largest(best), lanes.splat(0.0)
+    top = lanes.largest(best)
+    mass = lanes.splat(0.0)
     for j in range(0, copies * size, WIDTH):
         store(weights, j, lanes.exp(load(weights, j) - top))
         mass += load(weights, j)
-    left, chosen = rng.random() * lanes.total(mass) - weights[0], 0
+    left = rng.random() * lanes.total(mass) - weights[0]
+    chosen = 0
     while left > 0.0 and chosen + 1 < copies * size:
         chosen += 1
         left -= weights[chosen]
@@ -89,7 +99,8 @@ def _path(e: Array, drift: Array, theta: Array, rng: np.random.Generator) -> Arr
     tape = exact.forward(e, drift, theta, True, path)
     if not len(tape):
         return tape
-    vectors, place = exact.new_vectors(), math.nan
+    vectors = exact.new_vectors()
+    place = math.nan
     for t in range(len(e) - 1, -1, -1):
         place = _draw_place(tape, t, place, e[t], theta, vectors, rng)
         path[t] = field(tape, t, MEAN) + _pitch(tape, theta) * place
@@ -102,7 +113,8 @@ def _moments(
 ) -> tuple[float, float, float, float, float]:
     """Return three moments of ``ln h`` and two of ``h^(1/r)``, weighted by one or both rows."""
     low, high, ahead_at, factor_at = window(tape, t)
-    pitch, k = _pitch(tape, theta), 1.0 / theta[R]
+    pitch = _pitch(tape, theta)
+    k = 1.0 / theta[R]
     middle = field(tape, t, MEAN) + pitch * ((low + high) // 2 - ORIGIN)
     m0 = m1 = m2 = m3 = power = square = lanes.splat(0.0)
     for j in range(low, high, WIDTH):
@@ -111,8 +123,12 @@ def _moments(
             weight *= load(tape, factor_at + j)
         x = pitch * lanes.count_from(j - (low + high) // 2)
         size = lanes.exp(k * (middle + x))
-        m0, m1, m2, m3 = m0 + weight, m1 + weight * x, m2 + weight * x * x, m3 + weight * x * x * x
-        power, square = power + weight * size, square + weight * size * size
+        m0 = m0 + weight
+        m1 = m1 + weight * x
+        m2 = m2 + weight * x * x
+        m3 = m3 + weight * x * x * x
+        power = power + weight * size
+        square = square + weight * size * size
     norm = lanes.total(m0)
     mean = lanes.total(m1) / norm
     variance = lanes.total(m2) / norm - mean**2
@@ -123,7 +139,8 @@ def _moments(
 @kernel
 def _smooth(e: Array, theta: Array, tape: Array) -> None:
     """Write each point's smoothed probability over its update factor on the tape."""
-    vectors, after = exact.new_vectors(), (0, 0)
+    vectors = exact.new_vectors()
+    after = (0, 0)
     for t in range(len(e) - 1, -1, -1):
         low, high, _, factor_at = window(tape, t)
         moves = adjoint.through_transition(tape, t, e[t], theta, after, vectors)
@@ -164,17 +181,20 @@ def _future(
     e: Array, drift: Array, theta: Array, ahead: Array, count: int, rng: np.random.Generator
 ) -> Array:
     """Return `count` continuations, as residuals and ``ln h``, under the drift `ahead`."""
-    tape, last = exact.forward(e, drift, theta, True, np.empty(len(e))), len(e) - 1
+    tape = exact.forward(e, drift, theta, True, np.empty(len(e)))
+    last = len(e) - 1
     if not len(tape):
         return np.empty((0, 0, 0))
-    out, vectors = np.empty((2, count, len(ahead))), exact.new_vectors()
+    out = np.empty((2, count, len(ahead)))
+    vectors = exact.new_vectors()
     for i in range(count):
         place = _draw_place(tape, last, math.nan, math.nan, theta, vectors, rng)
         log_h = field(tape, last, MEAN) + _pitch(tape, theta) * place
         error = e[last] * math.exp(-log_h / theta[R])
         path = process.advance(log_h, 0.0, error, ahead, theta, rng)
         for t in range(len(ahead)):
-            out[0, i, t], out[1, i, t] = path[0, t], path[1, t]
+            out[0, i, t] = path[0, t]
+            out[1, i, t] = path[1, t]
     return out
 
 
@@ -184,7 +204,9 @@ def _points(tape: Array, theta: Array, start: int) -> tuple[Array, Array, Array]
     room = 0
     for t in range(start, stop):
         room += window(tape, t)[1] - window(tape, t)[0]
-    counts, weights, log_h = np.zeros(stop - start, np.int64), np.empty(room), np.empty(room)
+    counts = np.zeros(stop - start, np.int64)
+    weights = np.empty(room)
+    log_h = np.empty(room)
     used = 0
     for t in range(start, stop):
         low, high, ahead_at, _ = window(tape, t)
@@ -266,8 +288,12 @@ def predictions(chunk: Chunk, start: int) -> Iterator[Points]:
     step's observation. A draw's predictions end early if the lattice fails.
     """
     for i in range(len(chunk)):
-        (e, drift, theta), parts, reached = chunk.single(i), [], start
-        depth, refinement, again = exact.FIRST_DEPTH, 1.0, True
+        e, drift, theta = chunk.single(i)
+        parts = []
+        reached = start
+        depth = exact.FIRST_DEPTH
+        refinement = 1.0
+        again = True
         while again:
             tape, _, outcome = exact.attempt(e, drift, theta, depth, refinement, True, 0 * drift)
             parts.append(_points(tape, theta, reached))
@@ -275,5 +301,6 @@ def predictions(chunk: Chunk, start: int) -> Iterator[Points]:
             depth, refinement, again = exact.escalate(depth, refinement, outcome)
         counts, weights, log_h = map(np.concatenate, zip(*parts, strict=True))
         day = np.repeat(np.arange(len(counts), dtype=np.int32), counts)
-        draw, variance = np.broadcast_to(i, day.shape), np.broadcast_to(0.0, day.shape)
+        draw = np.broadcast_to(i, day.shape)
+        variance = np.broadcast_to(0.0, day.shape)
         yield Points(day, draw, weights, log_h, variance)

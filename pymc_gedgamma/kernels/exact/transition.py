@@ -89,17 +89,21 @@ def push_tabulated(
 ) -> tuple[int, int]:
     """Move mass and loss a step ahead; return the new window, empty if it left the lattice."""
     ahead, ahead_loss, mass, loss, _ = vectors
-    (one, width), (other, _) = _tile(low, phi, reach), _tile(high - WIDTH, phi, reach)
-    new_low, new_high = min(one, other), max(one, other) + width
+    one, width = _tile(low, phi, reach)
+    other, _ = _tile(high - WIDTH, phi, reach)
+    new_low = min(one, other)
+    new_high = max(one, other) + width
     if new_low < 0 or new_high > 2 * ORIGIN:
         return 0, 0
     _clear(ahead, ahead_loss, new_low, new_high)
     for group in range(low, high, WIDTH):
-        at, bands = _tile(group, phi, reach)[0], (group - first) * width
+        at = _tile(group, phi, reach)[0]
+        bands = (group - first) * width
         for j in range(0, width, WIDTH):
             p = q = lanes.splat(0.0)
             for i in range(WIDTH):
-                move, source = load(table, bands + (j + i) * WIDTH), np.uint64(group + i)
+                move = load(table, bands + (j + i) * WIDTH)
+                source = np.uint64(group + i)
                 p += mass[source] * move
                 q += loss[source] * move
             store(ahead, at + j, load(ahead, at + j) + p)
@@ -146,17 +150,23 @@ def push_levered(
     A band is ``start * growth^j * profile[j]``, which takes two exponentials per source.
     """
     ahead, ahead_loss, mass, loss, work = vectors
-    width, lowest, highest = len(profile), math.inf, -math.inf
+    width = len(profile)
+    lowest = math.inf
+    highest = -math.inf
     for group in range(low, high, WIDTH):
         centre, least, most = _centres(group, mass, work, phi, leverage, cut)
         store(work, group, centre)
         if most > -math.inf:
-            lowest, highest = min(lowest, least), max(highest, most)
+            lowest = min(lowest, least)
+            highest = max(highest, most)
     if not width < lowest <= highest < 2 * ORIGIN - width:
         return 0, 0
-    new_low, new_high = band_start(lowest, reach), band_start(highest, reach) + width
+    new_low = band_start(lowest, reach)
+    new_high = band_start(highest, reach) + width
     _clear(ahead, ahead_loss, new_low, new_high)
-    lane, precision, half = lanes.count_from(0), 1.0 / deviation**2, width // 2
+    lane = lanes.count_from(0)
+    precision = 1.0 / deviation**2
+    half = width // 2
     upper = lanes.if_less(lane, 4, lane, lane - 4)
     odd = lanes.if_less(upper, 2, upper, upper - 2)
     for group in range(low, high, WIDTH):
@@ -169,7 +179,8 @@ def push_levered(
             source = np.uint64(group + i)
             if mass[source] < cut:
                 continue
-            one, at = lanes.pick(growths, i), int(lanes.pick(ats, i))
+            one = lanes.pick(growths, i)
+            at = int(lanes.pick(ats, i))
             two = one * one
             four = two * two
             powers = lanes.if_less(odd, 1, 1.0, one) * lanes.if_less(upper, 2, 1.0, two)
@@ -208,7 +219,8 @@ def pull_back(
         highest = lowest + abs(phi) * (WIDTH - 1)
     else:
         centre, lowest, highest = _centres(group, mass, unit, phi, leverage, cut)
-    begin, end = max(int(lowest - reach) + 1, next_low), min(int(highest + reach) + 1, next_high)
+    begin = max(int(lowest - reach) + 1, next_low)
+    end = min(int(highest + reach) + 1, next_high)
     if highest - begin < 37.0 * deviation:
         # Along a band, the ratio of neighbouring densities is geometric.
         density = normal(begin - centre, deviation)
@@ -226,6 +238,7 @@ def pull_back(
             first += level
             second += first
     # The running sums measure distance from the end of the band.
-    z, live = end - centre, lanes.if_less(load(mass, group), cut, 0.0, 1.0)
+    z = end - centre
+    live = lanes.if_less(load(mass, group), cut, 0.0, 1.0)
     squares = z * (z * level - 2.0 * first) + 2.0 * second - first
     return live * level, live * (z * level - first), live * squares

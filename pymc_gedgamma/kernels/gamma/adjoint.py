@@ -56,8 +56,10 @@ def _through_measure(
 ) -> tuple[float, float, float, float]:
     """Return the gradient in the s and v that the return left, in the residual and the measure."""
     d_s, d_v, weight = later
-    k, unit = coefs.k, math.exp(-coefs.k * s)
-    eps, width = e * unit, k * k * v + coefs.noise_u
+    k = coefs.k
+    unit = math.exp(-coefs.k * s)
+    eps = e * unit
+    width = k * k * v + coefs.noise_u
     ratio = (measure - step.expected_measure(coefs, s, eps)) / width
     d_surprise = d_s * k * v / width - weight * ratio
     d_width = -(d_s * k * v * ratio + d_v * v * coefs.noise_u / width) / width
@@ -86,9 +88,14 @@ def _through_variances(
     coefs: Coefficients, d: Array, old: Triple, before: int, later: _Prediction
 ) -> Triple:
     """Return the gradient in the last v, g and rest, from that in vp and the new g and rest."""
-    (v, g, rest), vp, new_g = old, later.vp, later.g
-    d_vp, d_g, d_fast = later.d_vp, later.d_g, later.d_rest
-    phi_fast, delta = coefs.phi_fast, coefs.phi_fast - coefs.phi
+    v, g, rest = old
+    vp = later.vp
+    new_g = later.g
+    d_vp = later.d_vp
+    d_g = later.d_g
+    d_fast = later.d_rest
+    phi_fast = coefs.phi_fast
+    delta = coefs.phi_fast - coefs.phi
     b = coefs.phi + delta * g
     d_c = d_g / vp - 2.0 * new_g * d_fast
     d_vp += new_g * (new_g * d_fast - d_g / vp)
@@ -98,7 +105,8 @@ def _through_variances(
     d[PHI_FAST] += d_delta + d_c * (g * b * v + delta * rest)
     d[PHI_FAST] += 2.0 * phi_fast * (g * g * v + rest) * d_fast
     _to_noise(d, before, d_vp, d_c + d_fast)
-    d_c, d_fast = phi_fast * d_c, phi_fast * phi_fast * d_fast
+    d_c = phi_fast * d_c
+    d_fast = phi_fast * phi_fast * d_fast
     return (
         b * b * d_vp + d_c * g * b + d_fast * g * g,
         d_b * delta + (d_c * b + 2.0 * g * d_fast) * v,
@@ -111,22 +119,30 @@ def _to_parameters(
     theta: Array, d: Array, outset: _Outset, d_s: float, d_start: Triple, out: Array
 ) -> None:
     """Go back through `coefficients_of` and `start`."""
-    r, (d_v, d_g, d_rest) = theta[common.R], d_start
+    r = theta[common.R]
+    d_v, d_g, d_rest = d_start
     state, variances, c_slope, psi_slope = outset
-    out[common.ALPHA], out[common.PHI], out[common.PHI_FAST] = d[ALPHA], d[PHI], d[PHI_FAST]
+    out[common.ALPHA] = d[ALPHA]
+    out[common.PHI] = d[PHI]
+    out[common.PHI_FAST] = d[PHI_FAST]
     out[common.R] = d[R] - d[K] / r**2 + d[LOG_C] * c_slope + d[LOG_PSI] * psi_slope
-    out[common.KAPPA], out[common.XI] = r * d[KAPPA], d[XI]
-    out[common.TAU1], out[common.TAU2] = d[TAU1], d[TAU2]
+    out[common.KAPPA] = r * d[KAPPA]
+    out[common.XI] = d[XI]
+    out[common.TAU1] = d[TAU1]
+    out[common.TAU2] = d[TAU2]
     out[common.IN_MEAN] = d[IN_MEAN]
     out[common.SIGMA_U] = 2.0 * theta[common.SIGMA_U] * d[NOISE_U]
     for fast in (False, True):
         at_phi = common.PHI_FAST if fast else common.PHI
         at_sigma2 = common.SIGMA2_FAST if fast else common.SIGMA2
         at_rho = common.RHO_FAST if fast else common.RHO
-        phi, sigma2, rho = theta[at_phi], theta[at_sigma2], theta[at_rho]
+        phi = theta[at_phi]
+        sigma2 = theta[at_sigma2]
+        rho = theta[at_rho]
         if sigma2 == 0.0:
             continue
-        d_leverage, d_noise = d[LEVERAGE] + fast * d[LEVERAGE_FAST], d[NOISE] + fast * d[NOISE_FAST]
+        d_leverage = d[LEVERAGE] + fast * d[LEVERAGE_FAST]
+        d_noise = d[NOISE] + fast * d[NOISE_FAST]
         out[at_rho] = d_leverage * math.sqrt(sigma2) - 2.0 * rho * sigma2 * d_noise
         out[at_sigma2] = d[FREE_NOISE] + fast * d[FREE_NOISE_FAST] + d_noise * (1.0 - rho * rho)
         out[at_sigma2] += d_leverage * rho / (2.0 * math.sqrt(sigma2))
@@ -165,7 +181,8 @@ def _through_prediction(
     fast: bool,
 ) -> tuple[State, Triple]:
     """Return the gradient in the state, and in the v, g and rest, that a step left."""
-    d_m, d_f = later.d_m, later.d_f
+    d_m = later.d_m
+    d_f = later.d_f
     d[ALPHA] += d_m
     d[LEVERAGE] += d_m * state.eps
     if not fast:
@@ -201,30 +218,45 @@ def _backward(
 
     With volatility in the mean, `sizes` holds ``exp(k m)``, and the residuals have lost its share.
     """
-    (by_e, by_drift, by_theta), steps, coefs = outputs, tape.shape[1], step.coefficients_of(theta)
-    e, measure, k = observed[:steps], observed[steps:] if full else observed[:0], coefs.k
-    fast, levered = full and len(tape) > F, coefs.leverage != 0.0 or coefs.leverage_fast != 0.0
+    by_e, by_drift, by_theta = outputs
+    steps = tape.shape[1]
+    coefs = step.coefficients_of(theta)
+    e = observed[:steps]
+    measure = observed[steps:] if full else observed[:0]
+    k = coefs.k
+    fast = full and len(tape) > F
+    levered = coefs.leverage != 0.0 or coefs.leverage_fast != 0.0
     log_size, unit = by_e, by_drift  # Borrowed: each entry is read before its result is written.
     errors.log_sizes(e, coefs.kappa, log_size)
     _units(tape[S], k, unit)
     first, variances = step.start(theta)
     # Made now, since a call after the loop would keep the loop's sums out of the registers.
     outset = _Outset(first, variances, *errors.constants(theta)[2:])
-    d, later = lanes.scratch(), _Prediction(1.0, 0.0, 0.0, 0.0, 0.0, 0.0, 0.0)
+    d = lanes.scratch()
+    later = _Prediction(1.0, 0.0, 0.0, 0.0, 0.0, 0.0, 0.0)
     for left in range(steps, 0, -1):
         t = np.uint64(left - 1)  # An unsigned index needs no wrapping.
-        kind, m, vp, s = step.observed_at(e, measure, t), tape[M, t], tape[VP, t], tape[S, t]
+        kind = step.observed_at(e, measure, t)
+        m = tape[M, t]
+        vp = tape[VP, t]
+        s = tape[S, t]
         f, g, rest = (tape[F, t], tape[G, t], tape[REST, t]) if fast else (0.0, 0.0, 0.0)
         state = State(s, f, 0.0 if kind == GAP else e[t] * unit[t])
         (d_s, d_f, d_eps), (d_v, d_g, d_rest) = _through_prediction(
             coefs, d, state, (tape[V, t], g, rest), kind, later, fast
         )
         if fast:
-            d_s, d_g = d_s + g * d_f, d_g + (s - m) * d_f
-        d_m, d_vp, d_e = d_s, d_v, 0.0
+            d_s = d_s + g * d_f
+            d_g = d_g + (s - m) * d_f
+        d_m = d_s
+        d_vp = d_v
+        d_e = 0.0
         if kind != GAP:
-            ap, v = 1.0 / vp, tape[V, t]
-            w, growth, share = weight[t], tape[GROWTH, t], tape[SHARE, t]
+            ap = 1.0 / vp
+            v = tape[V, t]
+            w = weight[t]
+            growth = tape[GROWTH, t]
+            share = tape[SHARE, t]
             if levered:
                 d_e = d_eps * unit[t]
                 d_s -= k * e[t] * d_e
@@ -254,7 +286,9 @@ def _backward(
                 d_m += d_log_size * k
         if fast:
             d_m -= g * d_f
-        by_e[t], by_drift[t], later = d_e, d_m, _Prediction(vp, g, d_m, d_f, d_vp, d_g, d_rest)
+        by_e[t] = d_e
+        by_drift[t] = d_m
+        later = _Prediction(vp, g, d_m, d_f, d_vp, d_g, d_rest)
     old = variances.v, variances.g, variances.rest
     d_first, d_variances = _through_prediction(coefs, d, first, old, GAP, later, fast)
     _to_parameters(theta, d, outset, d_first.s, d_variances, by_theta)
@@ -265,10 +299,13 @@ def gradient(
     e: Array, drift: Array, theta: Array, tape: Array, weight: Array
 ) -> tuple[Array, Array, Array]:
     """Return the gradient of ``sum(weight * logp)``; it is zero outside the domain."""
-    steps, count, rows = checked_steps(e, drift, theta), len(theta), tape_rows(theta)
+    steps = checked_steps(e, drift, theta)
+    count = len(theta)
+    rows = tape_rows(theta)
     if weight.shape != e.shape or len(e) != count or len(tape) != count * rows * steps:
         raise ValueError(MISMATCH)
-    by_e, by_drift = memory.zeros(e.shape), memory.zeros((count, steps))
+    by_e = memory.zeros(e.shape)
+    by_drift = memory.zeros((count, steps))
     by_theta = np.zeros(theta.shape)
     tapes = tape.reshape((count, rows, steps))
     for i in range(count):

@@ -80,7 +80,8 @@ def _advance(
 def simulate(drift: Array, theta: Array, rng: np.random.Generator) -> Array:
     """Return one series from the start."""
     check_lengths(len(drift), len(drift), len(theta))
-    (state, variances), out = step.start(theta), np.empty((1, 3, len(drift)))
+    state, variances = step.start(theta)
+    out = np.empty((1, 3, len(drift)))
     _advance((state, variances, GAP), drift, theta, np.empty(0, np.bool_), rng, out)
     return out[0]
 

@@ -45,10 +45,15 @@ def _forward(
     in_mean: bool,
 ) -> None:
     """Filter one series, and fill its log densities and tape."""
-    steps, coefs = len(drift), step.coefficients_of(theta)
-    e, measure = observed[:steps], observed[steps:]
+    steps = len(drift)
+    coefs = step.coefficients_of(theta)
+    e = observed[:steps]
+    measure = observed[steps:]
     state, variances = step.start(theta)
-    before, settled, by_v, by_k = GAP, False, 0.0, 0.0
+    before = GAP
+    settled = False
+    by_v = 0.0
+    by_k = 0.0
     for t in range(steps, len(terms)):
         terms[t] = 0.0
     errors.log_sizes(e, coefs.kappa, terms)  # Each is read just before its term replaces it.
@@ -58,7 +63,9 @@ def _forward(
             variances, settled = step.next_variances(coefs, variances, before, kind)
             _, by_v, by_k = log_gamma_ratio(variances.vp, coefs.k)
         m, f = step.predict(coefs, state, drift[t], fast, levered)
-        s, eps, before = m, 0.0, kind
+        s = m
+        eps = 0.0
+        before = kind
         if kind == GAP:
             terms[t] = 0.0
         else:
@@ -68,16 +75,23 @@ def _forward(
                 residual -= step.premium_at(coefs, m)
                 log_size = errors.log_size(residual, coefs.up, coefs.down)
             growth, tape[SHARE, t] = softplus(step.log_load(coefs, variances, m, log_size))
-            (s, terms[t]), tape[GROWTH, t] = step.see_return(coefs, variances, m, growth), growth
-            tape[BY_V, t], tape[BY_K, t] = by_v, by_k
+            s, terms[t] = step.see_return(coefs, variances, m, growth)
+            tape[GROWTH, t] = growth
+            tape[BY_V, t] = by_v
+            tape[BY_K, t] = by_k
             if kind == BOTH:
                 s, terms[steps + t], _ = step.see_measure(coefs, variances, s, residual, measure[t])
             if levered:
                 eps = step.error_at(coefs, s, residual)
         state = State(s, f + variances.g * (s - m), eps)
-        tape[M, t], tape[VP, t], tape[S, t], tape[V, t] = m, variances.vp, s, variances.v
+        tape[M, t] = m
+        tape[VP, t] = variances.vp
+        tape[S, t] = s
+        tape[V, t] = variances.v
         if fast:
-            tape[F, t], tape[G, t], tape[REST, t] = state.f, variances.g, variances.rest
+            tape[F, t] = state.f
+            tape[G, t] = variances.g
+            tape[REST, t] = variances.rest
 
 
 @kernel
@@ -86,10 +100,12 @@ def log_densities(e: Array, drift: Array, theta: Array, keep: bool) -> tuple[Arr
 
     With a measure, a row of `e` and of the result has the returns' part and then the measure's.
     """
-    steps, logp = checked_steps(e, drift, theta), memory.empty((len(theta), e.shape[1]))
+    steps = checked_steps(e, drift, theta)
+    logp = memory.empty((len(theta), e.shape[1]))
     tapes = memory.empty((len(theta) if keep else 1, tape_rows(theta), steps))
     for i in range(len(theta)):
-        own, tape = theta[i], row(tapes, i)
+        own = theta[i]
+        tape = row(tapes, i)
         levered = own[RHO] != 0.0 or own[RHO_FAST] != 0.0
         if not in_domain(own):
             logp[i] = -math.inf

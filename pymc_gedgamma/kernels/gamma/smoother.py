@@ -21,7 +21,10 @@ from ..lanes import WIDTH, load, load_record, store, store_record
 from .sweep import REST, ROWS, VP, F, G, M, S, V
 
 # The rows of the tape over which the results are written. SLOW is the slow component by itself.
-MEAN, VARIANCE, SLOW_MEAN, SLOW_VARIANCE = S, V, F, REST
+MEAN = S
+VARIANCE = V
+SLOW_MEAN = F
+SLOW_VARIANCE = REST
 
 
 class _Later(NamedTuple):
@@ -46,9 +49,12 @@ def _regress(later: _Later, v: Any, g: Any, rest: Any, phi: Any, phi_fast: Any) 
     """Return the means of u and w, and the three entries of their covariance."""
     delta = phi_fast - phi
     b = phi + delta * g
-    u_u, u_w = v * b * later.per_vp, v * (phi_fast * g - later.g * b) * later.per_rest
-    w_u, w_w = rest * delta * later.per_vp, rest * (phi_fast - later.g * delta) * later.per_rest
-    first, second = u_u * later.uu + u_w * later.uw, u_u * later.uw + u_w * later.ww
+    u_u = v * b * later.per_vp
+    u_w = v * (phi_fast * g - later.g * b) * later.per_rest
+    w_u = rest * delta * later.per_vp
+    w_w = rest * (phi_fast - later.g * delta) * later.per_rest
+    first = u_u * later.uu + u_w * later.uw
+    second = u_u * later.uw + u_w * later.ww
     return (
         u_u * later.u + u_w * later.w,
         w_u * later.u + w_w * later.w,
@@ -65,36 +71,51 @@ def backward(tape: Array, columns: Array, noise: Array, fast: bool) -> None:
     `columns` holds the parameters, a draw to a column; `noise` is (components or 0, time, draws).
     """
     _, steps, count = tape.shape
-    plane, drawn = steps * count, len(noise) > 0
+    plane = steps * count
+    drawn = len(noise) > 0
     if len(tape) != ROWS or columns.shape != (SIZE, count) or count % WIDTH:
         raise ValueError(MISMATCH)
     if drawn and noise.shape != (1 + fast, steps, count):
         raise ValueError(MISMATCH)
-    memory, zero = lanes.aligned(_FIELDS * count), lanes.splat(0.0)
+    memory = lanes.aligned(_FIELDS * count)
+    zero = lanes.splat(0.0)
     for j in range(0, len(memory), WIDTH):
         store(memory, j, zero)
     for t in range(steps - 1, -1, -1):
         for j in range(count - WIDTH, -1, -WIDTH):  # One direction, for the prefetcher.
-            cell, later = t * count + j, load_record(memory, _FIELDS * j, _LIKE)
-            s, v = load(tape, S * plane + cell), load(tape, V * plane + cell)
-            vp, phi = load(tape, VP * plane + cell), load(columns, PHI * count + j)
-            g, rest, per_rest = zero, zero, zero
+            cell = t * count + j
+            later = load_record(memory, _FIELDS * j, _LIKE)
+            s = load(tape, S * plane + cell)
+            v = load(tape, V * plane + cell)
+            vp = load(tape, VP * plane + cell)
+            phi = load(columns, PHI * count + j)
+            g = zero
+            rest = zero
+            per_rest = zero
             if fast:
-                g, rest = load(tape, G * plane + cell), load(tape, REST * plane + cell)
+                g = load(tape, G * plane + cell)
+                rest = load(tape, REST * plane + cell)
                 per_rest = lanes.if_less(1e-14 * vp, rest, 1.0 / rest, 0.0)
                 u, w, uu, uw, ww = _regress(
                     later, v, g, rest, phi, load(columns, PHI_FAST * count + j)
                 )
             else:
                 slope = v * phi * later.per_vp
-                u, w, uu, uw, ww = slope * later.u, zero, v + slope * slope * later.uu, zero, zero
+                u = slope * later.u
+                w = zero
+                uu = v + slope * slope * later.uu
+                uw = zero
+                ww = zero
             uu = lanes.maximum(uu, 1e-300)
             if drawn:
                 shock = load(noise, cell) * lanes.sqrt(uu)
                 if fast:
                     left = lanes.sqrt(lanes.maximum(ww - uw * uw / uu, 0.0))
                     w += shock * uw / uu + left * load(noise, plane + cell)
-                u, uu, uw, ww = u + shock, zero, zero, zero
+                u = u + shock
+                uu = zero
+                uw = zero
+                ww = zero
             ahead = u + s - load(tape, M * plane + cell)
             store_record(
                 memory, _FIELDS * j, _Later(ahead, w, uu - vp, uw, ww - rest, 1.0 / vp, per_rest, g)
@@ -125,29 +146,39 @@ def pool(moments: tuple[Array, ...], k: Array, log_unit: Array, draws: int) -> A
     `moments` are the mean, variance, third moment and ``ln E h^k`` of ``ln h`` over (time, draws).
     The last two are empty if it is normal. Log volatility is ``k ln h + log_unit``.
     """
-    (means, variances, thirds, powers), (steps, count) = moments, moments[0].shape
-    skewed, rows = len(thirds) > 0, len(log_unit)
+    means, variances, thirds, powers = moments
+    steps, count = moments[0].shape
+    skewed = len(thirds) > 0
+    rows = len(log_unit)
     if variances.shape != means.shape or len(k) != count or count % WIDTH:
         raise ValueError(MISMATCH)
     if log_unit.shape[1] != count or (rows != 1 and rows != steps):
         raise ValueError(MISMATCH)
     if skewed and not thirds.shape == powers.shape == means.shape:
         raise ValueError(MISMATCH)
-    out, zero = np.empty((7, steps)), lanes.splat(0.0)
+    out = np.empty((7, steps))
+    zero = lanes.splat(0.0)
     for t in range(steps):
-        own, logs, volatility = (zero, zero, zero), (zero, zero, zero), zero
+        own = (zero, zero, zero)
+        logs = (zero, zero, zero)
+        volatility = zero
         for j in range(0, count, WIDTH):
-            cell, weight = t * count + j, lanes.if_less(lanes.count_from(j), draws, 1.0, 0.0)
-            mean, variance, slope = load(means, cell), load(variances, cell), load(k, j)
+            cell = t * count + j
+            weight = lanes.if_less(lanes.count_from(j), draws, 1.0, 0.0)
+            mean = load(means, cell)
+            variance = load(variances, cell)
+            slope = load(k, j)
             third = load(thirds, cell) if skewed else zero
             power = load(powers, cell) if skewed else slope * (mean + 0.5 * slope * variance)
-            unit, square = load(log_unit, min(t, rows - 1) * count + j), slope * slope
+            unit = load(log_unit, min(t, rows - 1) * count + j)
+            square = slope * slope
             own = _add_raw(own, weight, mean, variance, third)
             logs = _add_raw(
                 logs, weight, slope * mean + unit, square * variance, square * slope * third
             )
             volatility += weight * lanes.exp(power + unit)
         for i in range(3):
-            out[i, t], out[3 + i, t] = lanes.total(own[i]), lanes.total(logs[i])
+            out[i, t] = lanes.total(own[i])
+            out[3 + i, t] = lanes.total(logs[i])
         out[6, t] = lanes.total(volatility)
     return out

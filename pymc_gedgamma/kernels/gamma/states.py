@@ -58,7 +58,8 @@ def measure_scores(chunk: Chunk, start: int) -> Array:
 
 def filtered(chunk: Chunk, start: int) -> dict[str, Array]:
     """Return means of ``ln h`` and powers of ``h^(1/r)``, after and before each observation."""
-    tape, k = run_filter(chunk, start)[1], 1 / side_by_side(chunk.theta, len(chunk))[R]
+    tape = run_filter(chunk, start)[1]
+    k = 1 / side_by_side(chunk.theta, len(chunk))[R]
     moments = {
         "mean": tape[S],
         "power": tails.powers(tape[S], tape[V], k),
@@ -81,7 +82,8 @@ def smoothed(chunk: Chunk) -> dict[str, Array]:
 
     The draws are padded to whole vectors.
     """
-    tape, rows = _backward(chunk, np.empty((0, 0, 0))), {"mean": MEAN, "variance": VARIANCE}
+    tape = _backward(chunk, np.empty((0, 0, 0)))
+    rows = {"mean": MEAN, "variance": VARIANCE}
     if _is_fast(chunk):
         rows |= {"slow_mean": SLOW_MEAN, "slow_variance": SLOW_VARIANCE}
     return {name: tape[row] for name, row in rows.items()}

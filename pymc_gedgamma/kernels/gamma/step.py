@@ -110,10 +110,14 @@ class Variances(NamedTuple):
 @helper
 def coefficients_of(theta: Array) -> Coefficients:
     """Read a parameter vector."""
-    slow, fast, rho, rho_fast = theta[SIGMA2], theta[SIGMA2_FAST], theta[RHO], theta[RHO_FAST]
+    slow = theta[SIGMA2]
+    fast = theta[SIGMA2_FAST]
+    rho = theta[RHO]
+    rho_fast = theta[RHO_FAST]
     log_c, log_psi, _, _ = errors.constants(theta)
     up, down = errors.sides(theta[KAPPA])
-    leverage_fast, noise_fast = rho_fast * math.sqrt(fast), fast * (1.0 - rho_fast * rho_fast)
+    leverage_fast = rho_fast * math.sqrt(fast)
+    noise_fast = fast * (1.0 - rho_fast * rho_fast)
     return Coefficients(
         alpha=theta[ALPHA],
         phi=theta[PHI],
@@ -148,10 +152,13 @@ def resumed(v: float, g: float, rest: float) -> Variances:
 @helper
 def start(theta: Array) -> tuple[State, Variances]:
     """Return the state and variances before the first step."""
-    phi, phi_fast = theta[PHI], theta[PHI_FAST]
-    slow, s = theta[SIGMA2] / ((1.0 - phi) * (1.0 + phi)), theta[ALPHA] / (1.0 - phi)
+    phi = theta[PHI]
+    phi_fast = theta[PHI_FAST]
+    slow = theta[SIGMA2] / ((1.0 - phi) * (1.0 + phi))
+    s = theta[ALPHA] / (1.0 - phi)
     if theta[A0] > 0.0:
-        slow, s = 1.0 / theta[A0], math.log(theta[B0] / theta[A0])
+        slow = 1.0 / theta[A0]
+        s = math.log(theta[B0] / theta[A0])
     fast = theta[SIGMA2_FAST] / ((1.0 - phi_fast) * (1.0 + phi_fast))
     g = fast / (slow + fast)
     return State(s, 0.0, 0.0), resumed(slow + fast, g, g * slow)
@@ -199,16 +206,27 @@ def next_variances(
     # Each draw stops by itself, so its bits do not depend on its neighbours in the vector.
     small = _SETTLED * vp
     settled = kind == before and not any_less(small, change)
-    g, rest = if_less(small, change, g, old.g), if_less(small, change, rest, old.rest)
+    g = if_less(small, change, g, old.g)
+    rest = if_less(small, change, rest, old.rest)
     vp = if_less(small, change, vp, old.vp)
     zero = 0.0 * vp
-    v, a, offset, gain, constant, width, kalman = vp, zero, zero, zero, zero, zero, zero
+    v = vp
+    a = zero
+    offset = zero
+    gain = zero
+    constant = zero
+    width = zero
+    kalman = zero
     if kind != GAP:
-        v, a, gain = vp / (1.0 + coefs.k * vp), 1.0 / vp + coefs.k, log1p(coefs.k * vp)
-        offset, constant = coefs.log_psi + log(vp), log_gamma_ratio_value(vp, coefs.k) + coefs.log_c
+        v = vp / (1.0 + coefs.k * vp)
+        a = 1.0 / vp + coefs.k
+        gain = log1p(coefs.k * vp)
+        offset = coefs.log_psi + log(vp)
+        constant = log_gamma_ratio_value(vp, coefs.k) + coefs.log_c
     if kind == BOTH:
         width = coefs.k * coefs.k * v + coefs.noise_u
-        kalman, v = coefs.k * v / width, v * coefs.noise_u / width
+        kalman = coefs.k * v / width
+        v = v * coefs.noise_u / width
     return Variances(vp, g, rest, v, a, offset, gain, constant, width, kalman), settled
 
 
@@ -217,7 +235,8 @@ def predict(
     coefs: Coefficients, state: State, drift: Any, fast: bool, levered: bool
 ) -> tuple[Any, Any]:
     """Return the next means of the total and of the fast component; flags skip zero terms."""
-    m, f = (coefs.alpha + drift) + coefs.phi * state.s, state.f
+    m = (coefs.alpha + drift) + coefs.phi * state.s
+    f = state.f
     if fast:
         m += (coefs.phi_fast - coefs.phi) * f
         f = coefs.phi_fast * f + coefs.leverage_fast * state.eps

@@ -55,12 +55,16 @@ def _variances(memory: Array, at: int) -> Variances:
 @helper
 def _begin(memory: Array, theta: Array, mu: Array, scale: Array) -> _Options:
     """Put each draw's coefficients and first state into its lane."""
-    fast, levered, scaled, apart = False, False, len(scale) > 1, len(mu) > 1
+    fast = False
+    levered = False
+    scaled = len(scale) > 1
+    apart = len(mu) > 1
     in_mean = False
     for i in range(len(memory)):
         memory[i] = 0.0
     for i in range(len(theta)):
-        coefs, (state, variances) = step.coefficients_of(theta[i]), step.start(theta[i])
+        coefs = step.coefficients_of(theta[i])
+        state, variances = step.start(theta[i])
         at = i // WIDTH * _STRIDE + i % WIDTH
         lanes.place(memory, at, coefs)
         lanes.place(memory, at + _STATE, state)
@@ -99,7 +103,8 @@ def _residuals(memory: Array, y: float, mu: Array, scale: Array, options: _Optio
 def _predict(memory: Array, drift: Array, options: _Options) -> None:
     """Move the state on, as across a gap."""
     for group in range(len(drift) // WIDTH):
-        at, own = group * _STRIDE, load(drift, group * WIDTH)
+        at = group * _STRIDE
+        own = load(drift, group * WIDTH)
         state = load_record(memory, at + _STATE, _STATE_LIKE)
         m, f = step.predict(_coefficients(memory, at), state, own, options.fast, options.levered)
         store_record(memory, at + _STATE, (m, f, 0.0))
@@ -109,7 +114,8 @@ def _predict(memory: Array, drift: Array, options: _Options) -> None:
 @helper
 def _see_return(memory: Array) -> None:
     for at in range(0, len(memory), _STRIDE):
-        m, size = load(memory, at + _M), load(memory, at + _SIZE)
+        m = load(memory, at + _M)
+        size = load(memory, at + _SIZE)
         x = step.log_load(_coefficients(memory, at), _variances(memory, at), m, size)
         store(memory, at + _X, x)
         store(memory, at + _LOAD, lanes.exp(x))
@@ -128,8 +134,10 @@ def _see_return(memory: Array) -> None:
 @helper
 def _see_measure(memory: Array, measure: float) -> None:
     for at in range(0, len(memory), _STRIDE):
-        variances, own = _variances(memory, at), measure - load(memory, at + _LOG_SCALE)
-        s, e = load(memory, at + _S), load(memory, at + _E)
+        variances = _variances(memory, at)
+        own = measure - load(memory, at + _LOG_SCALE)
+        s = load(memory, at + _S)
+        e = load(memory, at + _E)
         s, logp, surprise = step.see_measure(_coefficients(memory, at), variances, s, e, own)
         store(memory, at + _S, s)
         store(memory, at + _SCORE, surprise / lanes.sqrt(variances.width))
@@ -156,7 +164,8 @@ def _record(memory: Array, tape: Array, t: int, kind: int, options: _Options) ->
     """Fill a column of the tape. Writing is slow, so rows that would be zero are left alone."""
     plane = tape.shape[1] * tape.shape[2]
     for group in range(tape.shape[2] // WIDTH):
-        at, cell = group * _STRIDE, t * tape.shape[2] + group * WIDTH
+        at = group * _STRIDE
+        cell = t * tape.shape[2] + group * WIDTH
         variances = _variances(memory, at)
         store(tape, M * plane + cell, load(memory, at + _M))
         store(tape, VP * plane + cell, variances.vp)
@@ -185,7 +194,9 @@ def _run(
     memory: Array,
     settled: Array,
 ) -> None:
-    (mu, scale, drift), before, skipped = paths, GAP, len(y) - tape.shape[1]
+    mu, scale, drift = paths
+    before = GAP
+    skipped = len(y) - tape.shape[1]
     options = _begin(memory, theta, mu, scale)
     for t in range(len(y)):
         kind = step.observed_at(y, measure, t)
@@ -231,11 +242,13 @@ def sweep(
     y: Array, measure: Array, theta: Array, mu: Array, scale: Array, drift: Array, tape: Array
 ) -> Array:
     """Return each draw's log likelihood, and fill the tape for as many last steps as it holds."""
-    steps, count = len(y), len(theta)
+    steps = len(y)
+    count = len(theta)
     check_lanes(y, measure, theta, (mu, scale, drift))
     if len(tape) != ROWS or tape.shape[1] > steps or tape.shape[2] != count:
         raise ValueError(MISMATCH)
-    memory, totals = lanes.aligned(count // WIDTH * _STRIDE), np.empty(count)
+    memory = lanes.aligned(count // WIDTH * _STRIDE)
+    totals = np.empty(count)
     _run(y, measure, theta, (mu, scale, drift), tape, memory, np.empty(count // WIDTH))
     for i in range(count):
         totals[i] = memory[i // WIDTH * _STRIDE + i % WIDTH + _TOTAL]
