@@ -14,20 +14,28 @@ from pymc_gedgamma.model.priors import Prior
 STATIC = ("level", "phi", "sigma", "nu", "rho")
 
 
-def _fit(y, model, method):
+def _fit(y, model, method, debias=False):
     options = {"errors": "t" if model == "t" else "normal", "leverage": model == "leverage"}
     options |= {"priors": {"level": Prior("Normal", [0.0, 10.0])}, "mean": "zero", "method": method}
 
     def run(seed, y=y):
-        posterior = gg.fit(y, **options, random_seed=seed, cores=1, progressbar=False)["posterior"]
+        settings = {"random_seed": seed, "cores": 1, "progressbar": False}
+        idata = gg.fit(y, **options, **settings)
+        posterior = (gg.debias(idata, **settings) if debias else idata)["posterior"]
         return [posterior[name].to_numpy() for name in STATIC if name in posterior]
 
     gg.find_mode(y[:100], **options)
+    if debias:
+        run(0, y[:100])
     return run
 
 
 def gamma(y, model):
     return _fit(y, model, "gamma")
+
+
+def debiased(y, model):
+    return _fit(y, model, "gamma", debias=True)
 
 
 def exact(y, model):

@@ -12,11 +12,12 @@ import numpy as np
 from .common import centred, in_new_process, peak_megabytes
 
 SEEDS, DATA = (1, 2, 3), ("pound/dollar", "S&P 500")
-ENOUGH = 30  # CPU seconds, after which a contender gets no further seed.
+ENOUGH = 15  # CPU seconds, after which a contender gets no further seed.
 COLD = ("gamma", "exact")
 MODELS = ("normal", "t", "leverage")
 CONTENDERS = {
     "gamma": ("`fit`, gamma filter", MODELS[:1]),
+    "debiased": ("`fit`, then `debias`", ("normal", "leverage")),
     "exact": ("`fit`, exact", MODELS),
     "sample_gamma": ("block, `gg.sample`, gamma", MODELS[:1]),
     "sample_exact": ("block, `gg.sample`, exact", MODELS[:1]),
@@ -119,7 +120,7 @@ def tables():
         for i, data in enumerate(DATA):
             rate = np.median(own[i]["rates"])
             ratios = [f"{_digits(rate / np.median(x[i]['rates']))}x" for x in peers if x]
-            is_ours = name.endswith(("gamma", "exact"))
+            is_ours = name.endswith(("gamma", "exact", "debiased"))
             row[data] = _digits(rate) + (f" ({', '.join(ratios)})" if is_ours and ratios else "")
         if "compile" in own[0]:
             cold = f" (cold {own[0]['cold']:.0f})" if "cold" in own[0] else ""

@@ -1,4 +1,4 @@
-"""The checkout against the first release, taken from git and timed in turn with it."""
+"""The checkout against the last release, taken from git and timed in turn with it."""
 
 import io
 import subprocess
@@ -16,7 +16,7 @@ from .common import QUIET, ROOT, best_seconds, centred, in_new_process
 from .kernels import model_call
 from .peers import smallest_ess
 
-RELEASE, ROUNDS = "86c44e0", 2
+RELEASE, ROUNDS = "f09c65b", 2
 
 
 def seconds(function):
@@ -84,7 +84,7 @@ def tables():
                     own[-1][key] = min(spent, own[-1].get(key, spent))
     before, now = ({k: min(x[k] for x in own) for k in own[0]} for own in runs.values())
     rows = [
-        {"what": k, "0.1.0": f"{x:.3g} s", "now": f"{now[k]:.3g} s", "speed": f"{x / now[k]:.2f}x"}
+        {"what": k, RELEASE: f"{x:.3g} s", "now": f"{now[k]:.3g} s", "speed": f"{x / now[k]:.2f}x"}
         for k, x in before.items()
     ]
     yield "release", rows

@@ -69,8 +69,8 @@ def _read(path: str) -> str:
 
 def _container_headroom() -> Iterator[int]:
     """Yield the bytes left under each control group's limit, which psutil does not see."""
-    own = re.findall(r"^\d+:(?:memory)?:(/.*)$", _read("/proc/self/cgroup"), re.M)
-    groups = {"", *(str(x).rstrip("/") for y in own for x in (y, *PurePosixPath(y).parents))}
+    paths = re.findall(r"^\d+:(?:memory)?:(/.*)$", _read("/proc/self/cgroup"), re.M)
+    groups = {"", *(str(x).rstrip("/") for y in paths for x in (y, *PurePosixPath(y).parents))}
     for root, limit_file, usage_file in _CGROUPS:
         for folder in (root + group for group in groups):
             limit, used = (_read(f"{folder}/{name}").strip() for name in (limit_file, usage_file))

@@ -413,11 +413,11 @@ def step_logp(op: GEDGammaSVRV, value: Tensor, inputs: Any, method: str | None =
     logp = log_densities(e, drift, theta, form, op.engine)
     if form.measured:
         steps = drift.shape[-1]
-        logp, own = logp[..., :steps], logp[..., steps:] - log_measure
+        logp, measure_logp = logp[..., :steps], logp[..., steps:] - log_measure
     if not _is_constant(scale, 1.0):
         logp -= pt.where(gap, 0.0, pt.log(scale))
     if form.measured:
-        logp = pt.stack([logp, pt.where(~absent & (measure <= 0), -np.inf, own)], axis=-2)
+        logp = pt.stack([logp, pt.where(~absent & (measure <= 0), -np.inf, measure_logp)], axis=-2)
     if not all(_is_constant(x, 0.0) for x in (mu, drift)):
         finite = (abs(mu) < np.inf).all() & (abs(drift) < np.inf).all()
         logp = check_parameters(logp, finite, msg="mu and drift are finite")

@@ -118,7 +118,9 @@ def simulate(
         if not np.isfinite(values[name]).all():
             raise ValueError(f"simulate needs a finite {name}.")
     rng = stream(seed_sequence(random_seed), 0)
-    draws = [process.simulate(plain(own), row, rng) for own, row in zip(drift, theta, strict=True)]
+    draws = [
+        process.simulate(plain(path), row, rng) for path, row in zip(drift, theta, strict=True)
+    ]
     e, log_h = np.stack(draws, axis=1)
     volatility = scale * ErrorLaw.of(theta).sd[:, None] * np.exp(log_h / theta[:, R, None])
     dims = ["series"] if len(batch) == 1 else [f"series_{axis}" for axis in range(len(batch))]

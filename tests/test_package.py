@@ -185,6 +185,14 @@ def test_format_2_still_opens():
     assert gg.correlations(idata)["correlation"].shape == (60, 2, 2)
 
 
+def test_format_3_still_opens():
+    idata = az.from_netcdf(Path(__file__).parent / "formats" / "version_3.nc")
+    assert idata["posterior"].attrs["gedgamma_format_version"] == 3
+    expected = idata["log_likelihood"]["y"]  # Stored when the file was written.
+    np.testing.assert_allclose(gg.compute_log_likelihood(idata)["y"], expected, rtol=1e-10)
+    assert gg.smooth(idata, paths=False)["seasonal_factor"].std() > 0.1
+
+
 def test_a_fit_that_version_1_can_hold_is_written_as_version_1(full_fit):
     old = az.from_netcdf(Path(__file__).parent / "formats" / "version_1.nc")["posterior"].attrs
     new = full_fit["posterior"].attrs

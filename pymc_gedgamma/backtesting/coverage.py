@@ -86,8 +86,8 @@ def _tests(breach: Array, level: float, horizon: int) -> Array:
     """
     found = []
     for offset in range(horizon):
-        own = breach[offset::horizon]
-        if len(hit := own[~np.isnan(own)].astype(int)):
+        apart = breach[offset::horizon]
+        if len(hit := apart[~np.isnan(apart)].astype(int)):
             runs = int(np.sum(np.diff(hit, prepend=0) == 1))
             found.append(_pvalues(int(hit.sum()), len(hit), runs, hit[0], hit[-1], float(level)))
     return np.minimum(len(found) * np.min(found, axis=0), 1) if found else np.full(3, np.nan)

@@ -51,9 +51,9 @@ from .windows import Plan, forecast_window, summed
 def _outcomes(panel: Panel, plan: Plan) -> np.ndarray:
     """Return what is forecast from each day on, a row per series or one for the book."""
     y = np.full(panel.table.shape[::-1], np.nan)
-    for own, (_, column) in zip(y, panel.table.items(), strict=True):
+    for outcomes_row, (_, column) in zip(y, panel.table.items(), strict=True):
         with suppress(ValueError):  # Each of its windows will say what is wrong.
-            own[:] = as_series(column)
+            outcomes_row[:] = as_series(column)
     sums = summed(y, plan.horizon)
     return sums if plan.book is None else plan.book.gains(sums.T).sum(axis=1)[None]
 

@@ -70,8 +70,8 @@ def _error(exact: np.ndarray, approximate: np.ndarray, shift: float) -> float:
         convergence(x[None])[0][0] if x.shape[1] >= 10 else x.size for x in (exact, approximate)
     ]
     z = (exact - exact.mean()) / exact.std()
-    own = np.var(z - shift * z**2 / 2) / worth[0]
-    return float(np.sqrt(own + approximate.var() / exact.var() / worth[1]))
+    of_reference = np.var(z - shift * z**2 / 2) / worth[0]
+    return float(np.sqrt(of_reference + approximate.var() / exact.var() / worth[1]))
 
 
 def _range(result: xr.Dataset, errors: float = _ERRORS) -> tuple[float, float]:

@@ -8,10 +8,10 @@ import pandas as pd
 from .containers import as_frame, as_index, as_series, label, on_clock
 
 
-def _by_label(own: pd.Index, index: pd.Index) -> bool:
+def _by_label(table_index: pd.Index, index: pd.Index) -> bool:
     """Tell whether to match by label; without labels on both sides, rows match in order."""
-    positional = [x.equals(pd.RangeIndex(len(x))) for x in (own, index)]
-    longer = index.dtype.kind in "iu" and len(own) > len(index) and not positional[1]
+    positional = [x.equals(pd.RangeIndex(len(x))) for x in (table_index, index)]
+    longer = index.dtype.kind in "iu" and len(table_index) > len(index) and not positional[1]
     return not any(positional) or (positional[0] and longer)
 
 

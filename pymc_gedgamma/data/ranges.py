@@ -92,12 +92,12 @@ def _body(logs: pd.DataFrame) -> pd.Series:
     ends = logs[[x for x in ("open", "close") if x in logs]]
     excess = np.maximum(ends.sub(top, axis=0), -ends.sub(bottom, axis=0))
     outside = excess.gt(np.maximum(_ROUNDING, 0.25 * (top - bottom)), axis=0)
-    for field, own in outside.items():
-        if own.any():
+    for field, beyond in outside.items():
+        if beyond.any():
             warn(
-                f"The {field} lies well outside the high and low in {own.sum()} bars, first at "
-                f"{label(own.idxmax())}; it may be adjusted for splits or dividends when they are "
-                "not. Those bars use the high and low alone."
+                f"The {field} lies well outside the high and low in {beyond.sum()} bars, first at "
+                f"{label(beyond.idxmax())}; it may be adjusted for splits or dividends when they "
+                "are not. Those bars use the high and low alone."
             )
     if len(ends.columns) < 2:
         return top * np.nan

@@ -27,8 +27,10 @@ def slabs(parts: list[tuple[Chunk, Points]], start: int) -> Iterator[tuple[slice
     width = max(size * days // max(sum(len(points.day) for _, points in parts), 1), 1)
     for first in range(0, days, width):
         stop = min(first + width, days)
-        own = [Mixtures.build(chunk, _between(x, first, stop), start) for chunk, x in parts]
-        yield slice(first, stop), Mixtures.join(own)
+        mixtures_of_slab = [
+            Mixtures.build(chunk, _between(x, first, stop), start) for chunk, x in parts
+        ]
+        yield slice(first, stop), Mixtures.join(mixtures_of_slab)
 
 
 def daily_mixtures(
@@ -46,7 +48,7 @@ def daily_mixtures(
 
     for chunk, predictions in fitted.map(predict, cores):
         parts[chunk.series] += [(chunk, points) for points in predictions]
-    return [slabs(own, 0) for own in parts]
+    return [slabs(of_series, 0) for of_series in parts]
 
 
 def next_mixtures(fitted: Fitted, cores: int | None) -> list[Mixtures]:

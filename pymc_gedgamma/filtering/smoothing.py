@@ -36,11 +36,11 @@ def _paths(fitted: Fitted, random_seed: Any, cores: int | None) -> xr.Dataset:
 
     def fill(chunk: Chunk) -> None:
         log_h = fitted.method.paths(chunk, chunk.stream(root))[: len(parts)]
-        negative, own = (x[:, chunk.draws, chunk.series] for x in (log_precision, volatility))
+        negative, sizes = (x[:, chunk.draws, chunk.series] for x in (log_precision, volatility))
         np.negative(log_h, out=negative)
-        np.multiply(negative, -chunk.error.k[:, None], out=own)
-        np.exp(own, out=own)
-        own *= chunk.error.sd[:, None] * chunk.scale
+        np.multiply(negative, -chunk.error.k[:, None], out=sizes)
+        np.exp(sizes, out=sizes)
+        sizes *= chunk.error.sd[:, None] * chunk.scale
 
     fitted.each(fill, cores)
     variables: dict[str, Array] = {}
@@ -53,9 +53,9 @@ def _sums(chunk: Chunk, moments: dict[str, Array], part: str) -> Array:
     part = part if f"{part}mean" in moments else ""
     count = len(chunk)
     names = (f"{part}mean", f"{part}variance", "third", "log_power")
-    own = tuple(moments.get(name, np.empty((0, 0))) for name in names)
+    arrays = tuple(moments.get(name, np.empty((0, 0))) for name in names)
     log_unit = side_by_side(np.log(chunk.scale * chunk.error.sd[:, None]), count)
-    return pool(own, side_by_side(chunk.error.k[:, None], count)[0], log_unit, count)
+    return pool(arrays, side_by_side(chunk.error.k[:, None], count)[0], log_unit, count)
 
 
 def _interval(raw: Array, z: float) -> tuple[Array, Array, Array]:

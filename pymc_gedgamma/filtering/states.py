@@ -88,11 +88,11 @@ def pooled_filter(fitted: Fitted, cores: int | None) -> dict[str, Array]:
         return chunk.series, sums, top + np.log(total("logp", ones))
 
     out: dict[str, Array] = {}
-    for series, sums, own in fitted.map(add, cores):
+    for series, sums, of_chunk in fitted.map(add, cores):
         out = out or {name: np.zeros(fitted.shape) for name in sums}
         for name, value in sums.items():
             out[name][series] += value / fitted.count
-        density[series] = np.logaddexp(density[series], own)
+        density[series] = np.logaddexp(density[series], of_chunk)
     out["predicted_variance"] -= out["predicted_mean"] ** 2
     gaps = np.isnan(fitted.rows[:, fitted.start :])
     return out | {"log_predictive": np.where(gaps, 0.0, density - np.log(fitted.count))}

@@ -109,8 +109,8 @@ def run_jobs(
                 yield key, error
 
     def submit(key: Any) -> Future[Any]:
-        own = arguments(key)
-        return (executor or _local_pool(workers)).submit(function, *own, 1)
+        job_arguments = arguments(key)
+        return (executor or _local_pool(workers)).submit(function, *job_arguments, 1)
 
     if executor is None and min(workers, len(keys)) <= 1:
         results = inline()

@@ -38,10 +38,10 @@ def _refit_stored(stored: OwnFit, kwargs: dict[str, Any]) -> tuple[Refit, dict[s
 
     def refit(hidden: xr.DataArray, seed: Any) -> Any:
         past = hidden.to_series().loc[: hidden.to_series().last_valid_index()]
-        own = {name: x.iloc[: len(past)] for name, x in inputs.items()}
+        so_far = {name: x.iloc[: len(past)] for name, x in inputs.items()}
         if spec.season and spec.season.clock:
             past = past.tz_localize("UTC").tz_convert(spec.season.clock)
-        return fit(past, random_seed=seed, **own, **vars(spec.options), **kwargs)
+        return fit(past, random_seed=seed, **so_far, **vars(spec.options), **kwargs)
 
     return refit, {"returns": stored.y, **inputs}
 

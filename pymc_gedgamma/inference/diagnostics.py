@@ -20,10 +20,12 @@ def _normal_scores(count: int) -> Array:
 
 def _rank_normalised(x: Array) -> Array:
     out = np.empty((len(x), x[0].size))
-    for own, values in zip(out, x.reshape(out.shape), strict=True):
+    for normalised, values in zip(out, x.reshape(out.shape), strict=True):
         order = np.argsort(values)
         ends = np.flatnonzero(np.diff(values[order], prepend=-np.inf, append=np.inf))
-        own[order] = np.repeat(_normal_scores(len(own))[ends[:-1] + ends[1:] - 1], np.diff(ends))
+        normalised[order] = np.repeat(
+            _normal_scores(len(normalised))[ends[:-1] + ends[1:] - 1], np.diff(ends)
+        )
     return out.reshape(x.shape)
 
 

@@ -58,25 +58,27 @@ class Metropolis:
         """Return fresh proposals, their log densities and their log weights."""
         z = self.proposal.draw(count, self.rng)
         logp = np.empty(count)
-        own = np.empty(count)
+        log_proposal = np.empty(count)
         for first in range(0, count, _BATCH):
             part = slice(first, first + _BATCH)
             logp[part] = self.target.logp(z[part])
-            own[part] = self.proposal.logpdf(z[part])
+            log_proposal[part] = self.proposal.logpdf(z[part])
             self.advance(len(z[part]))
-        self.waiting.append((z[: 4 * _BATCH], logp[: 4 * _BATCH], own[: 4 * _BATCH]))
-        return z, logp, _or_nothing(logp - own)
+        self.waiting.append((z[: 4 * _BATCH], logp[: 4 * _BATCH], log_proposal[: 4 * _BATCH]))
+        return z, logp, _or_nothing(logp - log_proposal)
 
     def weights(self) -> Array:
         """Add the latest points to the pool, and return its weights against all proposals."""
         while self.waiting:
-            z, logp, own = self.waiting.pop()
+            z, logp, log_proposal = self.waiting.pop()
             earlier = [proposal.logpdf(z) + np.log(count) for proposal, count in self.tried]
             if self.tried:
                 self.offered = np.logaddexp(
                     self.offered, self.proposal.logpdf(self.z) + np.log(len(z))
                 )
-            self.offered = np.r_[self.offered, log_sum(np.array([*earlier, own + np.log(len(z))]))]
+            self.offered = np.r_[
+                self.offered, log_sum(np.array([*earlier, log_proposal + np.log(len(z))]))
+            ]
             self.z = np.r_[self.z, z]
             self.logp = np.r_[self.logp, logp]
             self.tried.append((self.proposal, len(z)))
@@ -97,12 +99,12 @@ class Metropolis:
             owners = np.nan_to_num(owners / owners.sum(axis=0))
         masses = owners @ weights
         parts = []
-        for own in owners[masses > _NEGLIGIBLE] * weights:
-            own = np.maximum(own / own.max(), 1e-300) * (own > 0)
+        for of_mode in owners[masses > _NEGLIGIBLE] * weights:
+            of_mode = np.maximum(of_mode / of_mode.max(), 1e-300) * (of_mode > 0)
             # Flattening weights that a few points dominate keeps the proposal from collapsing.
-            while effective_count(own) < min(10 * size, np.count_nonzero(own) / 2):
-                own **= 0.8
-            parts.append(fit_proposal(self.z, own, wary))
+            while effective_count(of_mode) < min(10 * size, np.count_nonzero(of_mode) / 2):
+                of_mode **= 0.8
+            parts.append(fit_proposal(self.z, of_mode, wary))
         if not parts or not all(np.isfinite(x.logpdf(self.z[[weights.argmax()]])) for x in parts):
             raise np.linalg.LinAlgError("No proposal fits the points.")
         shares = np.maximum(masses[masses > _NEGLIGIBLE], _MIN_SHARE)

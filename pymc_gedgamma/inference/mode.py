@@ -98,13 +98,11 @@ def _ascend(target: Target, starts: Array) -> list[Peak]:
         z[active] += (gain > 0)[:, None] * _LENGTHS[gains.argmax(axis=1), None] * step
         heights[active] += gain
         moving = (gain > 0.1) | ((np.abs(np.log(curvatures)).max(axis=1) > 2) & (iteration < 8))
-        if not (lost := target.in_spike(z)).all():
-            heights[lost] = -np.inf
         hopeful = heights[active] + 30 * gain > heights.max() - _HOPELESS
         active[active] = moving & hopeful
         peaks: list[Peak] = []
         kept = []
-        for k in np.argsort(-heights)[: np.isfinite(heights).sum()]:
+        for k in np.argsort(-heights):
             if all(peak.distances(z[k, None])[0] > _CLOSE for peak in peaks):
                 peaks.append(Peak(z[k], axes[k] @ axes[k].T, heights[k]))
                 kept.append(k)

@@ -134,11 +134,11 @@ class Straightener:
     def backward(self, straight: Array) -> Array:
         """Invert `forward`."""
         features = np.ones((_EACH * len(straight) + 1, straight.shape[1]))
-        for i, own in enumerate(straight):
+        for i, coordinate in enumerate(straight):
             row = slice(i, i + 1)
             known = features[: _EACH * i + 1]
             scale = np.exp(self._log_scale(self.log_scales[row, : len(known)] @ known, row))
-            column = self.means[row, : len(known)] @ known + scale * own
+            column = self.means[row, : len(known)] @ known + scale * coordinate
             added = self._features(column, features[1] if i else column[0])[1:]
             features[len(known) : len(known) + _EACH] = added
         return features[1::_EACH]
@@ -165,8 +165,8 @@ class Students:
         z = rng.standard_normal((count, self.centres.shape[1]))
         z *= np.sqrt(self.freedom[chosen] / rng.chisquare(self.freedom[chosen]))[:, None]
         for k, (centre, root) in enumerate(zip(self.centres, self.roots, strict=True)):
-            own = np.flatnonzero(chosen == k)
-            z[own] = centre + z[own] @ root.T
+            members = np.flatnonzero(chosen == k)
+            z[members] = centre + z[members] @ root.T
         return z
 
     @cached_property
@@ -290,9 +290,9 @@ def _fit_students(columns: Array, weights: Array, count: float, guard: float) ->
     # One guard is wide all round. Others each reach out along one of the first axes.
     guards = [_GUARD_WIDTH**2 * pooled]
     guards += [pooled + _AXIS_WIDTH**2 * np.diag(row) for row in np.diag(np.diag(pooled))[:16]]
-    own = np.r_[guard, np.full(len(guards) - 1, _AXIS_WEIGHT / (len(guards) - 1))]
+    guard_weights = np.r_[guard, np.full(len(guards) - 1, _AXIS_WEIGHT / (len(guards) - 1))]
     return Students(
-        np.r_[fitted.weights * (1 - own.sum()), own],
+        np.r_[fitted.weights * (1 - guard_weights.sum()), guard_weights],
         np.r_[fitted.centres, np.tile(mean, (len(guards), 1))],
         np.r_[fitted.roots, np.linalg.cholesky(guards)],
         np.r_[freedom, _GUARD_FREEDOM, np.full(len(guards) - 1, _FREEDOM)],

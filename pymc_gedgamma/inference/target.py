@@ -25,10 +25,6 @@ class Target(ABC):
         """Return further starts, given the highest mode so far."""
         return np.empty((0, len(peak)))
 
-    def in_spike(self, z: Array) -> Array:
-        """Tell which rows lie where the density has no bound, and so no mode to be found."""
-        return np.zeros(len(z), bool)
-
     @abstractmethod
     def logp(self, z: Array) -> Array:
         """Return the log density of each row; it is minus infinity where undefined."""

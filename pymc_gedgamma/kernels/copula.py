@@ -80,19 +80,19 @@ def _day(
     volume = lanes.splat(1.0)
     margins = lanes.splat(1.0)
     for j in range(seen):
-        own = load(q, _at(order[j], order[j]))
+        diagonal = load(q, _at(order[j], order[j]))
         score = scores[order[j]]
         x = _t_variate(table, first, score)
-        left = own - _dot(factor, j, j, j)
+        left = diagonal - _dot(factor, j, j, j)
         per_pivot = 1.0 / lanes.sqrt(left)
-        deviation = lanes.sqrt(own)
+        deviation = lanes.sqrt(diagonal)
         for i in range(j + 1, rows):
             if i < size:
                 entry = load(q, _at(order[i], order[j]))
             else:
                 entry = deviation * x if i == size else deviation * score
             store(factor, i * stride + WIDTH * j, (entry - _dot(factor, i, j, j)) * per_pivot)
-        volume = volume * (left / own)
+        volume = volume * (left / diagonal)
         margins = margins * (1.0 + x * x * per_nu)
         if j % 8 == 7 or j == seen - 1:  # Longer products could overflow.
             logp += 0.5 * ((nu + 1.0) * lanes.log(margins) - lanes.log(volume))
@@ -147,13 +147,17 @@ def _sweep(
                     _day(scores[t], order, seen, q, factor, nu, table, first),
                 )
             for i in range(seen, size):
-                own = load(q, _at(order[i], order[i]))
-                store(filled, WIDTH * order[i], _dot(factor, i, size + 1, seen) / lanes.sqrt(own))
+                diagonal = load(q, _at(order[i], order[i]))
+                store(
+                    filled, WIDTH * order[i], _dot(factor, i, size + 1, seen) / lanes.sqrt(diagonal)
+                )
                 for j in range(seen, i + 1):
                     at = _at(order[i], order[j])
                     other = load(q, _at(order[j], order[j]))
                     store(
-                        news, at, (load(q, at) - _dot(factor, i, j, seen)) / lanes.sqrt(own * other)
+                        news,
+                        at,
+                        (load(q, at) - _dot(factor, i, j, seen)) / lanes.sqrt(diagonal * other),
                     )
             at = 0
             rest = 1.0 - a - b

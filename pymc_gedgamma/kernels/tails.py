@@ -43,13 +43,13 @@ def _powers(log_h: Array, v: Array, power: Array) -> Array:
     for t in range(steps):
         for j in range(0, count, WIDTH):
             p = load(power, j)
-            own = load(v, t * count + j)
-            if t == 0 or lanes.any_less(0.0, lanes.absolute(own - load(known, j))):
-                ratio = log_gamma_ratio_value(own / (1.0 - p * own), p)
-                store(factors, j, 0.0 - ratio - p * lanes.log1p(0.0 - p * own))
-                store(known, j, own)
+            variance_now = load(v, t * count + j)
+            if t == 0 or lanes.any_less(0.0, lanes.absolute(variance_now - load(known, j))):
+                ratio = log_gamma_ratio_value(variance_now / (1.0 - p * variance_now), p)
+                store(factors, j, 0.0 - ratio - p * lanes.log1p(0.0 - p * variance_now))
+                store(known, j, variance_now)
             value = lanes.exp(p * load(log_h, t * count + j) + load(factors, j))
-            store(out, t * count + j, lanes.if_less(p * own, 1.0, value, math.inf))
+            store(out, t * count + j, lanes.if_less(p * variance_now, 1.0, value, math.inf))
     return out
 
 

@@ -19,7 +19,7 @@ from .problem import Problem
 from .spec import ROLES, typical_size
 
 _IMPLIED = ("level", "log_volatility", "sigma", "sigma_fast")  # No kernel reads these.
-_SPIKE = 0.05  # An r that no returns have.
+_LOWEST_SHAPE = 0.1  # No returns have so low an r.
 _STEP = 1e-30  # Of complex-step derivatives, which are exact to rounding.
 
 
@@ -141,10 +141,6 @@ class KernelTarget(Target):
         count = max(len(self.table[name].guesses) for name in self.free)
         return np.array([self.start, *map(self._guess, range(1, count))])
 
-    def in_spike(self, z: Array) -> Array:  # noqa: D102
-        # Returns that equal the location have a density without bound as r nears 0.
-        return self.values(z)["r"] < _SPIKE if "r" in self.free else super().in_spike(z)
-
     def _limits(self, name: str, values: Values | None) -> tuple[float, Any]:
         """Return a parameter's bounds, given those before it."""
         low, high = self.bounds[name]
@@ -226,7 +222,18 @@ class KernelTarget(Target):
             shape = (len(z), len(vectors[name])) if name in vectors else (len(z),)
             if np.ndim(value) < len(shape):
                 values[name] = np.full(shape, value)
+        if self.spec.options.priors == "paper" and "mu" not in values:
+            total[self._in_spike(values["r"].real, values["sigma2"].real)] = -np.inf
         return values, total
+
+    def _in_spike(self, r: Array, sigma2: Array) -> Array:
+        """Tell where exact zeros make the likelihood unbounded, which the paper's priors allow.
+
+        That is as r nears 0, and as ln h falls when its variance is large: each zero then gains
+        1 / r, and each other return loses only 1 / sigma2.
+        """
+        zeros = np.count_nonzero(self.y == 0)
+        return (zeros > 0) & ((r < _LOWEST_SHAPE) | (2 * zeros * sigma2 > self.count * r))
 
     def _chunk(self, values: Values) -> Chunk:
         return chunk_of(self.spec, values, self.y, self.measure, self.regressors)

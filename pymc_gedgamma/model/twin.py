@@ -32,7 +32,7 @@ def _variable(name: str, spec: Spec, start: Any, dims: Any, ceiling: Any = None)
         return family(name, **args, dims=dims)
 
     def dist(*inputs: Any) -> Any:
-        own = family.dist(**args, size=inputs[-1])
+        law = family.dist(**args, size=inputs[-1])
         if cut:
             ends = [
                 np.float64(bounds[0]),
@@ -41,8 +41,8 @@ def _variable(name: str, spec: Spec, start: Any, dims: Any, ceiling: Any = None)
             lower, upper = [(x - prior.loc) / prior.scale for x in ends][
                 :: int(np.sign(prior.scale))
             ]
-            own = pm.Truncated.dist(family.dist(**args), lower, upper, size=inputs[-1])
-        return prior.loc + prior.scale * own if shifted else own
+            law = pm.Truncated.dist(family.dist(**args), lower, upper, size=inputs[-1])
+        return prior.loc + prior.scale * law if shifted else law
 
     def logp(value: Any, *ceiling: Any) -> Any:
         density = pm.logp(family.dist(**args), (value - prior.loc) / prior.scale)

@@ -41,8 +41,8 @@ def _pull_back(function: Any, inputs: Sequence[Tensor], weights: Sequence[Tensor
     # Stand-ins keep the gradient from running on into whatever made the inputs.
     stand_ins = {tensor.type(): tensor for tensor in (*inputs, *weights)}
     arguments = list(stand_ins)[: len(inputs)]
-    own = list(stand_ins)[len(inputs) :]
-    known = dict(zip(function(*arguments), own, strict=True))
+    cotangents = list(stand_ins)[len(inputs) :]
+    known = dict(zip(function(*arguments), cotangents, strict=True))
     gradients = pytensor.grad(None, arguments, known_grads=known)
     return list(graph_replace(gradients, stand_ins, strict=False))
 

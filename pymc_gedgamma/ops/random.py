@@ -61,8 +61,8 @@ class GEDGammaSVRV(RandomVariable):
         shape = np.broadcast_shapes(*(x.shape[:-1] for x in inputs)) if size is None else size
         out = np.empty((*shape, *[2] * self.form.measured, steps))
         for index in np.ndindex(*shape):
-            own = [plain(np.broadcast_to(x, (*shape, x.shape[-1]))[index]) for x in inputs]
-            out[index] = draw(rng, *own, steps)
+            one_series = [plain(np.broadcast_to(x, (*shape, x.shape[-1]))[index]) for x in inputs]
+            out[index] = draw(rng, *one_series, steps)
         return out
 
 

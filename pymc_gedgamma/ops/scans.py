@@ -201,8 +201,10 @@ def gamma_scan(form: Form, observed: Tensor, drift: Tensor, theta: Tensor) -> Te
 
     def step(*inputs: Tensor) -> list[Tensor]:
         rest = iter(inputs)
-        day, old, own = ({name: next(rest) for name in group} for group in (days, start, fixed))
-        new, terms = _gamma_step(form, own, old, day)
+        day, old, constants = (
+            {name: next(rest) for name in group} for group in (days, start, fixed)
+        )
+        new, terms = _gamma_step(form, constants, old, day)
         return [*(new[name] for name in start), *terms]
 
     outputs = pytensor.scan(

@@ -47,8 +47,9 @@ def test_tempering_finds_the_masses_of_a_ring_and_its_centre():
 @pytest.mark.parametrize(("name", "days"), [("JPY", 500), ("DEM", 100)])
 def test_the_papers_priors_on_a_short_series(name, days):
     with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "The fit is degenerate|Poor convergence|Metropolis mixed")
+        warnings.filterwarnings("ignore", "The fit is degenerate")
         idata = fit(RATES[name][-days:], priors="paper", mean="zero")
+    assert idata["posterior"].attrs["sampler"] != "nuts"
     assert np.isfinite(idata["sample_stats"]["lp"]).all() and draws(idata, "phi").std() > 0.01
 
 

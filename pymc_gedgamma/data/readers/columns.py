@@ -203,8 +203,8 @@ class Table:
         others = [x for i, (_, x) in enumerate(self.body.items()) if i != place]
         others.sort(key=lambda cells: (not _holds_symbols(cells), cells.nunique()))
         for fold, cells in product((str, str.casefold), others):
-            if (own := cells.map(fold) == fold(str(symbol))).any():
-                return self.body[own]
+            if (matching := cells.map(fold) == fold(str(symbol))).any():
+                return self.body[matching]
         listed = list(others[0].unique()[:20]) if others and not others[0].is_unique else []
         choices = f" Choose from {listed}." if listed else ""
         raise ValueError(f"No row has the symbol {symbol!r}.{choices}")

@@ -111,12 +111,12 @@ def _named_dates(text: pd.Series) -> pd.Series:
     parts = pd.DataFrame(split.tolist(), split.index)
     day_first = _from_parts(parts, (2, 1, 0))
     year_first = _from_parts(parts, (0, 1, 2))
-    own = year_first.where(parts[0].str.len() == 4, day_first)
-    if parts[4].any() and not _in_order(own):  # So May-12 is a day, in an unknown year.
-        own = own.mask(parts[4])
-    elif not _in_order(own) and _in_order(year_first):
-        own = year_first
-    return _joined(text, own + _time_of_day(parts[3]), dates)
+    candidates = year_first.where(parts[0].str.len() == 4, day_first)
+    if parts[4].any() and not _in_order(candidates):  # So May-12 is a day, in an unknown year.
+        candidates = candidates.mask(parts[4])
+    elif not _in_order(candidates) and _in_order(year_first):
+        candidates = year_first
+    return _joined(text, candidates + _time_of_day(parts[3]), dates)
 
 
 def _time_of_day(clock: pd.Series) -> pd.Series:

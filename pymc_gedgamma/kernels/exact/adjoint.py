@@ -225,9 +225,9 @@ def gradient(
     by_drift = np.zeros(e.shape)
     by_theta = np.zeros(theta.shape)
     for i in range(count):
-        own = tape if count == 1 else tape[int(tape[i]) : int(tape[i + 1])]
-        if len(own) and steps:
-            if own[HELD] != steps:
+        series_tape = tape if count == 1 else tape[int(tape[i]) : int(tape[i + 1])]
+        if len(series_tape) and steps:
+            if series_tape[HELD] != steps:
                 raise ValueError(MISMATCH)
-            backward(e[i], theta[i], own, weight[i], by_e[i], by_drift[i], by_theta[i])
+            backward(e[i], theta[i], series_tape, weight[i], by_e[i], by_drift[i], by_theta[i])
     return by_e, by_drift, by_theta

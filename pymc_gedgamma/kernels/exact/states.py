@@ -239,8 +239,8 @@ def _log_scales(chunk: Chunk, start: int) -> Array:
 def terms(chunk: Chunk, start: int) -> Array:
     """Return the log densities from `start` on, over (time, draws); minus infinity on failure."""
     out = np.empty((len(chunk), len(chunk.y)))
-    for i, own in enumerate(out):
-        exact.forward(*chunk.single(i), False, own)
+    for i, of_draw in enumerate(out):
+        exact.forward(*chunk.single(i), False, of_draw)
     return out[:, start:].T - _log_scales(chunk, start)
 
 

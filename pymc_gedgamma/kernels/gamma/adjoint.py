@@ -78,9 +78,11 @@ def _through_measure(
 @helper
 def _to_noise(d: Array, before: int, total: float, fast: float) -> None:
     if before == GAP:
-        d[FREE_NOISE], d[FREE_NOISE_FAST] = d[FREE_NOISE] + total, d[FREE_NOISE_FAST] + fast
+        d[FREE_NOISE] += total
+        d[FREE_NOISE_FAST] += fast
     else:
-        d[NOISE], d[NOISE_FAST] = d[NOISE] + total, d[NOISE_FAST] + fast
+        d[NOISE] += total
+        d[NOISE_FAST] += fast
 
 
 @helper

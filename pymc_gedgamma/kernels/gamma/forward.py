@@ -104,15 +104,19 @@ def log_densities(e: Array, drift: Array, theta: Array, keep: bool) -> tuple[Arr
     logp = memory.empty((len(theta), e.shape[1]))
     tapes = memory.empty((len(theta) if keep else 1, tape_rows(theta), steps))
     for i in range(len(theta)):
-        own = theta[i]
+        parameters = theta[i]
         tape = row(tapes, i)
-        levered = own[RHO] != 0.0 or own[RHO_FAST] != 0.0
-        if not in_domain(own):
+        levered = parameters[RHO] != 0.0 or parameters[RHO_FAST] != 0.0
+        if not in_domain(parameters):
             logp[i] = -math.inf
-        elif own[IN_MEAN] != 0.0:
-            _forward(row(e, i), row(drift, i), own, logp[i], tape, len(tape) > F, levered, True)
+        elif parameters[IN_MEAN] != 0.0:
+            _forward(
+                row(e, i), row(drift, i), parameters, logp[i], tape, len(tape) > F, levered, True
+            )
         elif levered or len(tape) > F:
-            _forward(row(e, i), row(drift, i), own, logp[i], tape, len(tape) > F, levered, False)
+            _forward(
+                row(e, i), row(drift, i), parameters, logp[i], tape, len(tape) > F, levered, False
+            )
         else:  # Constant flags let the compiler drop the terms that each step would wait for.
-            _forward(row(e, i), row(drift, i), own, logp[i], tape, False, False, False)
+            _forward(row(e, i), row(drift, i), parameters, logp[i], tape, False, False, False)
     return logp, tapes.reshape(-1)

@@ -123,11 +123,17 @@ def backward(tape: Array, columns: Array, noise: Array, fast: bool) -> None:
             store(tape, MEAN * plane + cell, s + u)
             store(tape, VARIANCE * plane + cell, uu)
             if fast:
-                own = 1.0 - g
+                slow_share = 1.0 - g
                 store(
-                    tape, SLOW_MEAN * plane + cell, s - load(tape, F * plane + cell) + own * u - w
+                    tape,
+                    SLOW_MEAN * plane + cell,
+                    s - load(tape, F * plane + cell) + slow_share * u - w,
                 )
-                store(tape, SLOW_VARIANCE * plane + cell, own * (own * uu - 2.0 * uw) + ww)
+                store(
+                    tape,
+                    SLOW_VARIANCE * plane + cell,
+                    slow_share * (slow_share * uu - 2.0 * uw) + ww,
+                )
 
 
 @helper
@@ -159,7 +165,7 @@ def pool(moments: tuple[Array, ...], k: Array, log_unit: Array, draws: int) -> A
     out = np.empty((7, steps))
     zero = lanes.splat(0.0)
     for t in range(steps):
-        own = (zero, zero, zero)
+        raw_moments = (zero, zero, zero)
         logs = (zero, zero, zero)
         volatility = zero
         for j in range(0, count, WIDTH):
@@ -172,13 +178,13 @@ def pool(moments: tuple[Array, ...], k: Array, log_unit: Array, draws: int) -> A
             power = load(powers, cell) if skewed else slope * (mean + 0.5 * slope * variance)
             unit = load(log_unit, min(t, rows - 1) * count + j)
             square = slope * slope
-            own = _add_raw(own, weight, mean, variance, third)
+            raw_moments = _add_raw(raw_moments, weight, mean, variance, third)
             logs = _add_raw(
                 logs, weight, slope * mean + unit, square * variance, square * slope * third
             )
             volatility += weight * lanes.exp(power + unit)
         for i in range(3):
-            out[i, t] = lanes.total(own[i])
+            out[i, t] = lanes.total(raw_moments[i])
             out[3 + i, t] = lanes.total(logs[i])
         out[6, t] = lanes.total(volatility)
     return out

@@ -104,9 +104,11 @@ def _predict(memory: Array, drift: Array, options: _Options) -> None:
     """Move the state on, as across a gap."""
     for group in range(len(drift) // WIDTH):
         at = group * _STRIDE
-        own = load(drift, group * WIDTH)
+        step_drift = load(drift, group * WIDTH)
         state = load_record(memory, at + _STATE, _STATE_LIKE)
-        m, f = step.predict(_coefficients(memory, at), state, own, options.fast, options.levered)
+        m, f = step.predict(
+            _coefficients(memory, at), state, step_drift, options.fast, options.levered
+        )
         store_record(memory, at + _STATE, (m, f, 0.0))
         store(memory, at + _M, m)
 
@@ -135,10 +137,10 @@ def _see_return(memory: Array) -> None:
 def _see_measure(memory: Array, measure: float) -> None:
     for at in range(0, len(memory), _STRIDE):
         variances = _variances(memory, at)
-        own = measure - load(memory, at + _LOG_SCALE)
+        relative = measure - load(memory, at + _LOG_SCALE)
         s = load(memory, at + _S)
         e = load(memory, at + _E)
-        s, logp, surprise = step.see_measure(_coefficients(memory, at), variances, s, e, own)
+        s, logp, surprise = step.see_measure(_coefficients(memory, at), variances, s, e, relative)
         store(memory, at + _S, s)
         store(memory, at + _SCORE, surprise / lanes.sqrt(variances.width))
         store(memory, at + _TOTAL, load(memory, at + _TOTAL) + (logp - measure))
