@@ -4,11 +4,17 @@ import warnings
 
 import numpy as np
 import pymc as pm
+import pytest
 
 import pymc_gedgamma as gg
 from pymc_gedgamma.kernels.common import pack, plain
 from pymc_gedgamma.kernels.methods import METHODS
 from pymc_gedgamma.parameters import NAMES
+
+# For tests that make such fits on the way to something else. Other tests assert these warnings.
+short_chains = pytest.mark.filterwarnings("ignore:(?s).*Poor convergence:UserWarning")
+many_zeros = pytest.mark.filterwarnings("ignore:(?s).*are exact zeros:UserWarning")
+diffuse_days = pytest.mark.filterwarnings("ignore:.*does not exist.*reported as inf:UserWarning")
 
 
 def _kernel_inputs(y, mu=0, scale=1, drift=0, **parameters):

@@ -40,7 +40,7 @@ def gamma_logp(y, **parameters):
 def gamma_slope(y, name, direction=1.0, **parameters):
     """Differentiate the log likelihood along one input, by a 50-digit central difference."""
     given = {"y": y, **parameters}
-    with mp.workdps(50):
+    with mp.workdps(50), np.errstate(invalid="ignore"):  # Gaps are NaN.
         step = mp.mpf(10) ** -22 * np.array(direction, object)
         ends = [
             gamma_filter(**{**given, name: np.array(given[name], object) + x})[:, 0].sum()

@@ -57,6 +57,8 @@ def drawn_case(seed, sigma2=0.03):
         "components": int(rng.integers(1, 3)),
         "mean": rng.choice(["constant", "ar1"]).item(),
     }
+    if options["mean"] == "constant" and seed % 3 == 0:
+        options["arma"] = (2, 1) if seed % 2 else (1, 0)
     quirks = np.arange(DAYS) < DAYS - 8  # The last days stay plain, so that all can be scored.
     if rng.random() < 0.5:
         returns.loc[quirks & (rng.random(DAYS) < 0.25), "A"] = 0.0

@@ -24,6 +24,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         _start_quickly()
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", FutureWarning)  # ArviZ announces its next version.
+        warnings.simplefilter("default", UserWarning)  # They are part of the output.
         warnings.showwarning = lambda message, *_, **__: say(f"Warning: {message}", sys.stderr)
         try:
             from .running import run

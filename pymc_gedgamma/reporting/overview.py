@@ -135,7 +135,7 @@ def _ahead(
         risks += simulated_risks(few, levels, HORIZONS[1:], paths, root, cores)
     risk = xr.concat(risks, "horizon").squeeze("level")
     warn_of_no_mean(risk)
-    return forecast.sel(horizon=list(HORIZONS)).merge(risk)
+    return forecast.sel(horizon=list(HORIZONS)).assign(risk.data_vars)
 
 
 def _parameters(draws: Draws, fitted: Fitted, stored: bool) -> xr.Dataset:
@@ -275,7 +275,7 @@ def summary(
     if np.ptp(steps_per_year.to_numpy()) == 0:
         periods = float(steps_per_year.max())
     checks, lags = _residual_checks(fitted, cores)
-    result = _present(fitted.thinned(_DRAWS), cores).merge(checks)
+    result = _present(fitted.thinned(_DRAWS), cores).assign(checks.data_vars)
     notes = (
         [f"{fitted.ended}; the figures for such a series are as of its last day."]
         if fitted.ended
@@ -290,14 +290,16 @@ def summary(
     except MissingFuture as error:
         notes.append(f"No forecast or risk: {error}")
     else:
-        result = result.merge(_ahead(future, levels, book, seed_sequence(random_seed), cores))
+        result = result.assign(
+            _ahead(future, levels, book, seed_sequence(random_seed), cores).data_vars
+        )
     for name in ("volatility_now", "volatility_long_run", "volatility_forecast"):
         if name in result:
             net = result[name] / result.get(f"{name}_{SEASON}", 1.0)
             result[f"{name}_annualised"] = net * np.sqrt(steps_per_year)
     if steps_per_year.ndim:
         result["steps_per_year"] = steps_per_year
-    result = result.merge(_parameters(draws, fitted, isinstance(fitted, OwnFit)))
+    result = result.merge(_parameters(draws, fitted, isinstance(fitted, OwnFit)), compat="override")
     attrs = {
         "method": fitted.method.name,
         "last_step": label(fitted.index[-1]),

@@ -102,7 +102,8 @@ class OwnFit(Fitted):
     @cached_property
     def _regressors(self) -> list[Covariates]:
         dates = self.timeline if any(spec.is_seasonal for spec in self.specs) else self.index
-        return [spec.regressors(self.covariates, dates) for spec in self.specs]
+        covariates = {role: x[: self.steps + self.horizon] for role, x in self.covariates.items()}
+        return [spec.regressors(covariates, dates) for spec in self.specs]
 
     @property
     def seasonal_factors(self) -> Array | None:  # noqa: D102

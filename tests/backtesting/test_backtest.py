@@ -4,7 +4,7 @@ import arviz as az
 import numpy as np
 import pytest
 import xarray as xr
-from helpers import fit
+from helpers import diffuse_days, fit, many_zeros, short_chains
 
 import pymc_gedgamma as gg
 
@@ -15,6 +15,7 @@ def backtest(returns, **options):
     return gg.backtest(returns, **{"random_seed": 1, "progressbar": False, "cores": 1, **options})
 
 
+@diffuse_days
 @pytest.mark.parametrize("method", ["gamma", "exact"])
 @pytest.mark.parametrize("estimate", ["posterior", "mode"])
 @pytest.mark.filterwarnings("ignore:.*windows have warnings")
@@ -71,6 +72,7 @@ def test_days_and_summaries_agree_with_the_other_functions(mark, method):
     assert float(result["hit_rate"][1]) == pytest.approx(float((pit < 0.1).sum()) / 99)
 
 
+@many_zeros
 def test_a_failed_window_is_reported_and_the_rest_kept(mark, tmp_path):
     pegged = mark.copy()
     pegged.iloc[300:400] = 0.0
@@ -87,6 +89,8 @@ def test_a_failed_window_is_reported_and_the_rest_kept(mark, tmp_path):
     assert xr.load_dataset(tmp_path / "backtest.nc")["failure"].equals(result["failure"])
 
 
+@many_zeros
+@short_chains
 def test_any_executor_gives_the_same_numbers():
     frame = gg.log_returns(gg.load_exchange_rates())[["GBP", "JPY"]][-300:]
     options = {"start": -40, "refit_every": 20, "draws": 300}
@@ -114,6 +118,7 @@ def test_bad_arguments(mark, options, message):
         backtest(mark, **options)
 
 
+@short_chains
 @pytest.mark.skipif(not hasattr(az, "lfo_cv"), reason="az.lfo_cv needs ArviZ 1")
 @pytest.mark.parametrize("by_hand", [False, True])
 def test_leave_future_out_agrees_with_the_backtest(mark, by_hand):
@@ -126,6 +131,7 @@ def test_leave_future_out_agrees_with_the_backtest(mark, by_hand):
     np.testing.assert_allclose(lfo.elpd_i, expected, atol=0.05)
 
 
+@short_chains
 @pytest.mark.parametrize("method", ["gamma", "exact"])
 def test_sums_of_several_days_agree_with_forecasts_and_see_no_later_day(mark, weekday, method):
     model = {"mean": "ar1", "leverage": True, "method": method, "scale_covariates": weekday}

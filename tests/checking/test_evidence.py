@@ -2,7 +2,7 @@ import arviz as az
 import numpy as np
 import pymc as pm
 import pytest
-from helpers import draws, fit
+from helpers import draws, fit, many_zeros
 
 import pymc_gedgamma as gg
 from pymc_gedgamma._checks import seed_sequence
@@ -108,6 +108,7 @@ def short_comparison(idata, seed):
     return compared(Draws.read(idata), sample(target, SHORT_RUN, seed_sequence(seed), 1), "exact")
 
 
+@many_zeros
 def test_standard_error_of_the_shift_matches_its_spread(mark):
     checks = [short_comparison(fit(mark[:200], random_seed=i), i) for i in range(8)]
     spread = np.std([x["shift"].sel(parameter="level") for x in checks], ddof=1)

@@ -3,7 +3,7 @@ import pandas as pd
 import polars as pl
 import pytest
 import xarray as xr
-from helpers import fit, quietly
+from helpers import fit, quietly, short_chains
 
 import pymc_gedgamma as gg
 from pymc_gedgamma.data.calendar import regular_dates
@@ -13,6 +13,7 @@ OPENING = pd.Series(HOURS.hour == 7, HOURS, name="open")
 HOURLY = pd.Series(gg.simulate(400, 0, 0.8, 0.05, random_seed=0)["returns"], HOURS)[24:-24]
 
 
+@short_chains
 @pytest.mark.parametrize("zone", ["Asia/Tokyo", "dateutil/America/New_York"])
 def test_zones_are_matched_by_instant(zone):
     own, moved = (fit(y, covariates=OPENING, draws=100) for y in (HOURLY, HOURLY.tz_convert(zone)))
@@ -31,6 +32,7 @@ def test_days_stamped_at_local_midnight_match_by_date(mark, weekday):
     assert gg.find_mode(**zoned) == gg.find_mode(mark, covariates=weekday)
 
 
+@short_chains
 def test_future_covariates_follow_the_returns_calendar(mark):
     days = pd.date_range("1984", "1988")
     daily = pd.Series(np.cos(np.arange(len(days))), days, name="x")

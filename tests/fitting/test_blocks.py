@@ -7,7 +7,7 @@ import pytensor.tensor as pt
 import pytest
 import reference
 import xarray as xr
-from helpers import assert_same_law, draws, quietly
+from helpers import assert_same_law, draws, quietly, short_chains
 from numba.core import event
 from scipy import special
 
@@ -104,6 +104,8 @@ def test_posterior_agrees_with_quadrature_of_the_plain_filter(sterling):
         assert own.mean() == pytest.approx(weights @ values.ravel(), abs=0.1 * own.std())
 
 
+@short_chains
+@pytest.mark.filterwarnings("ignore:(Found chain dimension|More chains):UserWarning")  # ArviZ's.
 def test_result_is_what_pm_sample_returns_and_nothing_is_compiled():
     model = regression()
     gg.sample(10, model=awkward(), **QUIET)  # Loads the kernels.

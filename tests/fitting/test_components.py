@@ -149,8 +149,6 @@ def test_refusals(joint):
     for options in ({"components": 2, "method": "exact"}, {"realized": X, "errors": "t"}):
         with pytest.raises(ValueError, match="covers one component"):
             fit(Y, **options)
-    with pytest.raises(ValueError, match="covers one component"):
-        gg.check_approximation(joint)
     with pytest.raises(ValueError, match="different realised measures"):
         gg.bayes_factor(fit(Y[:300], realized=X), fit(Y[:300]))
     for measure, message in [

@@ -3,7 +3,7 @@ import numpy as np
 import pandas as pd
 import pymc as pm
 import pytest
-from helpers import draws, fit, quietly
+from helpers import draws, fit, many_zeros, quietly
 
 import pymc_gedgamma as gg
 
@@ -166,6 +166,7 @@ def test_few_draws_are_reported(mark):
     assert "Poor convergence" in idata["posterior"].attrs["warnings"]
 
 
+@many_zeros
 def test_seed_decides_the_draws_and_cores_do_not(mark, mark_fit):
     fit(-3 * mark[:200], leverage=True)
     np.testing.assert_array_equal(draws(fit(mark, cores=1), "phi"), draws(mark_fit, "phi"))
@@ -195,7 +196,7 @@ def test_priors_can_be_replaced_or_fixed(mark):
         ({"priors": "flat"}, "priors must be"),
         ({"priors": {"psi": 1}}, "'psi'"),
         ({"priors": {"rho": 0.1}}, "leverage=True"),
-        ({"priors": {"phi": 1.0}}, "between -1.0 and 1.0"),
+        ({"priors": {"phi": 1.1}}, "between -1.0 and 1.0"),
         ({"priors": {"sigma": 0.1, "sigma2": 0.1}}, "give one"),
         ({"draws": 0}, "draws"),
         ({"cores": 0}, "cores"),

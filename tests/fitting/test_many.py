@@ -5,7 +5,7 @@ from concurrent.futures import Future, ThreadPoolExecutor
 
 import numpy as np
 import pytest
-from helpers import draws
+from helpers import draws, many_zeros
 
 import pymc_gedgamma as gg
 from pymc_gedgamma.fitting import jobs, many
@@ -45,6 +45,7 @@ class Counting(ThreadPoolExecutor):
         return lost
 
 
+@many_zeros
 def test_every_executor_gives_the_same_draws(frame):
     from distributed import Client, LocalCluster
 
@@ -63,6 +64,7 @@ def test_every_executor_gives_the_same_draws(frame):
     assert remote.equals(gg.backtest(frame["DEM"], cores=1, **options))
 
 
+@many_zeros
 def test_failures_are_reported_and_the_rest_kept(frame):
     broken = frame[["GBP"]].assign(
         peg=0.0, note="n/a", price=np.arange(1.0, 401), empty=np.nan, spike=np.inf
@@ -80,6 +82,7 @@ def test_failures_are_reported_and_the_rest_kept(frame):
         assert cause in fits.failures[name]
 
 
+@many_zeros
 def test_a_rerun_fits_only_what_is_missing_or_changed(frame, tmp_path):
     def jobs(data, **options):
         with Counting() as executor:

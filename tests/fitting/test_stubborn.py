@@ -78,7 +78,7 @@ def masked_model():
 
 def test_a_boolean_mask_gives_the_right_density():
     model = masked_model()
-    idata = gg.sample(250, model=model, **QUIET)
+    idata = gg.sample(600, model=model, **QUIET)
     positive = np.exp(4.5) * stats.norm.sf(3)
     assert np.mean(draws(idata, "b") > 0) == pytest.approx(positive / (positive + 0.5), abs=0.05)
     assert np.isfinite(gg.smooth(idata.sel(draw=slice(3)), model=model)["volatility"]).all()

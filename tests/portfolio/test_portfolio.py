@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import xarray as xr
-from helpers import draws, quietly
+from helpers import diffuse_days, draws, quietly, short_chains
 from scipy import special, stats
 
 import pymc_gedgamma as gg
@@ -111,6 +111,7 @@ def test_each_series_is_its_fit_from_fit_many_and_all_survives_netcdf(book, tmp_
     assert "Losses of the book" in repr(gg.summary(stored.sel(draw=slice(9)), weights=WEIGHTS))
 
 
+@short_chains
 @pytest.mark.parametrize("method", ["gamma", "exact"])
 @pytest.mark.parametrize("horizon", [1, 5])
 def test_one_holding_has_its_series_own_risk(book, method, horizon):
@@ -178,6 +179,8 @@ def test_new_days_apply_without_refitting(book):
         np.testing.assert_allclose(later[day], unit_diagonal(matrix), atol=1e-10)
 
 
+@short_chains
+@diffuse_days
 @pytest.mark.parametrize("horizon", [1, 3])
 def test_backtest_scores_the_book_without_look_ahead(horizon):
     options = {"start": 490, "weights": WEIGHTS, "horizon": horizon, "draws": 200, **QUIET}
@@ -192,6 +195,7 @@ def test_backtest_scores_the_book_without_look_ahead(horizon):
     assert other["variance"][5] > 2 * result["variance"][5]
 
 
+@diffuse_days
 def test_joint_score_and_risk_are_those_of_a_fit_to_the_same_days():
     result = gg.backtest(RATES, start=460, weights=WEIGHTS, level=0.05, simulations=20_000, **QUIET)
     idata, later = gg.fit_portfolio(RATES[:460], **QUIET), RATES[460:]
