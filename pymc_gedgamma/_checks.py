@@ -1,5 +1,6 @@
 """Checks on arguments, with messages that name the argument and the cure."""
 
+import contextlib
 import hashlib
 import numbers
 import os
@@ -105,9 +106,10 @@ def warn(message: str) -> None:
 
     frame = inspect.currentframe()
     level = 1
-    while frame and frame.f_code.co_filename.startswith(os.path.dirname(__file__) + os.sep):
+    inside = (os.path.dirname(__file__) + os.sep, contextlib.__file__)  # Its decorators, too.
+    while frame and frame.f_code.co_filename.startswith(inside):
         frame = frame.f_back
-        level = level + 1
+        level += 1
     warnings.warn(message, UserWarning, stacklevel=level)
 
 

@@ -16,8 +16,7 @@ from .._compat import Results
 from .._compiling import announced
 from .._threads import single_blas_thread
 from .._types import Posterior, PyMCModel, Seed
-from ..inference.mode import find_peaks
-from ..inference.sampling import Chains, Settings, without_gradients
+from ..inference.sampling import MAX_DIMENSION, Chains, Settings, in_parts
 from ..inference.target import Target
 from ..kernels.methods import CORRECTED_NORMAL, METHODS, NORMAL, Likelihood
 from ..results.draws import Draws
@@ -68,15 +67,14 @@ def sample_normal(
     attempts: int | None = None,
 ) -> Chains:
     """Sample a posterior under the normal filter, which has no gradient."""
-    if (size := len(target.start)) > MAX_FREE:
+    parts = target.parts(MAX_DIMENSION)
+    if (size := max(len(place) for _, place in parts)) > MAX_FREE:
         raise ValueError(
             f"The model has {size} free values, and debiasing takes {MAX_FREE}. Fix the others at "
             'their means, or give the variable method="exact".'
         )
     with announced(progressbar):
-        chains = without_gradients(
-            target, find_peaks(target), settings, root, progressbar, attempts
-        )
+        chains = in_parts(target, parts, settings, root, progressbar, attempts)
     if chains is None:
         raise ValueError("No proposal fits the debiased posterior; narrow the priors.")
     return chains

@@ -16,18 +16,17 @@ from pymc.initial_point import convert_str_to_rv_dict, make_initial_point_expres
 
 from .. import _compat
 from .._arguments import documented
-from .._checks import seed_sequence, series_seed, stream, warn
+from .._checks import seed_sequence, stream, warn
 from .._compat import Results
 from .._compiling import announced
 from .._threads import single_blas_thread
 from .._types import PyMCModel, Seed
-from ..inference.mode import NoStart, find_peaks
-from ..inference.sampling import MAX_DIMENSION, Chains, Settings, joined, without_gradients
+from ..inference.mode import NoStart
+from ..inference.sampling import MAX_DIMENSION, Chains, Settings, in_parts
 from ..ops.batched import batched_function
 from ..results.graphs import observed_array
 from ..results.layout import sample_groups
 from ..results.model_target import ModelTarget
-from ..results.parts import Part, independent_parts
 from .single import refuse_interrupted
 
 _OWN_IDATA_KWARGS = {"log_likelihood", "coords", "dims"}
@@ -73,37 +72,20 @@ def _attempt(
     if isinstance(initvals, Sequence):  # The chains share one proposal, and so one start.
         initvals = initvals[0]
     try:
-        point = dict(
-            zip(model.free_RVs, _initial_point(model, initvals, stream(root, 1)), strict=True)
-        )
-        whole = Part.whole(model)
-        size = sum(x.size for x in point.values())
-        parts = [whole] if size <= MAX_DIMENSION else independent_parts(model)
-        if (size := max(sum(point[rv].size for rv in x.free) for x in parts)) > MAX_DIMENSION:
+        point = _initial_point(model, initvals, stream(root, 1))
+        target = ModelTarget(model, point, reported, cores=arguments["cores"])
+        parts = target.parts(MAX_DIMENSION)
+        if (size := max(len(place) for _, place in parts)) > MAX_DIMENSION:
             return f"The model has {size} free values, and this sampler takes {MAX_DIMENSION}"
-
-        def target_for(part: Part, reported: Sequence[Any] = ()) -> ModelTarget:
-            start = [point[rv] for rv in part.free]
-            return ModelTarget(model, start, reported, cores=arguments["cores"], part=part)
-
-        runs = []
-        seeds = [series_seed(root, part.free[0].name) for part in parts] if parts[1:] else [root]
-        for part, seed in zip(parts, seeds, strict=True):
-            target = target_for(part, part.free if parts[1:] else reported)
-            if not target.agrees_with_pymc():
-                return "The model gives another density for many draws at once than for each alone"
-            run = without_gradients(
-                target, find_peaks(target), settings, seed, arguments["progressbar"]
-            )
-            if not (run and run.is_good()):
-                return "Metropolis mixed poorly on this model"
-            runs.append(run)
-        in_order = whole._replace(free=[rv for part in parts for rv in part.free])
-        chains = joined(runs, target_for(in_order, reported)) if parts[1:] else runs[0]
+        if not target.agrees_with_pymc():
+            return "The model gives another density for many draws at once than for each alone"
+        chains = in_parts(target, parts, settings, root, arguments["progressbar"])
     except NoStart:
         raise
     except (NotImplementedError, TypeError, LookupError, AssertionError, ValueError) as error:
         return f"The model cannot be evaluated for many draws at once ({error!r})"
+    if not (chains and chains.is_good()):
+        return "Metropolis mixed poorly on this model"
     for message in chains.problems():
         warn(message)
     return replace(chains, values={x.name: chains.values[x.name] for x in kept})

@@ -19,6 +19,7 @@ _LENGTHS = np.array([0.01, 0.04, 0.12, 0.3, 0.6, 1.0, 1.5, 2.5])
 _MAX_ITERATIONS = 40
 _CLOSE = 2.0
 _HOPELESS = 15.0
+_ROUGH_STEPS = 3
 _SEARCHES = 3  # For rivals, each from a higher peak than the last.
 _NO_START = (
     "The posterior density is zero at the starting point. Check that the priors and any fixed "
@@ -115,6 +116,30 @@ def _ascend(target: Target, starts: Array) -> list[Peak]:
     return peaks
 
 
+def climb_across(
+    target: Target, points: Array, heights: Array, held: Array, precision: Array
+) -> tuple[Array, Array]:
+    """Take some cheap steps uphill from many points, each with one coordinate held.
+
+    `precision` is the curvature somewhere else, so steps by its diagonal are tried too.
+    """
+    count, size = points.shape
+    moving = np.arange(size) != held[:, None]
+    scalings = np.linalg.inv(np.where(moving[:, None] & moving[..., None], precision, np.eye(size)))
+    probes = 0.1 / np.sqrt(precision.diagonal())
+    for _ in range(_ROUGH_STEPS):
+        nearby = target.logp((points[:, None] + np.diag(probes)).reshape(-1, size))
+        changes = np.nan_to_num(nearby.reshape(count, size) - heights[:, None], neginf=0.0)
+        slopes = moving * changes / probes
+        newton = (scalings @ slopes[..., None])[..., 0]
+        plain = slopes / precision.diagonal()
+        offers = points + np.array([0 * plain, newton, 0.3 * newton, plain, 0.3 * plain])
+        found = np.r_[heights, target.logp(offers[1:].reshape(-1, size))].reshape(-1, count)
+        points = offers[found.argmax(axis=0), range(count)]
+        heights = found.max(axis=0)
+    return points, heights
+
+
 def laplace(target: Target) -> tuple[Array, Array]:
     """Return the mode nearest the first start, and the covariance of a normal approximation."""
     return _ascend(target, target.start[None])[0][:2]
@@ -125,7 +150,7 @@ def find_peaks(target: Target) -> list[Peak]:
     peaks = _ascend(target, target.starts())
     for _ in range(_SEARCHES):
         highest = max(peaks, key=lambda peak: peak.height)
-        starts = target.rival_starts(highest.point)
+        starts = target.rival_starts(highest.point, highest.covariance)
         rivals = _ascend(target, starts) if len(starts) else []
         peaks += [x for x in rivals if all(y.distances(x.point[None])[0] > _CLOSE for y in peaks)]
         if not rivals or rivals[0].height < highest.height + 1:

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 from tqdm import tqdm
 
-from .._checks import one_of, positive_integer, stream
+from .._checks import one_of, positive_integer, series_seed, stream
 from .._compiling import announced
 from .._threads import core_count, single_blas_thread
 from ..kernels.common import Array
@@ -70,6 +70,7 @@ class Chains:
     doubts: list[str] = field(default_factory=list)  # What only the sampler could notice.
     notes: list[str] = field(default_factory=list)
     points: Array | None = None  # The draws in the target's coordinates, one a row.
+    parts: list["Chains"] = field(default_factory=list)  # If it joins independent runs.
 
     @property
     def pooled(self) -> Values:
@@ -104,6 +105,8 @@ class Chains:
 
     def is_good(self, efficiency: float = _MIN_EFFICIENCY) -> bool:
         """Tell whether more work by the sampler, for the same number of draws, is needless."""
+        if self.parts:  # The worst of many values would fail by chance.
+            return all(part.is_good(efficiency) for part in self.parts)
         count = self.stats["lp"].size
         if count < 400:  # Too few for the diagnostics to tell.
             return bool(self.stats["acceptance_rate"].mean() > efficiency)
@@ -132,18 +135,6 @@ def _chains(sampler: str, target: Target, z: Array, stats: dict[str, Array]) -> 
         stats,
         points=z.reshape(-1, z.shape[2]),
     )
-
-
-def joined(runs: list[Chains], target: Target) -> Chains:
-    """Return the chains of a target whose coordinates are those of independent runs, in turn."""
-    shape = runs[0].stats["lp"].shape
-    z = np.hstack([run.points for run in runs if run.points is not None]).reshape(*shape, -1)
-    stats = {
-        "lp": np.sum([run.stats["lp"] for run in runs], axis=0),
-        "acceptance_rate": np.mean([run.stats["acceptance_rate"] for run in runs], axis=0),
-        "diverging": np.zeros(shape, bool),
-    }
-    return _chains("/".join(sorted({run.sampler for run in runs})), target, z, stats)
 
 
 def _nuts(target: Target, peaks: list[Peak], settings: Settings, **options: Any) -> Chains:
@@ -234,6 +225,38 @@ def without_gradients(
             if attempts:
                 break
     return _best(last)
+
+
+def in_parts(
+    target: Target,
+    parts: list[tuple[Target, Array]],
+    settings: Settings,
+    root: np.random.SeedSequence,
+    progressbar: bool,
+    attempts: int | None = None,
+) -> Chains | None:
+    """Do `without_gradients` for each of a target's `parts`, and join the chains."""
+    if len(parts) == 1:
+        return without_gradients(target, find_peaks(target), settings, root, progressbar, attempts)
+    runs = []
+    z = np.empty((settings.chains * settings.draws, len(target.start)))
+    for number, (part, place) in enumerate(parts):
+        seed = series_seed(root, number)
+        run = without_gradients(part, find_peaks(part), settings, seed, progressbar, attempts)
+        if run is None:
+            return None
+        z[:, place] = run.points
+        runs.append(run)
+    stats = {
+        "lp": np.sum([run.stats["lp"] for run in runs], axis=0),
+        "acceptance_rate": np.mean([run.stats["acceptance_rate"] for run in runs], axis=0),
+        "diverging": runs[0].stats["diverging"],
+    }
+    samplers = "/".join(sorted({run.sampler for run in runs}))
+    chains = _chains(samplers, target, z.reshape(settings.chains, settings.draws, -1), stats)
+    chains.doubts = [doubt for run in runs for doubt in run.doubts]
+    chains.parts = runs
+    return chains
 
 
 def _best(candidates: list[Chains]) -> Chains | None:

@@ -21,9 +21,13 @@ class Target(ABC):
         """Return dispersed points, one a row, from which to search for modes."""
         return self.start[None]
 
-    def rival_starts(self, peak: Array) -> Array:
-        """Return further starts, given the highest mode so far."""
+    def rival_starts(self, peak: Array, covariance: Array) -> Array:
+        """Return further starts, given the highest mode so far and its normal approximation."""
         return np.empty((0, len(peak)))
+
+    def parts(self, most: int) -> list[tuple["Target", Array]]:
+        """Return independent parts and their coordinates' places, if there are over `most`."""
+        return [(self, np.arange(len(self.start)))]
 
     @abstractmethod
     def logp(self, z: Array) -> Array:

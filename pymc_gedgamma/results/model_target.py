@@ -17,6 +17,7 @@ from pymc.pytensorf import rewrite_pregrad
 from pytensor.graph.replace import graph_replace
 
 from ..distribution import step_logp
+from ..inference.mode import climb_across
 from ..inference.target import Target, Values
 from ..kernels.chunk import NO_MEASURE
 from ..kernels.common import A0, B0, SIGMA2, SIZE, Array
@@ -27,13 +28,16 @@ from ..parameters import PATHS
 from . import graphs
 from .draws import Draws
 from .graphs import Inputs, block_chunk
-from .parts import Part
+from .parts import Part, independent_parts
 
 _MAX_VALUES = 2_000_000  # Of a path over time, for all the points evaluated at once.
 _DISTANCES = 2.0 ** np.arange(-6, 15)  # At which a prior's range is probed,
 _PRIOR_DROP = 6.0  # and the fall in log density at which it ends.
 _LINE_POINTS = 48
 _RIVALS = 8
+_FAR = 20.0  # A fall in log density under a normal law,
+_SHALLOW = 0.05  # the share of it that is suspiciously small,
+_DEEPEST = 300.0  # and the largest fall from which a mode may yet be reached.
 
 
 class ModelTarget(Target):
@@ -97,7 +101,7 @@ class ModelTarget(Target):
         return [*self.model.replace_rvs_by_values(inputs), *self.model.logp(others, sum=False)]
 
     @cached_property
-    def _parts(self) -> Callable[..., list[Array]]:
+    def _terms(self) -> Callable[..., list[Array]]:
         return batched_function(self.inputs, self._graph)
 
     def agrees_with_pymc(self) -> bool:
@@ -106,7 +110,7 @@ class ModelTarget(Target):
             self.start + np.random.default_rng(0).normal(0, 1, (3, len(self.start)))
         )
         pairs = zip(
-            self._parts(*points), pointwise_function(self.inputs, self._graph)(*points), strict=True
+            self._terms(*points), pointwise_function(self.inputs, self._graph)(*points), strict=True
         )
         return all(
             ours.shape[1:] == theirs.shape[1:]
@@ -125,26 +129,61 @@ class ModelTarget(Target):
         offsets = np.array([-1, 1])[:, None, None, None] * _DISTANCES[:, None, None] * np.eye(size)
         points = np.r_[self.start[None], (self.start + offsets).reshape(-1, size)]
         terms = self._in_batches(
-            lambda z: self._other_terms(self._parts(*self._split(z)), len(z)), points
+            lambda z: self._other_terms(self._terms(*self._split(z)), len(z)), points
         )
         likely = terms[1:].reshape(2, len(_DISTANCES), size) > terms[0] - _PRIOR_DROP
         count = np.cumprod(likely, axis=1).sum(axis=1)
         # A flat prior has no range to search.
         return np.where(count == len(_DISTANCES), 4.0, _DISTANCES[np.maximum(count - 1, 0)])
 
-    def rival_starts(self, peak: Array) -> Array:
-        """Return the other summits on lines through a peak, each across one coordinate's prior."""
-        if self.near_mode:
-            return super().rival_starts(peak)
+    def _lines(self, peak: Array, precision: Array, count: int) -> tuple[Array, Array, Array]:
+        """Return lines through a peak, each across one coordinate's prior, and their heights.
+
+        Also tell which points lie far higher than the peak's curvature implies. Another mode may
+        hide there, which shows only once the other coordinates adapt.
+        """
         below, above = self._prior_ranges
         size = len(peak)
-        places = np.linspace(self.start - below, self.start + above, _LINE_POINTS).T
+        places = np.linspace(self.start - below, self.start + above, count).T
         lines = np.where(np.eye(size, dtype=bool)[:, None], places[..., None], peak)
-        heights = self.logp(lines.reshape(-1, size)).reshape(size, -1)
+        heights = self.logp(np.r_[peak[None], lines.reshape(-1, size)])
+        drops = heights[0] - heights[1:].reshape(size, -1)
+        expected = (lines - peak) ** 2 @ precision.diagonal() / 2
+        shallow = (expected > _FAR) & (drops < np.minimum(_SHALLOW * expected, _DEEPEST))
+        return lines, heights[0] - drops, shallow
+
+    def rival_starts(self, peak: Array, covariance: Array) -> Array:
+        """Return the other summits on the `_lines` through a peak."""
+        if self.near_mode:
+            return super().rival_starts(peak, covariance)
+        precision = np.linalg.inv(covariance)
+        lines, heights, shallow = self._lines(peak, precision, _LINE_POINTS)
+        if shallow.any():
+            lines, heights, shallow = self._lines(peak, precision, 4 * _LINE_POINTS)
+        if shallow.any():
+            lines[shallow], heights[shallow] = climb_across(
+                self, lines[shallow], heights[shallow], np.nonzero(shallow)[0], precision
+            )
+        places = lines.diagonal(0, 0, 2).T
         padded = np.pad(heights, ((0, 0), (1, 1)), constant_values=-np.inf)
         summits = (heights > padded[:, :-2]) & (heights >= padded[:, 2:])
         summits &= np.abs(places - peak[:, None]) > 1.5 * np.diff(places[:, :2])
         return lines[summits][np.argsort(-heights[summits])[:_RIVALS]]
+
+    def parts(self, most: int) -> list[tuple[Target, Array]]:  # noqa: D102
+        if len(self.start) <= most:
+            return super().parts(most)
+        pieces = self._split(np.arange(len(self.start))[None])
+        places = dict(zip(self.model.free_RVs, pieces, strict=True))
+        found: list[tuple[Target, Array]] = []
+        for part in independent_parts(self.model):
+            point = [self.start[places[rv][0]] for rv in part.free]
+            target = ModelTarget(self.model, point, part.free, self.replaced, self.cores, part)
+            place = np.concatenate([places[rv].ravel() for rv in part.free])
+            target.width = self.width[place]
+            target.near_mode = self.near_mode
+            found.append((target, place))
+        return found
 
     def _likelihood(self, rv: Any, data: Array, inputs: Inputs, count: int) -> Array:
         steps = data.shape[-1]
@@ -169,7 +208,7 @@ class ModelTarget(Target):
         return total
 
     def _logp(self, z: Array) -> Array:
-        outputs = self._parts(*self._split(z))
+        outputs = self._terms(*self._split(z))
         remaining = iter(outputs)
         total = np.zeros(len(z))
         for rv, data in zip(self.series, self.data, strict=True):

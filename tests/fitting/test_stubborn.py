@@ -7,12 +7,14 @@ import pymc as pm
 import pytest
 from helpers import draws, fit
 from scipy import stats
+from scipy.special import logit
 
 import pymc_gedgamma as gg
 from pymc_gedgamma.inference.mode import find_peaks
 from pymc_gedgamma.inference.target import Target
 from pymc_gedgamma.inference.tempering import tempered
 from pymc_gedgamma.ops import batched
+from pymc_gedgamma.results.model_target import ModelTarget
 
 RATES = gg.log_returns(gg.load_exchange_rates())
 QUIET = {"random_seed": 1, "progressbar": False, "cores": 1}
@@ -66,6 +68,22 @@ def test_a_distant_switchpoint_is_found():
     medians = [np.median(draws(idata, "tau")) for idata in found]
     assert medians[0] == pytest.approx(medians[1], abs=5)
     assert min(abs(medians[0] - 240), abs(medians[0] - 1150)) < 20
+
+
+@pytest.mark.parametrize("switches", [(240, 1150), (350, 1250), (200, 900)])
+def test_a_switchpoint_that_needs_another_level_is_found(switches):
+    days = np.arange(1500)
+    y = gg.simulate(1500, 0, 0.9, 0.02, random_seed=1)["returns"].values
+    y = y * 2.0 ** (days >= switches[0]) * 2.0 ** (days >= switches[1])
+    with pm.Model() as model:
+        tau, jump, level = pm.Uniform("tau", 0, 1500), pm.Normal("jump"), pm.Normal("level", 0, 2)
+        scale = pm.math.exp(jump * pm.math.sigmoid((days - tau) / 2))
+        gg.GEDGammaSV("y", 0.1 * level, 0.9, 0.04, scale=scale, observed=y)
+    axes = logit(np.array(switches) / 1500), np.linspace(0.4, 1.4, 11), np.linspace(-0.5, 2, 26)
+    grid = np.stack(np.meshgrid(*axes), axis=-1).reshape(-1, 3)
+    for day in switches:
+        target = ModelTarget(model, [np.array(x) for x in (logit(day / 1500), 0.0, 0.0)])
+        assert max(peak.height for peak in find_peaks(target)) > target.logp(grid).max() - 1
 
 
 def masked_model():
