@@ -38,6 +38,9 @@ def run(path: Path) -> None:
                 notebook, timeout=900, resources=resources, record_timing=False
             ).execute()
             if SAVE:
+                for cell in notebook.cells:
+                    if "outputs" in cell:  # Progress bars redraw their line.
+                        cell.outputs = [x for x in cell.outputs if "\r" not in x.get("text", "")]
                 nbformat.write(notebook, path)
     print(f"{path.name}: ran in {time.perf_counter() - start:.0f} s", flush=True)
 

@@ -208,7 +208,10 @@ def without_gradients(
     """
     total = settings.chains * (settings.tune + settings.draws)
     last = []
-    with tqdm(total=total, desc="Sampling", unit=" draws", disable=not progressbar) as bar:
+    delay = 2.0 if attempts else 0.0  # A short check shows itself only if it turns out slow.
+    with tqdm(
+        total=total, desc="Sampling", unit=" draws", disable=not progressbar, delay=delay
+    ) as bar:
         for sampler, key, efficiency in (
             (_metropolis, 0, _MIN_EFFICIENCY),
             (_tempering, 3, _TEMPERED_EFFICIENCY),
