@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..kernels.common import Array
-from .target import Target
+from .target import Target, Values
 
 Objective = Callable[[Array], tuple[float, Array]]
 _PROBE, _CUSP = 1e-4, 300.0  # A step, and a curvature over it that no smooth peak has.
@@ -19,6 +19,8 @@ _LENGTHS = np.array([0.01, 0.04, 0.12, 0.3, 0.6, 1.0, 1.5, 2.5])
 _MAX_ITERATIONS = 40
 _CLOSE = 2.0
 _HOPELESS = 15.0
+_PULL = 6.0  # In deviations. A normal law is then 9 below its peak, counting the pull,
+_RIDGE_DROP = 6.5  # and a ridge less than this.
 _ROUGH_STEPS = 3
 _SEARCHES = 3  # For rivals, each from a higher peak than the last.
 _NO_START = (
@@ -71,8 +73,11 @@ def _newton(changes: Array, axes: Array) -> tuple[Array, Array, Array]:
     return np.linalg.cholesky(covariance), step[..., 0], curvatures
 
 
-def _ascend(target: Target, starts: Array) -> list[Peak]:
-    """Climb from each start, and return the distinct peaks, highest first."""
+def _ascend(target: Target, starts: Array, floor: float = -np.inf) -> list[Peak]:
+    """Climb from each start, and return the distinct peaks, highest first.
+
+    A climb that has no hope of the highest peak, or of `floor`, is given up.
+    """
     size = starts.shape[1]
     heights = target.logp(starts)
     if not np.isfinite(heights).any():
@@ -99,7 +104,7 @@ def _ascend(target: Target, starts: Array) -> list[Peak]:
         z[active] += (gain > 0)[:, None] * _LENGTHS[gains.argmax(axis=1), None] * step
         heights[active] += gain
         moving = (gain > 0.1) | ((np.abs(np.log(curvatures)).max(axis=1) > 2) & (iteration < 8))
-        hopeful = heights[active] + 30 * gain > heights.max() - _HOPELESS
+        hopeful = heights[active] + 30 * gain > max(heights.max() - _HOPELESS, floor)
         active[active] = moving & hopeful
         peaks: list[Peak] = []
         kept = []
@@ -157,6 +162,42 @@ def find_peaks(target: Target) -> list[Peak]:
             break
     peaks.sort(key=lambda peak: -peak.log_mass)
     return [peak for peak in peaks if peak.log_mass > peaks[0].log_mass - _HOPELESS]
+
+
+class _Pulled(Target):
+    """A target with one coordinate held near a value."""
+
+    def __init__(self, target: Target, axis: int, value: float, slack: float) -> None:
+        self.target = target
+        self.axis = axis
+        self.value = value
+        self.slack = slack
+        self.start = target.start
+        self.width = target.width
+
+    def logp(self, z: Array) -> Array:
+        return self.target.logp(z) - ((z[:, self.axis] - self.value) / self.slack) ** 2 / 2
+
+    def values(self, z: Array) -> Values:
+        return self.target.values(z)
+
+
+def ridge_points(target: Target, peaks: list[Peak]) -> list[Peak]:
+    """Return places far along any curved ridge, which a peak's normal approximation misses.
+
+    Each coordinate in turn is pulled far out, and the others climb.
+    """
+    found: list[Peak] = []
+    floor = max(peak.height for peak in peaks) - _RIDGE_DROP
+    for peak in peaks:
+        for axis, deviation in enumerate(np.sqrt(peak.covariance.diagonal())):
+            for pull in (-_PULL * deviation, _PULL * deviation):
+                pulled = _Pulled(target, axis, peak.point[axis] + pull, deviation)
+                (point,) = _ascend(pulled, peak.point[None], floor)
+                known = (x.distances(point.point[None])[0] < _PULL / 2 for x in [*peaks, *found])
+                if point.height > floor and not any(known):
+                    found.append(point)
+    return found
 
 
 def climb(objective: Objective, start: Array, width: Array, tolerance: float) -> Array:

@@ -1,10 +1,10 @@
 """Sampling a target: independence Metropolis, then tempering, then NUTS, and their checks."""
 
 import math
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import suppress
 from dataclasses import dataclass, field, fields, replace
-from functools import cached_property, partial
+from functools import cache, cached_property, partial
 from itertools import islice
 from typing import Any
 
@@ -17,7 +17,7 @@ from .._threads import core_count, single_blas_thread
 from ..kernels.common import Array
 from .diagnostics import convergence
 from .metropolis import Metropolis
-from .mode import Peak, find_peaks
+from .mode import Peak, find_peaks, ridge_points
 from .nuts import run_nuts
 from .target import Target, Values
 from .tempering import tempered
@@ -161,7 +161,12 @@ def _nuts(target: Target, peaks: list[Peak], settings: Settings, **options: Any)
 
 
 def _metropolis(
-    target: Target, peaks: list[Peak], settings: Settings, rng: np.random.Generator, bar: tqdm
+    target: Target,
+    peaks: list[Peak],
+    ridges: Callable[[], list[Peak]],
+    settings: Settings,
+    rng: np.random.Generator,
+    bar: tqdm,
 ) -> Iterator[Chains]:
     """Yield chains with ever more steps per draw."""
     sampler = Metropolis(target, peaks, rng, partial(_advance, bar))
@@ -175,17 +180,24 @@ def _metropolis(
         if shape > MAX_TAIL_SHAPE:
             chains.doubts.append(f"the proposal's tails are too thin (Pareto k is {shape:.2f})")
         yield chains
+        if thin == _THINNING[1] and ridges():  # Longer chains could pass, and yet miss its far end.
+            return
         if thin == _THINNING[-2] and chains.ess < _HOPELESS * stats["lp"].size:
             return
 
 
 def _tempering(
-    target: Target, peaks: list[Peak], settings: Settings, rng: np.random.Generator, bar: tqdm
+    target: Target,
+    peaks: list[Peak],
+    ridges: Callable[[], list[Peak]],
+    settings: Settings,
+    rng: np.random.Generator,
+    bar: tqdm,
 ) -> Iterator[Chains]:
     """Yield ever better mixed populations."""
     bar.set_description("Tempering")
     shape = (settings.chains, settings.draws)
-    for z, stats in tempered(target, peaks, shape, rng, partial(_advance, bar)):
+    for z, stats in tempered(target, peaks + ridges(), shape, rng, partial(_advance, bar)):
         yield _chains("tempering", target, z, stats)
 
 
@@ -208,6 +220,7 @@ def without_gradients(
     """
     total = settings.chains * (settings.tune + settings.draws)
     last = []
+    ridges = cache(partial(ridge_points, target, peaks[:2]))
     delay = 2.0 if attempts else 0.0  # A short check shows itself only if it turns out slow.
     with tqdm(
         total=total, desc="Sampling", unit=" draws", disable=not progressbar, delay=delay
@@ -219,7 +232,7 @@ def without_gradients(
             chains = None
             with suppress(np.linalg.LinAlgError), np.errstate(all="ignore"):
                 for chains in islice(
-                    sampler(target, peaks, settings, stream(root, key), bar), attempts
+                    sampler(target, peaks, ridges, settings, stream(root, key), bar), attempts
                 ):
                     if chains.is_good(efficiency):
                         return chains

@@ -25,9 +25,11 @@ _KEPT_SHARE = 0.5  # The effective share of particles that a stage's weights lea
 _MIN_PARTICLES = 500  # Of each population.
 _MAX_STAGES = 60
 _STAGE_MOVES = 3
-_FINAL_MOVES = 10  # Between checks on the result,
+_SETTLED = 5.0  # A drift of the population's mean, in standard errors.
+_ROUND = 3  # Times those moves between checks on the result,
 _FINAL_ROUNDS = 12  # and the most checks.
 _WIDENING = 2.0  # Of the peaks' normal approximations, for q.
+_HEAVIEST_SCOUT = 0.02
 
 
 class Population:
@@ -52,6 +54,7 @@ class Population:
         self.logp, self.logq = self._densities(self.z)
         self.accepted = np.zeros(len(self.z))
         self.steps = 0
+        self.scouts = self.z[:0]
 
     def _densities(self, z: Array) -> tuple[Array, Array]:
         self.advance(len(z))
@@ -89,7 +92,8 @@ class Population:
         self.logq = self.logq[chosen]
         self.beta = beta
 
-    def _step(self, offers: Array, correction: Array | float) -> None:
+    def _step(self, offers: Array, correction: Array | float) -> Array:
+        """Accept or refuse each offer, and return their tempered log densities."""
         logp, logq = self._densities(offers)
         gain = self.beta * (logp - self.logp) + (1 - self.beta) * (logq - self.logq) + correction
         moved = gain > -self.rng.standard_exponential(len(gain))
@@ -98,20 +102,36 @@ class Population:
         self.logq[moved] = logq[moved]
         self.accepted += moved
         self.steps += 1
+        return self.beta * logp + (1 - self.beta) * logq
 
     def move(self, steps: int) -> None:
         """Take some Metropolis steps, with proposals that stay fixed throughout."""
         count, size = self.z.shape
         earlier = self.z.copy()
-        mixture = fit_clusters(earlier, self.rng)
+        mixture = fit_clusters(np.r_[earlier[::2], self.scouts], self.rng)
+        tried = []
+        log_weights = []
         for number in range(steps):
             if number % 3 < 2:
                 offers = mixture.draw(count, self.rng)
-                self._step(offers, mixture.logpdf(self.z) - mixture.logpdf(offers))
+                offered = mixture.logpdf(offers)
+                tried.append(offers)
+                log_weights.append(self._step(offers, mixture.logpdf(self.z) - offered) - offered)
             else:
                 one, other = earlier[self.rng.integers(count, size=(2, count))]
                 lengths = np.exp(self.rng.uniform(-2.5, 0.3, (count, 1))) * 1.7 / math.sqrt(size)
                 self._step(self.z + lengths * (one - other), 0.0)
+        self._scout(np.concatenate(tried), np.concatenate(log_weights))
+
+    def _scout(self, offers: Array, log_weights: Array) -> None:
+        """Keep offers by their importance weights, for the next mixture to be fitted to.
+
+        Particles only creep into a region that the mixture underrates, but its weights stand out.
+        """
+        weights = softmax(np.nan_to_num(log_weights, nan=-np.inf))
+        weights = np.minimum(weights, _HEAVIEST_SCOUT)
+        chosen = self.rng.choice(len(offers), len(self.z) // 2, p=weights / weights.sum())
+        self.scouts = offers[chosen]
 
     def temper(self) -> None:
         """Raise beta to 1."""
@@ -136,8 +156,14 @@ def tempered(
     population = Population(target, peaks, (chains, size), rng, advance)
     population.temper()
     kept = (size * np.arange(chains)[:, None] + np.linspace(0, size - 1, draws).astype(int)).ravel()
-    for _ in range(_FINAL_ROUNDS):
-        population.move(_FINAL_MOVES)
+    for left in reversed(range(_FINAL_ROUNDS)):
+        before = population.z.mean(axis=0)
+        for _ in range(_ROUND):
+            population.move(_STAGE_MOVES)
+        # The chains share their proposals, so R-hat would not see them all drifting together.
+        drift = np.abs(population.z.mean(axis=0) - before) / population.z.std(axis=0)
+        if drift.max() > _SETTLED / math.sqrt(len(population.z)) and left:
+            continue
         stats = {
             "lp": population.logp[kept].reshape(shape),
             "acceptance_rate": population.accepted[kept].reshape(shape) / population.steps,

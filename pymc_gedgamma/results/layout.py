@@ -114,7 +114,10 @@ def with_copy(groups: dict[str, xr.Dataset]) -> dict[str, xr.Dataset]:
     for name, group in data.items():
         for key, variable in group.variables.items():
             values = variable.to_numpy()
-            arrays[str(len(layout))] = values.astype(str) if values.dtype.kind == "O" else values
+            # Naming the type anew drops any metadata, of which NumPy would warn.
+            arrays[str(len(layout))] = (
+                values.astype(str) if values.dtype.kind == "O" else values.view(values.dtype.str)
+            )
             layout.append((name, key, variable.dims))
     header = json.dumps({"attrs": groups["posterior"].attrs, "layout": layout})
     np.savez(file := io.BytesIO(), header=np.array(header.encode()), **arrays)  # type: ignore[arg-type]

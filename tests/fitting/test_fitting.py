@@ -25,6 +25,7 @@ def test_defaults_converge(request, name, errors):
         assert set(draws(idata, "r")) == {2 if errors == "normal" else 1}
 
 
+@short_chains
 @pytest.mark.parametrize("method", ["gamma", "exact"])
 def test_pymcs_nuts_agrees_without_divergences(pound, method):
     pound = pound if method == "gamma" else pound[-250:]

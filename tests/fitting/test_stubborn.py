@@ -10,7 +10,7 @@ from scipy import stats
 from scipy.special import logit
 
 import pymc_gedgamma as gg
-from pymc_gedgamma.inference.mode import find_peaks
+from pymc_gedgamma.inference.mode import find_peaks, ridge_points
 from pymc_gedgamma.inference.target import Target
 from pymc_gedgamma.inference.tempering import tempered
 from pymc_gedgamma.ops import batched
@@ -112,7 +112,7 @@ def test_a_wrong_batched_density_is_handed_over(monkeypatch):
     monkeypatch.setitem(batched._UNLISTED, "Softplus", np.abs)
     monkeypatch.setattr(pm, "sample", take_over)
     with pm.Model():
-        gg.GEDGammaSV("y", 0, 0.9, pm.math.softplus(pm.Normal("x")), observed=RATES["GBP"][:50])
+        gg.GEDGammaSV("y", 0, 0.9, pm.math.log1pexp(pm.Normal("x")), observed=RATES["GBP"][:50])
         with (
             pytest.warns(UserWarning, match="another density"),
             pytest.raises(HandedOver, match="0.95"),
@@ -161,3 +161,24 @@ def test_a_degenerate_fit_gets_no_all_clear():
 def test_numpy_integers_as_settings(tmp_path):
     fits = gg.fit_many(RATES[["DEM"]][:200], draws=np.int64(500), output=tmp_path, **QUIET)
     assert fits["DEM"]["posterior"].sizes["draw"] == 500
+
+
+class Arc(Target):
+    """Two log deviations whose variances must add up to 1, with more room at one end."""
+
+    start, width = np.array([-0.3, -0.4, 0.0]), np.full(3, 0.1)
+
+    def logp(self, z):
+        total = stats.norm.logpdf(np.exp(2 * z[:, :2]).sum(axis=1), 1, 0.02)
+        loose = stats.norm.logpdf(z[:, 2], 0, 0.05 * np.exp(-z[:, 1]))
+        return total + loose + stats.norm.logpdf(z[:, :2], -1, 1).sum(axis=1)
+
+    def values(self, z):
+        return {"z": z}
+
+
+def test_tempering_reaches_both_ends_of_a_curved_ridge():
+    peaks = find_peaks(Arc())
+    peaks += ridge_points(Arc(), peaks)
+    z = next(tempered(Arc(), peaks, (4, 1000), np.random.default_rng(0), int))[0].reshape(-1, 3)
+    assert np.mean(z[:, 0] > z[:, 1]) == pytest.approx(0.5, abs=0.05)  # By symmetry.
