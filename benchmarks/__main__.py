@@ -5,7 +5,7 @@ from importlib import import_module
 
 from .common import publish
 
-ACCURACY = ("forecasts", "hourly", "realized", "portfolios", "currencies", "debiasing")
+ACCURACY = ("forecasts", "hourly", "realized", "portfolios", "currencies", "debiasing", "screen")
 TIMED = (
     "peers",
     "release",
@@ -17,7 +17,7 @@ TIMED = (
     "cusp",
     "macro",
 )
-NAMES = ACCURACY + TIMED
+NAMES = (*ACCURACY, *TIMED, "headlines")
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)

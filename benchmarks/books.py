@@ -1,4 +1,4 @@
-"""Time and memory of the two stages of `fit_portfolio`."""
+"""Time and memory of `fit_portfolio`, and of a book's risk and summary."""
 
 import time
 import warnings
@@ -8,7 +8,7 @@ import pandas as pd
 
 import pymc_gedgamma as gg
 
-from .common import BEST, POINT, QUIET, in_new_process, peak_megabytes, reference_table
+from .common import POINT, PRESET, QUIET, in_new_process, peak_megabytes, reference_table
 
 
 def simulated(size, days):
@@ -25,27 +25,29 @@ def timed(function, *arguments, **options):
 
 
 def measure(size, model):
-    """Return the seconds of each stage and of the risk, and the peak memory, on one core."""
+    """Return the seconds of the fit, the risk and the summary, and the peak memory, on one core."""
     warnings.simplefilter("ignore")
     frame = reference_table("dow30") if size == 30 else simulated(size, 2500)
     options = {"cores": 1, **QUIET, **model}
-    gg.fit_portfolio(frame.iloc[:200, :2], **options)
-    first = timed(gg.fit_many, frame, **options)[1]
-    idata, both = timed(gg.fit_portfolio, frame, **options)
-    risk = timed(gg.value_at_risk, idata, weights=dict.fromkeys(frame, 1 / size), cores=1)[1]
-    return len(frame), (first, both - first, risk), peak_megabytes()
+    small = gg.fit_portfolio(frame.iloc[:200, :2], **options)
+    idata, fitting = timed(gg.fit_portfolio, frame, **options)
+    book = {"weights": dict.fromkeys(frame, 1 / size), "cores": 1}
+    gg.summary(small, weights=dict.fromkeys(frame.columns[:2], 0.5), **QUIET)  # Loads the kernels.
+    risk = timed(gg.value_at_risk, idata, **book)[1]
+    summary = timed(gg.summary, idata, **book, **QUIET)[1]
+    return len(frame), (fitting, risk, summary), peak_megabytes()
 
 
 def tables():
     rows = []
-    for size, model in ((30, {}), (30, BEST), (100, {})):
+    for size, model in ((20, {}), (30, PRESET), (200, {})):
         days, seconds, memory = in_new_process(__name__, "measure", size, model)
         row = {
             "series": size,
             "days": f"{days:,}",
-            "options": "recommended" if model else "default",
+            "options": "preset" if model else "default",
         }
-        times = zip(("stage one", "stage two", "`value_at_risk`"), seconds, strict=True)
+        times = zip(("fit", "`value_at_risk`", "`summary`"), seconds, strict=True)
         row |= {name: f"{x:.1f} s" for name, x in times}
         rows.append(row | {"peak MB": f"{memory:,.0f}"})
     yield "books", rows

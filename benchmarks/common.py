@@ -11,6 +11,7 @@ from functools import cache
 from importlib import import_module
 from pathlib import Path
 
+import numpy as np
 import pandas as pd
 
 import pymc_gedgamma as gg
@@ -106,6 +107,20 @@ def in_new_process(module, function, *arguments, **environment):
     return json.loads(done.stdout.splitlines()[-1])
 
 
+def pages():
+    return [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+
+
+def read_table(key):
+    """Return the rows that `publish` last put into the docs."""
+    text = "".join(path.read_text(encoding="utf-8") for path in pages())
+    table = text.partition(f"<!-- table: {key} -->")[2].partition("<!-- end -->")[0]
+    heading, _, *rows = (
+        [cell.strip() for cell in line.split("|")[1:-1]] for line in table.strip().splitlines()
+    )
+    return [dict(zip(heading, row, strict=True)) for row in rows]
+
+
 def publish(key, rows, write):
     """Print rows as a Markdown table, and if asked put it between its markers in the docs."""
     frame = pd.DataFrame(rows).fillna("")
@@ -113,8 +128,25 @@ def publish(key, rows, write):
     table = "\n".join("| " + " | ".join(map(str, line)) + " |" for line in lines)
     print(f"\n{key}\n\n{table}", flush=True)
     marker = f"<!-- table: {key} -->"
-    for path in ROOT.glob("docs/*.md") if write else ():
+    for path in pages() if write else ():
         before, found, rest = path.read_text(encoding="utf-8").partition(marker)
         if found:
             after = rest[rest.index("<!-- end -->") :]
             path.write_text(f"{before}{marker}\n\n{table}\n\n{after}", encoding="utf-8")
+
+
+def model_call(y, extended=False, **options):
+    """Return a call of the compiled model's logp and gradient."""
+    import pymc as pm
+
+    with pm.Model() as model:
+        inputs = {name: pm.Normal(name, value) for name, value in POINT.items()}
+        if extended:
+            extras = {"mu": 0.02, "scale": 1.1, "kappa": -0.1, "rho": -0.4, "drift": 0.01}
+            inputs |= {name: pm.Normal(name, value) for name, value in extras.items()}
+            inputs["drift"] *= np.cos(np.arange(len(y)))
+        gg.GEDGammaSV("y", **inputs, **options, observed=y)
+    function = model.logp_dlogp_function(ravel_inputs=True)
+    function.set_extra_values({})
+    point = np.array([model.initial_point()[x.name] for x in model.value_vars])
+    return lambda: function(point)

@@ -8,16 +8,15 @@ import pandas as pd
 import pymc_gedgamma as gg
 
 from .common import QUIET, all_series, on_both_cores, series
+from .realized import MEASURE, PROCESS
 
 NAMES = ("level", "phi", "sigma", "r", "mu")
 RUN = {"cores": 1, **QUIET}
 ONE = {"alpha": 0.0, "phi": 0.97, "sigma2": 0.04, "r": 1.7}
-TWO = {"alpha": 0.0, "phi": 0.985, "sigma2": 0.012, "phi_fast": 0.5, "sigma2_fast": 0.15}
-MEASURE = {"xi": -0.5, "sigma_u": 0.3, "tau1": -0.05, "tau2": 0.2}
 SIMULATED = {
     "one component": (ONE, {}),
     "with leverage": (ONE | {"rho": -0.5}, {"leverage": True}),
-    "two and a measure": (TWO | MEASURE, {"components": 2, "errors": "normal"}),
+    "two and a measure": (PROCESS | MEASURE, {"components": 2, "errors": "normal"}),
 }
 REPEATS, STEPS = 100, 2000
 

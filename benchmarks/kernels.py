@@ -10,7 +10,7 @@ import pymc_gedgamma as gg
 from pymc_gedgamma.kernels.common import pack, plain
 from pymc_gedgamma.kernels.methods import METHODS
 
-from .common import POINT, QUIET, best_seconds, centred, in_new_process
+from .common import POINT, QUIET, best_seconds, centred, in_new_process, model_call
 
 
 @numba.njit
@@ -25,23 +25,6 @@ def kernel_call(method, y):
     inputs = plain(y[None]), np.zeros((1, len(y))), plain(pack(POINT)[None])
     kernels, ones = METHODS[method], np.ones((1, len(y)))
     return lambda: kernels.gradient(*inputs, kernels.log_densities(*inputs, True)[1], ones)
-
-
-def model_call(y, extended=False, **options):
-    """Return a call of the compiled model's logp and gradient."""
-    import pymc as pm
-
-    with pm.Model() as model:
-        inputs = {name: pm.Normal(name, value) for name, value in POINT.items()}
-        if extended:
-            extras = {"mu": 0.02, "scale": 1.1, "kappa": -0.1, "rho": -0.4, "drift": 0.01}
-            inputs |= {name: pm.Normal(name, value) for name, value in extras.items()}
-            inputs["drift"] *= np.cos(np.arange(len(y)))
-        gg.GEDGammaSV("y", **inputs, **options, observed=y)
-    function = model.logp_dlogp_function(ravel_inputs=True)
-    function.set_extra_values({})
-    point = np.array([model.initial_point()[x.name] for x in model.value_vars])
-    return lambda: function(point)
 
 
 def start_up(which):

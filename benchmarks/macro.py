@@ -67,10 +67,8 @@ CONTENDERS = {
         "latent states, NumPyro": partial(numpyro, models.var_numpyro),
     },
     "trend": {
-        "the trend, nutpie": partial(nutpie, models.trend_levels),
-        "the same, `alpha=-sigma2/2`": partial(
-            nutpie, partial(models.trend_levels, -(models.STEP**2) / 2)
-        ),
+        "the whitened trend, nutpie": partial(nutpie, models.trend_levels),
+        "the trend, nutpie": partial(nutpie, partial(models.trend_levels, whitened=False)),
         "the shocks, nutpie": partial(nutpie, models.trend_shocks),
         "latent states, PyMC": partial(nutpie, models.trend_latent),
         "latent states, NumPyro": partial(numpyro, models.trend_numpyro),

@@ -2,6 +2,7 @@
 
 import numpy as np
 import pymc as pm
+from scipy.linalg import sqrtm
 from statsmodels.datasets import macrodata
 
 import pymc_gedgamma as gg
@@ -56,29 +57,44 @@ def var_numpyro():
         )
 
 
-def _walk(name, alpha):
+def _walk(name):
     start = {"a0": START_SHAPE, "b0": START_SHAPE * FIRST[name]}
-    return {"alpha": alpha, "phi": 1, "sigma2": STEP**2} | start
+    return {"alpha": -(STEP**2) / 2, "phi": 1, "sigma2": STEP**2} | start
 
 
-def trend_levels(alpha=0.0):
-    """Sample the trend itself, and observe that its steps are the shocks."""
+def rough_posterior(noise=2.5, shocks=0.3):
+    """Return the trend's mean, and a root of its covariance, were both variances constant."""
+    identity = np.eye(len(INFLATION))
+    differences = np.diff(identity, axis=0)
+    covariance = np.linalg.inv(identity / noise + differences.T @ differences / shocks)
+    return covariance @ INFLATION / noise, sqrtm(covariance)
+
+
+def _trend(whitened):
+    centre, root = rough_posterior()
+    if not whitened:
+        return pm.Flat("trend", shape=len(centre), initval=centre)
+    return pm.Deterministic("trend", centre + root @ pm.Flat("white", shape=len(centre)))
+
+
+def trend_levels(whitened=True):
+    """Sample the trend, and observe that its steps are the shocks."""
     with pm.Model() as model:
-        trend = pm.Flat("trend", shape=len(INFLATION), initval=INFLATION / 2 + INFLATION.mean() / 2)
+        trend = _trend(whitened)
         steps = trend[1:] - trend[:-1]
         zeros = np.zeros(len(INFLATION) - 1)
-        gg.GEDGammaSV("shocks", **_walk("shocks", alpha), mu=-steps, observed=zeros)
-        gg.GEDGammaSV("noise", **_walk("noise", alpha), mu=trend, observed=INFLATION)
+        gg.GEDGammaSV("shocks", **_walk("shocks"), mu=-steps, observed=zeros)
+        gg.GEDGammaSV("noise", **_walk("noise"), mu=trend, observed=INFLATION)
     return model
 
 
 def trend_shocks():
     """Sample the shocks, and add them up."""
     with pm.Model() as model:
-        shocks = gg.GEDGammaSV("shocks", **_walk("shocks", 0.0), steps=len(INFLATION) - 1)
+        shocks = gg.GEDGammaSV("shocks", **_walk("shocks"), steps=len(INFLATION) - 1)
         changes = pm.math.concatenate([pm.Flat("first", shape=1), shocks])
         trend = pm.Deterministic("trend", changes.cumsum())
-        gg.GEDGammaSV("noise", **_walk("noise", 0.0), mu=trend, observed=INFLATION)
+        gg.GEDGammaSV("noise", **_walk("noise"), mu=trend, observed=INFLATION)
     return model
 
 
@@ -89,7 +105,7 @@ def trend_latent():
         return pm.math.exp(STEP * walk / 2) / pm.math.sqrt(precision)
 
     with pm.Model() as model:
-        trend = pm.Flat("trend", shape=len(INFLATION), initval=INFLATION / 2 + INFLATION.mean() / 2)
+        trend = _trend(whitened=True)
         zeros = np.zeros(len(INFLATION) - 1)
         pm.Normal(
             "shocks", trend[:-1] - trend[1:], volatility("shocks", len(zeros)), observed=zeros
@@ -109,6 +125,8 @@ def trend_numpyro():
         return jnp.exp(STEP * walk / 2) / jnp.sqrt(numpyro.sample(f"{name}_start", law))
 
     steps = len(INFLATION)
-    trend = numpyro.sample("trend", dist.ImproperUniform(dist.constraints.real, (), (steps,)))
+    centre, root = rough_posterior()
+    white = numpyro.sample("white", dist.ImproperUniform(dist.constraints.real, (), (steps,)))
+    trend = numpyro.deterministic("trend", centre + root @ white)
     numpyro.sample("shocks", dist.Normal(0, volatility("shocks", steps - 1)), obs=jnp.diff(trend))
     numpyro.sample("noise", dist.Normal(trend, volatility("noise", steps)), obs=INFLATION)

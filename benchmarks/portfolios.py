@@ -3,11 +3,12 @@
 import warnings
 
 import numpy as np
+import pandas as pd
 from scipy import stats
 
 import pymc_gedgamma as gg
 
-from .common import BEST, QUIET, reference_table
+from .common import BEST, QUIET, reference_table, series
 
 LEVEL = 0.01
 OPTIONS = BEST | {"zeros": "keep"} | QUIET  # So that all models score the same days.
@@ -63,6 +64,26 @@ def ours(frame, start):
     return float(test["mean_joint_log_score"]), float(test["hit_rate"]), risk
 
 
+def hedged_pair(noise=0.03, days=1500):
+    """Yield the next day's risk of an index held against a copy with normal noise added."""
+    import pymgarch
+
+    index = series("S&P 500")[-days - 1 :]
+    twin = index + noise * np.random.default_rng(0).standard_normal(len(index))
+    frame, weights = pd.DataFrame({"A": index, "B": twin}), np.array([1.0, -1.0])
+    idata = gg.fit_portfolio(frame[:-1], **QUIET)
+    risk = gg.value_at_risk(idata, LEVEL, weights={"A": 1, "B": -1}, random_seed=1)
+    margins = pymgarch.UnivariateSpec(vol="GARCH", p=1, o=1, q=1, dist="t")
+    peer = pymgarch.DCC(dist="t").fit(frame[:-1], marginals=margins, compute_se=False)
+    nu = dict(zip(peer.psi_names, peer.psi, strict=True))["nu"]
+    variance = weights @ np.asarray(peer.filter(frame).conditional_covariances)[-1] @ weights
+    yield {
+        "true": f"{stats.norm.isf(LEVEL) * noise:.3f}",
+        "`fit_portfolio`": f"{float(risk['value_at_risk']):.3f}",
+        "DCC-GJR-t": f"{stats.t.isf(LEVEL, nu) * np.sqrt((1 - 2 / nu) * variance):.3f}",
+    }
+
+
 def tables():
     warnings.simplefilter("ignore")
     panels = {
@@ -84,3 +105,4 @@ def tables():
                 }
             )
     yield "portfolios", rows
+    yield "hedged pair", list(hedged_pair())

@@ -32,14 +32,12 @@ def data():
 
 
 def bands():
-    simulated = gg.simulate(2000, **PROCESS, size=50, random_seed=1)
+    simulated = gg.simulate(2000, **PROCESS, **MEASURE, size=50, random_seed=1)
     y, truth = simulated["returns"].to_numpy(), simulated["volatility"].to_numpy()
-    errors, noise = y / truth, np.random.default_rng(2).normal(size=y.shape)
-    logs = MEASURE["tau1"] * errors + MEASURE["tau2"] * abs(errors) + MEASURE["sigma_u"] * noise
     with pm.Model() as alone:
         gg.GEDGammaSV("y", **PROCESS, observed=y)
     with pm.Model() as measured:
-        value = np.stack([y, truth * np.exp(MEASURE["xi"] + logs)], axis=1)
+        value = np.stack([y, simulated["realized"]], axis=1)
         gg.RealizedGEDGammaSV("y", **PROCESS, **MEASURE, observed=value)
     for name, model in (("returns only", alone), ("with the measure", measured)):
         states = gg.smooth({}, model=model, paths=False)

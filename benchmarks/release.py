@@ -12,8 +12,7 @@ import numpy as np
 
 import pymc_gedgamma as gg
 
-from .common import QUIET, ROOT, best_seconds, centred, in_new_process
-from .kernels import model_call
+from .common import QUIET, ROOT, best_seconds, centred, in_new_process, model_call
 from .peers import smallest_ess
 
 RELEASE, ROUNDS = "f09c65b", 2

@@ -6,8 +6,7 @@ import numpy as np
 
 import pymc_gedgamma as gg
 
-from .common import POINT, best_seconds, in_new_process, peak_megabytes
-from .kernels import model_call
+from .common import POINT, best_seconds, in_new_process, model_call, peak_megabytes
 
 DRAWS = 100
 

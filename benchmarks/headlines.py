@@ -1,0 +1,27 @@
+"""The README's figures, taken from the manual's tables. A test holds the README to them."""
+
+import re
+
+from .common import read_table
+
+
+def _times_stochvol(sampler, model="normal"):
+    row = next(x for x in read_table("peers") if (x["sampler"], x["model"]) == (sampler, model))
+    return re.search(r"\(([\d,.]+)x", row["pound/dollar"])[1]
+
+
+def _gains(model):
+    return next(x for x in read_table("gains on 32") if x["model"] == model)
+
+
+def tables():
+    samplers = {
+        "`fit`": "`fit`, gamma filter",
+        "a block, `gg.sample`": "block, `gg.sample`, gamma",
+        "`fit`, then `debias`": "`fit`, then `debias`",
+        "`fit`, exact": "`fit`, exact",
+    }
+    yield "headline speed", [{name: f"{_times_stochvol(x)} times" for name, x in samplers.items()}]
+    columns = ("model", "1-day log score", "5-day", "22-day", "22-day, of squares")
+    models = ("default", "EGARCH skew-t", "preset", "preset and range")
+    yield "headline gains", [{name: _gains(x)[name] for name in columns} for x in models]
