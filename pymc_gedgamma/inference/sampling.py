@@ -29,7 +29,7 @@ MAX_TAIL_SHAPE = 0.7
 MAX_DIMENSION = 30  # Beyond it, neither a fitted proposal nor a Hessian is worth its cost.
 _MIN_EFFICIENCY = 0.2
 _THINNING = (1, 3, 8, 20)
-_TEMPERED_EFFICIENCY = 0.6  # Higher, since only the moves tell populations from their ancestors.
+_TEMPERED_EFFICIENCY = 0.3  # Higher, since only the moves tell populations from their ancestors.
 _HOPELESS = 0.03  # An efficiency that the last and longest run of Metropolis will not mend.
 _FALLBACK_STEPS = 400_000  # The most gradients that NUTS may take when nobody asked for it.
 

@@ -3,7 +3,7 @@ import numpy as np
 import pandas as pd
 import pymc as pm
 import pytest
-from helpers import draws, fit, many_zeros, quietly
+from helpers import draws, fit, many_zeros, quietly, short_chains
 
 import pymc_gedgamma as gg
 
