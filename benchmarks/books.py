@@ -1,6 +1,5 @@
 """Time and memory of `fit_portfolio`, and of a book's risk and summary."""
 
-import time
 import warnings
 
 import numpy as np
@@ -8,7 +7,7 @@ import pandas as pd
 
 import pymc_gedgamma as gg
 
-from .common import POINT, PRESET, QUIET, in_new_process, peak_megabytes, reference_table
+from .common import POINT, PRESET, QUIET, in_new_process, peak_megabytes, reference_table, timed
 
 
 def simulated(size, days):
@@ -17,11 +16,6 @@ def simulated(size, days):
     rng = np.random.default_rng(2)
     errors = 0.6 * rng.normal(size=days) + 0.8 * rng.normal(size=(size, days))
     return pd.DataFrame((volatility * errors).T)
-
-
-def timed(function, *arguments, **options):
-    start = time.perf_counter()
-    return function(*arguments, **options), time.perf_counter() - start
 
 
 def measure(size, model):

@@ -5,6 +5,7 @@ import os
 import re
 import subprocess
 import sys
+import time
 import timeit
 from concurrent.futures import ProcessPoolExecutor
 from functools import cache
@@ -20,6 +21,7 @@ ROOT = Path(__file__).parents[1]
 POINT = {"alpha": -0.028, "phi": 0.978, "sigma2": 0.019, "r": 1.884}
 BEST = {"components": 2, "leverage": True, "skew": True}
 PRESET = {"preset": "forecast"}
+ONE_THREAD = {"OPENBLAS_NUM_THREADS": "1", "XLA_FLAGS": "--xla_cpu_multi_thread_eigen=false"}
 QUIET = {"random_seed": 1, "progressbar": False}
 
 
@@ -75,6 +77,11 @@ def series(name):
 def centred(name):
     returns = series(name)
     return returns - returns.mean()
+
+
+def timed(function, *arguments, **options):
+    start = time.perf_counter()
+    return function(*arguments, **options), time.perf_counter() - start
 
 
 def best_seconds(function, repeat=5):
@@ -146,7 +153,13 @@ def model_call(y, extended=False, **options):
             inputs |= {name: pm.Normal(name, value) for name, value in extras.items()}
             inputs["drift"] *= np.cos(np.arange(len(y)))
         gg.GEDGammaSV("y", **inputs, **options, observed=y)
+    return gradient_call(model)
+
+
+def gradient_call(model):
+    """Return a call of any model's compiled logp and gradient, at its initial point."""
     function = model.logp_dlogp_function(ravel_inputs=True)
     function.set_extra_values({})
-    point = np.array([model.initial_point()[x.name] for x in model.value_vars])
+    start = model.initial_point()
+    point = np.hstack([start[x.name] for x in model.value_vars])
     return lambda: function(point)

@@ -9,7 +9,7 @@ import numpy as np
 import pymc_gedgamma as gg
 
 from . import macro_models as models
-from .common import best_seconds, in_new_process
+from .common import ONE_THREAD, best_seconds, gradient_call, in_new_process
 from .peers import smallest_ess
 
 CHAINS, DRAWS, TUNE = 2, 1000, 500
@@ -26,11 +26,11 @@ def own_sampler(build, debiased=False):
     return run
 
 
-def nutpie(build, **options):
+def nutpie(build):
     import nutpie
 
     compiled = nutpie.compile_pymc_model(build())
-    options |= {"draws": DRAWS, "tune": TUNE, "chains": CHAINS, "cores": 1, "seed": 1}
+    options = {"draws": DRAWS, "tune": TUNE, "chains": CHAINS, "cores": 1, "seed": 1}
     return lambda: (
         nutpie.sample(compiled, progress_bar=False, save_warmup=False, **options).posterior
     )
@@ -101,20 +101,16 @@ def gradient_costs():
     for name, pair in builders.items():
         row = {"model": name}
         for heading, build in zip(("`GEDGammaSV`", "latent states"), pair, strict=True):
-            model = build()
-            function = model.logp_dlogp_function(ravel_inputs=True)
-            function.set_extra_values({})
-            start = model.initial_point()
-            point = np.hstack([start[x.name] for x in model.value_vars])
-            row[heading] = f"{1e6 * best_seconds(partial(function, point), 3):.0f} µs"
+            row[heading] = f"{1e6 * best_seconds(gradient_call(build()), 3):.0f} µs"
         yield row
 
 
 def tables():
-    threads = {"OPENBLAS_NUM_THREADS": "1", "XLA_FLAGS": "--xla_cpu_multi_thread_eigen=false"}
     rows = []
     for model, contenders in CONTENDERS.items():
-        results = {x: in_new_process(__name__, "measure", model, x, **threads) for x in contenders}
+        results = {
+            x: in_new_process(__name__, "measure", model, x, **ONE_THREAD) for x in contenders
+        }
         rates = {name: ess / seconds for name, (ess, seconds, _) in results.items()}
         best_latent = max(rate for name, rate in rates.items() if name.startswith("latent"))
         reference = [*results.values()][-1][2]

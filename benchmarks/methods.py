@@ -1,21 +1,14 @@
 """The gamma filter, its debiased parameters and the exact likelihood, side by side."""
 
-import time
-
 import pymc_gedgamma as gg
 
-from .common import QUIET, series
-
-
-def timed(function, *arguments, **options):
-    start = time.perf_counter()
-    return function(*arguments, **QUIET, **options), time.perf_counter() - start
+from .common import QUIET, series, timed
 
 
 def run_all(y):
-    runs = {"gamma": timed(gg.fit, y), "exact": timed(gg.fit, y, method="exact")}
+    runs = {"gamma": timed(gg.fit, y, **QUIET), "exact": timed(gg.fit, y, method="exact", **QUIET)}
     for function in (gg.debias, gg.summary, gg.check_approximation):
-        runs[function.__name__] = timed(function, runs["gamma"][0])
+        runs[function.__name__] = timed(function, runs["gamma"][0], **QUIET)
     return runs
 
 

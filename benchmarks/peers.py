@@ -9,7 +9,7 @@ from pathlib import Path
 
 import numpy as np
 
-from .common import centred, in_new_process, peak_megabytes
+from .common import ONE_THREAD, centred, in_new_process, peak_megabytes
 
 SEEDS, DATA = (1, 2, 3), ("pound/dollar", "S&P 500")
 ENOUGH = 15  # CPU seconds, after which a contender gets no further seed.
@@ -95,10 +95,9 @@ def contest(name, model):
     with tempfile.TemporaryDirectory() as folder:
         if name == "stochvol":
             return [stochvol(model, data, folder) for data in DATA] if has_stochvol() else None
-        threads = {"OPENBLAS_NUM_THREADS": "1", "XLA_FLAGS": "--xla_cpu_multi_thread_eigen=false"}
-        results = [in_new_process(__name__, "measure", name, model, x, **threads) for x in DATA]
+        results = [in_new_process(__name__, "measure", name, model, x, **ONE_THREAD) for x in DATA]
         if name in COLD and model == "normal":
-            empty = threads | {"NUMBA_CACHE_DIR": folder}
+            empty = ONE_THREAD | {"NUMBA_CACHE_DIR": folder}
             results[0]["cold"] = in_new_process(__name__, "compile_seconds", name, model, **empty)
         return results
 
