@@ -37,7 +37,7 @@ from ..fitting.jobs import reason, run_jobs
 from ..fitting.many import summarise
 from ..fitting.panel import Panel, series_labels
 from ..forecasting.risk import check_simulations, fewest_simulations
-from ..inference.sampling import Settings
+from ..inference.settings import Settings
 from ..kernels.exact.forward import GRID_LIMITS
 from ..model.options import Options
 from ..model.spec import TIME

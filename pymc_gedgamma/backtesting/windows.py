@@ -12,7 +12,7 @@ from ..filtering.predictive import daily_mixtures
 from ..fitting.panel import Panel
 from ..fitting.single import mode_of, sample_problem
 from ..forecasting.risk import tail_figures
-from ..inference.sampling import Settings
+from ..inference.settings import Settings
 from ..kernels.chunk import Chunk
 from ..kernels.common import Array
 from ..kernels.exact.forward import GRID_FAILURE

@@ -10,8 +10,10 @@ import xarray as xr
 from .._arguments import documented
 from .._checks import seed_sequence
 from .._types import Posterior, PyMCModel, Seed
+from ..inference.chains import Chains
 from ..inference.diagnostics import convergence
-from ..inference.sampling import Chains, Settings, sample
+from ..inference.sampling import sample
+from ..inference.settings import Settings
 from ..kernels.methods import EXACT, NORMAL, Likelihood, Method
 from ..results.draws import Draws
 from ..results.fitted import Fitted

@@ -16,7 +16,9 @@ from .._compat import Results
 from .._compiling import announced
 from .._threads import single_blas_thread
 from .._types import Posterior, PyMCModel, Seed
-from ..inference.sampling import MAX_DIMENSION, Chains, Settings, in_parts
+from ..inference.chains import Chains
+from ..inference.sampling import MAX_DIMENSION, in_parts
+from ..inference.settings import Settings
 from ..inference.target import Target
 from ..kernels.methods import CORRECTED_NORMAL, METHODS, NORMAL, Likelihood
 from ..results.draws import Draws

@@ -21,8 +21,10 @@ from .._compat import Results
 from .._compiling import announced
 from .._threads import single_blas_thread
 from .._types import PyMCModel, Seed
+from ..inference.chains import Chains
 from ..inference.mode import NoStart
-from ..inference.sampling import MAX_DIMENSION, Chains, Settings, in_parts
+from ..inference.sampling import MAX_DIMENSION, in_parts
+from ..inference.settings import Settings
 from ..ops.batched import batched_function
 from ..results.graphs import observed_array
 from ..results.layout import sample_groups

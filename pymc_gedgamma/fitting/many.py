@@ -22,7 +22,8 @@ from .._files import safe_name, write_atomically
 from .._source import source_hash
 from .._types import Data, Errors, Mean, MethodName, Priors, Sampler, Seed, Zeros
 from ..filtering.pointwise import compute_log_likelihood
-from ..inference.sampling import Chains, Settings
+from ..inference.chains import Chains
+from ..inference.settings import Settings
 from ..model.options import Options
 from ..model.problem import Problem
 from ..results.layout import result_groups

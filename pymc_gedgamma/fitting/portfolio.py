@@ -15,7 +15,7 @@ from .._checks import seed_sequence, warn
 from .._compat import Results
 from .._types import Data, Errors, Mean, MethodName, Priors, Sampler, Seed, Zeros
 from ..filtering.pointwise import compute_log_likelihood
-from ..inference.sampling import Settings
+from ..inference.settings import Settings
 from ..portfolio.checks import check_distinct, check_size
 from ..portfolio.dependence import fit_copula
 from ..results.layout import (

@@ -16,8 +16,10 @@ from .._compat import Results
 from .._threads import single_blas_thread
 from .._types import Data, Errors, Mean, MethodName, Priors, PyMCModel, Sampler, Seed, Zeros
 from ..filtering.pointwise import compute_log_likelihood
+from ..inference.chains import Chains
 from ..inference.mode import climb, find_peaks
-from ..inference.sampling import Chains, Settings, sample
+from ..inference.sampling import sample
+from ..inference.settings import Settings
 from ..inference.target import Values
 from ..model.conflict import degeneracy, persistence_conflict
 from ..model.density import KernelTarget

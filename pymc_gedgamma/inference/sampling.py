@@ -1,130 +1,33 @@
 """Sampling a target: independence Metropolis, then tempering, then NUTS, and their checks."""
 
 import math
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator
 from contextlib import suppress
-from dataclasses import dataclass, field, fields, replace
-from functools import cache, cached_property, partial
+from functools import cache, partial
 from itertools import islice
 from typing import Any
 
 import numpy as np
 from tqdm import tqdm
 
-from .._checks import one_of, positive_integer, series_seed, stream
+from .._checks import series_seed, stream
 from .._compiling import announced
 from .._threads import core_count, single_blas_thread
 from ..kernels.common import Array
-from .diagnostics import convergence
+from .chains import MIN_EFFICIENCY, Chains
 from .metropolis import Metropolis
 from .mode import Peak, find_peaks, ridge_points
 from .nuts import run_nuts
-from .target import Target, Values
+from .settings import Settings
+from .target import Target
 from .tempering import tempered
 
-SAMPLERS = ("auto", "nuts")
-MAX_RHAT = 1.01
-MIN_ESS = 400
 MAX_TAIL_SHAPE = 0.7
 MAX_DIMENSION = 30  # Beyond it, neither a fitted proposal nor a Hessian is worth its cost.
-_MIN_EFFICIENCY = 0.2
 _THINNING = (1, 3, 8, 20)
 _TEMPERED_EFFICIENCY = 0.3  # Higher, since only the moves tell populations from their ancestors.
 _HOPELESS = 0.03  # An efficiency that the last and longest run of Metropolis will not mend.
 _FALLBACK_STEPS = 400_000  # The most gradients that NUTS may take when nobody asked for it.
-
-
-@dataclass(frozen=True)
-class Settings:
-    """How to sample."""
-
-    draws: int = 1000
-    tune: int = 500
-    chains: int = 4
-    sampler: str = "auto"
-    target_accept: float = 0.9
-
-    @classmethod
-    def among(cls, arguments: Mapping[str, Any]) -> "Settings":
-        """Pick the settings from a function's arguments, and check them; None is the default."""
-        given = {x.name: arguments.get(x.name) for x in fields(cls)}
-        chosen = {name: value for name, value in given.items() if value is not None}
-        for name in {"draws", "tune", "chains"} & set(chosen):
-            chosen[name] = positive_integer(name, chosen[name])
-        settings = cls(**chosen)
-        one_of("sampler", settings.sampler, SAMPLERS)
-        if not 0 < settings.target_accept < 1:
-            raise ValueError(
-                f"target_accept must lie between 0 and 1, not {settings.target_accept}."
-            )
-        return replace(settings, target_accept=float(settings.target_accept))
-
-
-@dataclass
-class Chains:
-    """Parameters and sampler statistics over (chain, draw, ...)."""
-
-    sampler: str
-    values: Values
-    stats: dict[str, Array]
-    doubts: list[str] = field(default_factory=list)  # What only the sampler could notice.
-    notes: list[str] = field(default_factory=list)
-    points: Array | None = None  # The draws in the target's coordinates, one a row.
-    parts: list["Chains"] = field(default_factory=list)  # If it joins independent runs.
-
-    @property
-    def pooled(self) -> Values:
-        """The values with chain and draw as one axis."""
-        return {name: x.reshape(-1, *x.shape[2:]) for name, x in self.values.items()}
-
-    @cached_property
-    def _figures(self) -> tuple[float, float]:
-        shape = self.stats["diverging"].shape
-        flat = [x.reshape(*shape, -1) for x in self.values.values()]
-        # A path over time adds little to what the parameters behind it show.
-        columns = np.concatenate(
-            [np.moveaxis(x, 2, 0) for x in flat if x.shape[2] <= 200] or [flat[0][None, ..., 0]]
-        )
-        columns = columns[
-            np.isfinite(columns).all(axis=(1, 2)) & (np.ptp(columns, axis=(1, 2)) > 0)
-        ]
-        if shape[1] < 10 or not len(columns):
-            return 1.0, math.inf
-        bulk, tail, rhat = convergence(columns)
-        return float(min(bulk.min(), tail.min())), float(rhat.max())
-
-    @property
-    def ess(self) -> float:
-        """The smallest effective sample size, in the bulk or the tails."""
-        return self._figures[0]
-
-    @property
-    def rhat(self) -> float:
-        """The largest R-hat."""
-        return self._figures[1]
-
-    def is_good(self, efficiency: float = _MIN_EFFICIENCY) -> bool:
-        """Tell whether more work by the sampler, for the same number of draws, is needless."""
-        if self.parts:  # The worst of many values would fail by chance.
-            return all(part.is_good(efficiency) for part in self.parts)
-        count = self.stats["lp"].size
-        if count < 400:  # Too few for the diagnostics to tell.
-            return bool(self.stats["acceptance_rate"].mean() > efficiency)
-        mixed = self.ess > efficiency * count and (count < 2000 or self.rhat <= MAX_RHAT)
-        return mixed and not self.doubts
-
-    def problems(self) -> list[str]:
-        """Describe any sign of poor convergence."""
-        found = []
-        if not self.rhat <= MAX_RHAT:
-            found.append(f"R-hat is {self.rhat:.3f}")
-        if not self.ess >= MIN_ESS:
-            found.append(f"the effective sample size is {self.ess:.0f}")
-        if divergences := int(self.stats["diverging"].sum()):
-            found.append(f"{divergences} transitions diverged")
-        found += self.doubts
-        cure = "Raise draws and tune, narrow the priors, or look for breaks and stale prices."
-        return self.notes + ([f"Poor convergence: {', '.join(found)}. {cure}"] if found else [])
 
 
 def _chains(sampler: str, target: Target, z: Array, stats: dict[str, Array]) -> Chains:
@@ -226,7 +129,7 @@ def without_gradients(
         total=total, desc="Sampling", unit=" draws", disable=not progressbar, delay=delay
     ) as bar:
         for sampler, key, efficiency in (
-            (_metropolis, 0, _MIN_EFFICIENCY),
+            (_metropolis, 0, MIN_EFFICIENCY),
             (_tempering, 3, _TEMPERED_EFFICIENCY),
         ):
             chains = None
@@ -296,7 +199,7 @@ def sample(
     options: dict[str, Any] = {}
     if settings.sampler == "auto" and small:
         first = without_gradients(target, peaks, settings, root, progressbar)
-        if first is not None and (not fallback or first.is_good(_MIN_EFFICIENCY / 2)):
+        if first is not None and (not fallback or first.is_good(MIN_EFFICIENCY / 2)):
             return first
         iterations = settings.chains * (settings.draws + max(settings.tune, 100))
         options["maxdepth"] = int(np.clip(math.log2(_FALLBACK_STEPS / iterations), 4, 10))

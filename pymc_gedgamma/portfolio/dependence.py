@@ -8,8 +8,10 @@ from scipy.special import expit, logsumexp
 
 from .._threads import ordered_map, single_blas_thread
 from ..filtering.pointwise import pooled_residuals
+from ..inference.chains import Chains
 from ..inference.mode import laplace
-from ..inference.sampling import Chains, Settings, sample
+from ..inference.sampling import sample
+from ..inference.settings import Settings
 from ..inference.target import Target, Values
 from ..kernels import copula
 from ..kernels.common import Array

@@ -5,11 +5,13 @@ from scipy import stats
 from scipy.signal import lfilter
 
 from pymc_gedgamma.inference import sampling
+from pymc_gedgamma.inference.chains import Chains
 from pymc_gedgamma.inference.diagnostics import convergence, pareto_shape
 from pymc_gedgamma.inference.metropolis import Metropolis
 from pymc_gedgamma.inference.mode import find_peaks
 from pymc_gedgamma.inference.proposal import Blend, Students, fit_proposal
-from pymc_gedgamma.inference.sampling import Chains, Settings, sample, without_gradients
+from pymc_gedgamma.inference.sampling import sample, without_gradients
+from pymc_gedgamma.inference.settings import Settings
 from pymc_gedgamma.inference.target import Target
 
 

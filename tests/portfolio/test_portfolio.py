@@ -8,7 +8,8 @@ from helpers import diffuse_days, draws, quietly, short_chains
 from scipy import special, stats
 
 import pymc_gedgamma as gg
-from pymc_gedgamma.inference.sampling import Settings, sample
+from pymc_gedgamma.inference.sampling import sample
+from pymc_gedgamma.inference.settings import Settings
 from pymc_gedgamma.kernels import copula
 from pymc_gedgamma.portfolio.dependence import CopulaTarget, long_run_correlation
 from pymc_gedgamma.portfolio.joint import score_paths
