@@ -124,7 +124,7 @@ tune : int, optional
 chains : int, optional
     Number of chains; 4 by default.
 sampler : {"auto", "nuts"}, default "auto"
-    ``"auto"`` is independence Metropolis, with tempering and then NUTS as its fallbacks.
+    ``"auto"`` is independence Metropolis, which hands over to NUTS if it fails its checks.
 target_accept : float, optional
     The acceptance rate that NUTS aims at, where it runs.
 random_seed : int or numpy.random.Generator, optional

@@ -43,7 +43,7 @@ from ..model.options import Options
 from ..model.spec import TIME
 from ..portfolio.book import Book
 from ..portfolio.checks import check_size
-from ..results.layout import SERIES
+from ..results.layout import PARETO_K, SERIES
 from .scores import with_scores
 from .windows import Plan, forecast_window, summed
 
@@ -160,11 +160,12 @@ class _Schedule:
         dates = index[self.origins.start : self.origins.stop]
         daily = {"returns": _outcomes(self.panel, self.plan)[:, self.origins.start :]}
         failure, warning = np.full((2, len(self.groups), len(self.origins)), "", object)
+        pareto_k = np.full(failure.shape, np.nan)
         for key, outcome in outcomes:
             if isinstance(outcome, BaseException):
                 failure[key] = reason(outcome)
                 continue
-            forecasts, warning[key] = outcome
+            forecasts, warning[key], pareto_k[key] = outcome
             first = key[1] * self.origins.step
             stop = first + len(forecasts["mean"])
             for name, values in forecasts.items():
@@ -180,6 +181,8 @@ class _Schedule:
         variables = {name: ((SERIES, TIME, "level")[: x.ndim], x) for name, x in daily.items()}
         variables["failure"] = ((SERIES, "refit"), failure.astype(str))
         variables["warning"] = ((SERIES, "refit"), warning.astype(str))
+        if self.plan.settings is not None:
+            variables[PARETO_K] = ((SERIES, "refit"), pareto_k)
         coords = {
             SERIES: series_labels(names[0] for names in self.groups).tolist(),
             TIME: dates.to_numpy(),
@@ -265,7 +268,8 @@ def backtest(
         Over time: ``returns``, ``log_score``, ``mean``, ``variance``, ``pit``, ``value_at_risk``,
         ``expected_shortfall``, ``breach``, ``qlike_loss`` and ``fz_loss``. Scores are NaN at a gap,
         and all is NaN where a window failed. Over ``refit``: each window's ``failure`` and
-        ``warning``, or "". Summary: ``days``, ``mean_log_score``, ``qlike``, ``fz_score``,
+        ``warning``, or "", and its sampler's ``pareto_k``, which is NaN where NUTS ran.
+        Summary: ``days``, ``mean_log_score``, ``qlike``, ``fz_score``,
         ``srmse``, ``mae``, ``hit_rate``, ``kupiec_pvalue``, ``christoffersen_pvalue``
         (independence) and ``conditional_coverage_pvalue``. A table adds the dimension ``series``,
         and several levels ``level``. Sums of several days have no log score. A book has in its

@@ -1,6 +1,7 @@
 """One window of a backtest: a fit to earlier days, and the forecasts for the days after it."""
 
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 from scipy.special import logsumexp
@@ -22,6 +23,7 @@ from ..portfolio.checks import check_distinct
 from ..portfolio.dependence import all_scores, copula_log_scores, fit_copula
 from ..portfolio.joint import JointPaths
 from ..results.fitted import Fitted
+from ..inference.chains import Chains, largest_pareto_k
 
 Days = dict[str, Array]  # Forecasts by name, over (day) or (day, level).
 _CHUNK = 40
@@ -38,6 +40,14 @@ class Plan:
     horizon: int
     simulations: int
     book: Book | None = None
+
+
+class Window(NamedTuple):
+    """One window's forecasts, its warnings, and the worst Pareto k of its fits."""
+
+    days: Days
+    warning: str
+    pareto_k: float | None
 
 
 def _log_scores(fitted: Fitted, first: int, cores: int) -> Array:
@@ -148,11 +158,12 @@ def _several_steps(
 
 def _fit(
     past: Panel, plan: Plan, seed: np.random.SeedSequence, cores: int
-) -> tuple[Fitted, list[str]]:
-    """Fit a window as `fit` or `fit_portfolio` would; also return what the user should hear."""
+) -> tuple[Fitted, list[str], list[Chains]]:
+    """Fit a window as `fit` or `fit_portfolio` would; also return its warnings and chains."""
     several = plan.book is not None
     problems = []
     values = []
+    runs = []
     notes = check_distinct(past.table) if several else []
     for name in past.table:
         prefix = f"{name}: " if several else ""
@@ -170,13 +181,14 @@ def _fit(
             series_root = series_seed(seed, name) if several else seed
             chains, warnings = sample_problem(problem, plan.settings, series_root, cores)
             values.append(chains.pooled)
+            runs.append(chains)
         notes += [prefix + text for text in warnings]
     fitted = past.fitted(problems, values)
     if not several:
-        return fitted, notes
+        return fitted, notes, runs
     fitted = replace(fitted, own_spans=True)
     joined = fit_copula(fitted, plan.settings, seed, cores)
-    return replace(fitted, copula=joined.copula), notes + joined.warnings
+    return replace(fitted, copula=joined.copula), notes + joined.warnings, [*runs, joined.chains]
 
 
 def _book_days(
@@ -233,15 +245,15 @@ def _usable(past: Panel, plan: Plan) -> tuple[list[int], list[str]]:
 @single_blas_thread()
 def forecast_window(
     past: Panel, ahead: Panel, plan: Plan, seed: np.random.SeedSequence, cores: int
-) -> tuple[Days, str]:
-    """Fit the past, and forecast each day ahead; also return what the user should hear."""
+) -> Window:
+    """Fit the past, and forecast each day ahead."""
     left_out: list[str] = []
     if plan.book is not None:
         kept, left_out = _usable(past, plan)
         past, ahead = (x.part(list(x.table.columns[kept]), slice(None)) for x in (past, ahead))
         plan = replace(plan, book=plan.book.select(kept))
     later = ahead.returns
-    fitted, notes = _fit(past, plan, seed, cores)
+    fitted, notes, runs = _fit(past, plan, seed, cores)
     if plan.book is not None and len(plan.book.held):
         refuse_ended(held_part(fitted, plan.book)[0])
     first = fitted.steps
@@ -254,4 +266,4 @@ def forecast_window(
         days = _one_step(fitted, first, plan, cores)
     else:
         days = _several_steps(fitted, first, plan, seed, cores)
-    return days, "\n".join(left_out + notes + dropped)
+    return Window(days, "\n".join(left_out + notes + dropped), largest_pareto_k(runs))

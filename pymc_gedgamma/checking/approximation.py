@@ -9,10 +9,11 @@ import xarray as xr
 
 from .._arguments import documented
 from .._checks import seed_sequence
+from .._compiling import announced
 from .._types import Posterior, PyMCModel, Seed
 from ..inference.chains import Chains
 from ..inference.diagnostics import convergence
-from ..inference.sampling import sample
+from ..inference.sampling import progress, sample
 from ..inference.settings import Settings
 from ..kernels.methods import EXACT, NORMAL, Likelihood, Method
 from ..results.draws import Draws
@@ -25,7 +26,7 @@ SHORT_RUN = Settings(draws=250, tune=250, chains=2)
 _LONGER = Settings(draws=1000, tune=250, chains=2)
 _SMALL = 0.5
 _LARGE = 1.0
-MIN_ESS = 50
+_MIN_ESS = 50
 _ERRORS = 3  # A verdict other than the middle one must hold by this many standard errors.
 # For each reference: the prefix of its columns, its name, and how to get its posterior.
 _WORDS = {
@@ -33,6 +34,11 @@ _WORDS = {
     NORMAL.name: ("debiased", "the normal filter", "debias"),
 }
 _ALREADY_EXACT = "This fit uses the exact likelihood, so there is no approximation to check."
+
+
+def is_conclusive(chains: Chains) -> bool:
+    """Tell whether a short run is sound enough to compare posterior means."""
+    return chains.ess >= _MIN_ESS and not chains.objections
 
 
 def compared(draws: Draws, chains: Chains, prefix: str) -> xr.Dataset:
@@ -83,12 +89,12 @@ def _range(result: xr.Dataset, errors: float = _ERRORS) -> tuple[float, float]:
     return worst - margin, worst + margin
 
 
-def _verdict(result: xr.Dataset, ess: float, reference: Likelihood) -> str:
+def _verdict(result: xr.Dataset, chains: Chains, reference: Likelihood) -> str:
     low, high = _range(result)
     shifts = result["shift"].to_series().sort_values(key=abs)
     moves = ", ".join(f"{name} {shift:+.1f}" for name, shift in shifts[::-1][:3].items())
     _, name, cure = _WORDS[reference.name]
-    if ess < MIN_ESS:
+    if not is_conclusive(chains):
         return f"Inconclusive: the short run under {name} mixed poorly. Use {cure} to compare."
     if high < _SMALL:
         return (
@@ -111,19 +117,20 @@ def _comparison(
 ) -> xr.Dataset:
     target = target_of(fitted, reference, cores)
 
-    def run(settings: Settings, seed: np.random.SeedSequence) -> tuple[xr.Dataset, float]:
+    def run(settings: Settings, seed: np.random.SeedSequence) -> tuple[xr.Dataset, Chains]:
         if isinstance(reference, Method):
             chains = sample(target, settings, seed, cores, progressbar, fallback=False)
         else:
-            chains = sample_normal(target, settings, seed, progressbar)
-        return compared(draws, chains, _WORDS[reference.name][0]), chains.ess
+            with announced(progressbar), progress(settings.points, progressbar) as advance:
+                chains = sample_normal(target, settings, seed, advance)
+        return compared(draws, chains, _WORDS[reference.name][0]), chains
 
-    result, ess = run(SHORT_RUN, root)
+    result, chains = run(SHORT_RUN, root)
     low, high = _range(result, _ERRORS + 2)
     if low < _SMALL < high or low < _LARGE < high:
         # Any rule has a boundary on which noise decides. One stream for all seeds decides it once.
-        result, ess = run(_LONGER, np.random.SeedSequence(0))
-    notes = {"verdict": _verdict(result, ess, reference), "method": reference.name}
+        result, chains = run(_LONGER, np.random.SeedSequence(0))
+    notes = {"verdict": _verdict(result, chains, reference), "method": reference.name}
     return result.assign(notes).assign_attrs(notes)
 
 

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import partial
 
@@ -16,8 +16,8 @@ from .._compat import Results
 from .._compiling import announced
 from .._threads import single_blas_thread
 from .._types import Posterior, PyMCModel, Seed
-from ..inference.chains import Chains
-from ..inference.sampling import MAX_DIMENSION, in_parts
+from ..inference.chains import Chains, largest_pareto_k
+from ..inference.sampling import STEPS_PER_DRAW, Advance, in_parts, progress
 from ..inference.settings import Settings
 from ..inference.target import Target
 from ..kernels.methods import CORRECTED_NORMAL, METHODS, NORMAL, Likelihood
@@ -65,18 +65,16 @@ def sample_normal(
     target: Target,
     settings: Settings,
     root: np.random.SeedSequence,
-    progressbar: bool,
-    attempts: int | None = None,
+    advance: Advance = int,
+    schedule: Sequence[int] = STEPS_PER_DRAW,
 ) -> Chains:
     """Sample a posterior under the normal filter, which has no gradient."""
-    parts = target.parts(MAX_DIMENSION)
-    if (size := max(len(place) for _, place in parts)) > MAX_FREE:
+    if (size := target.largest_part) > MAX_FREE:
         raise ValueError(
             f"The model has {size} free values, and debiasing takes {MAX_FREE}. Fix the others at "
             'their means, or give the variable method="exact".'
         )
-    with announced(progressbar):
-        chains = in_parts(target, parts, settings, root, progressbar, attempts)
+    chains = in_parts(target, settings, root, advance, schedule)
     if chains is None:
         raise ValueError("No proposal fits the debiased posterior; narrow the priors.")
     return chains
@@ -85,7 +83,8 @@ def sample_normal(
 def _debiased(
     target_for: TargetFor, settings: Settings, root: np.random.SeedSequence, progressbar: bool
 ) -> Chains:
-    chains = sample_normal(target_for(NORMAL), settings, root, progressbar)
+    with announced(progressbar), progress(settings.points, progressbar) as advance:
+        chains = sample_normal(target_for(NORMAL), settings, root, advance)
     error = estimated_error(target_for, chains)
     chains.notes += error_warning(error)
     chains.stats["estimated_error"] = np.full(chains.stats["lp"].shape, error)
@@ -122,7 +121,7 @@ def _of_portfolio(
         warnings += [fitted.about(number, text) for text in parts[-1].problems()]
     values = {k: np.stack([x.values[k] for x in parts], axis=2) for k in parts[0].values}
     stats = {k: np.stack([x.stats[k] for x in parts], axis=2) for k in parts[0].stats}
-    return Chains("/".join(sorted({x.sampler for x in parts})), values, stats), warnings
+    return Chains("metropolis", values, stats, pareto_k=largest_pareto_k(parts)), warnings
 
 
 def _result(chains: Chains, draws: Draws, warnings: list[str]) -> Results:

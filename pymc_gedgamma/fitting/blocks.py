@@ -5,7 +5,7 @@ from __future__ import annotations
 import time
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pymc as pm
@@ -21,9 +21,9 @@ from .._compat import Results
 from .._compiling import announced
 from .._threads import single_blas_thread
 from .._types import PyMCModel, Seed
-from ..inference.chains import Chains
+from ..inference.chains import BLOCK_CURE, Chains
 from ..inference.mode import NoStart
-from ..inference.sampling import MAX_DIMENSION, in_parts
+from ..inference.sampling import MAX_DIMENSION, in_parts, progress
 from ..inference.settings import Settings
 from ..ops.batched import batched_function
 from ..results.graphs import observed_array
@@ -32,6 +32,13 @@ from ..results.model_target import ModelTarget
 from .single import refuse_interrupted
 
 _OWN_IDATA_KWARGS = {"log_likelihood", "coords", "dims"}
+
+
+class Handover(NamedTuple):
+    """Why `pm.sample` must take over, and what the user can do about it."""
+
+    reason: str
+    advice: str = ""
 
 
 def _initial_point(
@@ -61,12 +68,12 @@ def _reported(model: Any, var_names: Sequence[str] | None) -> list[Any]:
 @single_blas_thread()
 def _attempt(
     model: Any, settings: Settings, root: np.random.SeedSequence, arguments: Mapping[str, Any]
-) -> Chains | str:
+) -> Chains | Handover:
     """Return the chains, or the reason why `pm.sample` must take over."""
     if discrete := model.discrete_value_vars:
-        return f"{discrete[0].name!r} is discrete"
+        return Handover(f"{discrete[0].name!r} is discrete")
     if foreign := set(arguments["idata_kwargs"] or {}) - _OWN_IDATA_KWARGS:
-        return f"idata_kwargs has {min(foreign)!r}"
+        return Handover(f"idata_kwargs has {min(foreign)!r}")
     kept = _reported(model, arguments["var_names"])
     # The checks on mixing need every free variable, also those that are not kept.
     reported = list(dict.fromkeys([*model.free_RVs, *kept]))
@@ -76,19 +83,28 @@ def _attempt(
     try:
         point = _initial_point(model, initvals, stream(root, 1))
         target = ModelTarget(model, point, reported, cores=arguments["cores"])
-        parts = target.parts(MAX_DIMENSION)
-        if (size := max(len(place) for _, place in parts)) > MAX_DIMENSION:
-            return f"The model has {size} free values, and this sampler takes {MAX_DIMENSION}"
+        if (size := target.largest_part) > MAX_DIMENSION:
+            return Handover(
+                f"The model has {size} free values, and this sampler takes {MAX_DIMENSION}"
+            )
         if not target.agrees_with_pymc():
-            return "The model gives another density for many draws at once than for each alone"
-        chains = in_parts(target, parts, settings, root, arguments["progressbar"])
+            return Handover(
+                "The model gives another density for many draws at once than for each alone"
+            )
+        with progress(settings.points * len(target.parts), arguments["progressbar"]) as advance:
+            chains = in_parts(target, settings, root, advance)
     except NoStart:
         raise
     except (NotImplementedError, TypeError, LookupError, AssertionError, ValueError) as error:
-        return f"The model cannot be evaluated for many draws at once ({error!r})"
-    if not (chains and chains.is_good()):
-        return "Metropolis mixed poorly on this model"
-    for message in chains.problems():
+        return Handover(f"The model cannot be evaluated for many draws at once ({error!r})")
+    if chains is None:
+        return Handover("No proposal for Metropolis fits this posterior", BLOCK_CURE)
+    if not chains.is_good():
+        failures = chains.failures() or [f"only {chains.efficiency:.0%} of its draws count"]
+        return Handover(
+            f"Metropolis mixed poorly on this model ({', '.join(failures)})", BLOCK_CURE
+        )
+    for message in chains.problems(BLOCK_CURE):
         warn(message)
     return replace(chains, values={x.name: chains.values[x.name] for x in kept})
 
@@ -147,9 +163,10 @@ def sample(
     """Sample a PyMC model with the sampler of `fit`, which compiles nothing.
 
     It takes any continuous priors and transforms, deterministics, potentials, other likelihood
-    terms, and several or batched `GEDGammaSV`. A model of more than 30 free values is split into
-    parts that share no variable, such as a VAR's equations. If one part is still larger, or the
-    model has discrete variables or mixes poorly, a warning says so and ``pm.sample`` takes over.
+    terms, and several or batched `GEDGammaSV`. Parts of the model that share no variable, such
+    as a VAR's equations, are sampled separately. If one part has more than 30 free values, the
+    model has discrete variables, or the draws fail their checks, a warning says so and
+    ``pm.sample`` takes over.
 
     Parameters
     ----------
@@ -196,7 +213,10 @@ def sample(
         outcome = _attempt(model, settings, root, arguments)
     if isinstance(outcome, Chains):
         return _results(model, outcome, time.perf_counter() - began, idata_kwargs or {})
-    warn(f"{outcome}, so pm.sample takes over. It compiles the model, and takes longer.")
+    warn(
+        f"{outcome.reason}, so pm.sample takes over. It compiles the model, and takes longer. "
+        f"{outcome.advice}".rstrip()
+    )
     shared = (
         "tune",
         "cores",

@@ -26,7 +26,7 @@ from ..inference.chains import Chains
 from ..inference.settings import Settings
 from ..model.options import Options
 from ..model.problem import Problem
-from ..results.layout import result_groups
+from ..results.layout import PARETO_K, result_groups
 from .jobs import reason, run_jobs
 from .panel import Panel
 from .single import sample_problem
@@ -67,7 +67,8 @@ def _resumed(problem: Problem, path: Path, fingerprint: str) -> Column | None:
         posterior = stored["posterior"]
         if posterior.attrs[_KEY] == fingerprint:
             values = {str(name): x.to_numpy() for name, x in posterior.data_vars.items()}
-            chains = Chains(posterior.attrs["sampler"], values, {})
+            pareto_k = posterior.attrs.get(PARETO_K)
+            chains = Chains(posterior.attrs["sampler"], values, {}, pareto_k=pareto_k)
             notes = posterior.attrs["warnings"]
             return Column(problem, chains, notes.splitlines() if len(notes) else [], stored)
     return None

@@ -15,6 +15,7 @@ from .._checks import seed_sequence, warn
 from .._compat import Results
 from .._types import Data, Errors, Mean, MethodName, Priors, Sampler, Seed, Zeros
 from ..filtering.pointwise import compute_log_likelihood
+from ..inference.chains import largest_pareto_k
 from ..inference.settings import Settings
 from ..portfolio.checks import check_distinct, check_size
 from ..portfolio.dependence import fit_copula
@@ -109,9 +110,9 @@ def fit_portfolio(
     joined = fit_copula(fitted, settings, root, cores, progressbar)
     notes += joined.warnings
     by_series = [f"{name}: {line}" for name, x in columns.items() for line in x.warnings]
-    groups = portfolio_groups(
-        replace(fitted, copula=joined.copula), joined.chains, by_series + notes
-    )
+    runs = [joined.chains, *(column.chains for column in columns.values())]
+    checked = replace(joined.chains, pareto_k=largest_pareto_k(runs))
+    groups = portfolio_groups(replace(fitted, copula=joined.copula), checked, by_series + notes)
     idata = _compat.make_results(groups)
     summarise(warnings_of(columns), "fits have warnings", "the posterior's attribute 'warnings'")
     for message in notes:

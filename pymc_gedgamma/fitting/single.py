@@ -5,7 +5,7 @@ from __future__ import annotations
 import inspect
 from collections.abc import Mapping
 from functools import partial
-from typing import TYPE_CHECKING, Any, Literal
+from typing import Any, Literal
 
 import numpy as np
 
@@ -27,9 +27,6 @@ from ..model.options import Options
 from ..model.problem import Problem, prepare
 from ..results.draws import Draws
 from ..results.layout import result_groups
-
-if TYPE_CHECKING:
-    pass
 
 
 def sample_problem(

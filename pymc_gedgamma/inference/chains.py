@@ -1,6 +1,7 @@
 """A sampler's draws, and the checks that they must pass."""
 
 import math
+from collections.abc import Iterable
 from dataclasses import dataclass, field
 from functools import cached_property
 
@@ -12,7 +13,14 @@ from .target import Values
 
 MAX_RHAT = 1.01
 MIN_ESS = 400
-MIN_EFFICIENCY = 0.2
+MAX_PARETO_K = 0.7
+MIN_EFFICIENCY = 0.2  # Effective draws per draw.
+CURE = "Raise draws and tune, narrow the priors, or look for breaks and stale prices."
+BLOCK_CURE = (
+    "A posterior with a funnel, a curved ridge or many modes is hard for NUTS too, so check its "
+    "diagnostics. Write a hierarchy in its non-centred form, as mean + scale * z with z ~ "
+    "Normal(0, 1), and rule out mirrored modes by ordering the variables or bounding their priors."
+)
 
 
 @dataclass
@@ -25,6 +33,7 @@ class Chains:
     doubts: list[str] = field(default_factory=list)  # What only the sampler could notice.
     notes: list[str] = field(default_factory=list)
     points: Array | None = None  # The draws in the target's coordinates, one a row.
+    pareto_k: float | None = None  # Of the importance weights, if Metropolis ran.
     parts: list["Chains"] = field(default_factory=list)  # If it joins independent runs.
 
     @property
@@ -58,18 +67,33 @@ class Chains:
         """The largest R-hat."""
         return self._figures[1]
 
+    @property
+    def efficiency(self) -> float:
+        """The effective draws per draw; of too few draws to tell, the acceptance rate."""
+        count = self.stats["lp"].size
+        if count < MIN_ESS or self.stats["lp"].shape[1] < 10:
+            return float(self.stats["acceptance_rate"].mean())
+        return self.ess / count
+
+    @property
+    def objections(self) -> list[str]:
+        """The signs that the draws come from the wrong distribution, however well they mix."""
+        if self.pareto_k is None or self.pareto_k <= MAX_PARETO_K:
+            return self.doubts
+        thin_tails = f"the proposal's tails are too thin (Pareto k is {self.pareto_k:.2f})"
+        return [thin_tails, *self.doubts]
+
     def is_good(self, efficiency: float = MIN_EFFICIENCY) -> bool:
         """Tell whether more work by the sampler, for the same number of draws, is needless."""
         if self.parts:  # The worst of many values would fail by chance.
             return all(part.is_good(efficiency) for part in self.parts)
-        count = self.stats["lp"].size
-        if count < 400:  # Too few for the diagnostics to tell.
-            return bool(self.stats["acceptance_rate"].mean() > efficiency)
-        mixed = self.ess > efficiency * count and (count < 2000 or self.rhat <= MAX_RHAT)
-        return mixed and not self.doubts
+        if self.objections or self.efficiency <= efficiency:
+            return False
+        # The R-hat of short chains exceeds its bound by chance.
+        return self.stats["lp"].size < 2000 or self.rhat <= MAX_RHAT
 
-    def problems(self) -> list[str]:
-        """Describe any sign of poor convergence."""
+    def failures(self) -> list[str]:
+        """Name each check that the draws fail."""
         found = []
         if not self.rhat <= MAX_RHAT:
             found.append(f"R-hat is {self.rhat:.3f}")
@@ -77,6 +101,15 @@ class Chains:
             found.append(f"the effective sample size is {self.ess:.0f}")
         if divergences := int(self.stats["diverging"].sum()):
             found.append(f"{divergences} transitions diverged")
-        found += self.doubts
-        cure = "Raise draws and tune, narrow the priors, or look for breaks and stale prices."
-        return self.notes + ([f"Poor convergence: {', '.join(found)}. {cure}"] if found else [])
+        return found + self.objections
+
+    def problems(self, cure: str = CURE) -> list[str]:
+        """Return the warnings that a user should get with these draws."""
+        if failures := self.failures():
+            return [*self.notes, f"Poor convergence: {', '.join(failures)}. {cure}"]
+        return self.notes
+
+
+def largest_pareto_k(runs: Iterable[Chains]) -> float | None:
+    """Return the worst Pareto k among some runs, if any has one."""
+    return max((run.pareto_k for run in runs if run.pareto_k is not None), default=None)

@@ -5,6 +5,7 @@ needs no gradient, and each iteration is two calls with many points, which the l
 """
 
 from collections.abc import Callable
+from contextlib import suppress
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -22,7 +23,8 @@ _HOPELESS = 15.0
 _PULL = 6.0  # In deviations. A normal law is then 9 below its peak, counting the pull,
 _RIDGE_DROP = 6.5  # and a ridge less than this.
 _ROUGH_STEPS = 3
-_SEARCHES = 3  # For rivals, each from a higher peak than the last.
+MAX_MODES = 32  # Beyond so many, the search stops, and the sampler doubts its draws.
+_WORTH_A_SEARCH = 5.0  # How far a mode's log mass may lie below the largest.
 _NO_START = (
     "The posterior density is zero at the starting point. Check that the priors and any fixed "
     "values suit the returns' units."
@@ -150,18 +152,38 @@ def laplace(target: Target) -> tuple[Array, Array]:
     return _ascend(target, target.start[None])[0][:2]
 
 
+def _is_known(z: Array, peaks: list[Peak]) -> Array:
+    """Tell which rows lie on one of some peaks."""
+    return np.min([peak.distances(z) for peak in peaks], axis=0) <= _CLOSE
+
+
+def _heavy(peaks: list[Peak], margin: float) -> list[Peak]:
+    """Return the peaks whose log mass is within a margin of the largest, the heaviest first."""
+    ranked = sorted(peaks, key=lambda peak: -peak.log_mass)
+    return [peak for peak in ranked if peak.log_mass > ranked[0].log_mass - margin]
+
+
 def find_peaks(target: Target) -> list[Peak]:
-    """Return the modes that may hold any mass, the heaviest first."""
+    """Return the modes that may hold any mass, the heaviest first.
+
+    Each heavy mode is the origin of a search for others, since modes often differ from their
+    neighbours in one coordinate and from the rest in several. More than `MAX_MODES` peaks mean
+    that this search was given up.
+    """
     peaks = _ascend(target, target.starts())
-    for _ in range(_SEARCHES):
-        highest = max(peaks, key=lambda peak: peak.height)
-        starts = target.rival_starts(highest.point, highest.covariance)
-        rivals = _ascend(target, starts) if len(starts) else []
-        peaks += [x for x in rivals if all(y.distances(x.point[None])[0] > _CLOSE for y in peaks)]
-        if not rivals or rivals[0].height < highest.height + 1:
-            break
-    peaks.sort(key=lambda peak: -peak.log_mass)
-    return [peak for peak in peaks if peak.log_mass > peaks[0].log_mass - _HOPELESS]
+    searched: set[int] = set()
+    while len(heavy := _heavy(peaks, _WORTH_A_SEARCH)) <= MAX_MODES:
+        origin = next((peak for peak in heavy if id(peak) not in searched), None)
+        if origin is None or len(searched) > 2 * MAX_MODES:
+            return _heavy(peaks, _HOPELESS)[:MAX_MODES]
+        searched.add(id(origin))
+        starts = target.rival_starts(origin.point, origin.covariance)
+        starts = starts[~_is_known(starts, peaks)]
+        if len(starts):
+            with suppress(NoStart):
+                rivals = _ascend(target, starts)
+                peaks += [rival for rival in rivals if not _is_known(rival.point[None], peaks)]
+    return heavy
 
 
 class _Pulled(Target):

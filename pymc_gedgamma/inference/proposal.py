@@ -8,18 +8,15 @@ from scipy.special import gammaln
 
 from ..kernels.common import Array
 
-_FREEDOM = 30.0
+_FREEDOM = 100.0
 _GUARD_FREEDOM = 4.0
-_GUARD_WEIGHT = 0.04
+_GUARD_WEIGHT = 0.03
 _GUARD_WIDTH = 1.3
-_WARY_WEIGHT = 0.4  # The guard's, once thin tails have held the chains up.
-_AXIS_WEIGHT = 0.08
+_AXIS_WEIGHT = 0.05
 _AXIS_WIDTH = 1.7
 _POWERS = np.linspace(0.4, 1.6, 9)
-_MAX_POINTS = 4000
-_MAX_CLUSTERS = 12
-_CLUSTER_ROUNDS = 10
-_CLUSTER_FREEDOM = 12.0
+_MAX_POINTS = 8000
+_MAX_COMPONENTS = 6
 _EACH = 3  # The straightener's features for each coordinate.
 
 
@@ -256,7 +253,7 @@ def _straightening_order(columns: Array, weights: Array) -> Array:
     return np.argsort((influence**2).sum(axis=1) - (influence**2).sum(axis=0), kind="stable")
 
 
-def _fit_students(columns: Array, weights: Array, count: float, guard: float) -> Students:
+def _fit_students(columns: Array, weights: Array, count: float) -> Students:
     """Fit by EM as many components as the points support, and wide ones that guard the tails."""
     size = len(columns)
     mean = columns @ weights
@@ -265,7 +262,7 @@ def _fit_students(columns: Array, weights: Array, count: float, guard: float) ->
     # Few points per dimension give spurious correlations.
     trust = count / (count + 10 * size)
     pooled = trust * pooled + (1 - trust) * np.diag(np.diag(pooled))
-    components = int(np.clip(count // (30 * size + 3 * size**2), 1, 3))
+    components = int(np.clip(count // (30 * size + 3 * size**2), 1, _MAX_COMPONENTS))
 
     # Start from slices along the direction in which the points are most skewed.
     order = np.argsort((offsets @ (weights * np.square(offsets).sum(axis=0))) @ offsets)
@@ -290,7 +287,7 @@ def _fit_students(columns: Array, weights: Array, count: float, guard: float) ->
     # One guard is wide all round. Others each reach out along one of the first axes.
     guards = [_GUARD_WIDTH**2 * pooled]
     guards += [pooled + _AXIS_WIDTH**2 * np.diag(row) for row in np.diag(np.diag(pooled))[:16]]
-    guard_weights = np.r_[guard, np.full(len(guards) - 1, _AXIS_WEIGHT / (len(guards) - 1))]
+    guard_weights = np.r_[_GUARD_WEIGHT, np.full(len(guards) - 1, _AXIS_WEIGHT / (len(guards) - 1))]
     return Students(
         np.r_[fitted.weights * (1 - guard_weights.sum()), guard_weights],
         np.r_[fitted.centres, np.tile(mean, (len(guards), 1))],
@@ -299,8 +296,8 @@ def _fit_students(columns: Array, weights: Array, count: float, guard: float) ->
     )
 
 
-def fit_proposal(z: Array, weights: Array, wary: bool = False) -> Proposal:
-    """Fit a proposal to weighted points, one a row; a `wary` one has far heavier tails."""
+def fit_proposal(z: Array, weights: Array) -> Proposal:
+    """Fit a proposal to weighted points, one a row."""
     count = effective_count(weights)
     columns, weights = _fewer(z, weights / weights.sum())
     warp = Warp.fit(columns, weights)
@@ -308,31 +305,5 @@ def fit_proposal(z: Array, weights: Array, wary: bool = False) -> Proposal:
     order = _straightening_order(columns, weights)
     straightener = Straightener.fit(columns[order], weights, count)
     straight = straightener.forward(columns[order])[0]
-    law = _fit_students(straight, weights, count, _WARY_WEIGHT if wary else _GUARD_WEIGHT)
+    law = _fit_students(straight, weights, count)
     return Proposal(warp, order, straightener, law)
-
-
-def fit_clusters(z: Array, rng: np.random.Generator) -> Students:
-    """Fit many components by EM to equally weighted points, one a row, whatever their shape."""
-    count, size = z.shape
-    components = int(np.clip(count // (20 * size), 2, _MAX_CLUSTERS))
-    columns = np.ascontiguousarray(z.T)
-    pooled = np.atleast_2d(np.cov(columns)) + 1e-12 * np.eye(size)
-    seeds = z[rng.choice(count, components, replace=False)]
-    roots = np.tile(np.linalg.cholesky(pooled / 2), (components, 1, 1))
-    freedom = np.full(components, _CLUSTER_FREEDOM)
-    mixture = Students(np.full(components, 1 / components), seeds, roots, freedom)
-    for _ in range(_CLUSTER_ROUNDS):
-        terms, distance = mixture.terms(columns)
-        shares = np.exp(terms - log_sum(terms)) + 1e-12
-        mass = shares.sum(axis=1)
-        shares *= (_CLUSTER_FREEDOM + size) / (_CLUSTER_FREEDOM + distance)
-        centres = shares @ z / shares.sum(axis=1)[:, None]
-        scatter = np.array(
-            [(columns - x[:, None]) * w @ (z - x) for x, w in zip(centres, shares, strict=True)]
-        )
-        # A few points' worth of the typical component keeps a small one from collapsing.
-        typical = scatter.sum(axis=0) / count
-        scales = (scatter + size * typical) / (mass + size)[:, None, None]
-        mixture = Students(mass / count, centres, np.linalg.cholesky(scales), freedom)
-    return mixture

@@ -1,10 +1,8 @@
-"""Sampling a target: independence Metropolis, then tempering, then NUTS, and their checks."""
+"""Sampling a target: independence Metropolis for as long as it has hope, and then NUTS."""
 
 import math
-from collections.abc import Callable, Iterator
-from contextlib import suppress
-from functools import cache, partial
-from itertools import islice
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager, suppress
 from typing import Any
 
 import numpy as np
@@ -14,20 +12,23 @@ from .._checks import series_seed, stream
 from .._compiling import announced
 from .._threads import core_count, single_blas_thread
 from ..kernels.common import Array
-from .chains import MIN_EFFICIENCY, Chains
-from .metropolis import Metropolis
-from .mode import Peak, find_peaks, ridge_points
+from .adaptation import Adaptation
+from .chains import MIN_EFFICIENCY, MIN_ESS, Chains, largest_pareto_k
+from .metropolis import Run, run_metropolis
+from .mode import MAX_MODES, Peak, find_peaks, ridge_points
 from .nuts import run_nuts
 from .settings import Settings
 from .target import Target
-from .tempering import tempered
 
-MAX_TAIL_SHAPE = 0.7
 MAX_DIMENSION = 30  # Beyond it, neither a fitted proposal nor a Hessian is worth its cost.
-_THINNING = (1, 3, 8, 20)
-_TEMPERED_EFFICIENCY = 0.3  # Higher, since only the moves tell populations from their ancestors.
+STEPS_PER_DRAW = (1, 2, 4, 8, 20)  # Of the successive runs of Metropolis.
+_RIDGE_SEARCH_AFTER = 3  # Failed runs.
+_SHORT_RUN = 500  # Draws in all chains.
+_MAX_UNREACHED = 0.01
 _HOPELESS = 0.03  # An efficiency that the last and longest run of Metropolis will not mend.
 _FALLBACK_STEPS = 400_000  # The most gradients that NUTS may take when nobody asked for it.
+
+Advance = Callable[[int], object]  # It is told how many more densities have been computed.
 
 
 def _chains(sampler: str, target: Target, z: Array, stats: dict[str, Array]) -> Chains:
@@ -63,105 +64,94 @@ def _nuts(target: Target, peaks: list[Peak], settings: Settings, **options: Any)
     return chains
 
 
-def _metropolis(
+def _runs(
     target: Target,
     peaks: list[Peak],
-    ridges: Callable[[], list[Peak]],
     settings: Settings,
     rng: np.random.Generator,
-    bar: tqdm,
+    advance: Advance,
+    schedule: Sequence[int],
 ) -> Iterator[Chains]:
-    """Yield chains with ever more steps per draw."""
-    sampler = Metropolis(target, peaks, rng, partial(_advance, bar))
-    sampler.tune(settings.tune * settings.chains)
-    for thin in _THINNING:
-        if thin > 1:
-            sampler.refit(wary=thin > _THINNING[1])
-        bar.total = bar.n + settings.chains * settings.draws * thin
-        z, stats, shape = sampler.run(settings.chains, settings.draws, thin)
-        chains = _chains("metropolis", target, z, stats)
-        if shape > MAX_TAIL_SHAPE:
-            chains.doubts.append(f"the proposal's tails are too thin (Pareto k is {shape:.2f})")
+    """Yield ever longer runs. Each has a proposal of its own, learnt from all earlier points."""
+    adaptation = Adaptation(target, peaks, rng, advance)
+
+    def checked(run: Run) -> Chains:
+        chains = _chains("metropolis", target, run.z, run.stats)
+        chains.pareto_k = run.pareto_k
+        if run.unreached > _MAX_UNREACHED:
+            chains.doubts.append(f"the proposal misses about {run.unreached:.0%} of the posterior")
+        if len(peaks) > MAX_MODES:
+            chains.doubts.append(f"the posterior has over {MAX_MODES} modes, so some may be missed")
+        return chains
+
+    count = settings.chains * settings.draws
+    if MIN_ESS <= count <= min(_SHORT_RUN, adaptation.smallest_round / 2):
+        # So short a run costs less than learning, and a long series' normal approximation may do.
+        adaptation.remember(adaptation.try_points(count // 4))
+        yield checked(run_metropolis(adaptation, settings.chains, settings.draws, 1))
+    adaptation.learn(settings.tune * settings.chains)
+    for number, steps_per_draw in enumerate(schedule, 1):
+        run = run_metropolis(adaptation, settings.chains, settings.draws, steps_per_draw)
+        chains = checked(run)
         yield chains
-        if thin == _THINNING[1] and ridges():  # Longer chains could pass, and yet miss its far end.
+        if len(peaks) > MAX_MODES or number == len(schedule):
             return
-        if thin == _THINNING[-2] and chains.ess < _HOPELESS * stats["lp"].size:
+        if steps_per_draw == STEPS_PER_DRAW[-2] and chains.efficiency < _HOPELESS:
             return
+        adaptation.remember(run.trial)
+        adaptation.refit()
+        if number == _RIDGE_SEARCH_AFTER:
+            # Longer chains could pass their checks, and yet miss the far end of a ridge.
+            adaptation.include(ridge_points(target, peaks[:2]))
+            adaptation.learn(3 * settings.tune * settings.chains)
 
 
-def _tempering(
-    target: Target,
-    peaks: list[Peak],
-    ridges: Callable[[], list[Peak]],
-    settings: Settings,
-    rng: np.random.Generator,
-    bar: tqdm,
-) -> Iterator[Chains]:
-    """Yield ever better mixed populations."""
-    bar.set_description("Tempering")
-    shape = (settings.chains, settings.draws)
-    for z, stats in tempered(target, peaks + ridges(), shape, rng, partial(_advance, bar)):
-        yield _chains("tempering", target, z, stats)
+@contextmanager
+def progress(total: int, shown: bool, delay: float = 0.0) -> Iterator[Advance]:
+    """Show a bar, after `delay` seconds, whose total grows if the work does."""
+    with tqdm(total=total, desc="Sampling", unit=" draws", disable=not shown, delay=delay) as bar:
+
+        def advance(count: int) -> None:
+            if bar.n + count > bar.total:
+                bar.total = bar.n + count + total // 2
+            bar.update(count)
+
+        yield advance
+        bar.total = bar.n
 
 
-def _advance(bar: tqdm, count: int) -> None:
-    bar.total = max(bar.total, bar.n + count)
-    bar.update(count)
-
-
-def without_gradients(
+def by_metropolis(
     target: Target,
     peaks: list[Peak],
     settings: Settings,
     root: np.random.SeedSequence,
-    progressbar: bool,
-    attempts: int | None = None,
+    advance: Advance = int,
+    schedule: Sequence[int] = STEPS_PER_DRAW,
 ) -> Chains | None:
-    """Run Metropolis, and tempering if that is poor; None if neither can start.
-
-    With `attempts`, only that many runs of Metropolis are made.
-    """
-    total = settings.chains * (settings.tune + settings.draws)
-    last = []
-    ridges = cache(partial(ridge_points, target, peaks[:2]))
-    delay = 2.0 if attempts else 0.0  # A short check shows itself only if it turns out slow.
-    with tqdm(
-        total=total, desc="Sampling", unit=" draws", disable=not progressbar, delay=delay
-    ) as bar:
-        for sampler, key, efficiency in (
-            (_metropolis, 0, MIN_EFFICIENCY),
-            (_tempering, 3, _TEMPERED_EFFICIENCY),
-        ):
-            chains = None
-            with suppress(np.linalg.LinAlgError), np.errstate(all="ignore"):
-                for chains in islice(
-                    sampler(target, peaks, ridges, settings, stream(root, key), bar), attempts
-                ):
-                    if chains.is_good(efficiency):
-                        return chains
-            if chains is not None:
-                last.append(chains)
-            if attempts:
+    """Return the first run that passes its checks, or else the last; None if none can start."""
+    chains = None
+    with suppress(np.linalg.LinAlgError), np.errstate(all="ignore"):
+        for chains in _runs(target, peaks, settings, stream(root, 0), advance, schedule):
+            if chains.is_good():
                 break
-    return _best(last)
+    return chains
 
 
 def in_parts(
     target: Target,
-    parts: list[tuple[Target, Array]],
     settings: Settings,
     root: np.random.SeedSequence,
-    progressbar: bool,
-    attempts: int | None = None,
+    advance: Advance = int,
+    schedule: Sequence[int] = STEPS_PER_DRAW,
 ) -> Chains | None:
-    """Do `without_gradients` for each of a target's `parts`, and join the chains."""
-    if len(parts) == 1:
-        return without_gradients(target, find_peaks(target), settings, root, progressbar, attempts)
+    """Run Metropolis on each of a target's independent parts, and join the chains."""
+    if len(target.parts) == 1:
+        return by_metropolis(target, find_peaks(target), settings, root, advance, schedule)
     runs = []
     z = np.empty((settings.chains * settings.draws, len(target.start)))
-    for number, (part, place) in enumerate(parts):
+    for number, (part, place) in enumerate(target.parts):
         seed = series_seed(root, number)
-        run = without_gradients(part, find_peaks(part), settings, seed, progressbar, attempts)
+        run = by_metropolis(part, find_peaks(part), settings, seed, advance, schedule)
         if run is None:
             return None
         z[:, place] = run.points
@@ -171,15 +161,11 @@ def in_parts(
         "acceptance_rate": np.mean([run.stats["acceptance_rate"] for run in runs], axis=0),
         "diverging": runs[0].stats["diverging"],
     }
-    samplers = "/".join(sorted({run.sampler for run in runs}))
-    chains = _chains(samplers, target, z.reshape(settings.chains, settings.draws, -1), stats)
+    chains = _chains("metropolis", target, z.reshape(settings.chains, settings.draws, -1), stats)
     chains.doubts = [doubt for run in runs for doubt in run.doubts]
+    chains.pareto_k = largest_pareto_k(runs)
     chains.parts = runs
     return chains
-
-
-def _best(candidates: list[Chains]) -> Chains | None:
-    return max(candidates, key=lambda x: (not x.doubts, x.ess), default=None)
 
 
 @single_blas_thread()
@@ -195,10 +181,11 @@ def sample(
     small = len(target.start) <= MAX_DIMENSION
     with announced(progressbar):
         peaks = find_peaks(target) if small else []
-        first = None
+    first = None
     options: dict[str, Any] = {}
     if settings.sampler == "auto" and small:
-        first = without_gradients(target, peaks, settings, root, progressbar)
+        with progress(settings.points, progressbar) as advance:
+            first = by_metropolis(target, peaks, settings, root, advance)
         if first is not None and (not fallback or first.is_good(MIN_EFFICIENCY / 2)):
             return first
         iterations = settings.chains * (settings.draws + max(settings.tune, 100))
@@ -206,10 +193,10 @@ def sample(
         if progressbar:
             tqdm.write("Metropolis mixed poorly. Trying NUTS, which can take a few minutes.")
     options |= {"seed": int(stream(root, 1).integers(2**62)), "progress_bar": progressbar}
-    second = _nuts(
-        target, peaks, settings, cores=min(core_count(cores), settings.chains), **options
-    )
-    best = _best([x for x in (first, second) if x]) or second
+    nuts_cores = min(core_count(cores), settings.chains)
+    best = _nuts(target, peaks, settings, cores=nuts_cores, **options)
+    if first is not None and not first.objections and (best.objections or first.ess > best.ess):
+        best = first
     if depth := options.get("maxdepth"):
         best.notes.append(
             f"Metropolis mixed poorly, so NUTS ran too, with up to {2**depth} steps a draw."

@@ -33,3 +33,8 @@ class Settings:
                 f"target_accept must lie between 0 and 1, not {settings.target_accept}."
             )
         return replace(settings, target_accept=float(settings.target_accept))
+
+    @property
+    def points(self) -> int:
+        """About how many densities a run of Metropolis computes, tuning included."""
+        return self.chains * (self.tune + self.draws)

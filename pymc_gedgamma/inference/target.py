@@ -2,6 +2,7 @@
 
 import math
 from abc import ABC, abstractmethod
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -22,12 +23,18 @@ class Target(ABC):
         return self.start[None]
 
     def rival_starts(self, peak: Array, covariance: Array) -> Array:
-        """Return further starts, given the highest mode so far and its normal approximation."""
+        """Return further starts, given a mode and its normal approximation."""
         return np.empty((0, len(peak)))
 
-    def parts(self, most: int) -> list[tuple["Target", Array]]:
-        """Return independent parts and their coordinates' places, if there are over `most`."""
+    @cached_property
+    def parts(self) -> list[tuple["Target", Array]]:
+        """The independent parts, each with the places of its coordinates."""
         return [(self, np.arange(len(self.start)))]
+
+    @property
+    def largest_part(self) -> int:
+        """The number of coordinates that have to be sampled together."""
+        return max(len(place) for _, place in self.parts)
 
     @abstractmethod
     def logp(self, z: Array) -> Array:

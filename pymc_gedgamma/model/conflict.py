@@ -5,8 +5,9 @@ from dataclasses import replace
 import numpy as np
 
 from .._threads import single_blas_thread
-from ..inference.metropolis import Metropolis
 from ..inference.mode import find_peaks
+from ..inference.sampling import by_metropolis
+from ..inference.settings import Settings
 from ..kernels.common import Array
 from ..parameters import PARAMETERS
 from .density import KernelTarget
@@ -15,13 +16,17 @@ from .problem import Problem
 
 _CLEARLY_PERSISTENT = 0.8
 _MIN_SHIFT = 0.1
+_SHORT_RUN = Settings(draws=500, tune=375)
 _BOXY = 6.0  # An r that no returns have.
 _ROUGH = 1.0  # Likewise for the deviation of a step in log volatility.
 
 
 @single_blas_thread()
-def evidence_against(problem: Problem, cores: int | None) -> tuple[float, float]:
-    """Return the Bayes factor of a flat prior on `phi` over the default, and phi's median there."""
+def evidence_against(problem: Problem, cores: int | None) -> tuple[float, float] | None:
+    """Return the Bayes factor of a flat prior on `phi` over the default, and phi's median there.
+
+    There is neither if the run under the flat prior fails its checks.
+    """
     spec = problem.spec
     default = spec.priors["phi"]
     flat = Prior("Uniform", [-1.0, 1.0])
@@ -29,14 +34,13 @@ def evidence_against(problem: Problem, cores: int | None) -> tuple[float, float]
     unbiased = replace(spec, priors=spec.priors | {"phi": flat})
     target = KernelTarget(replace(problem, spec=unbiased), cores)
     # The seed is fixed, so that the verdict belongs to the data.
-    sampler = Metropolis(target, find_peaks(target), np.random.default_rng(0))
-    with np.errstate(all="ignore"):
-        sampler.tune(1500)
-        weights = sampler.weights()
-        phi = target.values(sampler.z)["phi"]
-        ratio = np.nan_to_num(np.exp(default.logpdf(phi) - flat.logpdf(phi)))
-    order = np.argsort(phi)
-    return 1 / (weights @ ratio), phi[order][np.searchsorted(np.cumsum(weights[order]), 0.5)]
+    chains = by_metropolis(target, find_peaks(target), _SHORT_RUN, np.random.SeedSequence(0))
+    if chains is None or chains.objections:
+        return None
+    phi = chains.pooled["phi"]
+    prior_ratio = np.exp(default.logpdf(phi) - flat.logpdf(phi))
+    with np.errstate(divide="ignore"):
+        return 1 / prior_ratio.mean(), float(np.median(phi))
 
 
 def persistence_conflict(problem: Problem, phi: Array, cores: int | None) -> list[str]:
@@ -46,10 +50,10 @@ def persistence_conflict(problem: Problem, phi: Array, cores: int | None) -> lis
     default = spec.priors["phi"] == Prior(*PARAMETERS["phi"].prior)  # type: ignore[misc]
     if not default or "phi_fast" in spec.priors or low > _CLEARLY_PERSISTENT:
         return []
-    try:
-        odds, median = evidence_against(problem, cores)
-    except np.linalg.LinAlgError:
+    evidence = evidence_against(problem, cores)
+    if evidence is None:
         return []
+    odds, median = evidence
     # In a year or two of ordinary returns, a few large moves often favour a low phi by chance.
     if odds < 1.5 * max(1000 / problem.y.count(), 1) ** 2.5 or median > np.median(phi) - _MIN_SHIFT:
         return []

@@ -14,6 +14,7 @@ import numpy as np
 import pytensor.tensor as pt
 import scipy.special
 from pymc.logprob.utils import CheckParameterValue
+from pytensor.compile.ops import ViewOp
 from pytensor.compile.sharedvalue import SharedVariable
 from pytensor.graph.basic import Constant
 from pytensor.graph.replace import graph_replace, vectorize_graph
@@ -64,6 +65,8 @@ def _direct(node: Any, lead: int) -> Step | None:
     out = node.outputs[0]
     if isinstance(op, Elemwise):
         return _elementwise(node)
+    if isinstance(op, ViewOp):  # As a Deterministic is.
+        return lambda x: [x]
     if isinstance(op, DimShuffle):
         order = [*range(lead), *(i + lead for i in (*op.shuffle, *op.drop))]
         index = (*[slice(None)] * lead, *(None if i == "x" else slice(None) for i in op.new_order))

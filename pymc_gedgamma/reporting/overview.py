@@ -14,7 +14,7 @@ from numpy.typing import ArrayLike
 from .._arguments import documented
 from .._checks import probabilities, seed_sequence
 from .._types import Data, LogUnits, Posterior, PyMCModel, Seed, Weights
-from ..checking.approximation import MIN_ESS, SHORT_RUN, compared
+from ..checking.approximation import SHORT_RUN, compared, is_conclusive
 from ..checking.debiasing import error_warning, estimated_error, sample_normal
 from ..checking.targets import MIN_DRAWS, reference_for, target_of
 from ..data.calendar import periods_by_series, periods_in_a_year
@@ -30,6 +30,7 @@ from ..forecasting.risk import (
     simulated_risks,
     warn_of_no_mean,
 )
+from ..inference.sampling import STEPS_PER_DRAW, progress
 from ..kernels.chunk import Chunk
 from ..kernels.common import PHI, PHI_FAST, SIGMA2, Array, R
 from ..kernels.methods import EXACT, NORMAL
@@ -179,12 +180,12 @@ def _with_debiased(
     """Put a short run of `debias` beside the parameters, or else a note on why there is none."""
     target_for = partial(target_of, fitted, cores=cores)
     try:
-        chains = sample_normal(
-            target_for(NORMAL), SHORT_RUN, root, fitted.progress is not None, attempts=2
-        )
+        # A short check shows itself only if it turns out slow.
+        with progress(SHORT_RUN.points, fitted.progress is not None, delay=2.0) as advance:
+            chains = sample_normal(target_for(NORMAL), SHORT_RUN, root, advance, STEPS_PER_DRAW[:2])
     except ValueError as error:
         return result.assign_attrs(debiasing=f"There are no debiased values. {error}")
-    if chains.ess < MIN_ESS:
+    if not is_conclusive(chains):
         return result.assign_attrs(debiasing="A short run of debias mixed poorly; call it in full.")
     columns = compared(draws, chains, "debiased").drop_vars(["approximate_mean", "standard_error"])
     if reference_for(fitted) is EXACT:  # Earlier releases had these names, for these fits.

@@ -22,6 +22,7 @@ SERIES = "series"
 OTHER, QBAR, SCORES = "other_series", "Qbar", "normal_score"  # Of a portfolio.
 NAMES_KEY = "gedgamma_series"  # Their names, in the order of their models.
 DEBIASED_KEY = "gedgamma_debiased"
+PARETO_K = "pareto_k"
 SAMPLE_DIMS = ("chain", "draw")
 DATA_GROUPS = ("observed_data", "constant_data")
 _CARRIER = "alpha"
@@ -43,7 +44,10 @@ def sample_groups(
     shape = chains.stats["diverging"].shape[:2]
     numbers = xr.Coordinates(dict(zip(SAMPLE_DIMS, map(np.arange, shape), strict=True)))
     values = {k: ((*SAMPLE_DIMS, *dims.get(k, ())), x) for k, x in chains.values.items()}
-    posterior = xr.Dataset(values, numbers, library() | {"sampler": chains.sampler} | notes)
+    attrs: dict[str, Any] = library() | {"sampler": chains.sampler}
+    if chains.pareto_k is not None:
+        attrs[PARETO_K] = chains.pareto_k
+    posterior = xr.Dataset(values, numbers, attrs | notes)
     stats = xr.Dataset(
         {k: ((*SAMPLE_DIMS, SERIES)[: x.ndim], x) for k, x in chains.stats.items()}, numbers
     )

@@ -4,10 +4,12 @@ The priors, and the inputs of each observed `GEDGammaSV`, are one graph that Num
 the points on a leading axis. Those inputs then go to the kernels, as `fit`'s do.
 """
 
+import math
 import threading
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import cached_property
+from itertools import combinations
 from typing import Any
 
 import numpy as np
@@ -17,7 +19,7 @@ from pymc.pytensorf import rewrite_pregrad
 from pytensor.graph.replace import graph_replace
 
 from ..distribution import step_logp
-from ..inference.mode import climb_across
+from ..inference.mode import Peak, climb_across
 from ..inference.target import Target, Values
 from ..kernels.chunk import NO_MEASURE
 from ..kernels.common import A0, B0, SIGMA2, SIZE, Array
@@ -35,6 +37,8 @@ _DISTANCES = 2.0 ** np.arange(-6, 15)  # At which a prior's range is probed,
 _PRIOR_DROP = 6.0  # and the fall in log density at which it ends.
 _LINE_POINTS = 48
 _RIVALS = 8
+_DISTANT = 8.0  # In standard deviations beyond a typical draw,
+_DISTANT_SHARE = 0.02  # and the share of such draws that suggests another mode.
 _FAR = 20.0  # A fall in log density under a normal law,
 _SHALLOW = 0.05  # the share of it that is suspiciously small,
 _DEEPEST = 300.0  # and the largest fall from which a mode may yet be reached.
@@ -63,7 +67,7 @@ class ModelTarget(Target):
         self.reported = list(reported)
         self.replaced = replaced or {}
         self.cores = cores
-        self.near_mode = False  # Whether the start is known to lie in the bulk.
+        self.nearby: Array | None = None  # Draws of a posterior that is close to this one.
         part = part or Part.whole(model)
         self.inputs = [model.rvs_to_values[rv] for rv in part.free]
         self.shapes = [x.shape for x in point]
@@ -85,7 +89,7 @@ class ModelTarget(Target):
         z = np.concatenate([x.reshape(len(x), -1) for x in parts], axis=1)
         target = cls(model, [x.mean(axis=0) for x in parts], **options)
         target.width = z.std(axis=0)
-        target.near_mode = True
+        target.nearby = z
         return target, z
 
     def _split(self, z: Array) -> list[Array]:
@@ -152,10 +156,33 @@ class ModelTarget(Target):
         shallow = (expected > _FAR) & (drops < np.minimum(_SHALLOW * expected, _DEEPEST))
         return lines, heights[0] - drops, shallow
 
-    def rival_starts(self, peak: Array, covariance: Array) -> Array:
+    def rival_starts(self, peak: Array, covariance: Array) -> Array:  # noqa: D102
+        if self.nearby is not None:
+            distances = Peak(peak, covariance, 0.0).distances(self.nearby)
+            distant = self.nearby[distances > math.sqrt(len(peak)) + _DISTANT]
+            if len(distant) < _DISTANT_SHARE * len(distances):  # They are only its tails.
+                return distant[:0]
+            return distant[np.linspace(0, len(distant) - 1, _RIVALS).astype(int)]
+        return np.r_[self._summits(peak, covariance), self._mirror_images(peak)]
+
+    def _mirror_images(self, peak: Array) -> Array:
+        """Return the changes of sign and swaps of two coordinates that keep a peak's height.
+
+        Those are how the modes of a factor model or of a mixture differ.
+        """
+        reflected = 2 * self.start - peak
+        images = [peak, reflected]
+        for pair in map(list, combinations(range(len(peak)), 2)):
+            swapped = peak.copy()
+            swapped[pair] = peak[pair[::-1]]
+            flipped = peak.copy()
+            flipped[pair] = reflected[pair]
+            images += [swapped, flipped]
+        heights = self.logp(np.array(images))
+        return np.array(images)[heights > heights[0] - _FAR][1 : 2 * _RIVALS]
+
+    def _summits(self, peak: Array, covariance: Array) -> Array:
         """Return the other summits on the `_lines` through a peak."""
-        if self.near_mode:
-            return super().rival_starts(peak, covariance)
         precision = np.linalg.inv(covariance)
         lines, heights, shallow = self._lines(peak, precision, _LINE_POINTS)
         if shallow.any():
@@ -170,18 +197,21 @@ class ModelTarget(Target):
         summits &= np.abs(places - peak[:, None]) > 1.5 * np.diff(places[:, :2])
         return lines[summits][np.argsort(-heights[summits])[:_RIVALS]]
 
-    def parts(self, most: int) -> list[tuple[Target, Array]]:  # noqa: D102
-        if len(self.start) <= most:
-            return super().parts(most)
+    @cached_property
+    def parts(self) -> list[tuple[Target, Array]]:  # noqa: D102
+        separate = independent_parts(self.model)
+        if len(separate) == 1 or len(self.inputs) < len(self.model.free_RVs):
+            return super().parts
         pieces = self._split(np.arange(len(self.start))[None])
         places = dict(zip(self.model.free_RVs, pieces, strict=True))
         found: list[tuple[Target, Array]] = []
-        for part in independent_parts(self.model):
+        for part in separate:
             point = [self.start[places[rv][0]] for rv in part.free]
             target = ModelTarget(self.model, point, part.free, self.replaced, self.cores, part)
             place = np.concatenate([places[rv].ravel() for rv in part.free])
             target.width = self.width[place]
-            target.near_mode = self.near_mode
+            if self.nearby is not None:
+                target.nearby = self.nearby[:, place]
             found.append((target, place))
         return found
 

@@ -23,10 +23,11 @@ class Part(NamedTuple):
 def independent_parts(model: Any) -> list[Part]:
     """Split a model wherever no term joins its free variables."""
     free, factors = Part.whole(model)
-    above = [set(ancestors([term])) for term in model.logp(factors, sum=False)]
-    reads = np.array([[model.rvs_to_values[rv] in found for rv in free] for found in above])
-    # A flat prior's term reads nothing, and is still its variable's.
-    reads |= np.array([[factor is rv for rv in free] for factor in factors])
+    reads = np.zeros((len(factors), len(free)), bool)
+    for row, factor in zip(reads, factors, strict=True):
+        inputs = factor.owner.inputs if factor in model.basic_RVs else [factor]
+        above = {factor, *ancestors(inputs, blockers=model.basic_RVs)}
+        row[:] = [rv in above for rv in free]
     count, labels = connected_components(reads.T @ reads, directed=False)
     owners = labels[reads.argmax(axis=1)]  # A constant term may go anywhere.
     return [

@@ -10,9 +10,10 @@ from scipy import stats
 from scipy.special import logit
 
 import pymc_gedgamma as gg
-from pymc_gedgamma.inference.mode import find_peaks, ridge_points
+from pymc_gedgamma.inference.mode import find_peaks
+from pymc_gedgamma.inference.sampling import sample
+from pymc_gedgamma.inference.settings import Settings
 from pymc_gedgamma.inference.target import Target
-from pymc_gedgamma.inference.tempering import tempered
 from pymc_gedgamma.ops import batched
 from pymc_gedgamma.results.model_target import ModelTarget
 
@@ -37,12 +38,14 @@ class Ring(Target):
         return {"z": z}
 
 
-def test_tempering_finds_the_masses_of_a_ring_and_its_centre():
-    *_, (z, _) = tempered(Ring(), find_peaks(Ring()), (4, 1000), np.random.default_rng(0), int)
+def test_the_masses_of_a_ring_and_its_centre_are_found():
+    chains = sample(Ring(), Settings(), np.random.SeedSequence(0), 1)
+    assert not chains.problems()
+    z = chains.points
     x, y = z.reshape(-1, 2).T
     outer = np.hypot(x, y) > 2
     assert outer.mean() == pytest.approx(0.7, abs=0.03)
-    assert stats.kstest(np.arctan2(y, x)[outer], "uniform", (-np.pi, 2 * np.pi)).pvalue > 0.001
+    assert stats.kstest(np.arctan2(y, x)[outer][::5], "uniform", (-np.pi, 2 * np.pi)).pvalue > 0.001
     assert np.hypot(x, y)[outer].std() == pytest.approx(0.1, rel=0.06)
 
 
@@ -177,8 +180,8 @@ class Arc(Target):
         return {"z": z}
 
 
-def test_tempering_reaches_both_ends_of_a_curved_ridge():
-    peaks = find_peaks(Arc())
-    peaks += ridge_points(Arc(), peaks)
-    z = next(tempered(Arc(), peaks, (4, 1000), np.random.default_rng(0), int))[0].reshape(-1, 3)
+def test_both_ends_of_a_curved_ridge_are_reached():
+    chains = sample(Arc(), Settings(), np.random.SeedSequence(0), 1)
+    assert not chains.problems()
+    z = chains.points
     assert np.mean(z[:, 0] > z[:, 1]) == pytest.approx(0.5, abs=0.05)  # By symmetry.

@@ -4,13 +4,12 @@ import pytest
 from scipy import stats
 from scipy.signal import lfilter
 
-from pymc_gedgamma.inference import sampling
+from pymc_gedgamma.inference.adaptation import Adaptation
 from pymc_gedgamma.inference.chains import Chains
 from pymc_gedgamma.inference.diagnostics import convergence, pareto_shape
-from pymc_gedgamma.inference.metropolis import Metropolis
 from pymc_gedgamma.inference.mode import find_peaks
 from pymc_gedgamma.inference.proposal import Blend, Students, fit_proposal
-from pymc_gedgamma.inference.sampling import sample, without_gradients
+from pymc_gedgamma.inference.sampling import by_metropolis, sample
 from pymc_gedgamma.inference.settings import Settings
 from pymc_gedgamma.inference.target import Target
 
@@ -66,10 +65,7 @@ def test_draws_have_the_known_law_into_the_tails(sampler):
             assert np.mean(chains.values[name] < law.ppf(p)) == pytest.approx(p, abs=4 * error)
 
 
-def test_tempering_and_then_nuts_take_over_when_the_proposal_is_poor(monkeypatch):
-    chains = sample(Ring(), Settings(200, 100, 2), np.random.SeedSequence(1), 1)
-    assert chains.sampler == "tempering"
-    monkeypatch.setattr(sampling, "tempered", lambda *_: iter(()))
+def test_nuts_takes_over_when_the_proposal_is_poor():
     chains = sample(Ring(), Settings(200, 100, 2), np.random.SeedSequence(1), 1)
     assert chains.sampler == "nuts"
     assert "NUTS ran too" in chains.problems()[0]
@@ -85,16 +81,6 @@ def test_proposal_follows_a_hierarchy_whose_members_are_well_known():
     log_weights = (logp - fit_proposal(z[:4000], np.ones(4000)).logpdf(z))[4000:]
     # A chain seldom enters where the weight is high, and so misses that share of the law.
     assert np.mean(log_weights > np.log(10)) < 0.02
-
-
-def test_wary_proposal_has_the_heavier_tails_and_is_still_a_density():
-    rng = np.random.default_rng(0)
-    points, far = rng.normal(size=(3000, 4)), np.full((1, 4), 6.0)
-    usual, wary = (fit_proposal(points, np.ones(3000), x) for x in (False, True))
-    assert wary.logpdf(far) > usual.logpdf(far) + np.log(5)
-    z = wary.draw(40_000, rng)
-    weights = np.exp(stats.norm.logpdf(z).sum(axis=1) - wary.logpdf(z))
-    assert weights.mean() == pytest.approx(1, abs=4 * weights.std() / 200)
 
 
 def test_proposal_density_is_that_of_its_draws():
@@ -145,16 +131,29 @@ def test_nuts_says_when_it_misses_a_mode():
     assert "another mode" in chains.problems()[0]
 
 
-def test_thin_tails_fail_the_diagnostics(monkeypatch):
-    def too_narrow(self, wary=False):
-        self.weights()
-        law = Students(np.ones(1), np.zeros((1, 3)), 0.25 * np.eye(3)[None], np.full(1, 300.0))
+def fixed_proposal(deviation):
+    def refit(self, beta=1.0):
+        roots = deviation * np.eye(3)[None]
+        law = Students(np.ones(1), np.zeros((1, 3)), roots, np.full(1, 300.0))
         self.proposal = Blend(np.ones(1), [law])
 
-    monkeypatch.setattr(Metropolis, "refit", too_narrow)
+    return refit
+
+
+def test_thin_tails_fail_the_diagnostics(monkeypatch):
+    monkeypatch.setattr(Adaptation, "refit", fixed_proposal(0.25))
     target, root = Funnel(3, 0.0), np.random.SeedSequence(1)
-    chains = without_gradients(target, find_peaks(target), Settings(200), root, False, attempts=4)
+    chains = by_metropolis(target, find_peaks(target), Settings(200), root)
+    assert chains.pareto_k > 0.7
     assert "Pareto k" in chains.problems()[0]
+
+
+def test_a_mode_that_the_proposal_has_lost_fails_the_diagnostics(monkeypatch):
+    monkeypatch.setattr(Adaptation, "refit", fixed_proposal(1.2))
+    root = np.random.SeedSequence(1)
+    chains = by_metropolis(TwoModes(), find_peaks(TwoModes()), Settings(), root, schedule=[1])
+    assert chains.pareto_k < 0.7  # The weights of the one mode look perfect.
+    assert "misses about" in chains.problems()[0]
 
 
 def test_diagnostics_are_arvizs():
