@@ -13,6 +13,7 @@ from ..filtering.predictive import daily_mixtures
 from ..fitting.panel import Panel
 from ..fitting.single import mode_of, sample_problem
 from ..forecasting.risk import tail_figures
+from ..inference.chains import Chains, largest_pareto_k
 from ..inference.settings import Settings
 from ..kernels.chunk import Chunk
 from ..kernels.common import Array
@@ -23,7 +24,6 @@ from ..portfolio.checks import check_distinct
 from ..portfolio.dependence import all_scores, copula_log_scores, fit_copula
 from ..portfolio.joint import JointPaths
 from ..results.fitted import Fitted
-from ..inference.chains import Chains, largest_pareto_k
 
 Days = dict[str, Array]  # Forecasts by name, over (day) or (day, level).
 _CHUNK = 40

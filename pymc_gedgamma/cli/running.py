@@ -26,6 +26,8 @@ from .outputs import as_json, write_plot, write_table
 from .reading import FileData, read
 from .terminal import say, show
 
+_STATE_DRAWS = 400
+_STEP_BUDGET = 2_000_000  # Of one series, over all those draws.
 _MONEY = 10  # Weights that add up to more are amounts, and not shares.
 _FLAGS = {"arma=(1, 1)": "--arma 1,1", "seasonal=True": "--seasonal"}  # For the summary's advice.
 
@@ -97,9 +99,11 @@ def _summary(
 def _write_states(
     idata: Results, data: FileData, files: _Files, arguments: argparse.Namespace
 ) -> None:
-    thinned = idata.sel(draw=slice(0, None, max(arguments.draws // 100, 1)))
+    fitted = load(idata)
+    stride = fitted.count // fitted.affordable_draws(_STATE_DRAWS, _STEP_BUDGET)
+    thinned = idata.sel(draw=slice(0, None, max(stride, 1)))
     states = gg.smooth(thinned, paths=False)
-    periods = periods_by_series(load(idata).y, arguments.periods_per_year)
+    periods = periods_by_series(fitted.y, arguments.periods_per_year)
     write_atomically(files.table, partial(write_table, thinned, states, periods))
     units = "%" if data.in_percent else "the file's units"
     annualize = periods if arguments.annualise else None

@@ -49,10 +49,15 @@ from .report import Summary
 
 HORIZONS = (1, 5, 22)
 _DRAWS = 200
+_STEP_BUDGET = 2_000_000  # Of one series, over all draws.
 _PATHS = 60_000  # For one series; several get a third each.
 _BOOK_PATHS = 100_000  # Shared by a small book's holdings.
 # Implied by others.
 _DERIVED = ("sigma2", "sigma2_fast", "log_volatility", "in_mean", "ar_partial", "ma_partial")
+
+
+def _few(fitted: Fitted) -> Fitted:
+    return fitted.thinned(fitted.affordable_draws(_DRAWS, _STEP_BUDGET))
 
 
 def _present(fitted: Fitted, cores: int | None) -> xr.Dataset:
@@ -118,7 +123,7 @@ def _ahead(
     cores: int | None,
 ) -> xr.Dataset:
     """Return the forecasts of volatility and risk at `HORIZONS`."""
-    few = fitted.thinned(_DRAWS)
+    few = _few(fitted)
     terms = term_structure(few, _PATHS // 3, root, cores)
     # A day on which the market is shut shows the volatility of the next on which it opens.
     shown = {"volatility": "volatility_forecast", SEASON: f"volatility_forecast_{SEASON}"}
@@ -132,7 +137,8 @@ def _ahead(
             fitted, book, levels, HORIZONS, max(paths, _BOOK_PATHS // len(book.held)), root, cores
         )
     else:
-        risks = [next_step_risk(fitted, levels, cores)]
+        many = fitted.thinned(fitted.affordable_draws(fitted.count, 10 * _STEP_BUDGET))
+        risks = [next_step_risk(many, levels, cores)]
         risks += simulated_risks(few, levels, HORIZONS[1:], paths, root, cores)
     risk = xr.concat(risks, "horizon").squeeze("level")
     warn_of_no_mean(risk)
@@ -276,7 +282,7 @@ def summary(
     if np.ptp(steps_per_year.to_numpy()) == 0:
         periods = float(steps_per_year.max())
     checks, lags = _residual_checks(fitted, cores)
-    result = _present(fitted.thinned(_DRAWS), cores).assign(checks.data_vars)
+    result = _present(_few(fitted), cores).assign(checks.data_vars)
     notes = (
         [f"{fitted.ended}; the figures for such a series are as of its last day."]
         if fitted.ended

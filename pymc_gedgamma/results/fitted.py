@@ -33,6 +33,7 @@ Result = TypeVar("Result")
 Builder = Callable[[Array, Array], Chunk]  # From returns and log measures.
 _CHUNK_STEPS = 300_000
 _CHUNK_DRAWS = 100
+_FEWEST_DRAWS = 64
 _STEPS_IN_HAND = 25_000_000  # Over all threads and draws; their tapes take about a gigabyte.
 
 
@@ -257,6 +258,13 @@ class Fitted(ABC):
         """Keep evenly spaced draws, for results that are pooled over them."""
         places = np.linspace(0, self.count - 1, min(most, self.count)).astype(int)
         return replace(self, chosen=self.numbers[places])
+
+    def affordable_draws(self, most: int, budget: float) -> int:
+        """Return how many draws of a series can be filtered in a `budget` of steps.
+
+        A long series has a narrow posterior, so that few draws pin an average down.
+        """
+        return int(np.clip(budget // self.steps, min(_FEWEST_DRAWS, most), most))
 
     def _chunk(self, draws: slice, series: int, build: Builder) -> Chunk:
         future = np.full(self.horizon, np.nan)

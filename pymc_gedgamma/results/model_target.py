@@ -30,6 +30,7 @@ from ..parameters import PATHS
 from . import graphs
 from .draws import Draws
 from .graphs import Inputs, block_chunk
+from .log_terms import log_terms
 from .parts import Part, independent_parts
 
 _MAX_VALUES = 2_000_000  # Of a path over time, for all the points evaluated at once.
@@ -102,7 +103,7 @@ class ModelTarget(Target):
         """The inputs of each series, and then the model's other terms."""
         others = [x for x in self.factors if x not in self.series]
         inputs = [x for rv in self.series for x in graphs.distribution_inputs(rv).values()]
-        return [*self.model.replace_rvs_by_values(inputs), *self.model.logp(others, sum=False)]
+        return log_terms(self.model, others, inputs)
 
     @cached_property
     def _terms(self) -> Callable[..., list[Array]]:

@@ -77,7 +77,17 @@ def whole_numbers():
     return model
 
 
-@pytest.mark.parametrize("build", [regression, hierarchy, awkward, assorted, whole_numbers])
+def bounded_by_a_parent():
+    with pm.Model() as model:
+        phi = pm.Uniform("phi", 0.5, 1)
+        fast = pm.Uniform("fast", 0, phi, shape=2).mean()
+        gg.GEDGammaSV("y", 0.0, phi, 0.02, phi_fast=fast, sigma2_fast=0.1, observed=RATES["DEM"])
+    return model
+
+
+@pytest.mark.parametrize(
+    "build", [regression, hierarchy, awkward, assorted, whole_numbers, bounded_by_a_parent]
+)
 def test_density_is_pymcs(build):
     model = build()
     point = model.initial_point()

@@ -1,9 +1,9 @@
 """Choosing a table's column and symbol, and reading its values on its own dates."""
 
 import re
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from itertools import product
 from typing import Any
@@ -72,6 +72,7 @@ class Table:
     decimal: str | None = None
     date_column: str | None = None
     na_values: Sequence[Any] = ()
+    _parsed_dates: dict[Hashable, pd.DatetimeIndex] = field(default_factory=dict, repr=False)
 
     @property
     def body(self) -> pd.DataFrame:
@@ -239,7 +240,10 @@ class Table:
         values = parse_numbers(cells, self.decimal or self._decimal(cells))
         values = values.mask(values.isin(pd.to_numeric(pd.Series(self.na_values), errors="coerce")))
         if places is not None:
-            dates = read_dates(rows, places, self.dayfirst)
+            same_rows = (places, rows.index.to_numpy().tobytes())  # A bar's columns share them.
+            if same_rows not in self._parsed_dates:
+                self._parsed_dates[same_rows] = read_dates(rows, places, self.dayfirst)
+            dates = self._parsed_dates[same_rows]
             others = [x for i, (_, x) in enumerate(rows.items()) if i not in (place, *places)]
             if not quiet:
                 _refuse_splicing(others, dates)
