@@ -146,6 +146,10 @@ class Adaptation:
         shares = np.maximum(memberships[has_mass] @ self.weights(), _MIN_MODE_SHARE)
         self.proposal = Blend(shares / shares.sum(), [*parts])
 
+    def trust(self, peak: Peak) -> None:
+        """Propose mostly from the normal approximation at a peak."""
+        self.proposal = Blend(np.ones(1), [Students.around(peak.point, peak.covariance, 0.7)])
+
     def include(self, peaks: list[Peak]) -> None:
         """Give half of the proposal to some further places."""
         if peaks:

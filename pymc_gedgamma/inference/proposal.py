@@ -151,10 +151,15 @@ class Students:
     freedom: Array
 
     @classmethod
-    def around(cls, centre: Array, covariance: Array) -> "Students":
-        """Return a single heavy-tailed component."""
-        root = np.linalg.cholesky(covariance)
-        return cls(np.ones(1), centre[None], root[None], np.full(1, _GUARD_FREEDOM + 1))
+    def around(cls, centre: Array, covariance: Array, normal_share: float = 0.0) -> "Students":
+        """Return a heavy-tailed component, with a nearly normal one if that has a share."""
+        count = 2 if normal_share else 1
+        return cls(
+            weights=np.array([1 - normal_share, normal_share][:count]),
+            centres=np.tile(centre, (count, 1)),
+            roots=np.tile(np.linalg.cholesky(covariance), (count, 1, 1)),
+            freedom=np.array([_GUARD_FREEDOM + 1, _FREEDOM][:count]),
+        )
 
     def draw(self, count: int, rng: np.random.Generator) -> Array:
         """Return independent draws, one a row."""

@@ -85,10 +85,15 @@ def _runs(
         return chains
 
     count = settings.chains * settings.draws
-    if MIN_ESS <= count <= min(_SHORT_RUN, adaptation.smallest_round / 2):
+    if len(peaks) == 1 and MIN_ESS <= count <= min(_SHORT_RUN, adaptation.smallest_round / 2):
         # So short a run costs less than learning, and a long series' normal approximation may do.
+        adaptation.trust(peaks[0])
         adaptation.remember(adaptation.try_points(count // 4))
-        yield checked(run_metropolis(adaptation, settings.chains, settings.draws, 1))
+        for steps_per_draw in (1, 2):
+            run = run_metropolis(adaptation, settings.chains, settings.draws, steps_per_draw)
+            yield checked(run)
+            adaptation.remember(run.trial)
+            adaptation.refit()
     adaptation.learn(settings.tune * settings.chains)
     for number, steps_per_draw in enumerate(schedule, 1):
         run = run_metropolis(adaptation, settings.chains, settings.draws, steps_per_draw)

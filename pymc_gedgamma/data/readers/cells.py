@@ -32,6 +32,8 @@ def mostly(test: pd.Series) -> bool:
 
 def _plain(cell: str) -> str:
     """Strip currency, percent and grouping marks, and write a negative with a plain minus."""
+    if cell.replace(".", "").isdigit():  # Most cells, at a tenth of the cost.
+        return cell
     text = _MARKS.sub("", cell.lower()).replace("\u2212", "-").replace("\u2013", "-")
     negative = _ACCOUNTANTS_MINUS.fullmatch(text)
     return f"-{negative[1] or negative[2]}" if negative else text
