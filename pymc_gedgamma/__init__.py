@@ -9,7 +9,7 @@ if TYPE_CHECKING:
     from .checking.approximation import check_approximation
     from .checking.debiasing import debias
     from .checking.evidence import bayes_factor, log_marginal_likelihood
-    from .checking.replicas import sample_posterior_predictive
+    from .checking.posterior_predictive import sample_posterior_predictive
     from .data.example import load_exchange_rates
     from .data.ranges import range_volatility
     from .data.readers.files import read_returns
@@ -58,7 +58,7 @@ _MODULES = {
     "checking.debiasing": ["debias"],
     "checking.evidence": ["bayes_factor", "log_marginal_likelihood"],
     "forecasting.forecasts": ["forecast", "forecast_volatility"],
-    "checking.replicas": ["sample_posterior_predictive"],
+    "checking.posterior_predictive": ["sample_posterior_predictive"],
     "filtering.pointwise": ["compute_log_likelihood", "residuals"],
     "forecasting.risk": ["value_at_risk"],
     "filtering.states": ["filter_states"],

@@ -1,4 +1,5 @@
 import ast
+import graphlib
 import json
 import os
 import shutil
@@ -26,6 +27,7 @@ LAYERS = [
     "forecasting",
     "portfolio",
     "filtering",
+    "block_sampling",
     "results",
     "model",
     "inference",
@@ -49,21 +51,43 @@ def python(code, *arguments, **options):
     ).stdout
 
 
-def imported_layers(source, package):
-    """Yield the layer of each import from the package, relative or absolute."""
+def imported_names(source, package):
+    """Yield the full name of each import, relative or absolute, lazy or only for type checks."""
     for node in ast.walk(ast.parse(source)):
         if isinstance(node, ast.Import):
-            names = [alias.name for alias in node.names]
+            yield from (alias.name for alias in node.names)
         elif isinstance(node, ast.ImportFrom):
             module = resolve_name("." * node.level + (node.module or ""), package)
-            names = [f"{module}.{alias.name}" for alias in node.names]
-        else:
-            continue
-        for top, _, rest in (name.partition(".") for name in names):
-            if top == PACKAGE.name:
-                layer = rest.split(".")[0]
-                # The public names reach every layer, so only the command may use them.
-                yield "cli" if layer in ("", *gg.__all__) else layer
+            yield from (f"{module}.{alias.name}" for alias in node.names)
+
+
+def imported_layers(source, package):
+    """Yield the layer of each import from the package."""
+    for top, _, rest in (name.partition(".") for name in imported_names(source, package)):
+        if top == PACKAGE.name:
+            layer = rest.split(".")[0]
+            # The public names reach every layer, so only the command may use them.
+            yield "cli" if layer in ("", *gg.__all__) else layer
+
+
+def import_order(sources):
+    """Sort modules, given their sources by name; this fails if they import each other."""
+    graph = {}
+    for module, source in sources.items():
+        names = set(imported_names(source, module.rpartition(".")[0]))
+        graph[module] = (names | {name.rpartition(".")[0] for name in names}) & set(sources)
+    return list(graphlib.TopologicalSorter(graph).static_order())
+
+
+def test_no_modules_import_each_other():
+    sources = {
+        ".".join(path.relative_to(PACKAGE.parent).with_suffix("").parts): path.read_text("utf-8")
+        for path in PACKAGE.rglob("*.py")
+    }
+    assert len(import_order(sources)) == len(sources)
+    sources["pymc_gedgamma.results.draws"] += "from . import stored"
+    with pytest.raises(graphlib.CycleError):
+        import_order(sources)
 
 
 @pytest.mark.parametrize(

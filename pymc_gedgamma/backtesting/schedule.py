@@ -41,9 +41,9 @@ from ..inference.settings import Settings
 from ..kernels.exact.forward import GRID_LIMITS
 from ..model.options import Options
 from ..model.spec import TIME
-from ..portfolio.book import Book
 from ..portfolio.checks import check_size
-from ..results.layout import PARETO_K, SERIES
+from ..portfolio.position import Book
+from ..results.names import PARETO_K, SERIES
 from .scores import with_scores
 from .windows import Plan, forecast_window, summed
 

@@ -19,10 +19,10 @@ from ..kernels.chunk import Chunk
 from ..kernels.common import Array
 from ..kernels.exact.forward import GRID_FAILURE
 from ..model.options import Options
-from ..portfolio.book import Book, held_part, refuse_ended
 from ..portfolio.checks import check_distinct
 from ..portfolio.dependence import all_scores, copula_log_scores, fit_copula
 from ..portfolio.joint import JointPaths
+from ..portfolio.position import Book, held_part, refuse_ended
 from ..results.fitted import Fitted
 
 Days = dict[str, Array]  # Forecasts by name, over (day) or (day, level).

@@ -22,8 +22,9 @@ from ..inference.settings import Settings
 from ..inference.target import Target
 from ..kernels.methods import CORRECTED_NORMAL, METHODS, NORMAL, Likelihood
 from ..results.draws import Draws
-from ..results.layout import DEBIASED_KEY, SAMPLE_DIMS, SERIES, sample_groups
+from ..results.layout import sample_groups
 from ..results.loading import find_model
+from ..results.names import DEBIASED_KEY, SAMPLE_DIMS, SERIES
 from ..results.stored import OwnFit
 from .targets import MAX_FREE, MIN_DRAWS, block_target, own_target, reference_for
 

@@ -43,8 +43,8 @@ def _target(idata: Any, draws: Draws, model: Any, cores: int | None) -> tuple[Ta
         return target, target.coordinates(model.values[0]), _fingerprint(data)
     import pymc as pm
 
+    from ..block_sampling.target import ModelTarget
     from ..results.graphs import observed_array
-    from ..results.model_target import ModelTarget
 
     for rv in model.free_RVs:
         if isinstance(rv.owner.op, (pm.Flat, pm.HalfFlat)):

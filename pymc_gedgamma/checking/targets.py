@@ -32,8 +32,8 @@ def block_target(
     model: PyMCModel, variables: list[Any], draws: Draws, likelihood: Likelihood, cores: int | None
 ) -> Target:
     """Return it for some variables of a model block; it reports what is not a path over time."""
+    from ..block_sampling.target import ModelTarget
     from ..results.graphs import observed_array  # They import PyMC.
-    from ..results.model_target import ModelTarget
 
     lengths = {observed_array(model, rv).shape[-1] for rv in variables}
     static = [

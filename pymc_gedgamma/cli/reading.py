@@ -20,7 +20,7 @@ from ..data.readers.columns import Table
 from ..data.readers.files import open_table, table_returns
 from ..kernels.methods import METHODS, Features
 from ..model.options import Options
-from ..portfolio.book import CASH
+from ..portfolio.position import CASH
 
 _HELD = {
     "prices": "prices, turned into percent log returns",

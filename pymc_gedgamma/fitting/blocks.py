@@ -21,6 +21,7 @@ from .._compat import Results
 from .._compiling import announced
 from .._threads import single_blas_thread
 from .._types import PyMCModel, Seed
+from ..block_sampling.target import ModelTarget
 from ..inference.chains import BLOCK_CURE, Chains
 from ..inference.mode import NoStart
 from ..inference.sampling import MAX_DIMENSION, in_parts, progress
@@ -28,7 +29,6 @@ from ..inference.settings import Settings
 from ..ops.batched import batched_function
 from ..results.graphs import observed_array
 from ..results.layout import sample_groups
-from ..results.model_target import ModelTarget
 from .single import refuse_interrupted
 
 _OWN_IDATA_KWARGS = {"log_likelihood", "coords", "dims"}

@@ -26,7 +26,8 @@ from ..inference.chains import Chains
 from ..inference.settings import Settings
 from ..model.options import Options
 from ..model.problem import Problem
-from ..results.layout import PARETO_K, result_groups
+from ..results.layout import result_groups
+from ..results.names import PARETO_K
 from .jobs import reason, run_jobs
 from .panel import Panel
 from .single import sample_problem

@@ -16,7 +16,7 @@ from ..kernels.common import Array
 from ..model.options import Options
 from ..model.problem import CLOCK, Problem, aligned_covariates, prepare
 from ..model.spec import MEASURE, TIME
-from ..results.layout import SERIES
+from ..results.names import SERIES
 from ..results.stored import OwnFit
 
 

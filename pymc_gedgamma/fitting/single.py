@@ -66,7 +66,7 @@ def refuse_interrupted(idata: _compat.Results, draws: int, chains: int | None) -
 def _sample_with_pymc(problem: Problem, keywords: dict[str, Any]) -> _compat.Results:
     import pymc as pm
 
-    from ..model.twin import as_model
+    from ..model.pymc_model import as_model
 
     # Under nutpie, pm.sample would ignore a misspelt option.
     known = {*inspect.signature(pm.sample).parameters, "target_accept", "nuts"}
@@ -221,7 +221,7 @@ def build_model(
     ['log_volatility', 'phi', 'sigma', 'mu']
     """
     problem = _checked_problem(locals())
-    from ..model.twin import as_model
+    from ..model.pymc_model import as_model
 
     return as_model(problem)
 

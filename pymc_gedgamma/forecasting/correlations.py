@@ -17,8 +17,8 @@ from ..kernels import copula
 from ..portfolio.dependence import predicted_q
 from ..portfolio.joint import JointPaths
 from ..results.fitted import Fitted
-from ..results.layout import OTHER, SERIES
 from ..results.loading import load_extended
+from ..results.names import OTHER, SERIES
 from .forecasts import term_structure, warn_of_ended
 
 _DRAWS = 400

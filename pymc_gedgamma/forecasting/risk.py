@@ -19,11 +19,11 @@ from ..filtering.paths import continuations
 from ..filtering.predictive import next_mixtures
 from ..kernels.chunk import Chunk
 from ..kernels.common import Array
-from ..portfolio.book import Book, held_part, refuse_ended
 from ..portfolio.joint import JointPaths
+from ..portfolio.position import Book, held_part, refuse_ended
 from ..results.fitted import Fitted
-from ..results.layout import SERIES
 from ..results.loading import load_extended
+from ..results.names import SERIES
 from .forecasts import warn_of_ended
 
 _PATHS = 200_000

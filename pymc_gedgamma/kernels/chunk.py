@@ -11,7 +11,7 @@ from .._checks import stream
 from .arma import Arma, Lags
 from .common import Array, plain
 from .errors import ErrorLaw
-from .lanes import WIDTH
+from .vectors.lanes import WIDTH
 
 NO_MEASURE = np.empty(0)
 

@@ -16,10 +16,10 @@ from typing import Any
 import numpy as np
 from scipy.special import betaincinv, gammaln, ndtr
 
-from . import lanes
 from .chunk import side_by_side
 from .common import MISMATCH, Array, helper, kernel, plain
-from .lanes import WIDTH, load, store
+from .vectors import lanes
+from .vectors.lanes import WIDTH, load, store
 
 MAX_SCORE = 8.0
 _PER_UNIT = 8

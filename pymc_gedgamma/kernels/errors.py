@@ -11,9 +11,9 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy.special import gammaln
 
-from . import lanes
 from .common import KAPPA, MISMATCH, NU, Array, R, allocator, helper, kernel
 from .special import digamma, log_gamma_ratio
+from .vectors import lanes
 
 TWO_TAILS = "nu and r both set the tails; leave r at 2 for Student-t errors."
 

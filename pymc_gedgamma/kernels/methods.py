@@ -11,11 +11,11 @@ from .chunk import Chunk, Points
 from .common import Array
 from .exact import adjoint as exact_adjoint
 from .exact import forward as exact_forward
+from .exact import from_scores as exact_from_scores
 from .exact import moments as exact_moments
 from .exact import process
 from .exact import states as exact_states
-from .exact import steering as exact_steering
-from .gamma import adjoint, ahead, draws, forward, moments, states, steering
+from .gamma import adjoint, ahead, draws, forward, from_scores, moments, states
 
 Moments = dict[str, Array]
 # From an origin's number and normal scores to residuals and, if asked, ln h.
@@ -91,7 +91,7 @@ GAMMA = Method(
     paths=states.paths,
     predictions=states.predictions,
     continuations=ahead.continuations,
-    steering=steering.Steering,
+    steering=from_scores.Steering,
     residual_moments=moments.residual_moments,
     finite_moments=moments.finite_moments,
     finite_moments_from=moments.finite_moments_from,
@@ -125,7 +125,7 @@ EXACT = Method(
     paths=exact_states.paths,
     predictions=exact_states.predictions,
     continuations=exact_states.continuations,
-    steering=exact_steering.Steering,
+    steering=exact_from_scores.Steering,
     residual_moments=None,
     finite_moments=exact_moments.finite_moments,
     finite_moments_from=exact_moments.finite_moments_from,

@@ -22,14 +22,15 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.polynomial.hermite_e import hermegauss
 
-from . import errors, lanes
+from . import errors
 from .chunk import Chunk
 from .common import A0, PHI, Array, helper, in_domain, kernel
 from .gamma import step
 from .gamma.draws import MIN_START_SHAPE
 from .gamma.step import BOTH, GAP, Coefficients, State
 from .gamma.sweep import check_lanes
-from .lanes import WIDTH, load, load_record, store, store_record
+from .vectors import lanes
+from .vectors.lanes import WIDTH, load, load_record, store, store_record
 
 _NODES, _WEIGHTS = hermegauss(5)
 # Each weight, over the normal density at its node.

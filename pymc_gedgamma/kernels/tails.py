@@ -13,10 +13,10 @@ import math
 import numpy as np
 from scipy.special import betainc, gammaincc
 
-from . import lanes
 from .common import MISMATCH, Array, kernel
-from .lanes import WIDTH, load, store
 from .special import log_gamma_ratio_value
+from .vectors import lanes
+from .vectors.lanes import WIDTH, load, store
 
 TINY = 1e-30  # Stands for v = 0.
 _FAR = 1e-5

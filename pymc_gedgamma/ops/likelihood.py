@@ -23,8 +23,8 @@ from .. import _compat
 from .._source import source_hash
 from ..kernels.common import plain
 from ..kernels.curvature import along_direction
-from ..kernels.memory import as_input
 from ..kernels.methods import METHODS
+from ..kernels.vectors.memory import as_input
 from .scans import Form, Tensor, scan
 
 

@@ -18,7 +18,7 @@ from ..kernels.common import Array
 from ..model.priors import Prior
 from ..parameters import COPULA, PARAMETERS
 from ..results.fitted import Copula, Fitted
-from ..results.layout import SERIES
+from ..results.names import SERIES
 from .checks import lead_and_lag
 
 MAX_WHOLE, _GROUP = 16, 8  # A day's density costs the cube of the number of series.

@@ -37,12 +37,12 @@ from ..kernels.methods import EXACT, NORMAL
 from ..model.conflict import degeneracy
 from ..model.spec import SEASON
 from ..parameters import PARAMETERS
-from ..portfolio.book import Book, held_part, refuse_ended
 from ..portfolio.checks import lead_and_lag
+from ..portfolio.position import Book, held_part, refuse_ended
 from ..results.draws import Draws
 from ..results.fitted import Fitted, MissingFuture
-from ..results.layout import SAMPLE_DIMS, SERIES
 from ..results.loading import extend, load
+from ..results.names import SAMPLE_DIMS, SERIES
 from ..results.stored import OwnFit
 from .diagnosis import CHECKS, residual_pvalues
 from .report import Summary

@@ -20,7 +20,7 @@ from . import graphs
 from .draws import Draws
 from .fitted import Builder, Fitted, MissingFuture
 from .graphs import Inputs, block_chunk
-from .layout import SAMPLE_DIMS
+from .names import SAMPLE_DIMS
 
 
 def _given_path(name: str, value: Any, draws: Draws, y: xr.DataArray, length: int) -> Array:

@@ -8,7 +8,7 @@ import numpy as np
 import xarray as xr
 
 from .. import _compat
-from .layout import SAMPLE_DIMS
+from .names import SAMPLE_DIMS
 
 
 @dataclass(frozen=True)

@@ -23,10 +23,10 @@ from ..data.containers import label
 from ..data.measures import refuse_other_unit, screened
 from ..kernels.chunk import NO_MEASURE, Chunk
 from ..kernels.common import Array, require_domain
-from ..kernels.lanes import WIDTH
 from ..kernels.methods import Features, Method
+from ..kernels.vectors.lanes import WIDTH
 from ..model.spec import MEASURE, SEASON
-from .layout import SAMPLE_DIMS, SERIES
+from .names import SAMPLE_DIMS, SERIES
 from .new_data import continued_measure
 
 Result = TypeVar("Result")

@@ -1,12 +1,10 @@
-"""The groups of a `fit` result. Their names and attributes are part of the stored format."""
+"""The groups of a `fit` result."""
 
-import base64
-import io
 import json
 from dataclasses import replace
 from functools import cache
 from importlib.metadata import version
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import xarray as xr
@@ -14,20 +12,9 @@ import xarray as xr
 from ..inference.chains import Chains
 from ..model.problem import Problem
 from ..model.spec import MEASURE, ROLES, TIME, VARIABLE, Covariates, Spec, portfolio_attributes
-
-if TYPE_CHECKING:
-    from .stored import OwnFit
-
-SERIES = "series"
-OTHER, QBAR, SCORES = "other_series", "Qbar", "normal_score"  # Of a portfolio.
-NAMES_KEY = "gedgamma_series"  # Their names, in the order of their models.
-DEBIASED_KEY = "gedgamma_debiased"
-PARETO_K = "pareto_k"
-SAMPLE_DIMS = ("chain", "draw")
-DATA_GROUPS = ("observed_data", "constant_data")
-_CARRIER = "alpha"
-_COPY_KEY = "gedgamma_copy"
-_MAX_COPY = 4_000_000
+from .data_copy import with_copy
+from .names import NAMES_KEY, OTHER, PARETO_K, QBAR, SAMPLE_DIMS, SCORES, SERIES
+from .stored import OwnFit
 
 
 @cache
@@ -82,9 +69,7 @@ def result_groups(problem: Problem, chains: Chains, warnings: list[str]) -> dict
     return with_copy(groups)
 
 
-def portfolio_groups(
-    fitted: "OwnFit", chains: Chains, warnings: list[str]
-) -> dict[str, xr.Dataset]:
+def portfolio_groups(fitted: OwnFit, chains: Chains, warnings: list[str]) -> dict[str, xr.Dataset]:
     """Lay out a portfolio, where `chains` are the copula's."""
     copula = fitted.require_copula()
     spec = fitted.specs[0]
@@ -103,42 +88,3 @@ def portfolio_groups(
     extras = {QBAR: ((SERIES, OTHER), copula.qbar), SCORES: ((SERIES, TIME), copula.scores.T)}
     groups["constant_data"] = constant.assign(extras).assign_coords({OTHER: names})
     return with_copy(groups)
-
-
-def with_copy(groups: dict[str, xr.Dataset]) -> dict[str, xr.Dataset]:
-    """Attach a copy of the model and data to one variable of the posterior.
-
-    ``az.extract`` and ``az.thin`` return the posterior alone, and only its variables' attributes.
-    """
-    data = {name: groups[name] for name in DATA_GROUPS if name in groups}
-    if sum(group.nbytes for group in data.values()) > _MAX_COPY:
-        return groups
-    arrays = {}
-    layout = list[Any]()
-    for name, group in data.items():
-        for key, variable in group.variables.items():
-            values = variable.to_numpy()
-            # Naming the type anew drops any metadata, of which NumPy would warn.
-            arrays[str(len(layout))] = (
-                values.astype(str) if values.dtype.kind == "O" else values.view(values.dtype.str)
-            )
-            layout.append((name, key, variable.dims))
-    header = json.dumps({"attrs": groups["posterior"].attrs, "layout": layout})
-    np.savez(file := io.BytesIO(), header=np.array(header.encode()), **arrays)  # type: ignore[arg-type]
-    groups["posterior"].variables[_CARRIER].attrs[_COPY_KEY] = base64.b64encode(
-        file.getvalue()
-    ).decode()
-    return groups
-
-
-def read_copy(posterior: xr.Dataset) -> tuple[dict[str, Any], dict[str, xr.Dataset]]:
-    """Return the attributes and groups that `with_copy` attached, if any."""
-    text = posterior[_CARRIER].attrs.get(_COPY_KEY) if _CARRIER in posterior else None
-    if text is None:
-        return {}, {}
-    with np.load(io.BytesIO(base64.b64decode(text)), allow_pickle=False) as arrays:
-        header = json.loads(arrays["header"].item())
-        groups: dict[str, dict[str, Any]] = {}
-        for i, (name, key, dims) in enumerate(header["layout"]):
-            groups.setdefault(name, {})[key] = (dims, arrays[str(i)])
-    return header["attrs"], {name: xr.Dataset(group) for name, group in groups.items()}

@@ -12,7 +12,7 @@ from ..model.problem import INPUTS
 from ..parameters import PATHS
 from .draws import Draws
 from .fitted import Fitted
-from .layout import DEBIASED_KEY
+from .names import DEBIASED_KEY
 from .new_data import history_kept, labelled
 from .stored import OwnFit, read_stored
 

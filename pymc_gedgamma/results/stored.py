@@ -23,9 +23,10 @@ from ..model.inputs import chunk_of
 from ..model.problem import Problem
 from ..model.spec import MEASURE, ROLES, SEASON, SPEC_KEY, VARIABLE, Covariates, Spec, read_specs
 from ..parameters import COPULA, PATHS
+from .data_copy import read_copy
 from .draws import Draws
 from .fitted import Builder, Copula, Fitted, MissingFuture
-from .layout import DATA_GROUPS, NAMES_KEY, OTHER, QBAR, SCORES, SERIES, read_copy
+from .names import DATA_GROUPS, NAMES_KEY, OTHER, QBAR, SCORES, SERIES
 
 WHOLE_SERIES = "fitted_data"  # Holds the returns once `observed_data` has lost its gaps.
 

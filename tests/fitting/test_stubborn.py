@@ -10,12 +10,12 @@ from scipy import stats
 from scipy.special import logit
 
 import pymc_gedgamma as gg
+from pymc_gedgamma.block_sampling.target import ModelTarget
 from pymc_gedgamma.inference.mode import find_peaks
 from pymc_gedgamma.inference.sampling import sample
 from pymc_gedgamma.inference.settings import Settings
 from pymc_gedgamma.inference.target import Target
 from pymc_gedgamma.ops import batched
-from pymc_gedgamma.results.model_target import ModelTarget
 
 RATES = gg.log_returns(gg.load_exchange_rates())
 QUIET = {"random_seed": 1, "progressbar": False, "cores": 1}

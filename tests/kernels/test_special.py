@@ -3,7 +3,8 @@ import numba
 import numpy as np
 import pytest
 
-from pymc_gedgamma.kernels import lanes, special
+from pymc_gedgamma.kernels import special
+from pymc_gedgamma.kernels.vectors import lanes
 
 
 @numba.njit

@@ -18,7 +18,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .. import errors, lanes
+from .. import errors
 from ..common import (
     ALPHA,
     KAPPA,
@@ -33,7 +33,8 @@ from ..common import (
     helper,
     kernel,
 )
-from ..lanes import WIDTH, load, store, total
+from ..vectors import lanes
+from ..vectors.lanes import WIDTH, load, store, total
 from . import transition
 from .forward import DEPTH, HELD, MEAN, SPACING, field, fill_decay, new_vectors, window
 from .transition import ORIGIN

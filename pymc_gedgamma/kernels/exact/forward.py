@@ -17,7 +17,7 @@ from typing import Any
 
 import numpy as np
 
-from .. import errors, lanes
+from .. import errors
 from ..common import (
     ALPHA,
     KAPPA,
@@ -35,7 +35,8 @@ from ..common import (
     kernel,
     row,
 )
-from ..lanes import WIDTH, load, store
+from ..vectors import lanes
+from ..vectors.lanes import WIDTH, load, store
 from . import transition
 from .transition import ORIGIN
 

@@ -9,10 +9,10 @@ from typing import Any
 
 import numpy as np
 
-from .. import lanes
 from ..chunk import Chunk, Points, side_by_side
 from ..common import PHI, RHO, SIGMA2, Array, R, helper, kernel
-from ..lanes import WIDTH, load, store
+from ..vectors import lanes
+from ..vectors.lanes import WIDTH, load, store
 from . import adjoint, process
 from . import forward as exact
 from .forward import GRID_FAILURE, HELD, MEAN, SPACING, field, window

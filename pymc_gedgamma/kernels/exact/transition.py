@@ -9,9 +9,9 @@ from typing import Any
 
 import numpy as np
 
-from .. import lanes
 from ..common import Array, allocator, helper, kernel
-from ..lanes import WIDTH, load, store
+from ..vectors import lanes
+from ..vectors.lanes import WIDTH, load, store
 
 ORIGIN = 1 << 15  # Index of u = 0; the lattice is twice as long.
 _MAX_TABLE = 1 << 23  # Floats, so 64 MiB.

@@ -8,9 +8,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .. import common, errors, lanes, memory
+from .. import common, errors
 from ..common import MISMATCH, Array, checked_steps, helper, in_domain, kernel
 from ..special import log1p_excess
+from ..vectors import lanes, memory
 from . import step
 from .forward import BY_K, BY_V, GROWTH, REST, SHARE, VP, F, G, M, S, V, tape_rows
 from .step import BOTH, GAP, Coefficients, State, Variances

@@ -2,7 +2,7 @@
 
 import math
 
-from .. import errors, memory
+from .. import errors
 from ..common import (
     IN_MEAN,
     RHO,
@@ -16,6 +16,7 @@ from ..common import (
     row,
 )
 from ..special import log_gamma_ratio, softplus
+from ..vectors import memory
 from . import step
 from .step import BOTH, GAP, State
 

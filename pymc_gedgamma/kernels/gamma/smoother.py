@@ -15,9 +15,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .. import lanes
 from ..common import MISMATCH, PHI, PHI_FAST, SIZE, Array, helper, kernel
-from ..lanes import WIDTH, load, load_record, store, store_record
+from ..vectors import lanes
+from ..vectors.lanes import WIDTH, load, load_record, store, store_record
 from .sweep import REST, ROWS, VP, F, G, M, S, V
 
 # The rows of the tape over which the results are written. SLOW is the slow component by itself.

@@ -48,8 +48,8 @@ from ..common import (
     R,
     helper,
 )
-from ..lanes import absolute, any_less, exp, if_less, log, log1p
 from ..special import log_gamma_ratio_value
+from ..vectors.lanes import absolute, any_less, exp, if_less, log, log1p
 
 GAP, RETURN, BOTH = range(3)  # What a step observes.
 _SETTLED = 1e-14

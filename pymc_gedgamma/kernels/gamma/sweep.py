@@ -10,9 +10,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .. import errors, lanes
+from .. import errors
 from ..common import KAPPA, MISMATCH, SIZE, Array, helper, in_domain, kernel
-from ..lanes import WIDTH, load, load_record, store, store_record
+from ..vectors import lanes
+from ..vectors.lanes import WIDTH, load, load_record, store, store_record
 from . import step
 from .step import BOTH, GAP, Coefficients, State, Variances
 

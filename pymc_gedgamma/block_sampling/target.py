@@ -27,9 +27,9 @@ from ..kernels.methods import METHODS, Features, Likelihood
 from ..model.density import summed_likelihoods
 from ..ops.batched import batched_function, pointwise_function
 from ..parameters import PATHS
-from . import graphs
-from .draws import Draws
-from .graphs import Inputs, block_chunk
+from ..results import graphs
+from ..results.draws import Draws
+from ..results.graphs import Inputs, block_chunk
 from .log_terms import log_terms
 from .parts import Part, independent_parts
 

@@ -5,11 +5,12 @@ import math
 import numpy as np
 from scipy.special import gammaincinv, ndtr
 
-from .. import errors, lanes
+from .. import errors
 from ..chunk import Chunk, Points, side_by_side
 from ..common import MISMATCH, PHI, PHI_FAST, SIGMA_U, Array, check_lengths, kernel, plain
-from ..lanes import WIDTH, load, store
 from ..mixture import Mixtures
+from ..vectors import lanes
+from ..vectors.lanes import WIDTH, load, store
 from . import ahead, draws, step
 from .step import BOTH, GAP, State
 from .sweep import ROWS

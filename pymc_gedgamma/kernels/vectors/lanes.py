@@ -23,7 +23,7 @@ from numba.extending import (
     type_callable,
 )
 
-from .common import OPTIONS, allocator, helper
+from ..common import OPTIONS, allocator, helper
 
 WIDTH = 8
 _FLOATS = ir.VectorType(ir.DoubleType(), WIDTH)

@@ -1,0 +1,158 @@
+"""Plots of past volatility and of its seasonal pattern."""
+
+from __future__ import annotations
+
+import numpy as np
+import xarray as xr
+from matplotlib.axes import Axes
+from numpy.typing import ArrayLike
+
+from .._arguments import documented
+from .._types import Label, Posterior, PyMCModel
+from ..data.calendar import has_ended, span_of
+from ..filtering.smoothing import smooth
+from ..model.spec import SEASON
+from ..results.loading import load
+from ..results.names import SAMPLE_DIMS
+from ..results.stored import OwnFit
+from .axes import (
+    DATA,
+    LINE,
+    SLOW,
+    UNITS,
+    annualising,
+    computed,
+    finish,
+    holds,
+    new_axes,
+    one_series,
+)
+
+
+@documented
+def plot_volatility(
+    idata: Posterior,
+    *,
+    model: PyMCModel | None = None,
+    var_name: str | None = None,
+    returns: ArrayLike | None = None,
+    prob: float = 0.95,
+    series: Label = None,
+    units: str = UNITS,
+    annualize: bool | float = False,
+    periods_per_year: float | None = None,
+    ax: Axes | None = None,
+) -> Axes:
+    """Plot the smoothed volatility, its band and any slow component over the absolute returns.
+
+    Parameters
+    ----------
+    idata : InferenceData, DataTree, dict or xarray.Dataset
+        What `smooth` takes, or what it returns.
+    returns : array_like, optional
+        The returns to show behind a result of `smooth`.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+
+    Examples
+    --------
+    >>> import pymc_gedgamma as gg
+    >>> returns = gg.log_returns(gg.load_exchange_rates()["DEM"])[-500:]
+    >>> idata = gg.fit(returns, random_seed=1)
+    >>> gg.plot_volatility(idata, units="%").get_ylabel()
+    'Volatility (%)'
+    """
+    if not holds(idata, "volatility"):
+        returns = one_series(load(idata, model, var_name, unobserved=True).y, series)
+    smoothed = computed(smooth, "volatility", locals() | {"paths": False})
+    states = one_series(smoothed, series, "volatility")
+    if returns is not None:  # Before a series starts there is only the model's long-run law.
+        returns = np.asarray(returns, float)
+        span = span_of(returns)
+        shown = slice(span.start, span.stop if has_ended(returns) else None)
+        time = next(dim for dim in states["volatility"].dims if dim not in SAMPLE_DIMS)
+        states = states.isel({time: shown})
+        returns = returns[shown]
+    middle = states["volatility"]
+    prob = states.attrs.get("prob", prob)
+    if "draw" in middle.dims:
+        band = middle.quantile([0.5 - prob / 2, 0.5 + prob / 2], SAMPLE_DIMS)
+        middle = middle.mean(SAMPLE_DIMS)
+    else:
+        band = states[["volatility_lower", "volatility_upper"]].to_dataarray()
+    ax = new_axes(ax)
+    x = middle[middle.dims[0]].to_numpy()
+    factor, units = annualising(
+        periods_per_year or annualize,
+        middle if returns is None else middle.where(~np.isnan(returns)),
+        units,
+    )
+    if (periods_per_year or annualize) and SEASON in states:
+        factor = factor / states[SEASON].to_numpy()
+        units += ",\nnet of the season"
+    if returns is not None:
+        sizes = factor * np.abs(returns)
+        ax.vlines(x, 0, sizes, DATA, lw=0.6, label="Absolute return")
+    ax.fill_between(
+        x,
+        *factor * band.to_numpy(),
+        color=LINE,
+        alpha=0.3,
+        lw=0,
+        zorder=2,
+        label=f"{100 * prob:g}% interval",
+    )
+    fast = "slow_volatility" in states
+    ax.plot(x, factor * middle, color=LINE, lw=0.6 if fast else 1.2, label="Smoothed volatility")
+    if fast:
+        slow = states["slow_volatility"]
+        slow = slow.mean(SAMPLE_DIMS) if "draw" in slow.dims else slow
+        ax.plot(x, factor * slow, color=SLOW, lw=1.4, label="Slow component")
+    ax.set_ylim(bottom=0)
+    return finish(ax, x, "Volatility", units, states.attrs.get("series", series))
+
+
+@documented
+def plot_seasonality(idata: Posterior, *, series: Label = None, ax: Axes | None = None) -> Axes:
+    """Plot the seasonal pattern of volatility over a week, on the dates' own clock.
+
+    Parameters
+    ----------
+    idata : InferenceData or DataTree
+        The result of `fit` or `fit_portfolio` with ``seasonal=True``.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+
+    Examples
+    --------
+    >>> import pymc_gedgamma as gg
+    >>> returns = gg.log_returns(gg.load_exchange_rates()["CAD"])
+    >>> gg.plot_seasonality(gg.fit(returns, seasonal=True, random_seed=1)).get_ylabel()
+    'Seasonal factor (times the usual)'
+    """
+    fitted = load(idata)
+    season = fitted.specs[0].season if isinstance(fitted, OwnFit) else None
+    if season is None:
+        raise ValueError("idata has no seasonal pattern; fit with seasonal=True.")
+    factors = fitted.with_season(xr.Dataset()).get(SEASON, xr.ones_like(fitted.y))
+    factors = one_series(factors.where(fitted.y.notnull()), series).to_series().dropna()
+    days = season.days_into_week(factors.index)
+    profile = factors.groupby(days).median()
+    # The line breaks where the market is shut.
+    shut = np.flatnonzero(np.diff(profile.index) > max(1.5 * season.step / 86_400, 1 / 48)) + 1
+    x, y = (
+        np.insert(np.asarray(values, float), shut, np.nan) for values in (profile.index, profile)
+    )
+    ax = new_axes(ax)
+    ax.axhline(1, color=DATA, lw=0.8)
+    ax.plot(x, y, ".-" if len(x) < 200 else "-", color=LINE, lw=1, label="Pattern")
+    ax.set_ylim(bottom=0)
+    finish(ax, x, "Seasonal factor", "times the usual", fitted.attrs.get("series", series))
+    ticks = np.unique(profile.index.astype(int))
+    ax.set_xticks(ticks, np.take(["Mon", "Tue", "Wed", "Thu", "Fri", "Sat", "Sun"], ticks))
+    ax.set_xlabel("Time in the week")
+    return ax

@@ -1,0 +1,9 @@
+"""The names of a result's dimensions, groups and attributes. They are part of the stored format."""
+
+SERIES = "series"
+OTHER, QBAR, SCORES = "other_series", "Qbar", "normal_score"  # Of a portfolio.
+NAMES_KEY = "gedgamma_series"  # Their names, in the order of their models.
+DEBIASED_KEY = "gedgamma_debiased"
+PARETO_K = "pareto_k"
+SAMPLE_DIMS = ("chain", "draw")
+DATA_GROUPS = ("observed_data", "constant_data")
