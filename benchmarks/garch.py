@@ -77,21 +77,21 @@ def by_arch(y, start, horizons=HORIZONS, simulations=PATHS, **options):
 def _news(z, log_measure, log_h, p):
     """Return the measure's surprise and the next log variance."""
     _, omega, beta, tau1, tau2, gamma, xi, delta1, delta2, _, _ = p
-    surprise = log_measure - xi - log_h - delta1 * z - delta2 * (z * z - 1)
-    surprise = 0.0 if np.isnan(surprise) else surprise
-    return surprise, omega + beta * (log_h - omega) + tau1 * z + tau2 * (
+    innovation = log_measure - xi - log_h - delta1 * z - delta2 * (z * z - 1)
+    innovation = 0.0 if np.isnan(innovation) else innovation
+    return innovation, omega + beta * (log_h - omega) + tau1 * z + tau2 * (
         z * z - 1
-    ) + gamma * surprise
+    ) + gamma * innovation
 
 
 @numba.njit
 def _filter(y, log_measure, p):
-    log_h, surprises = np.full(len(y) + 1, p[1]), np.empty(len(y))
+    log_h, innovations = np.full(len(y) + 1, p[1]), np.empty(len(y))
     for t in range(len(y)):
         z = (y[t] - p[0]) * np.exp(-log_h[t] / 2)
-        surprises[t], ahead = _news(z, log_measure[t], log_h[t], p)
+        innovations[t], ahead = _news(z, log_measure[t], log_h[t], p)
         log_h[t + 1] = min(max(ahead, -20.0), 20.0)
-    return log_h[:-1], surprises
+    return log_h[:-1], innovations
 
 
 def _student(errors, log_h, nu):
@@ -106,8 +106,8 @@ def realised_egarch(y, measure, start):
     values, logs = y.to_numpy(), 2 * np.log(measure.to_numpy())
 
     def loss(p):
-        log_h, surprises = _filter(values[:start], logs[:start], tuple(p))
-        own = stats.norm.logpdf(surprises[np.isfinite(logs[:start])], 0, p[9]).sum()
+        log_h, innovations = _filter(values[:start], logs[:start], tuple(p))
+        own = stats.norm.logpdf(innovations[np.isfinite(logs[:start])], 0, p[9]).sum()
         return -(_student(values[:start] - p[0], log_h, 1 / p[10]).sum() + own) / start
 
     level = np.log(values[:start].var())

@@ -21,7 +21,7 @@ errors : {"ged", "normal", "laplace", "t"}, default "ged"
 mean : {"constant", "zero", "ar1"}, default "constant"
     The returns' location ``mu``; ``"ar1"`` adds ``ar * (y[t-1] - mu)``.
 arma : (int, int), optional
-    Add p lags of the return's distance from its location, ``ar``, and q of its surprise, ``ma``.
+    Add p lags of the return's distance from its location, ``ar``, and q of its innovation, ``ma``.
     The priors are on ``ar_partial`` and ``ma_partial``, and keep them stationary and invertible.
 skew : bool, optional
     Add ``kappa``, which skews the errors.
@@ -106,7 +106,7 @@ var_name : str, optional
 level : float or sequence of float, default 0.01
     Probability of a loss beyond the value at risk, below 0.5.
 weights : dict or Series, optional
-    For a portfolio: holdings by name, as shares or money, short if negative. The book's return
+    For a portfolio: holdings by name, as shares or money, short if negative. The portfolio's return
     is the weighted sum of its series' returns. A holding named ``"cash"`` returns nothing.
 log_units : {"percent", "fraction"}, optional
     With `weights`, say that the series are log returns in these units. Each holding is then

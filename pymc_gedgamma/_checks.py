@@ -46,7 +46,7 @@ def probabilities(name: str, value: Any, below: float = 1.0) -> np.ndarray:
     return values.astype(float)
 
 
-def seed_sequence(random_seed: Any) -> np.random.SeedSequence:
+def as_seed_sequence(random_seed: Any) -> np.random.SeedSequence:
     """Turn a seed, a generator or None into the root of independent streams."""
     try:
         return np.random.SeedSequence(np.random.default_rng(random_seed).integers(2**63, size=2))
@@ -56,9 +56,9 @@ def seed_sequence(random_seed: Any) -> np.random.SeedSequence:
         ) from None
 
 
-def stream(root: np.random.SeedSequence, *key: int) -> np.random.Generator:
+def stream(seed_sequence: np.random.SeedSequence, *key: int) -> np.random.Generator:
     """Return the stream of one piece of work, whatever thread or order it runs in."""
-    return np.random.default_rng(np.random.SeedSequence(root.entropy, spawn_key=key))
+    return np.random.default_rng(np.random.SeedSequence(seed_sequence.entropy, spawn_key=key))
 
 
 def _read(path: str) -> str:
@@ -72,8 +72,8 @@ def _container_headroom() -> Iterator[int]:
     """Yield the bytes left under each control group's limit, which psutil does not see."""
     paths = re.findall(r"^\d+:(?:memory)?:(/.*)$", _read("/proc/self/cgroup"), re.M)
     groups = {"", *(str(x).rstrip("/") for y in paths for x in (y, *PurePosixPath(y).parents))}
-    for root, limit_file, usage_file in _CGROUPS:
-        for folder in (root + group for group in groups):
+    for mount, limit_file, usage_file in _CGROUPS:
+        for folder in (mount + group for group in groups):
             limit, used = (_read(f"{folder}/{name}").strip() for name in (limit_file, usage_file))
             if limit.isdigit():
                 # Files that are merely cached count as used, but would be given up.
@@ -113,8 +113,12 @@ def warn(message: str) -> None:
     warnings.warn(message, UserWarning, stacklevel=level)
 
 
-def series_seed(root: np.random.SeedSequence, name: Any, *key: int) -> np.random.SeedSequence:
+def series_seed(
+    seed_sequence: np.random.SeedSequence, name: Any, *key: int
+) -> np.random.SeedSequence:
     """Return a seed that depends on a series' name, and not on its neighbours."""
     digest = hashlib.sha256(str(name).encode()).digest()
-    entropy = np.random.SeedSequence(root.entropy, spawn_key=(*digest[:8], *key)).generate_state(4)
+    entropy = np.random.SeedSequence(
+        seed_sequence.entropy, spawn_key=(*digest[:8], *key)
+    ).generate_state(4)
     return np.random.SeedSequence(entropy)

@@ -39,7 +39,7 @@ class Parameter:
 
 
 def signed_beta(a: float, b: float) -> PriorRecipe:
-    """Return a beta law stretched over (-1, 1)."""
+    """Return a beta distribution stretched over (-1, 1)."""
     return "Beta", [a, b], -1.0, 2.0
 
 

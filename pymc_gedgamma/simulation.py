@@ -6,11 +6,11 @@ import numpy as np
 import xarray as xr
 from numpy.typing import ArrayLike
 
-from ._checks import positive_integer, seed_sequence, stream
+from ._checks import as_seed_sequence, positive_integer, stream
 from ._types import Seed
 from .data.containers import as_numbers
 from .kernels.common import IN_MEAN, SIGMA_U, TAU1, TAU2, XI, Array, R, pack, plain, require_domain
-from .kernels.errors import TWO_TAILS, ErrorLaw
+from .kernels.errors import TWO_TAILS, ErrorDistribution
 from .kernels.exact import process
 from .parameters import PATHS
 
@@ -117,12 +117,12 @@ def simulate(
     for name in PATHS:
         if not np.isfinite(values[name]).all():
             raise ValueError(f"simulate needs a finite {name}.")
-    rng = stream(seed_sequence(random_seed), 0)
+    rng = stream(as_seed_sequence(random_seed), 0)
     draws = [
         process.simulate(plain(path), row, rng) for path, row in zip(drift, theta, strict=True)
     ]
     e, log_h = np.stack(draws, axis=1)
-    volatility = scale * ErrorLaw.of(theta).sd[:, None] * np.exp(log_h / theta[:, R, None])
+    volatility = scale * ErrorDistribution.of(theta).sd[:, None] * np.exp(log_h / theta[:, R, None])
     dims = ["series"] if len(batch) == 1 else [f"series_{axis}" for axis in range(len(batch))]
     arrays = {"returns": mu + scale * e, "log_precision": -log_h, "volatility": volatility}
     if sigma_u is not None:

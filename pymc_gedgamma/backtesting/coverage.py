@@ -2,7 +2,7 @@
 
 Kupiec's statistic depends on the number of breaches, and Christoffersen's also on the number of
 runs that they form and on the first and last day. n breaches split into j runs in
-``C(n - 1, j - 1)`` ways, and the quiet days likewise, which gives both null laws exactly.
+``C(n - 1, j - 1)`` ways, and the quiet days likewise, which gives both null distributions exactly.
 """
 
 from functools import lru_cache
@@ -15,7 +15,10 @@ from scipy.special import chdtrc, gammaln, xlogy
 from ..kernels.common import Array
 
 NAMES = ("kupiec_pvalue", "christoffersen_pvalue", "conditional_coverage_pvalue")
-_MANY, _TIE = 1000, 1e-9  # With this many breaches expected, the chi-square law is as good.
+_MANY, _TIE = (
+    1000,
+    1e-9,
+)  # With this many breaches expected, the chi-square distribution is as good.
 
 
 def _bernoulli(hits: Any, trials: Any, rate: Any = None) -> Any:

@@ -17,7 +17,7 @@ import pandas as pd
 import xarray as xr
 
 from .._arguments import documented
-from .._checks import one_of, positive_integer, probabilities, seed_sequence, series_seed, warn
+from .._checks import as_seed_sequence, one_of, positive_integer, probabilities, series_seed, warn
 from .._types import (
     Data,
     Errors,
@@ -42,20 +42,20 @@ from ..kernels.exact.forward import GRID_LIMITS
 from ..model.options import Options
 from ..model.spec import TIME
 from ..portfolio.checks import check_size
-from ..portfolio.position import Book
+from ..portfolio.position import Position
 from ..results.names import PARETO_K, SERIES
 from .scores import with_scores
 from .windows import Plan, forecast_window, summed
 
 
 def _outcomes(panel: Panel, plan: Plan) -> np.ndarray:
-    """Return what is forecast from each day on, a row per series or one for the book."""
+    """Return what is forecast from each day on, a row per series or one for the portfolio."""
     y = np.full(panel.table.shape[::-1], np.nan)
     for outcomes_row, (_, column) in zip(y, panel.table.items(), strict=True):
         with suppress(ValueError):  # Each of its windows will say what is wrong.
             outcomes_row[:] = as_series(column)
     sums = summed(y, plan.horizon)
-    return sums if plan.book is None else plan.book.gains(sums.T).sum(axis=1)[None]
+    return sums if plan.position is None else plan.position.gains(sums.T).sum(axis=1)[None]
 
 
 def _position(start: Any, index: pd.Index, zone: str | None) -> int:
@@ -88,12 +88,12 @@ def _plan(arguments: Mapping[str, Any], panel: Panel) -> Plan:
         simulations = max(5000, fewest_simulations(levels))
     weights = arguments["weights"]
     if hasattr(weights, "columns"):
-        book: Book | None = Book.read_table(
+        position: Position | None = Position.read_table(
             weights, panel.table, panel.zone, arguments["log_units"]
         )
     else:
-        book = Book.read(weights, panel.table.columns, arguments["log_units"])
-    if book is not None:
+        position = Position.read(weights, panel.table.columns, arguments["log_units"])
+    if position is not None:
         check_size(panel.table.shape[1])
     return Plan(
         options=Options.among(arguments),
@@ -102,7 +102,7 @@ def _plan(arguments: Mapping[str, Any], panel: Panel) -> Plan:
         max_draws=positive_integer("max_draws", arguments["max_draws"]),
         horizon=positive_integer("horizon", arguments["horizon"]),
         simulations=check_simulations(simulations, levels),
-        book=book,
+        position=position,
     )
 
 
@@ -123,7 +123,10 @@ class _Schedule:
             raise ValueError(
                 f"start={arguments['start']!r} leaves fewer days than horizon={plan.horizon}."
             )
-        if plan.book is not None and np.isnan(plan.book.on(slice(first, None)).weights).any():
+        if (
+            plan.position is not None
+            and np.isnan(plan.position.on(slice(first, None)).weights).any()
+        ):
             raise ValueError(
                 f"weights needs a row on or before {label(panel.table.index[first])}, the first "
                 "day to forecast."
@@ -138,20 +141,20 @@ class _Schedule:
     def groups(self) -> list[list[Any]]:
         """The series that are fitted together."""
         names = list(self.panel.table)
-        return [[name] for name in names] if self.plan.book is None else [names]
+        return [[name] for name in names] if self.plan.position is None else [names]
 
     @property
     def keys(self) -> list[tuple[int, int]]:
         return list(product(range(len(self.groups)), range(len(self.origins))))
 
-    def job(self, key: tuple[int, int], root: np.random.SeedSequence) -> tuple[Any, ...]:
+    def job(self, key: tuple[int, int], seed_sequence: np.random.SeedSequence) -> tuple[Any, ...]:
         """Return the arguments of `forecast_window`."""
         names = self.groups[key[0]]
         origin = self.origins[key[1]]
         past = slice(max(origin - self.window, 0), origin)
         ahead = slice(origin, origin + self.origins.step + self.plan.horizon - 1)
-        seed = series_seed(root, names[0] if len(self.groups) > 1 else "", origin)
-        plan = replace(self.plan, book=self.plan.book and self.plan.book.on(ahead))
+        seed = series_seed(seed_sequence, names[0] if len(self.groups) > 1 else "", origin)
+        plan = replace(self.plan, position=self.plan.position and self.plan.position.on(ahead))
         return self.panel.part(names, past), self.panel.part(names, ahead), plan, seed
 
     def collect(self, outcomes: Iterable[tuple[tuple[int, int], Any]]) -> xr.Dataset:
@@ -254,11 +257,12 @@ def backtest(
         last ``horizon - 1`` days have none. A sum with a missing or stale return is not scored,
         while a day on which the market is always shut counts as no move.
     weights : dict, Series or DataFrame, optional
-        Fit the table as a portfolio, and score the book of these holdings, as in `value_at_risk`.
-        A table has a row per date: the weights held through that day's return and until the next
-        row, so they must be known the day before. A series that is not held fails no window.
+        Fit the table as a portfolio, and score the portfolio of these holdings, as in
+        `value_at_risk`. A table has a row per date: the weights held through that day's return and
+        until the next row, so they must be known the day before. A series that is not held fails no
+        window.
     simulations : int, optional
-        Paths per day, for a `horizon` above 1 or a book; 5,000 unless `level` needs more.
+        Paths per day, for a `horizon` above 1 or a portfolio; 5,000 unless `level` needs more.
     estimate : {"posterior", "mode"}, default "posterior"
         Average over posterior draws, or plug in the mode.
 
@@ -272,7 +276,7 @@ def backtest(
         Summary: ``days``, ``mean_log_score``, ``qlike``, ``fz_score``,
         ``srmse``, ``mae``, ``hit_rate``, ``kupiec_pvalue``, ``christoffersen_pvalue``
         (independence) and ``conditional_coverage_pvalue``. A table adds the dimension ``series``,
-        and several levels ``level``. Sums of several days have no log score. A book has in its
+        and several levels ``level``. Sums of several days have no log score. A portfolio has in its
         place ``joint_log_score``, of all the series together, and ``mean_joint_log_score``.
 
     References
@@ -294,11 +298,11 @@ def backtest(
     panel = Panel.read(returns, "returns", arguments)
     plan = _plan(arguments, panel)
     schedule = _Schedule.of(arguments, panel, plan)
-    root = seed_sequence(random_seed)
+    seed_sequence = as_seed_sequence(random_seed)
     outcomes = run_jobs(
         forecast_window,
         schedule.keys,
-        lambda key: schedule.job(key, root),
+        lambda key: schedule.job(key, seed_sequence),
         executor,
         cores,
         progressbar,

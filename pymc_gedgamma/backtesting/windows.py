@@ -22,7 +22,7 @@ from ..model.options import Options
 from ..portfolio.checks import check_distinct
 from ..portfolio.dependence import all_scores, copula_log_scores, fit_copula
 from ..portfolio.joint import JointPaths
-from ..portfolio.position import Book, held_part, refuse_ended
+from ..portfolio.position import Position, held_part, refuse_ended
 from ..results.fitted import Fitted
 
 Days = dict[str, Array]  # Forecasts by name, over (day) or (day, level).
@@ -39,7 +39,7 @@ class Plan:
     max_draws: int
     horizon: int
     simulations: int
-    book: Book | None = None
+    position: Position | None = None
 
 
 class Window(NamedTuple):
@@ -68,15 +68,15 @@ def _one_step(fitted: Fitted, first: int, plan: Plan, cores: int) -> Days:
     y = fitted.rows[0, first:]
     scores = _log_scores(fitted, first, cores)[0]
     parts = []
-    for days, law in daily_mixtures(fitted, first, cores)[0]:
-        mean, variance = law.moments()
-        risk = np.array([law.risk(x) for x in plan.levels]).T
+    for days, predictive in daily_mixtures(fitted, first, cores)[0]:
+        mean, variance = predictive.moments()
+        risk = np.array([predictive.risk(x) for x in plan.levels]).T
         parts.append(
             {
                 "log_score": scores[days] + 0 * y[days],
                 "mean": mean,
                 "variance": variance,
-                "pit": law.tails(y[days])[0],
+                "pit": predictive.tails(y[days])[0],
                 "value_at_risk": risk[:, 0],
                 "expected_shortfall": risk[:, 1],
             }
@@ -160,7 +160,7 @@ def _fit(
     past: Panel, plan: Plan, seed: np.random.SeedSequence, cores: int
 ) -> tuple[Fitted, list[str], list[Chains]]:
     """Fit a window as `fit` or `fit_portfolio` would; also return its warnings and chains."""
-    several = plan.book is not None
+    several = plan.position is not None
     problems = []
     values = []
     runs = []
@@ -178,8 +178,8 @@ def _fit(
             values.append(mode_of(problem))
             warnings = problem.warnings
         else:
-            series_root = series_seed(seed, name) if several else seed
-            chains, warnings = sample_problem(problem, plan.settings, series_root, cores)
+            series_seeds = series_seed(seed, name) if several else seed
+            chains, warnings = sample_problem(problem, plan.settings, series_seeds, cores)
             values.append(chains.pooled)
             runs.append(chains)
         notes += [prefix + text for text in warnings]
@@ -191,17 +191,19 @@ def _fit(
     return replace(fitted, copula=joined.copula), notes + joined.warnings, [*runs, joined.chains]
 
 
-def _book_days(
+def _portfolio_days(
     fitted: Fitted, first: int, plan: Plan, seed: np.random.SeedSequence, cores: int
 ) -> Days:
-    assert plan.book is not None
+    assert plan.position is not None
     joint = fitted.require_copula()
     joint = joint._replace(scores=all_scores(fitted, joint.scores, cores))
     fitted = replace(fitted, copula=joint)
-    held, book = held_part(fitted, plan.book) if len(plan.book.held) else (fitted, plan.book)
+    held, position = (
+        held_part(fitted, plan.position) if len(plan.position.held) else (fitted, plan.position)
+    )
     sums, opens = _sums_ahead(held, first, plan.horizon)
-    at_risk = (opens.T & (book.weights[: sums.shape[1]] != 0)).any(axis=1)
-    outcomes = np.where(at_risk, book.gains(sums.T).sum(axis=1), np.nan)
+    at_risk = (opens.T & (position.weights[: sums.shape[1]] != 0)).any(axis=1)
+    outcomes = np.where(at_risk, position.gains(sums.T).sum(axis=1), np.nan)
     paths = JointPaths(held, cores, range(first, first + len(outcomes)), plan.horizon)
     moments = np.full((len(held.rows), held.steps - first), 2)
     for series, count in held.map(
@@ -210,7 +212,7 @@ def _book_days(
         moments[series] = np.minimum(moments[series], count.min(axis=1))
 
     def forecast_day(day: int) -> Days:
-        today = book.on(slice(day, day + 1))
+        today = position.on(slice(day, day + 1))
         returns = paths.sums(day, plan.simulations, [plan.horizon], seed, 1)[0]
         has_variance = (moments[today.held, day] > 1).all()
         has_mean = today.loss_has_mean(moments[:, day])
@@ -226,13 +228,13 @@ def _book_days(
 
 
 def _usable(past: Panel, plan: Plan) -> tuple[list[int], list[str]]:
-    """Return the numbers of a book's series that take part in a window, and a note on the rest."""
-    assert plan.book is not None
+    """Return the numbers of the series that take part in a window, and a note on the rest."""
+    assert plan.position is not None
     kept = []
     notes = []
     for number, name in enumerate(past.table):
         try:
-            if number not in plan.book.held:
+            if number not in plan.position.held:
                 past.problem(name, plan.options)
             kept.append(number)
         except ValueError as error:
@@ -248,20 +250,20 @@ def forecast_window(
 ) -> Window:
     """Fit the past, and forecast each day ahead."""
     left_out: list[str] = []
-    if plan.book is not None:
+    if plan.position is not None:
         kept, left_out = _usable(past, plan)
         past, ahead = (x.part(list(x.table.columns[kept]), slice(None)) for x in (past, ahead))
-        plan = replace(plan, book=plan.book.select(kept))
+        plan = replace(plan, position=plan.position.select(kept))
     later = ahead.returns
     fitted, notes, runs = _fit(past, plan, seed, cores)
-    if plan.book is not None and len(plan.book.held):
-        refuse_ended(held_part(fitted, plan.book)[0])
+    if plan.position is not None and len(plan.position.held):
+        refuse_ended(held_part(fitted, plan.position)[0])
     first = fitted.steps
     # Judging the unit of all the later measures at once would look ahead.
     fitted, dropped = fitted.continued(later, ahead.inputs).screened(check_unit=False)
     fitted = replace(fitted, start=0).thinned(plan.max_draws)
-    if plan.book is not None:
-        days = _book_days(fitted, first, plan, seed, cores)
+    if plan.position is not None:
+        days = _portfolio_days(fitted, first, plan, seed, cores)
     elif plan.horizon == 1:
         days = _one_step(fitted, first, plan, cores)
     else:

@@ -40,7 +40,7 @@ _LINE_POINTS = 48
 _RIVALS = 8
 _DISTANT = 8.0  # In standard deviations beyond a typical draw,
 _DISTANT_SHARE = 0.02  # and the share of such draws that suggests another mode.
-_FAR = 20.0  # A fall in log density under a normal law,
+_FAR = 20.0  # A fall in log density under a normal distribution,
 _SHALLOW = 0.05  # the share of it that is suspiciously small,
 _DEEPEST = 300.0  # and the largest fall from which a mode may yet be reached.
 

@@ -1,1 +1,1 @@
-"""Checks on a fit: replicas, the evidence, and the gamma filter's approximation."""
+"""Checks on a fit: predictive draws, the evidence, and the gamma filter's approximation."""

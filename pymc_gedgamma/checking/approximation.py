@@ -8,7 +8,7 @@ import numpy as np
 import xarray as xr
 
 from .._arguments import documented
-from .._checks import seed_sequence
+from .._checks import as_seed_sequence
 from .._compiling import announced
 from .._types import Posterior, PyMCModel, Seed
 from ..inference.chains import Chains
@@ -111,7 +111,7 @@ def _comparison(
     fitted: Fitted,
     draws: Draws,
     reference: Likelihood,
-    root: np.random.SeedSequence,
+    seed_sequence: np.random.SeedSequence,
     cores: int | None,
     progressbar: bool,
 ) -> xr.Dataset:
@@ -125,7 +125,7 @@ def _comparison(
                 chains = sample_normal(target, settings, seed, advance)
         return compared(draws, chains, _WORDS[reference.name][0]), chains
 
-    result, chains = run(SHORT_RUN, root)
+    result, chains = run(SHORT_RUN, seed_sequence)
     low, high = _range(result, _ERRORS + 2)
     if low < _SMALL < high or low < _LARGE < high:
         # Any rule has a boundary on which noise decides. One stream for all seeds decides it once.
@@ -182,5 +182,5 @@ def check_approximation(
     if fitted.count < MIN_DRAWS:
         raise ValueError("check_approximation compares posteriors; pass draws, not a point.")
     return _comparison(
-        fitted, Draws.read(idata), reference, seed_sequence(random_seed), cores, progressbar
+        fitted, Draws.read(idata), reference, as_seed_sequence(random_seed), cores, progressbar
     )

@@ -11,7 +11,7 @@ from tqdm import tqdm
 
 from .. import _compat
 from .._arguments import documented
-from .._checks import seed_sequence, series_seed, warn
+from .._checks import as_seed_sequence, series_seed, warn
 from .._compat import Results
 from .._compiling import announced
 from .._threads import single_blas_thread
@@ -25,8 +25,8 @@ from ..results.draws import Draws
 from ..results.layout import sample_groups
 from ..results.loading import find_model
 from ..results.names import DEBIASED_KEY, SAMPLE_DIMS, SERIES
-from ..results.stored import OwnFit
-from .targets import MAX_FREE, MIN_DRAWS, block_target, own_target, reference_for
+from ..results.stored import BuiltinFit
+from .targets import MAX_FREE, MIN_DRAWS, block_target, builtin_target, reference_for
 
 _DOUBTFUL = 0.5  # An estimated error, in posterior deviations.
 _CHECKED_DRAWS = 300
@@ -65,7 +65,7 @@ def error_warning(error: float) -> list[str]:
 def sample_normal(
     target: Target,
     settings: Settings,
-    root: np.random.SeedSequence,
+    seed_sequence: np.random.SeedSequence,
     advance: Advance = int,
     schedule: Sequence[int] = STEPS_PER_DRAW,
 ) -> Chains:
@@ -75,17 +75,20 @@ def sample_normal(
             f"The model has {size} free values, and debiasing takes {MAX_FREE}. Fix the others at "
             'their means, or give the variable method="exact".'
         )
-    chains = in_parts(target, settings, root, advance, schedule)
+    chains = in_parts(target, settings, seed_sequence, advance, schedule)
     if chains is None:
         raise ValueError("No proposal fits the debiased posterior; narrow the priors.")
     return chains
 
 
 def _debiased(
-    target_for: TargetFor, settings: Settings, root: np.random.SeedSequence, progressbar: bool
+    target_for: TargetFor,
+    settings: Settings,
+    seed_sequence: np.random.SeedSequence,
+    progressbar: bool,
 ) -> Chains:
     with announced(progressbar), progress(settings.points, progressbar) as advance:
-        chains = sample_normal(target_for(NORMAL), settings, root, advance)
+        chains = sample_normal(target_for(NORMAL), settings, seed_sequence, advance)
     error = estimated_error(target_for, chains)
     chains.notes += error_warning(error)
     chains.stats["estimated_error"] = np.full(chains.stats["lp"].shape, error)
@@ -104,9 +107,9 @@ def _of_block(model: PyMCModel, var_name: str | None, draws: Draws, cores: int |
 
 
 def _of_portfolio(
-    fitted: OwnFit,
+    fitted: BuiltinFit,
     settings: Settings,
-    root: np.random.SeedSequence,
+    seed_sequence: np.random.SeedSequence,
     cores: int | None,
     progressbar: bool,
 ) -> tuple[Chains, list[str]]:
@@ -116,8 +119,8 @@ def _of_portfolio(
     for number in tqdm(
         range(len(fitted.rows)), "Debiasing", unit=" series", disable=not progressbar
     ):
-        target_for = partial(own_target, fitted.one(number), cores=cores)
-        seed = series_seed(root, fitted.y[SERIES].to_numpy()[number])
+        target_for = partial(builtin_target, fitted.one(number), cores=cores)
+        seed = series_seed(seed_sequence, fitted.y[SERIES].to_numpy()[number])
         parts.append(_debiased(target_for, settings, seed, False))
         warnings += [fitted.about(number, text) for text in parts[-1].problems()]
     values = {k: np.stack([x.values[k] for x in parts], axis=2) for k in parts[0].values}
@@ -188,10 +191,10 @@ def debias(
     True
     """
     settings = Settings.among(locals())
-    root = seed_sequence(random_seed)
+    seed_sequence = as_seed_sequence(random_seed)
     original = Draws.read(idata)
     source = find_model(idata, original, model)
-    if not isinstance(source, OwnFit):
+    if not isinstance(source, BuiltinFit):
         if np.prod(original.shape) < MIN_DRAWS:
             raise ValueError(
                 "debias starts from a model block's posterior; pass draws, not a point."
@@ -200,11 +203,11 @@ def debias(
     elif reference_for(source) is None:
         raise ValueError(_ALREADY_EXACT)
     else:
-        target_for = partial(own_target, source, cores=cores)
-    if isinstance(source, OwnFit) and source.y.ndim > 1:
-        found, warnings = _of_portfolio(source, settings, root, cores, progressbar)
+        target_for = partial(builtin_target, source, cores=cores)
+    if isinstance(source, BuiltinFit) and source.y.ndim > 1:
+        found, warnings = _of_portfolio(source, settings, seed_sequence, cores, progressbar)
     else:
-        found = _debiased(target_for, settings, root, progressbar)
+        found = _debiased(target_for, settings, seed_sequence, progressbar)
         warnings = found.problems()
     for message in warnings:
         warn(message)

@@ -11,7 +11,7 @@ import xarray as xr
 from scipy.special import expit, logsumexp
 
 from .._arguments import documented
-from .._checks import seed_sequence, stream, warn
+from .._checks import as_seed_sequence, stream, warn
 from .._threads import single_blas_thread
 from .._types import Posterior, PyMCModel, Seed
 from ..inference.diagnostics import convergence
@@ -21,7 +21,7 @@ from ..kernels.common import Array
 from ..model.density import KernelTarget
 from ..results.draws import Draws
 from ..results.loading import find_model
-from ..results.stored import OwnFit
+from ..results.stored import BuiltinFit
 
 _MAX_ERROR = 0.1
 _MIN_DRAWS = 100
@@ -36,7 +36,7 @@ def _fingerprint(data: list[Any]) -> str:
 def _target(idata: Any, draws: Draws, model: Any, cores: int | None) -> tuple[Target, Array, str]:
     """Return the posterior, the draws in its coordinates, and a fingerprint of the data."""
     model = find_model(idata, draws, model)
-    if isinstance(model, OwnFit):
+    if isinstance(model, BuiltinFit):
         problem = model.problem("The marginal likelihood")
         target = KernelTarget(problem, cores)
         data = [problem.y] if problem.measure is None else [problem.y, problem.measure]
@@ -126,7 +126,7 @@ def log_marginal_likelihood(
         raise ValueError("A parameter is stuck or outside its prior in idata; sample again.")
     with single_blas_thread():
         proposal = fit_proposal(first, np.ones(len(first)))
-        rng = stream(seed_sequence(random_seed), 0)
+        rng = stream(as_seed_sequence(random_seed), 0)
         offers = proposal.draw(max(len(second), _MIN_PROPOSALS), rng)
         held, fresh = (target.logp(x) - proposal.logpdf(x) for x in (second, offers))
     if not np.isfinite(held).all():
@@ -192,11 +192,13 @@ def bayes_factor(
     >>> bool(gg.bayes_factor(ged, laplace)["log_bayes_factor"] > 0)
     True
     """
-    root = seed_sequence(random_seed)
+    seed_sequence = as_seed_sequence(random_seed)
     one, other = (
         fit
         if isinstance(fit, xr.Dataset) and "estimate" in fit
-        else log_marginal_likelihood(fit, model=model, random_seed=stream(root, i), cores=cores)
+        else log_marginal_likelihood(
+            fit, model=model, random_seed=stream(seed_sequence, i), cores=cores
+        )
         for i, (fit, model) in enumerate([(a, model_a), (b, model_b)])
     )
     if len({x.attrs["data"] for x in (one, other) if "data" in x.attrs}) > 1:

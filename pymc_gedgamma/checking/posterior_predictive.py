@@ -9,7 +9,7 @@ import xarray as xr
 
 from .. import _compat
 from .._arguments import documented
-from .._checks import require_memory, seed_sequence
+from .._checks import as_seed_sequence, require_memory
 from .._types import Posterior, PyMCModel, Seed
 from ..filtering.pointwise import without_gaps
 from ..kernels.chunk import Chunk, Points
@@ -24,7 +24,7 @@ from ..results.stored import WHOLE_SERIES
 
 
 def _whole(fitted: Fitted, chunk: Chunk, rng: np.random.Generator) -> Array:
-    """Return replicas over (the returns and any measure, draws, time)."""
+    """Return predictive draws over (the returns and any measure, draws, time)."""
     theta = chunk.theta.copy()
     theta[theta[:, A0] < MIN_START_SHAPE, A0] = 0.0
     drifts = chunk.ahead("drift", 0, chunk.steps)
@@ -47,10 +47,14 @@ def _one_step(fitted: Fitted, chunk: Chunk, rng: np.random.Generator) -> Array:
         cells = np.arange(round(running[-1]))
         picked = np.searchsorted(running, cells + rng.uniform(1e-6, 1 - 1e-6, len(cells)))
         points = Points(*(x[picked] for x in points))
-        law = Mixtures.build(chunk, points, 0)
-        u = rng.standard_gamma(law.k) / np.maximum(law.v * rng.standard_gamma(1 / law.v), 1e-100)
-        side = law.kappa + np.where(2 * rng.random(len(u)) < 1 + law.kappa, 1.0, -1.0)
-        out[0, points.draw, points.day] = law.centre + side * law.unit * u**law.k
+        predictive = Mixtures.build(chunk, points, 0)
+        u = rng.standard_gamma(predictive.k) / np.maximum(
+            predictive.v * rng.standard_gamma(1 / predictive.v), 1e-100
+        )
+        side = predictive.kappa + np.where(2 * rng.random(len(u)) < 1 + predictive.kappa, 1.0, -1.0)
+        out[0, points.draw, points.day] = (
+            predictive.centre + side * predictive.unit * u**predictive.k
+        )
     return out
 
 
@@ -79,7 +83,7 @@ def sample_posterior_predictive(
     cores: int | None = None,
     extend_inferencedata: bool = False,
 ) -> xr.Dataset:
-    """Draw a replica of the whole series for each posterior draw, for ArviZ's checks.
+    """Draw a predictive draw of the whole series for each posterior draw, for ArviZ's checks.
 
     Unlike ``pm.sample_posterior_predictive`` it needs no model for a result of `fit`.
 
@@ -95,8 +99,9 @@ def sample_posterior_predictive(
     Returns
     -------
     xarray.Dataset
-        Replicas over (chain, draw, ..., time), and whole ones of any measure as ``realized``. A
-        start too diffuse to draw from, such as the paper's, gives way to the stationary one.
+        Predictive draws over (chain, draw, ..., time), and whole ones of any measure as
+        ``realized``. A start too diffuse to draw from, such as the paper's, gives way to the
+        stationary one.
 
     References
     ----------
@@ -112,7 +117,7 @@ def sample_posterior_predictive(
     (4, 10, 500)
     """
     fitted = load(idata, model, var_name)
-    root = seed_sequence(random_seed)
+    seed_sequence = as_seed_sequence(random_seed)
     names = [fitted.name] if one_step or fitted.measure is None else [fitted.name, MEASURE]
     shape = (len(names), fitted.count, *fitted.shape)
     draw = _one_step if one_step else _whole
@@ -120,7 +125,7 @@ def sample_posterior_predictive(
     out = np.empty(shape)
 
     def fill(chunk: Chunk) -> None:
-        out[:, chunk.draws, chunk.series] = draw(fitted, chunk, chunk.stream(root))
+        out[:, chunk.draws, chunk.series] = draw(fitted, chunk, chunk.stream(seed_sequence))
 
     fitted.each(fill, cores)
     result = fitted.dataset(dict(zip(names, out, strict=True)), per_draw=True)

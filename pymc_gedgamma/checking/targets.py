@@ -11,13 +11,13 @@ from ..kernels.methods import EXACT, NORMAL, Features, Likelihood
 from ..model.density import KernelTarget
 from ..results.draws import Draws
 from ..results.fitted import Fitted
-from ..results.stored import OwnFit
+from ..results.stored import BuiltinFit
 
 MAX_FREE = 64  # Values that can be sampled without gradients.
 MIN_DRAWS = 20  # Of a posterior that is to be compared with another.
 
 
-def own_target(fitted: OwnFit, likelihood: Likelihood, cores: int | None) -> KernelTarget:
+def builtin_target(fitted: BuiltinFit, likelihood: Likelihood, cores: int | None) -> KernelTarget:
     """Return it for one series of `fit`'s model."""
     problem = fitted.problem("check_approximation")
     if likelihood.refusal(Features(given_start=True)):
@@ -49,8 +49,8 @@ def block_target(
 
 def target_of(fitted: Fitted, likelihood: Likelihood, cores: int | None) -> Target:
     """Return it for either kind of record."""
-    if isinstance(fitted, OwnFit):
-        return own_target(fitted, likelihood, cores)
+    if isinstance(fitted, BuiltinFit):
+        return builtin_target(fitted, likelihood, cores)
     from ..results.blocks import BlockFit
 
     assert isinstance(fitted, BlockFit)

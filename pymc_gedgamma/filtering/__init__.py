@@ -1,1 +1,1 @@
-"""What the filter says of one series: its states, one-step laws, residuals and paths."""
+"""What the filter says of one series: its states, one-step distributions, residuals and paths."""

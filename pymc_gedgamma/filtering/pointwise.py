@@ -101,8 +101,8 @@ def pooled_residuals(
         for points in fitted.method.predictions(chunk, fitted.start):
             if points.days < len(y):
                 raise ValueError(GRID_FAILURE)
-            for days, law in slabs([(chunk, points)], fitted.start):
-                sums[:, days] += points.draws * np.array(law.tails(y[days]))
+            for days, predictive in slabs([(chunk, points)], fitted.start):
+                sums[:, days] += points.draws * np.array(predictive.tails(y[days]))
         if fitted.measure is None:
             return {"": sums}
         scores = measure_scores(chunk, fitted.start)

@@ -1,4 +1,4 @@
-"""Each day's one-step law, pooled over a fit's draws."""
+"""Each day's one-step distribution, pooled over a fit's draws."""
 
 from collections.abc import Iterator
 
@@ -18,7 +18,7 @@ def _between(points: Points, first: int, stop: int) -> Points:
 
 
 def slabs(parts: list[tuple[Chunk, Points]], start: int) -> Iterator[tuple[slice, Mixtures]]:
-    """Yield consecutive runs of days, counted from `start`, with their pooled laws.
+    """Yield consecutive runs of days, counted from `start`, with their pooled distributions.
 
     The days end early if the exact grid failed for some draw.
     """
@@ -36,7 +36,7 @@ def slabs(parts: list[tuple[Chunk, Points]], start: int) -> Iterator[tuple[slice
 def daily_mixtures(
     fitted: Fitted, start: int, cores: int | None
 ) -> list[Iterator[tuple[slice, Mixtures]]]:
-    """Return for each series the `slabs` of its laws over all draws, from step `start` on.
+    """Return for each series the `slabs` of its distributions over all draws, from step `start` on.
 
     A horizon of 1 adds the step after the data.
     """
@@ -52,8 +52,10 @@ def daily_mixtures(
 
 
 def next_mixtures(fitted: Fitted, cores: int | None) -> list[Mixtures]:
-    """Return each series' law for the step after the data, from a fit with a horizon of 1."""
-    laws = [law for days in daily_mixtures(fitted, fitted.steps, cores) for _, law in days]
-    if len(laws) < len(fitted.rows):
+    """Return each series' next predictive distribution, from a fit with a horizon of 1."""
+    predictives = [
+        predictive for days in daily_mixtures(fitted, fitted.steps, cores) for _, predictive in days
+    ]
+    if len(predictives) < len(fitted.rows):
         raise ValueError(GRID_FAILURE)
-    return laws
+    return predictives

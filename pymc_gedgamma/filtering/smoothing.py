@@ -9,7 +9,7 @@ import xarray as xr
 from scipy.special import ndtri
 
 from .._arguments import documented
-from .._checks import probabilities, require_memory, seed_sequence
+from .._checks import as_seed_sequence, probabilities, require_memory
 from .._types import Posterior, PyMCModel, Seed
 from ..kernels.chunk import Chunk, side_by_side
 from ..kernels.common import Array
@@ -25,7 +25,7 @@ def _parts(fitted: Fitted) -> tuple[str, ...]:
 
 def _paths(fitted: Fitted, random_seed: Any, cores: int | None) -> xr.Dataset:
     parts = _parts(fitted)
-    root = seed_sequence(random_seed)
+    seed_sequence = as_seed_sequence(random_seed)
     shape = (len(parts), fitted.count, *fitted.shape)
     cure = (
         "Use paths=False for means and intervals, or thinning: idata.sel(draw=slice(0, None, 10))."
@@ -35,7 +35,7 @@ def _paths(fitted: Fitted, random_seed: Any, cores: int | None) -> xr.Dataset:
     volatility = np.empty(shape)
 
     def fill(chunk: Chunk) -> None:
-        log_h = fitted.method.paths(chunk, chunk.stream(root))[: len(parts)]
+        log_h = fitted.method.paths(chunk, chunk.stream(seed_sequence))[: len(parts)]
         negative, sizes = (x[:, chunk.draws, chunk.series] for x in (log_precision, volatility))
         np.negative(log_h, out=negative)
         np.multiply(negative, -chunk.error.k[:, None], out=sizes)

@@ -16,7 +16,7 @@ from pymc.initial_point import convert_str_to_rv_dict, make_initial_point_expres
 
 from .. import _compat
 from .._arguments import documented
-from .._checks import seed_sequence, stream, warn
+from .._checks import as_seed_sequence, stream, warn
 from .._compat import Results
 from .._compiling import announced
 from .._threads import single_blas_thread
@@ -67,7 +67,10 @@ def _reported(model: Any, var_names: Sequence[str] | None) -> list[Any]:
 
 @single_blas_thread()
 def _attempt(
-    model: Any, settings: Settings, root: np.random.SeedSequence, arguments: Mapping[str, Any]
+    model: Any,
+    settings: Settings,
+    seed_sequence: np.random.SeedSequence,
+    arguments: Mapping[str, Any],
 ) -> Chains | Handover:
     """Return the chains, or the reason why `pm.sample` must take over."""
     if discrete := model.discrete_value_vars:
@@ -81,7 +84,7 @@ def _attempt(
     if isinstance(initvals, Sequence):  # The chains share one proposal, and so one start.
         initvals = initvals[0]
     try:
-        point = _initial_point(model, initvals, stream(root, 1))
+        point = _initial_point(model, initvals, stream(seed_sequence, 1))
         target = ModelTarget(model, point, reported, cores=arguments["cores"])
         if (size := target.largest_part) > MAX_DIMENSION:
             return Handover(
@@ -92,7 +95,7 @@ def _attempt(
                 "The model gives another density for many draws at once than for each alone"
             )
         with progress(settings.points * len(target.parts), arguments["progressbar"]) as advance:
-            chains = in_parts(target, settings, root, advance)
+            chains = in_parts(target, settings, seed_sequence, advance)
     except NoStart:
         raise
     except (NotImplementedError, TypeError, LookupError, AssertionError, ValueError) as error:
@@ -206,11 +209,11 @@ def sample(
     began = time.perf_counter()
     model = pm.modelcontext(model)
     settings = Settings.among(arguments)
-    root = seed_sequence(random_seed)
+    seed_sequence = as_seed_sequence(random_seed)
     if not model.free_RVs:
         raise ValueError("The model has no free variable; give a parameter a prior.")
     with announced(progressbar):
-        outcome = _attempt(model, settings, root, arguments)
+        outcome = _attempt(model, settings, seed_sequence, arguments)
     if isinstance(outcome, Chains):
         return _results(model, outcome, time.perf_counter() - began, idata_kwargs or {})
     warn(
@@ -227,7 +230,7 @@ def sample(
         "target_accept",
     )
     options = {name: arguments[name] for name in shared if arguments[name] is not None}
-    seed = int(stream(root, 2).integers(2**31))
+    seed = int(stream(seed_sequence, 2).integers(2**31))
     idata = pm.sample(draws, model=model, chains=settings.chains, random_seed=seed, **options)
     refuse_interrupted(idata, draws, settings.chains)
     return idata

@@ -11,13 +11,13 @@ import xarray as xr
 
 from .. import _compat
 from .._arguments import documented
-from .._checks import seed_sequence, stream
+from .._checks import as_seed_sequence, stream
 from .._types import Posterior, PyMCModel, Seed
 from ..filtering.pointwise import step_terms
 from ..model.spec import MEASURE
 from ..results.draws import Draws
 from ..results.loading import extend, find_model, load
-from ..results.stored import OwnFit
+from ..results.stored import BuiltinFit
 from .single import fit
 
 if TYPE_CHECKING:
@@ -27,7 +27,7 @@ if TYPE_CHECKING:
 Refit = Callable[[xr.DataArray, Any], Any]
 
 
-def _refit_stored(stored: OwnFit, kwargs: dict[str, Any]) -> tuple[Refit, dict[str, Any]]:
+def _refit_stored(stored: BuiltinFit, kwargs: dict[str, Any]) -> tuple[Refit, dict[str, Any]]:
     spec = stored.specs[0]
     dates = stored.index
     inputs = {
@@ -102,9 +102,9 @@ def lfo_wrapper(
     if fitted.y.ndim > 1:
         raise ValueError("az.lfo_cv takes one series; for several, use backtest.")
     source = find_model(idata, Draws.read(idata), model)
-    root = seed_sequence(random_seed)
+    seed_sequence = as_seed_sequence(random_seed)
     kwargs = {"progressbar": False, **sample_kwargs}
-    if isinstance(source, OwnFit):
+    if isinstance(source, BuiltinFit):
         refit, whole = _refit_stored(source, kwargs)
     else:
         refit, whole = _refit_model(source, fitted.name, fitted.measure, kwargs)
@@ -118,7 +118,7 @@ def lfo_wrapper(
             hidden = fitted.y.copy(
                 data=np.where(np.arange(len(fitted.y)) < cutoff, fitted.y, np.nan)
             )
-            return refit(hidden, stream(root, cutoff))
+            return refit(hidden, stream(seed_sequence, cutoff))
 
         def get_inference_data(self, result: Any) -> Any:
             return result

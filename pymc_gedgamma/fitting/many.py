@@ -16,7 +16,7 @@ import numpy as np
 
 from .. import _compat
 from .._arguments import documented, formerly
-from .._checks import seed_sequence, series_seed, warn
+from .._checks import as_seed_sequence, series_seed, warn
 from .._compat import Results
 from .._files import safe_name, write_atomically
 from .._source import source_hash
@@ -96,7 +96,7 @@ def summarise(messages: dict[Any, str], what: str, where: str) -> None:
 def fit_columns(
     panel: Panel,
     arguments: Mapping[str, Any],
-    root: np.random.SeedSequence,
+    seed_sequence: np.random.SeedSequence,
     log_likelihood: bool = False,
     all_or_none: bool = False,
 ) -> tuple[dict[Any, Column], dict[Any, str]]:
@@ -121,7 +121,9 @@ def fit_columns(
     if arguments["output"] is not None:
         folder = Path(arguments["output"])
         folder.mkdir(parents=True, exist_ok=True)
-        seed = None if arguments["random_seed"] is None else np.asarray(root.entropy).tolist()
+        seed = (
+            None if arguments["random_seed"] is None else np.asarray(seed_sequence.entropy).tolist()
+        )
         for name, problem in problems.items():
             key = _fingerprint(problem, asdict(settings), seed, bool(log_likelihood))
             files[name] = (folder / f"{safe_name(name)}-{key[:12]}.nc", key)
@@ -131,7 +133,7 @@ def fit_columns(
     for name, outcome in run_jobs(
         sample_problem,
         [name for name in problems if name not in done],
-        lambda name: (problems[name], settings, series_seed(root, name)),
+        lambda name: (problems[name], settings, series_seed(seed_sequence, name)),
         arguments["executor"],
         arguments["cores"],
         arguments["progressbar"],
@@ -218,7 +220,7 @@ def fit_many(
     """
     arguments = dict(locals())
     panel = Panel.read(returns, "returns", arguments)
-    columns, failures = fit_columns(panel, arguments, seed_sequence(random_seed), log_likelihood)
+    columns, failures = fit_columns(panel, arguments, as_seed_sequence(random_seed), log_likelihood)
     fits = Fits({name: column.result(log_likelihood) for name, column in columns.items()})
     fits.failures = failures
     fits.warnings = warnings_of(columns)

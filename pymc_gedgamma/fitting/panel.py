@@ -17,7 +17,7 @@ from ..model.options import Options
 from ..model.problem import CLOCK, Problem, aligned_covariates, prepare
 from ..model.spec import MEASURE, TIME
 from ..results.names import SERIES
-from ..results.stored import OwnFit
+from ..results.stored import BuiltinFit
 
 
 def series_labels(names: Iterable[Any]) -> np.ndarray:
@@ -110,7 +110,7 @@ class Panel:
         problems: list[Problem],
         values: list[Values],
         sample_coords: dict[str, Array] | None = None,
-    ) -> OwnFit:
+    ) -> BuiltinFit:
         """Return the record of a fit to each series, on the table's dates."""
         measure = None
         if self.realized is not None:
@@ -118,5 +118,7 @@ class Panel:
             measure = np.array([x.reindex(self.table.index) for x in measures])
         covariates = {role: x.to_numpy() for role, x in self.covariates.items()}
         specs = [problem.spec for problem in problems]
-        record = OwnFit.from_draws(specs, values, self.returns, covariates, measure, sample_coords)
+        record = BuiltinFit.from_draws(
+            specs, values, self.returns, covariates, measure, sample_coords
+        )
         return replace(record, zone=self.zone, attrs=self.labels)

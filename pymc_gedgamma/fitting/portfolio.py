@@ -11,7 +11,7 @@ import numpy as np
 
 from .. import _compat
 from .._arguments import documented, formerly
-from .._checks import seed_sequence, warn
+from .._checks import as_seed_sequence, warn
 from .._compat import Results
 from .._types import Data, Errors, Mean, MethodName, Priors, Sampler, Seed, Zeros
 from ..filtering.pointwise import compute_log_likelihood
@@ -92,12 +92,12 @@ def fit_portfolio(
     ('chain', 'draw', 'series')
     """
     arguments = dict(locals())
-    root = seed_sequence(random_seed)
+    seed_sequence = as_seed_sequence(random_seed)
     settings = Settings.among(arguments)
     panel = Panel.read(returns, "returns", arguments)
     check_size(panel.table.shape[1])
     notes = check_distinct(panel.table)
-    columns, failures = fit_columns(panel, arguments, root, all_or_none=True)
+    columns, failures = fit_columns(panel, arguments, seed_sequence, all_or_none=True)
     if failures:
         reasons = "\n".join(f"{name}: {text}" for name, text in failures.items())
         raise ValueError(f"{len(failures)} series failed. Mend them or leave them out.\n{reasons}")
@@ -107,7 +107,7 @@ def fit_portfolio(
         {"chain": np.arange(settings.chains), "draw": np.arange(settings.draws)},
     )
     fitted = replace(fitted, own_spans=True)
-    joined = fit_copula(fitted, settings, root, cores, progressbar)
+    joined = fit_copula(fitted, settings, seed_sequence, cores, progressbar)
     notes += joined.warnings
     by_series = [f"{name}: {line}" for name, x in columns.items() for line in x.warnings]
     runs = [joined.chains, *(column.chains for column in columns.values())]

@@ -11,7 +11,7 @@ import numpy as np
 
 from .. import _compat
 from .._arguments import documented
-from .._checks import seed_sequence, warn
+from .._checks import as_seed_sequence, warn
 from .._compat import Results
 from .._threads import single_blas_thread
 from .._types import Data, Errors, Mean, MethodName, Priors, PyMCModel, Sampler, Seed, Zeros
@@ -169,7 +169,7 @@ def fit(
             sample_kwargs["sampler"] = sampler
         idata = _sample_with_pymc(problem, sample_kwargs)
     else:
-        found = sample_problem(problem, settings, seed_sequence(random_seed), cores, progressbar)
+        found = sample_problem(problem, settings, as_seed_sequence(random_seed), cores, progressbar)
         idata = _compat.make_results(result_groups(problem, *found))
     for message in idata["posterior"].attrs["warnings"].splitlines():
         warn(message)

@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 from scipy.special import ndtri
 
 from .._arguments import documented
-from .._checks import positive_integer, require_memory, seed_sequence
+from .._checks import as_seed_sequence, positive_integer, require_memory
 from .._types import Data, Posterior, PyMCModel, Seed
 from ..data.calendar import has_started
 from ..kernels import copula
@@ -131,18 +131,20 @@ def covariance(
     """
     horizon = positive_integer("horizon", horizon)
     fitted = load_extended(locals(), horizon).reopened()
-    root = seed_sequence(random_seed)
+    seed_sequence = as_seed_sequence(random_seed)
     warn_of_ended(fitted)
     if horizon == 1:
         correlation = copula.to_correlations(predicted_q(fitted, 0, cores)[0])
     else:
         count = positive_integer("simulations", simulations)
-        sums = JointPaths(fitted.thinned(_DRAWS), cores).sums(0, count, [horizon], root, cores)[0]
+        sums = JointPaths(fitted.thinned(_DRAWS), cores).sums(
+            0, count, [horizon], seed_sequence, cores
+        )[0]
         # Normal scores, as the copula has at one step. Heavy tails would make plain ones noisy.
         correlation = np.atleast_2d(
             np.corrcoef(ndtri((sums.argsort(0).argsort(0) + 0.5) / count).T)
         )
-    deviations = term_structure(fitted, 10 * simulations, root, cores)[
+    deviations = term_structure(fitted, 10 * simulations, seed_sequence, cores)[
         "total_volatility"
     ].to_numpy()[:, -1]
     matrix = correlation * np.outer(deviations, deviations)

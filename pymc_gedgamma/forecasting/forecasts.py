@@ -10,7 +10,7 @@ import xarray as xr
 from numpy.typing import ArrayLike
 
 from .._arguments import documented
-from .._checks import positive_integer, require_memory, seed_sequence, stream, warn
+from .._checks import as_seed_sequence, positive_integer, require_memory, stream, warn
 from .._types import Data, Posterior, PyMCModel, Seed
 from ..data.calendar import regular_dates
 from ..filtering.paths import continuations
@@ -84,7 +84,7 @@ def forecast(
     (4, 1000, 10)
     """
     horizon = positive_integer("horizon", horizon)
-    root = seed_sequence(random_seed)
+    seed_sequence = as_seed_sequence(random_seed)
     fitted = load_extended(locals(), horizon, unobserved=True)
     warn_of_ended(fitted)
     shape = (2, fitted.count, len(fitted.rows), horizon)
@@ -94,7 +94,7 @@ def forecast(
     out = np.empty(shape)
 
     def fill(chunk: Chunk) -> None:
-        paths = continuations(fitted, chunk, 1, chunk.stream(root))
+        paths = continuations(fitted, chunk, 1, chunk.stream(seed_sequence))
         out[:, chunk.draws, chunk.series] = np.array(paths)[:, :, 0]
 
     if fitted.copula is None:
@@ -102,7 +102,7 @@ def forecast(
     else:
         out = (
             JointPaths(fitted, cores)
-            .draw(0, fitted.count, stream(root, 0), True)
+            .draw(0, fitted.count, stream(seed_sequence, 0), True)
             .transpose(0, 3, 1, 2)
         )
     result = over_horizon(fitted, {"returns": out[0], "volatility": out[1]}, per_draw=True)
@@ -117,11 +117,15 @@ def path_variances(returns: Array, volatility: Array) -> tuple[Array, Array]:
     return steps, np.maximum(steps.cumsum(axis=1) + covariances, steps)
 
 
-def _variances(fitted: Fitted, chunk: Chunk, count: int, root: np.random.SeedSequence) -> Array:
+def _variances(
+    fitted: Fitted, chunk: Chunk, count: int, seed_sequence: np.random.SeedSequence
+) -> Array:
     """Return each draw's variance of a step's return, and of the sum up to it."""
     closed_form = fitted.method.residual_moments
     if closed_form is None:
-        variances = path_variances(*continuations(fitted, chunk, count, chunk.stream(root)))
+        variances = path_variances(
+            *continuations(fitted, chunk, count, chunk.stream(seed_sequence))
+        )
     else:
         ((_, covariance),) = closed_form(chunk, range(chunk.steps, chunk.steps + 1), fitted.horizon)
         steps = covariance.diagonal(0, 1, 2) * chunk.units(chunk.steps, fitted.horizon) ** 2
@@ -130,7 +134,7 @@ def _variances(fitted: Fitted, chunk: Chunk, count: int, root: np.random.SeedSeq
 
 
 def term_structure(
-    fitted: Fitted, simulations: int, root: np.random.SeedSequence, cores: int | None
+    fitted: Fitted, simulations: int, seed_sequence: np.random.SeedSequence, cores: int | None
 ) -> xr.Dataset:
     """Do the work of `forecast_volatility`."""
     fitted = fitted.thinned(_TERM_DRAWS)
@@ -146,7 +150,7 @@ def term_structure(
 
     def fill(chunk: Chunk) -> None:
         with np.errstate(over="ignore", invalid="ignore"):
-            out[:, chunk.draws, chunk.series] = _variances(fitted, chunk, count, root)
+            out[:, chunk.draws, chunk.series] = _variances(fitted, chunk, count, seed_sequence)
 
     fitted.each(fill, cores, size)
     step, total = np.sqrt(np.median(np.where(np.isnan(out), np.inf, out), axis=1))
@@ -221,7 +225,7 @@ def forecast_volatility(
     True
     """
     horizon = positive_integer("horizon", horizon)
-    root = seed_sequence(random_seed)
+    seed_sequence = as_seed_sequence(random_seed)
     fitted = load_extended(locals(), horizon, unobserved=True)
     warn_of_ended(fitted)
-    return term_structure(fitted.reopened(), simulations, root, cores)
+    return term_structure(fitted.reopened(), simulations, seed_sequence, cores)

@@ -13,22 +13,22 @@ import xarray as xr
 from numpy.typing import ArrayLike
 
 from .._arguments import documented
-from .._checks import positive_integer, probabilities, require_memory, seed_sequence, warn
+from .._checks import as_seed_sequence, positive_integer, probabilities, require_memory, warn
 from .._types import Data, Levels, LogUnits, Posterior, PyMCModel, Seed, Weights
 from ..filtering.paths import continuations
 from ..filtering.predictive import next_mixtures
 from ..kernels.chunk import Chunk
 from ..kernels.common import Array
 from ..portfolio.joint import JointPaths
-from ..portfolio.position import Book, held_part, refuse_ended
+from ..portfolio.position import Position, held_part, refuse_ended
 from ..results.fitted import Fitted
 from ..results.loading import load_extended
 from ..results.names import SERIES
 from .forecasts import warn_of_ended
 
 _PATHS = 200_000
-_BOOK_STEPS = 12_000_000  # Over all holdings and paths, by default.
-_BOOK_DRAWS = 200  # Under which a book's moments must exist.
+_PORTFOLIO_STEPS = 12_000_000  # Over all holdings and paths, by default.
+_PORTFOLIO_DRAWS = 200  # Under which a portfolio's moments must exist.
 
 
 def fewest_simulations(levels: Array) -> int:
@@ -64,7 +64,7 @@ def _summed_paths(
     fitted: Fitted,
     horizons: Sequence[int],
     count: int,
-    root: np.random.SeedSequence,
+    seed_sequence: np.random.SeedSequence,
     cores: int | None,
 ) -> Array:
     """Return summed returns over (horizon, series, draws, paths)."""
@@ -74,7 +74,7 @@ def _summed_paths(
     totals = np.empty(shape)
 
     def fill(chunk: Chunk) -> None:
-        rng = chunk.stream(root)
+        rng = chunk.stream(seed_sequence)
         width = max(2_000_000 // (len(chunk) * fitted.horizon), 1)
         for first in range(0, paths, width):
             returns = continuations(fitted, chunk, min(width, paths - first), rng)[0]
@@ -92,8 +92,10 @@ def _labelled(fitted: Fitted, figures: Array, levels: Array) -> xr.Dataset:
 
 def next_step_risk(fitted: Fitted, levels: Array, cores: int | None) -> xr.Dataset:
     """Return each series' risk at one step, in closed form."""
-    laws = next_mixtures(replace(fitted, horizon=1), cores)
-    figures = np.array([[law.risk(level) for level in levels] for law in laws])[..., 0]
+    predictives = next_mixtures(replace(fitted, horizon=1), cores)
+    figures = np.array(
+        [[predictive.risk(level) for level in levels] for predictive in predictives]
+    )[..., 0]
     return _labelled(fitted, figures, levels).assign_coords(horizon=1)
 
 
@@ -102,7 +104,7 @@ def simulated_risks(
     levels: Array,
     horizons: Sequence[int],
     simulations: int | None,
-    root: np.random.SeedSequence,
+    seed_sequence: np.random.SeedSequence,
     cores: int | None,
 ) -> list[xr.Dataset]:
     """Return each series' risk over some horizons, from one set of paths."""
@@ -111,7 +113,7 @@ def simulated_risks(
     moments = _fewest_moments(fitted, cores)
     results = []
     for steps, totals in zip(
-        horizons, _summed_paths(fitted, horizons, count, root, cores), strict=True
+        horizons, _summed_paths(fitted, horizons, count, seed_sequence, cores), strict=True
     ):
         has_mean = moments[:, steps - 1] > 0
         figures = [tail_figures(x, levels, y) for x, y in zip(totals, has_mean, strict=True)]
@@ -119,10 +121,10 @@ def simulated_risks(
     return results
 
 
-def _book_figures(
-    fitted: Fitted, book: Book, gains: Array, levels: Array, has_mean: bool
+def _portfolio_figures(
+    fitted: Fitted, position: Position, gains: Array, levels: Array, has_mean: bool
 ) -> xr.Dataset:
-    """Return the book's risk, its Monte Carlo errors, and each holding's part of the shortfall."""
+    """Return the portfolio's risk, its Monte Carlo errors, and each holding's contribution."""
     losses = -gains.sum(axis=1)
     bounds, shortfalls = tail_figures(-losses, levels, has_mean).T
     # The count of paths beyond the true quantile is binomial.
@@ -131,9 +133,11 @@ def _book_figures(
     excess = np.array([np.maximum(losses - bound, 0).std() for bound in bounds])
     contributions = np.zeros((len(fitted.rows), len(levels)))
     if has_mean:
-        contributions[book.held] = np.transpose([-gains[losses >= x].mean(axis=0) for x in bounds])
+        contributions[position.held] = np.transpose(
+            [-gains[losses >= x].mean(axis=0) for x in bounds]
+        )
     else:
-        contributions[book.held] = excess[:] = np.inf
+        contributions[position.held] = excess[:] = np.inf
     figures = {
         "value_at_risk": bounds,
         "expected_shortfall": shortfalls,
@@ -144,40 +148,40 @@ def _book_figures(
     return result.assign({name: ("level", x) for name, x in figures.items()})
 
 
-def book_risks(
+def portfolio_risks(
     fitted: Fitted,
-    book: Book,
+    position: Position,
     levels: Array,
     horizons: Sequence[int],
     simulations: int | None,
-    root: np.random.SeedSequence,
+    seed_sequence: np.random.SeedSequence,
     cores: int | None,
 ) -> list[xr.Dataset]:
-    """Return a book's risk over some horizons, from one set of paths of its holdings."""
-    held, holdings = held_part(fitted, book)
+    """Return a portfolio's risk over some horizons, from one set of paths of its holdings."""
+    held, holdings = held_part(fitted, position)
     refuse_ended(held)
     size = len(held.rows)
     if simulations is None:
-        affordable = min(_BOOK_STEPS // (size * fitted.horizon), _PATHS)
+        affordable = min(_PORTFOLIO_STEPS // (size * fitted.horizon), _PATHS)
         simulations = max(affordable, _PATHS // 10, fewest_simulations(levels))
     count = check_simulations(simulations, levels)
     require_memory((2.0 + len(horizons)) * count * size, "The simulations", "Lower simulations.")
     held = held.reopened(together=True)
-    sums = JointPaths(held, cores).sums(0, count, horizons, root, cores)
-    moments = _fewest_moments(held.thinned(_BOOK_DRAWS), cores)
+    sums = JointPaths(held, cores).sums(0, count, horizons, seed_sequence, cores)
+    moments = _fewest_moments(held.thinned(_PORTFOLIO_DRAWS), cores)
     results = []
     for steps, returns in zip(horizons, sums, strict=True):
         has_mean = holdings.loss_has_mean(moments[:, steps - 1])
-        result = _book_figures(fitted, book, holdings.gains(returns), levels, has_mean)
+        result = _portfolio_figures(fitted, position, holdings.gains(returns), levels, has_mean)
         results.append(result.assign_coords(horizon=steps))
     return results
 
 
-def book_of(fitted: Fitted, weights: Weights | None, log_units: str | None) -> Book | None:
+def position_of(fitted: Fitted, weights: Weights | None, log_units: str | None) -> Position | None:
     """Check a user's weights, if any, against a fit."""
     if weights is not None:
         fitted.require_copula()
-    return Book.read(weights, fitted.y.coords.get(SERIES), log_units)
+    return Position.read(weights, fitted.y.coords.get(SERIES), log_units)
 
 
 def warn_of_no_mean(risk: xr.Dataset) -> None:
@@ -222,15 +226,15 @@ def value_at_risk(
     Parameters
     ----------
     simulations : int, optional
-        Number of paths. By default 200,000, or down to 20,000 for a large book.
+        Number of paths. By default 200,000, or down to 20,000 for a large portfolio.
 
     Returns
     -------
     xarray.Dataset
         ``value_at_risk`` and ``expected_shortfall`` as positive losses in the units of the
         returns, over the series and, for several levels, ``level``. Where the loss has no mean,
-        the shortfall is inf and a warning says so. With `weights` they are the book's, with the
-        Monte Carlo errors ``value_at_risk_error`` and ``expected_shortfall_error``, and each
+        the shortfall is inf and a warning says so. With `weights` they are the portfolio's, with
+        the Monte Carlo errors ``value_at_risk_error`` and ``expected_shortfall_error``, and each
         series' ``contribution``; these sum to the shortfall.
 
     References
@@ -251,15 +255,19 @@ def value_at_risk(
     horizon = positive_integer("horizon", horizon)
     fitted = load_extended(locals(), horizon)
     fitted = replace(fitted, progress="Simulating" if progressbar else None)
-    root = seed_sequence(random_seed)
-    book = book_of(fitted, weights, log_units)
-    if book is not None:
-        (result,) = book_risks(fitted, book, levels, [horizon], simulations, root, cores)
+    seed_sequence = as_seed_sequence(random_seed)
+    position = position_of(fitted, weights, log_units)
+    if position is not None:
+        (result,) = portfolio_risks(
+            fitted, position, levels, [horizon], simulations, seed_sequence, cores
+        )
     else:
         warn_of_ended(fitted)
         if horizon == 1:
             result = next_step_risk(fitted, levels, cores)
         else:
-            (result,) = simulated_risks(fitted, levels, [horizon], simulations, root, cores)
+            (result,) = simulated_risks(
+                fitted, levels, [horizon], simulations, seed_sequence, cores
+            )
     warn_of_no_mean(result)
     return result if np.ndim(level) else result.squeeze("level")

@@ -17,7 +17,7 @@ import numpy as np
 
 from ..kernels.common import Array
 from .mode import Peak
-from .proposal import Blend, Students, effective_count, fit_proposal, log_sum
+from .proposal import ModeMixture, StudentTMixture, effective_count, fit_proposal, log_sum
 from .target import Target
 
 _LEARNING_BETA = 0.72
@@ -57,8 +57,8 @@ def normalised(log_weights: Array) -> Array:
     return weights / weights.sum()
 
 
-def _around(peaks: list[Peak]) -> list[Students]:
-    return [Students.around(peak.point, peak.covariance) for peak in peaks]
+def _around(peaks: list[Peak]) -> list[StudentTMixture]:
+    return [StudentTMixture.around(peak.point, peak.covariance) for peak in peaks]
 
 
 class Adaptation:
@@ -80,8 +80,10 @@ class Adaptation:
         self.dimension = len(target.start)
         # A normal approximation can misjudge a mode's mass widely, so each gets a fair share.
         shares = normalised(np.array([peak.log_mass for peak in peaks]) / 4) + _MIN_MODE_SHARE
-        self.proposal = Blend(shares / shares.sum(), [*_around(peaks)])
-        self.rounds: list[tuple[Blend, int]] = []  # Each proposal, and its points in the pool.
+        self.proposal = ModeMixture(shares / shares.sum(), [*_around(peaks)])
+        self.rounds: list[
+            tuple[ModeMixture, int]
+        ] = []  # Each proposal, and its points in the pool.
         self.z = np.empty((0, self.dimension))
         self.logp = np.empty(0)
         self.log_offered = np.empty(0)  # The sum of the proposals' densities, each times its count.
@@ -144,17 +146,19 @@ class Adaptation:
         if not parts or not all(np.isfinite(part.logpdf(heaviest)) for part in parts):
             raise np.linalg.LinAlgError("No proposal fits the points.")
         shares = np.maximum(memberships[has_mass] @ self.weights(), _MIN_MODE_SHARE)
-        self.proposal = Blend(shares / shares.sum(), [*parts])
+        self.proposal = ModeMixture(shares / shares.sum(), [*parts])
 
     def trust(self, peak: Peak) -> None:
         """Propose mostly from the normal approximation at a peak."""
-        self.proposal = Blend(np.ones(1), [Students.around(peak.point, peak.covariance, 0.7)])
+        self.proposal = ModeMixture(
+            np.ones(1), [StudentTMixture.around(peak.point, peak.covariance, 0.7)]
+        )
 
     def include(self, peaks: list[Peak]) -> None:
         """Give half of the proposal to some further places."""
         if peaks:
             shares = np.r_[self.proposal.weights, np.full(len(peaks), 1 / len(peaks))] / 2
-            self.proposal = Blend(shares, [*self.proposal.parts, *_around(peaks)])
+            self.proposal = ModeMixture(shares, [*self.proposal.parts, *_around(peaks)])
 
     @property
     def smallest_round(self) -> int:

@@ -71,7 +71,7 @@ def convergence(x: Array) -> tuple[Array, Array, Array]:
 
 
 def pareto_shape(log_weights: Array) -> float:
-    """Fit a generalised Pareto law to the largest weights (Zhang and Stephens, 2009).
+    """Fit a generalised Pareto distribution to the largest weights (Zhang and Stephens, 2009).
 
     Above 0.7 the proposal's tails are too thin for any practical number of draws.
     """

@@ -20,7 +20,7 @@ _LENGTHS = np.array([0.01, 0.04, 0.12, 0.3, 0.6, 1.0, 1.5, 2.5])
 _MAX_ITERATIONS = 40
 _CLOSE = 2.0
 _HOPELESS = 15.0
-_PULL = 6.0  # In deviations. A normal law is then 9 below its peak, counting the pull,
+_PROFILE_DISTANCE = 6.0  # In deviations. A normal is then 9 below its peak, penalty included,
 _RIDGE_DROP = 6.5  # and a ridge less than this.
 _ROUGH_STEPS = 3
 MAX_MODES = 32  # Beyond so many, the search stops, and the sampler doubts its draws.
@@ -186,7 +186,7 @@ def find_peaks(target: Target) -> list[Peak]:
     return heavy
 
 
-class _Pulled(Target):
+class _Penalised(Target):
     """A target with one coordinate held near a value."""
 
     def __init__(self, target: Target, axis: int, value: float, slack: float) -> None:
@@ -207,16 +207,20 @@ class _Pulled(Target):
 def ridge_points(target: Target, peaks: list[Peak]) -> list[Peak]:
     """Return places far along any curved ridge, which a peak's normal approximation misses.
 
-    Each coordinate in turn is pulled far out, and the others climb.
+    Each coordinate in turn is held far out by a penalty while the others climb, as for a profile
+    likelihood.
     """
     found: list[Peak] = []
     floor = max(peak.height for peak in peaks) - _RIDGE_DROP
     for peak in peaks:
         for axis, deviation in enumerate(np.sqrt(peak.covariance.diagonal())):
-            for pull in (-_PULL * deviation, _PULL * deviation):
-                pulled = _Pulled(target, axis, peak.point[axis] + pull, deviation)
-                (point,) = _ascend(pulled, peak.point[None], floor)
-                known = (x.distances(point.point[None])[0] < _PULL / 2 for x in [*peaks, *found])
+            for offset in (-_PROFILE_DISTANCE * deviation, _PROFILE_DISTANCE * deviation):
+                penalised = _Penalised(target, axis, peak.point[axis] + offset, deviation)
+                (point,) = _ascend(penalised, peak.point[None], floor)
+                known = (
+                    x.distances(point.point[None])[0] < _PROFILE_DISTANCE / 2
+                    for x in [*peaks, *found]
+                )
                 if point.height > floor and not any(known):
                     found.append(point)
     return found

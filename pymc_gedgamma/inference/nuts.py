@@ -20,16 +20,16 @@ def run_nuts(
 
     # Around the mode, whitened coordinates leave the diagonal mass matrix little to learn.
     size = len(centre)
-    root = np.linalg.cholesky(covariance)
+    cholesky = np.linalg.cholesky(covariance)
 
     def density(x: Array) -> tuple[float, Array]:
-        logp, gradient = target.logp_and_gradient(centre + root @ x)
-        return logp, gradient @ root
+        logp, gradient = target.logp_and_gradient(centre + cholesky @ x)
+        return logp, gradient @ cholesky
 
     model = from_pyfunc(
         size,
         lambda: density,
-        lambda *_: lambda x: {"z": centre + root @ x},
+        lambda *_: lambda x: {"z": centre + cholesky @ x},
         [np.dtype(float)],
         [(size,)],
         ["z"],

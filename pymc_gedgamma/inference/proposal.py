@@ -9,15 +9,15 @@ from scipy.special import gammaln
 from ..kernels.common import Array
 
 _FREEDOM = 100.0
-_GUARD_FREEDOM = 4.0
-_GUARD_WEIGHT = 0.03
-_GUARD_WIDTH = 1.3
+_DEFENSIVE_FREEDOM = 4.0
+_DEFENSIVE_WEIGHT = 0.03
+_DEFENSIVE_WIDTH = 1.3
 _AXIS_WEIGHT = 0.05
 _AXIS_WIDTH = 1.7
 _POWERS = np.linspace(0.4, 1.6, 9)
 _MAX_POINTS = 8000
 _MAX_COMPONENTS = 6
-_EACH = 3  # The straightener's features for each coordinate.
+_EACH = 3  # The triangular map's features for each coordinate.
 
 
 def log_sum(terms: Array) -> Array:
@@ -32,7 +32,7 @@ def effective_count(weights: Array) -> float:
 
 
 @dataclass(frozen=True)
-class Warp:
+class YeoJohnson:
     """A Yeo-Johnson map of each coordinate; it draws in the long tail that a bound leaves."""
 
     centre: Array
@@ -40,7 +40,7 @@ class Warp:
     power: Array
 
     @classmethod
-    def fit(cls, columns: Array, weights: Array) -> "Warp":
+    def fit(cls, columns: Array, weights: Array) -> "YeoJohnson":
         """Choose the powers under which each coordinate is most nearly normal."""
         centre = (columns @ weights)[:, None]
         deviation = np.sqrt((columns - centre) ** 2 @ weights)[:, None]
@@ -66,18 +66,18 @@ class Warp:
         return self.centre + self.deviation * u
 
 
-def _bent(x: Array) -> Array:
+def _soft_square(x: Array) -> Array:
     """Return a square that grows only linearly far out, where nothing was learnt."""
     return np.sqrt(9 + x * x)
 
 
 @dataclass(frozen=True)
-class Straightener:
+class TriangularMap:
     """A triangular map that takes out bends and funnels.
 
     Coordinate i loses a mean, and is divided by a scale, that follow from the coordinates before
-    it. Both are regressions on those coordinates, their `_bent` squares, and their products with
-    the first coordinate, which is the one most likely to open a funnel.
+    it. Both are regressions on those coordinates, their `_soft_square` squares, and their products
+    with the first coordinate, which is the one most likely to open a funnel.
     """
 
     means: Array  # Over (coordinate, feature); the features are 1, then three for each coordinate.
@@ -87,12 +87,12 @@ class Straightener:
     def _features(columns: Array, first: Array) -> Array:
         features = np.ones((_EACH * len(columns) + 1, columns.shape[1]))
         features[1::_EACH] = columns
-        features[2::_EACH] = 5 * (_bent(columns) - 3.16)
-        features[3::_EACH] = columns * (3 * first / _bent(first))
+        features[2::_EACH] = 5 * (_soft_square(columns) - 3.16)
+        features[3::_EACH] = columns * (3 * first / _soft_square(first))
         return features
 
     @classmethod
-    def fit(cls, columns: Array, weights: Array, count: float) -> "Straightener":
+    def fit(cls, columns: Array, weights: Array, count: float) -> "TriangularMap":
         """Fit by ridge regression, from points that are worth `count`."""
         features = cls._features(columns, columns[0])
         weighted = features * weights
@@ -142,23 +142,25 @@ class Straightener:
 
 
 @dataclass(frozen=True)
-class Students:
+class StudentTMixture:
     """Weights, centres, Cholesky factors of the scale matrices, and degrees of freedom."""
 
     weights: Array
     centres: Array
-    roots: Array
+    cholesky_factors: Array
     freedom: Array
 
     @classmethod
-    def around(cls, centre: Array, covariance: Array, normal_share: float = 0.0) -> "Students":
+    def around(
+        cls, centre: Array, covariance: Array, normal_share: float = 0.0
+    ) -> "StudentTMixture":
         """Return a heavy-tailed component, with a nearly normal one if that has a share."""
         count = 2 if normal_share else 1
         return cls(
             weights=np.array([1 - normal_share, normal_share][:count]),
             centres=np.tile(centre, (count, 1)),
-            roots=np.tile(np.linalg.cholesky(covariance), (count, 1, 1)),
-            freedom=np.array([_GUARD_FREEDOM + 1, _FREEDOM][:count]),
+            cholesky_factors=np.tile(np.linalg.cholesky(covariance), (count, 1, 1)),
+            freedom=np.array([_DEFENSIVE_FREEDOM + 1, _FREEDOM][:count]),
         )
 
     def draw(self, count: int, rng: np.random.Generator) -> Array:
@@ -166,18 +168,22 @@ class Students:
         chosen = np.searchsorted(np.cumsum(self.weights)[:-1], rng.random(count))
         z = rng.standard_normal((count, self.centres.shape[1]))
         z *= np.sqrt(self.freedom[chosen] / rng.chisquare(self.freedom[chosen]))[:, None]
-        for k, (centre, root) in enumerate(zip(self.centres, self.roots, strict=True)):
+        for k, (centre, cholesky) in enumerate(
+            zip(self.centres, self.cholesky_factors, strict=True)
+        ):
             members = np.flatnonzero(chosen == k)
-            z[members] = centre + z[members] @ root.T
+            z[members] = centre + z[members] @ cholesky.T
         return z
 
     @cached_property
     def _whitening(self) -> tuple[Array, Array, Array]:
         size = self.centres.shape[1]
         nu = self.freedom
-        inverse = np.linalg.inv(self.roots)
+        inverse = np.linalg.inv(self.cholesky_factors)
         constant = gammaln((nu + size) / 2) - gammaln(nu / 2) - size / 2 * np.log(np.pi * nu)
-        constant += np.log(self.weights) - np.log(self.roots.diagonal(0, 1, 2)).sum(axis=1)
+        constant += np.log(self.weights) - np.log(self.cholesky_factors.diagonal(0, 1, 2)).sum(
+            axis=1
+        )
         return inverse, inverse @ self.centres[..., None], constant[:, None]
 
     def terms(self, columns: Array) -> tuple[Array, Array]:
@@ -197,31 +203,31 @@ class Students:
 
 @dataclass(frozen=True)
 class Proposal:
-    """A law for one mode: `Students` behind a `Warp` and a `Straightener`."""
+    """One mode's proposal: a `StudentTMixture` behind a `YeoJohnson` and a `TriangularMap`."""
 
-    warp: Warp
-    order: Array  # In which the straightener takes the coordinates.
-    straightener: Straightener
-    law: Students
+    warp: YeoJohnson
+    order: Array  # In which the triangular map takes the coordinates.
+    triangular_map: TriangularMap
+    mixture: StudentTMixture
 
     def draw(self, count: int, rng: np.random.Generator) -> Array:
         """Return independent draws, one a row."""
-        columns = self.straightener.backward(self.law.draw(count, rng).T)
+        columns = self.triangular_map.backward(self.mixture.draw(count, rng).T)
         return self.warp.backward(columns[np.argsort(self.order)]).T
 
     def logpdf(self, z: Array) -> Array:
         """Return the log density of each row."""
         warped, log_slope = self.warp.forward(np.ascontiguousarray(z.T))
-        straight, log_volume = self.straightener.forward(warped[self.order])
-        return self.law.logpdf(straight.T) + log_slope.sum(axis=0) + log_volume
+        straight, log_volume = self.triangular_map.forward(warped[self.order])
+        return self.mixture.logpdf(straight.T) + log_slope.sum(axis=0) + log_volume
 
 
 @dataclass(frozen=True)
-class Blend:
+class ModeMixture:
     """A weighted proposal for each mode."""
 
     weights: Array
-    parts: list[Proposal | Students]
+    parts: list[Proposal | StudentTMixture]
 
     def draw(self, count: int, rng: np.random.Generator) -> Array:
         """Return independent draws, one a row."""
@@ -247,7 +253,7 @@ def _fewer(z: Array, weights: Array) -> tuple[Array, Array]:
     return np.ascontiguousarray(z[kept].T), weights / weights.sum()
 
 
-def _straightening_order(columns: Array, weights: Array) -> Array:
+def _conditioning_order(columns: Array, weights: Array) -> Array:
     """Put first the coordinates that set the deviation of others."""
     precision = np.linalg.inv((columns * weights) @ columns.T + 1e-6 * np.eye(len(columns)))
     sizes = np.abs(precision @ columns)
@@ -258,8 +264,8 @@ def _straightening_order(columns: Array, weights: Array) -> Array:
     return np.argsort((influence**2).sum(axis=1) - (influence**2).sum(axis=0), kind="stable")
 
 
-def _fit_students(columns: Array, weights: Array, count: float) -> Students:
-    """Fit by EM as many components as the points support, and wide ones that guard the tails."""
+def _fit_mixture(columns: Array, weights: Array, count: float) -> StudentTMixture:
+    """Fit by EM as many components as the points support, and wide defensive ones."""
     size = len(columns)
     mean = columns @ weights
     offsets = columns - mean[:, None]
@@ -284,20 +290,22 @@ def _fit_students(columns: Array, weights: Array, count: float) -> Students:
         offsets = columns - centres[..., None]
         scatter = (offsets * weighted[:, None]) @ offsets.swapaxes(1, 2)
         scales = (count * scatter + prior * pooled) / (count * mass + prior)[:, None, None]
-        fitted = Students(mass / mass.sum(), centres, np.linalg.cholesky(scales), freedom)
+        fitted = StudentTMixture(mass / mass.sum(), centres, np.linalg.cholesky(scales), freedom)
         if left:
             terms, distance = fitted.terms(columns)
             shares = np.exp(terms - log_sum(terms)) * weights + 1e-12
             em_weights = (_FREEDOM + size) / (_FREEDOM + distance)
-    # One guard is wide all round. Others each reach out along one of the first axes.
-    guards = [_GUARD_WIDTH**2 * pooled]
-    guards += [pooled + _AXIS_WIDTH**2 * np.diag(row) for row in np.diag(np.diag(pooled))[:16]]
-    guard_weights = np.r_[_GUARD_WEIGHT, np.full(len(guards) - 1, _AXIS_WEIGHT / (len(guards) - 1))]
-    return Students(
-        np.r_[fitted.weights * (1 - guard_weights.sum()), guard_weights],
-        np.r_[fitted.centres, np.tile(mean, (len(guards), 1))],
-        np.r_[fitted.roots, np.linalg.cholesky(guards)],
-        np.r_[freedom, _GUARD_FREEDOM, np.full(len(guards) - 1, _FREEDOM)],
+    # One defensive component is wide all round. Others each reach out along one of the first axes.
+    defensive = [_DEFENSIVE_WIDTH**2 * pooled]
+    defensive += [pooled + _AXIS_WIDTH**2 * np.diag(row) for row in np.diag(np.diag(pooled))[:16]]
+    defensive_weights = np.r_[
+        _DEFENSIVE_WEIGHT, np.full(len(defensive) - 1, _AXIS_WEIGHT / (len(defensive) - 1))
+    ]
+    return StudentTMixture(
+        np.r_[fitted.weights * (1 - defensive_weights.sum()), defensive_weights],
+        np.r_[fitted.centres, np.tile(mean, (len(defensive), 1))],
+        np.r_[fitted.cholesky_factors, np.linalg.cholesky(defensive)],
+        np.r_[freedom, _DEFENSIVE_FREEDOM, np.full(len(defensive) - 1, _FREEDOM)],
     )
 
 
@@ -305,10 +313,10 @@ def fit_proposal(z: Array, weights: Array) -> Proposal:
     """Fit a proposal to weighted points, one a row."""
     count = effective_count(weights)
     columns, weights = _fewer(z, weights / weights.sum())
-    warp = Warp.fit(columns, weights)
+    warp = YeoJohnson.fit(columns, weights)
     columns = warp.forward(columns)[0]
-    order = _straightening_order(columns, weights)
-    straightener = Straightener.fit(columns[order], weights, count)
-    straight = straightener.forward(columns[order])[0]
-    law = _fit_students(straight, weights, count)
-    return Proposal(warp, order, straightener, law)
+    order = _conditioning_order(columns, weights)
+    triangular_map = TriangularMap.fit(columns[order], weights, count)
+    straight = triangular_map.forward(columns[order])[0]
+    mixture = _fit_mixture(straight, weights, count)
+    return Proposal(warp, order, triangular_map, mixture)

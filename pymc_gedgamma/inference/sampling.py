@@ -129,14 +129,14 @@ def by_metropolis(
     target: Target,
     peaks: list[Peak],
     settings: Settings,
-    root: np.random.SeedSequence,
+    seed_sequence: np.random.SeedSequence,
     advance: Advance = int,
     schedule: Sequence[int] = STEPS_PER_DRAW,
 ) -> Chains | None:
     """Return the first run that passes its checks, or else the last; None if none can start."""
     chains = None
     with suppress(np.linalg.LinAlgError), np.errstate(all="ignore"):
-        for chains in _runs(target, peaks, settings, stream(root, 0), advance, schedule):
+        for chains in _runs(target, peaks, settings, stream(seed_sequence, 0), advance, schedule):
             if chains.is_good():
                 break
     return chains
@@ -145,17 +145,17 @@ def by_metropolis(
 def in_parts(
     target: Target,
     settings: Settings,
-    root: np.random.SeedSequence,
+    seed_sequence: np.random.SeedSequence,
     advance: Advance = int,
     schedule: Sequence[int] = STEPS_PER_DRAW,
 ) -> Chains | None:
     """Run Metropolis on each of a target's independent parts, and join the chains."""
     if len(target.parts) == 1:
-        return by_metropolis(target, find_peaks(target), settings, root, advance, schedule)
+        return by_metropolis(target, find_peaks(target), settings, seed_sequence, advance, schedule)
     runs = []
     z = np.empty((settings.chains * settings.draws, len(target.start)))
     for number, (part, place) in enumerate(target.parts):
-        seed = series_seed(root, number)
+        seed = series_seed(seed_sequence, number)
         run = by_metropolis(part, find_peaks(part), settings, seed, advance, schedule)
         if run is None:
             return None
@@ -177,7 +177,7 @@ def in_parts(
 def sample(
     target: Target,
     settings: Settings,
-    root: np.random.SeedSequence,
+    seed_sequence: np.random.SeedSequence,
     cores: int | None,
     progressbar: bool = False,
     fallback: bool = True,
@@ -190,14 +190,14 @@ def sample(
     options: dict[str, Any] = {}
     if settings.sampler == "auto" and small:
         with progress(settings.points, progressbar) as advance:
-            first = by_metropolis(target, peaks, settings, root, advance)
+            first = by_metropolis(target, peaks, settings, seed_sequence, advance)
         if first is not None and (not fallback or first.is_good(MIN_EFFICIENCY / 2)):
             return first
         iterations = settings.chains * (settings.draws + max(settings.tune, 100))
         options["maxdepth"] = int(np.clip(math.log2(_FALLBACK_STEPS / iterations), 4, 10))
         if progressbar:
             tqdm.write("Metropolis mixed poorly. Trying NUTS, which can take a few minutes.")
-    options |= {"seed": int(stream(root, 1).integers(2**62)), "progress_bar": progressbar}
+    options |= {"seed": int(stream(seed_sequence, 1).integers(2**62)), "progress_bar": progressbar}
     nuts_cores = min(core_count(cores), settings.chains)
     best = _nuts(target, peaks, settings, cores=nuts_cores, **options)
     if first is not None and not first.objections and (best.objections or first.ess > best.ess):

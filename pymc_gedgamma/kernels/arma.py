@@ -1,6 +1,6 @@
 """The lags in the mean equation.
 
-With x the return less its location and u the one-step surprise,
+With x the return less its location and u the one-step innovation,
 
     x[t] = sum_i ar[i] x[t - 1 - i] + sum_j ma[j] u[t - 1 - j] + u[t]
 
@@ -55,7 +55,7 @@ class Lags(NamedTuple):
 
     predicted: Array
     deviations: Array
-    surprises: Array
+    innovations: Array
 
 
 class Arma(NamedTuple):
@@ -73,14 +73,14 @@ class Arma(NamedTuple):
         ar, ma = (np.array(part, kind, order="C") for part in (self.ar, self.ma))
         return Lags(_run(x, u, observed, ar, ma, 0, self.bridges_gaps), x, u)
 
-    def extend(self, past: Lags, origin: int, surprises: Array) -> Array:
-        """Return x from a step on, given later surprises over (draws, paths, horizon)."""
-        draws, paths, horizon = surprises.shape
+    def extend(self, past: Lags, origin: int, innovations: Array) -> Array:
+        """Return x from a step on, given later innovations over (draws, paths, horizon)."""
+        draws, paths, horizon = innovations.shape
         kept = min(max(self.ar.shape[1], self.ma.shape[1]), origin)
         x, u = np.zeros((2, draws, paths, kept + horizon))
         x[..., :kept] = past.deviations[:, None, origin - kept : origin]
-        u[..., :kept] = past.surprises[:, None, origin - kept : origin]
-        u[..., kept:] = surprises
+        u[..., :kept] = past.innovations[:, None, origin - kept : origin]
+        u[..., kept:] = innovations
         ar, ma = (np.repeat(part, paths, axis=0) for part in (self.ar, self.ma))
         rows = (draws * paths, kept + horizon)
         _run(x.reshape(rows), u.reshape(rows), np.zeros(rows[1], bool), ar, ma, kept, True)

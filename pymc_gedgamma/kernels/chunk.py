@@ -10,7 +10,7 @@ import numpy as np
 from .._checks import stream
 from .arma import Arma, Lags
 from .common import Array, plain
-from .errors import ErrorLaw
+from .errors import ErrorDistribution
 from .vectors.lanes import WIDTH
 
 NO_MEASURE = np.empty(0)
@@ -32,7 +32,7 @@ def side_by_side(rows: Array, count: int) -> Array:
 
 
 class Points(NamedTuple):
-    """Predicted laws of ``ln h`` as weighted gamma laws or, at variance 0, points; in day order."""
+    """Predictions of ``ln h`` in day order: weighted log-gamma components, or grid points."""
 
     day: Array
     draw: Array
@@ -77,9 +77,9 @@ class Chunk:
         return len(self.y) - self.horizon
 
     @cached_property
-    def error(self) -> ErrorLaw:
-        """Each draw's error law."""
-        return ErrorLaw.of(self.theta)
+    def error(self) -> ErrorDistribution:
+        """Each draw's error distribution."""
+        return ErrorDistribution.of(self.theta)
 
     @cached_property
     def _lags(self) -> Lags:
@@ -102,11 +102,11 @@ class Chunk:
         valid = {name: (x if x.all() else x | unread).all(axis=1) for name, x in tests.items()}
         return valid | {"drift": np.isfinite(self.drift).all(axis=1)}
 
-    def stream(self, root: np.random.SeedSequence) -> np.random.Generator:
+    def stream(self, seed_sequence: np.random.SeedSequence) -> np.random.Generator:
         """Return this chunk's own random numbers."""
         if self.series == 0:  # It then has the numbers that it would have alone.
-            return stream(root, self.draws.start)
-        return stream(root, self.draws.start, self.series)
+            return stream(seed_sequence, self.draws.start)
+        return stream(seed_sequence, self.draws.start, self.series)
 
     def single(self, draw: int) -> tuple[Array, Array, Array]:
         """Return one draw's residuals, drift and parameters."""

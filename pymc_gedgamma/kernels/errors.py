@@ -1,4 +1,4 @@
-"""The error laws: unit-variance GED or Student-t, stretched by ``1 +- kappa`` on either side.
+"""The errors: unit-variance GED or Student-t, stretched by ``1 +- kappa`` on either side.
 
 With ``z = |eps| / (1 + kappa sign(eps))`` the density is ``C exp(-psi z^r)`` for the GED, and
 ``C (1 + psi z^2)^(-(nu + 1) / 2)`` with ``psi = 1 / (nu - 2)`` for Student-t.
@@ -104,7 +104,7 @@ def ged_moments(r: Any, kappa: Any, log_gamma: Callable[[Any], Any]) -> tuple[An
     return _skewed(kappa, math.e**log_mean_size)
 
 
-class ErrorLaw(NamedTuple):
+class ErrorDistribution(NamedTuple):
     """The error of each draw."""
 
     k: Array  # 1 / r.
@@ -115,7 +115,7 @@ class ErrorLaw(NamedTuple):
     mixing: Array  # The variance of Student-t's mixing variable, which is 0 for the GED.
 
     @classmethod
-    def of(cls, theta: Array) -> "ErrorLaw":
+    def of(cls, theta: Array) -> "ErrorDistribution":
         """Read parameter vectors, one a row."""
         k = 1 / theta[:, R]
         kappa = theta[:, KAPPA]

@@ -19,7 +19,7 @@ from .gamma import adjoint, ahead, draws, forward, from_scores, moments, states
 
 Moments = dict[str, Array]
 # From an origin's number and normal scores to residuals and, if asked, ln h.
-Steer = Callable[[int, Array, Generator, bool], tuple[Array, Array | None]]
+PathsFromScores = Callable[[int, Array, Generator, bool], tuple[Array, Array | None]]
 
 
 class Features(NamedTuple):
@@ -67,7 +67,7 @@ class Method(Likelihood):
     paths: Callable[[Chunk, Generator], Array]
     predictions: Callable[[Chunk, int], Iterator[Points]]
     continuations: Callable[[Chunk, range, int, int, Generator], Iterator[tuple[Array, Array]]]
-    steering: Callable[[Chunk, range, int], Steer]
+    paths_from_scores: Callable[[Chunk, range, int], PathsFromScores]
     # Future residuals' means and covariances, where they have a closed form.
     residual_moments: Callable[[Chunk, range, int], Iterator[tuple[Array, Array]]] | None
     finite_moments: Callable[[Chunk], Array]
@@ -91,7 +91,7 @@ GAMMA = Method(
     paths=states.paths,
     predictions=states.predictions,
     continuations=ahead.continuations,
-    steering=from_scores.Steering,
+    paths_from_scores=from_scores.GammaPathsFromScores,
     residual_moments=moments.residual_moments,
     finite_moments=moments.finite_moments,
     finite_moments_from=moments.finite_moments_from,
@@ -125,7 +125,7 @@ EXACT = Method(
     paths=exact_states.paths,
     predictions=exact_states.predictions,
     continuations=exact_states.continuations,
-    steering=exact_from_scores.Steering,
+    paths_from_scores=exact_from_scores.LatentPathsFromScores,
     residual_moments=None,
     finite_moments=exact_moments.finite_moments,
     finite_moments_from=exact_moments.finite_moments_from,

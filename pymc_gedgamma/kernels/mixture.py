@@ -1,9 +1,9 @@
-"""One-step predictive laws in closed form, as mixtures over draws and grid points.
+"""One-step predictive distributions in closed form, as mixtures over draws and grid points.
 
 A component is ``y = centre + side * unit * u^k`` with ``k = 1 / r``, where `side` is ``1 + kappa``
-or ``kappa - 1`` with probability half its size, and u has the law of `kernels.tails`. Its v is the
-filter's variance under the gamma method, ``2 / nu`` for Student-t errors, and 0 for the GED on
-the grid. The components of many days lie in flat arrays, and `day` says whose each is.
+or ``kappa - 1`` with probability half its size, and u has the distribution of `kernels.tails`. Its
+v is the filter's variance under the gamma method, ``2 / nu`` for Student-t errors, and 0 for the
+GED on the grid. The components of many days lie in flat arrays, and `day` says whose each is.
 """
 
 from dataclasses import dataclass, fields, replace
@@ -44,7 +44,7 @@ class Mixtures:
 
     @classmethod
     def standard(cls, chunk: Chunk, points: Points) -> "Mixtures":
-        """Combine predictions of ``ln h`` with the error laws, to give those of the residuals."""
+        """Combine predictions of ``ln h`` with the errors, to give the residuals' distributions."""
         draw = points.draw
         error = chunk.error
         k = error.k
@@ -59,11 +59,13 @@ class Mixtures:
 
     @classmethod
     def build(cls, chunk: Chunk, points: Points, start: int) -> "Mixtures":
-        """Return the laws of the returns, for days counted from step `start`."""
-        law = cls.standard(chunk, points)
+        """Return the distributions of the returns, for days counted from step `start`."""
+        predictive = cls.standard(chunk, points)
         paths = (chunk.since(x, start) for x in ("mu", "scale"))
         mu, scale = (_at(path, points.day, points.draw) for path in paths)
-        return replace(law, centre=mu + scale * law.centre, unit=scale * law.unit)
+        return replace(
+            predictive, centre=mu + scale * predictive.centre, unit=scale * predictive.unit
+        )
 
     @classmethod
     def join(cls, parts: list["Mixtures"]) -> "Mixtures":
@@ -149,7 +151,7 @@ class Mixtures:
         size = self._size(1)
         side, u = self.locate(quantile)
         finite = np.isfinite(size)
-        # Weighting the law of u by u^k gives that of shape 2k, with a smaller by k.
+        # Weighting the distribution of u by u^k gives that of shape 2k, with a smaller by k.
         shrink = np.where(finite, 1 - self.k * self.v, 1.0)
         share = tails.survival(2 * self.k, self.log_gamma_2k, self.v / shrink, u * shrink)
         beyond = side * np.abs(side) / 2 * share

@@ -10,9 +10,9 @@ It carries the gamma filter's state, but matches moments by quadrature over the 
 Only values are computed, for draws side by side. Each part of a step runs over all the vectors
 before the next starts, as in `gamma.sweep`.
 
-**Its error.** The filter forgets that the law of x is skewed. Carrying the third cumulant along
-gives the first term of an Edgeworth series for each step's density: the cumulant times
-``E He3(z) / 6``, where z is x in units of its predicted law. Their sum estimates what the log
+**Its error.** The filter forgets that the distribution of x is skewed. Carrying the third cumulant
+along gives the first term of an Edgeworth series for each step's density: the cumulant times ``E
+He3(z) / 6``, where z is x in units of its predicted distribution. Their sum estimates what the log
 likelihood misses.
 """
 
@@ -38,7 +38,7 @@ _LOG_WEIGHTS = np.log(_WEIGHTS / _WEIGHTS.sum()) + _NODES**2 / 2
 _MAX_STEP = 1.5  # Of Newton's method, in ln h.
 
 
-class _Belief(NamedTuple):
+class _Prediction(NamedTuple):
     """The prediction for a step."""
 
     m: Any
@@ -72,21 +72,21 @@ class _Sums(NamedTuple):
 
 
 # Places in a vector's stretch of the working memory.
-_BELIEF = WIDTH * len(Coefficients._fields)
-_STEP = _BELIEF + WIDTH * len(_Belief._fields)
+_PREDICTION = WIDTH * len(Coefficients._fields)
+_STEP = _PREDICTION + WIDTH * len(_Prediction._fields)
 _SUMS = _STEP + WIDTH * len(_Step._fields)
 _NODE_WIDTH = _STEP + WIDTH * _Step._fields.index("width")
 _TOP, _TOTAL, _MISSED, _STRIDE = (_SUMS + WIDTH * (len(_Sums._fields) + i) for i in range(4))
-_COEFFICIENTS_LIKE, _BELIEF_LIKE, _STEP_LIKE, _SUMS_LIKE = (
-    x(*[0.0] * len(x._fields)) for x in (Coefficients, _Belief, _Step, _Sums)
+_COEFFICIENTS_LIKE, _PREDICTION_LIKE, _STEP_LIKE, _SUMS_LIKE = (
+    x(*[0.0] * len(x._fields)) for x in (Coefficients, _Prediction, _Step, _Sums)
 )
 
 
 @helper
-def _read(memory: Array, at: int) -> tuple[Coefficients, _Belief, _Step]:
+def _read(memory: Array, at: int) -> tuple[Coefficients, _Prediction, _Step]:
     return (
         load_record(memory, at, _COEFFICIENTS_LIKE),
-        load_record(memory, at + _BELIEF, _BELIEF_LIKE),
+        load_record(memory, at + _PREDICTION, _PREDICTION_LIKE),
         load_record(memory, at + _STEP, _STEP_LIKE),
     )
 
@@ -102,7 +102,7 @@ def _begin(memory: Array, theta: Array) -> tuple[bool, bool]:
         m, f = step.predict(coefs, state, 0.0, True, False)
         vp, g, rest = step.predict_variances(coefs, start.v, start.g, start.rest, GAP)
         lanes.place(memory, at, coefs)
-        lanes.place(memory, at + _BELIEF, _Belief(m, f, vp, g, rest, 0.0))
+        lanes.place(memory, at + _PREDICTION, _Prediction(m, f, vp, g, rest, 0.0))
         memory[at + _TOTAL] = 0.0 if in_domain(theta[i]) else -math.inf
         memory[at + _MISSED] = 0.0
         levered |= coefs.leverage != 0.0 or coefs.leverage_fast != 0.0
@@ -116,42 +116,44 @@ def _first_guess(
 ) -> None:
     for group in range(len(mu) // WIDTH):
         at = group * _STRIDE
-        coefs, belief, _ = _read(memory, at)
+        coefs, prediction, _ = _read(memory, at)
         e = y - load(mu, group * WIDTH)
         log_scale = lanes.splat(0.0)
         if scaled:
             unit = load(scale, min(group * WIDTH, len(scale) - WIDTH))
             e = e / unit
             log_scale = lanes.log(unit)
-        residual = e - step.premium_at(coefs, belief.m) if in_mean else e
+        residual = e - step.premium_at(coefs, prediction.m) if in_mean else e
         log_load = coefs.log_psi + coefs.r * errors.log_size(residual, coefs.up, coefs.down)
         store_record(memory, at + _STEP, (e, log_load, log_scale))
     for at in range(0, len(memory), _STRIDE):
-        coefs, belief, now = _read(memory, at)
-        growth = (1.0 + belief.vp * lanes.exp(now.log_load - belief.m)) / (
-            1.0 + coefs.k * belief.vp
+        coefs, prediction, now = _read(memory, at)
+        growth = (1.0 + prediction.vp * lanes.exp(now.log_load - prediction.m)) / (
+            1.0 + coefs.k * prediction.vp
         )
         store_record(
-            memory, at + _STEP, (now.e, now.log_load, now.log_scale, belief.m + lanes.log(growth))
+            memory,
+            at + _STEP,
+            (now.e, now.log_load, now.log_scale, prediction.m + lanes.log(growth)),
         )
 
 
 @helper
 def _newton(memory: Array, measure: float, kind: int) -> None:
     for at in range(0, len(memory), _STRIDE):
-        coefs, belief, now = _read(memory, at)
+        coefs, prediction, now = _read(memory, at)
         x = now.centre
         pressure = lanes.exp(now.log_load - x)
-        per_vp = 1.0 / belief.vp
-        slope = pressure - coefs.k - (x - belief.m) * per_vp
+        per_vp = 1.0 / prediction.vp
+        slope = pressure - coefs.k - (x - prediction.m) * per_vp
         precision = per_vp
         if kind == BOTH:
             raw = step.error_at(coefs, x, now.e)
             eps = raw - coefs.in_mean
-            surprise = measure - now.log_scale - step.expected_measure(coefs, x, eps)
+            innovation = measure - now.log_scale - step.expected_measure(coefs, x, eps)
             response = coefs.tau1 + lanes.if_less(eps, 0.0, 0.0 - coefs.tau2, coefs.tau2)
             rise = coefs.k * (1.0 - response * raw)  # Of the expected measure, with x.
-            slope += rise * surprise / coefs.noise_u
+            slope += rise * innovation / coefs.noise_u
             precision = precision + rise * rise / coefs.noise_u
         move = lanes.maximum(slope / (precision + pressure), -_MAX_STEP)
         move = lanes.if_less(move, _MAX_STEP, move, _MAX_STEP)
@@ -168,7 +170,7 @@ def _add_node(
 ) -> None:
     """Add one node to the sums. The middle one comes first, and its density is the unit."""
     for at in range(0, len(memory), _STRIDE):
-        coefs, belief, now = _read(memory, at)
+        coefs, prediction, now = _read(memory, at)
         u = _NODES[node] * now.width
         x = now.centre + u
         eps = lanes.splat(0.0)
@@ -177,12 +179,12 @@ def _add_node(
         log_load = now.log_load - x
         if in_mean:
             log_load = coefs.log_psi + coefs.r * errors.log_size(eps, coefs.up, coefs.down)
-        distance = x - belief.m
-        log_density = _LOG_WEIGHTS[node] - 0.5 * distance * distance / belief.vp
+        distance = x - prediction.m
+        log_density = _LOG_WEIGHTS[node] - 0.5 * distance * distance / prediction.vp
         log_density -= coefs.k * x + lanes.exp(log_load)
         if kind == BOTH:
-            surprise = measure - now.log_scale - step.expected_measure(coefs, x, eps)
-            log_density -= 0.5 * surprise * surprise / coefs.noise_u
+            innovation = measure - now.log_scale - step.expected_measure(coefs, x, eps)
+            log_density -= 0.5 * innovation * innovation / coefs.noise_u
         if node == len(_NODES) // 2:
             store(memory, at + _TOP, log_density)
             store_record(memory, at + _SUMS, (1.0, 0.0, 0.0, 0.0, eps, eps * eps, 0.0))
@@ -205,19 +207,19 @@ def _add_node(
 @helper
 def _predicted(
     coefs: Coefficients,
-    belief: _Belief,
+    prediction: _Prediction,
     x: tuple[Any, Any, Any],
     eps: tuple[Any, Any, Any],
     kind: int,
-) -> _Belief:
+) -> _Prediction:
     """Predict the next step from three cumulants of x, and eps's two and its covariance."""
     mean, variance, third = x
     eps_mean, eps_variance, covariance = eps
-    state = State(mean, belief.f + belief.g * (mean - belief.m), eps_mean)
+    state = State(mean, prediction.f + prediction.g * (mean - prediction.m), eps_mean)
     m, f = step.predict(coefs, state, 0.0, True, True)
-    vp, c, fast = step.predict_covariance(coefs, variance, belief.g, belief.rest, kind)
-    slope = coefs.phi + (coefs.phi_fast - coefs.phi) * belief.g
-    slope_fast = coefs.phi_fast * belief.g
+    vp, c, fast = step.predict_covariance(coefs, variance, prediction.g, prediction.rest, kind)
+    slope = coefs.phi + (coefs.phi_fast - coefs.phi) * prediction.g
+    slope_fast = coefs.phi_fast * prediction.g
     # The covariances of eps with the next total and the next fast component.
     with_total = slope * covariance + coefs.leverage * eps_variance
     with_fast = slope_fast * covariance + coefs.leverage_fast * eps_variance
@@ -225,16 +227,16 @@ def _predicted(
     c += coefs.leverage * with_fast + coefs.leverage_fast * slope * covariance
     fast += coefs.leverage_fast * (with_fast + slope_fast * covariance)
     g = c / vp
-    return _Belief(m, f, vp, g, fast - c * g, slope * slope * slope * third)
+    return _Prediction(m, f, vp, g, fast - c * g, slope * slope * slope * third)
 
 
 @helper
 def _conclude(memory: Array, measure: float, kind: int) -> None:
     for at in range(0, len(memory), _STRIDE):
-        coefs, belief, now = _read(memory, at)
+        coefs, prediction, now = _read(memory, at)
         sums = load_record(memory, at + _SUMS, _SUMS_LIKE)
         share = 1.0 / sums.weight
-        per_vp = 1.0 / belief.vp
+        per_vp = 1.0 / prediction.vp
         u = sums.u * share
         eps = sums.eps * share
         variance = sums.uu * share - u * u
@@ -246,17 +248,17 @@ def _conclude(memory: Array, measure: float, kind: int) -> None:
             mass = mass / (2.0 * math.pi * coefs.noise_u)
             logp -= measure
         store(memory, at + _TOTAL, load(memory, at + _TOTAL) + logp + 0.5 * lanes.log(mass))
-        shift = now.centre + u - belief.m
-        hermite = (third + shift * (3.0 * (variance - belief.vp) + shift * shift)) * per_vp
+        shift = now.centre + u - prediction.m
+        hermite = (third + shift * (3.0 * (variance - prediction.vp) + shift * shift)) * per_vp
         store(
             memory,
             at + _MISSED,
-            load(memory, at + _MISSED) + belief.third * hermite * per_vp * per_vp * (1 / 6),
+            load(memory, at + _MISSED) + prediction.third * hermite * per_vp * per_vp * (1 / 6),
         )
         kept = variance * per_vp
-        x = now.centre + u, variance, third + kept * kept * kept * belief.third
+        x = now.centre + u, variance, third + kept * kept * kept * prediction.third
         moments = eps, sums.eps_eps * share - eps * eps, sums.u_eps * share - u * eps
-        store_record(memory, at + _BELIEF, _predicted(coefs, belief, x, moments, kind))
+        store_record(memory, at + _PREDICTION, _predicted(coefs, prediction, x, moments, kind))
 
 
 @helper
@@ -269,14 +271,16 @@ def _run(
     for t in range(len(y)):
         kind = step.observed_at(y, measure, t)
         for group in range(len(memory) // _STRIDE):
-            at = group * _STRIDE + _BELIEF
+            at = group * _STRIDE + _PREDICTION
             store(memory, at, load(memory, at) + load(drift[min(t, len(drift) - 1)], group * WIDTH))
         if kind == GAP:
             for at in range(0, len(memory), _STRIDE):
-                coefs, belief, _ = _read(memory, at)
-                x = belief.m, belief.vp, belief.third
+                coefs, prediction, _ = _read(memory, at)
+                x = prediction.m, prediction.vp, prediction.third
                 store_record(
-                    memory, at + _BELIEF, _predicted(coefs, belief, x, (zero, zero, zero), GAP)
+                    memory,
+                    at + _PREDICTION,
+                    _predicted(coefs, prediction, x, (zero, zero, zero), GAP),
                 )
             continue
         seen = measure[t] if kind == BOTH else 0.0

@@ -1,7 +1,7 @@
 """Moments and tails of ``u = Gamma(k) / (v Gamma(1 / v))``, which is Gamma(k) at v = 0.
 
-Every one-step law here is a power of such a variable. With ``x = u v`` and ``w = x / (1 + x)``,
-its distribution function is the incomplete beta function ``I_w(k, a)`` at ``a = 1 / v``:
+Every one-step distribution here is a power of such a variable. With ``x = u v`` and ``w = x / (1 +
+x)``, its distribution function is the incomplete beta function ``I_w(k, a)`` at ``a = 1 / v``:
 
     w^k (1 - w)^a G(a + k) / (G(a) G(k + 1)) * sum_n w^n (a + k)_n / (k + 1)_n
 
@@ -90,7 +90,7 @@ def survival(k: Array, log_gamma_k: Array, v: Array, u: Array) -> Array:
     """Return the probability above each u, accurate when small; v is at least `TINY`."""
     out = _series(*map(_padded, (k, log_gamma_k, v, u)))[: len(u)]
     far = np.flatnonzero(~(out > _FAR))
-    # Beyond a shape of 1e8 the beta function loses digits, and the gamma law is as good.
+    # Beyond a shape of 1e8 the beta function loses digits, and the gamma distribution is as good.
     beta = far[v[far] > 1e-8]
     gamma = far[v[far] <= 1e-8]
     out[beta] = betainc(1 / v[beta], k[beta], 1 / (1 + u[beta] * v[beta]))

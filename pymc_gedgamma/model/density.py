@@ -88,16 +88,19 @@ class KernelTarget(Target):
 
     def _units(self) -> Values:
         """Return a centre and a rough deviation of the parameters that have a unit."""
-        root = math.sqrt(self.count)
-        units: Values = {"mu": (np.nanmedian(self.y), self.size / root)}
+        sqrt_count = math.sqrt(self.count)
+        units: Values = {"mu": (np.nanmedian(self.y), self.size / sqrt_count)}
         if self.spec.features.random_walk:
-            units["alpha"] = (0.0, 0.2 / root)
+            units["alpha"] = (0.0, 0.2 / sqrt_count)
         widths = {"covariates": 0.3, "scale_covariates": 1.0, "mean_covariates": self.size}
         for role in self.spec.centres:
             x = self.regressors[role]
-            units[ROLES[role].coefficient] = (0.0, widths[role] / (root * np.sqrt((x**2).mean(0))))
+            units[ROLES[role].coefficient] = (
+                0.0,
+                widths[role] / (sqrt_count * np.sqrt((x**2).mean(0))),
+            )
         if len(self.measure):
-            units["xi"] = (np.nanmean(self.measure) - math.log(self.size), 2 / root)
+            units["xi"] = (np.nanmean(self.measure) - math.log(self.size), 2 / sqrt_count)
         return units
 
     def _guess(self, number: int) -> Array:

@@ -80,7 +80,7 @@ _CDFS: dict[str, Callable[..., Any]] = {  # Each up to an added constant.
 
 @dataclass(frozen=True)
 class Prior:
-    """The law of ``loc + scale * x``, where x follows a PyMC family."""
+    """The distribution of ``loc + scale * x``, where x follows a PyMC family."""
 
     family: str
     args: list[Any] = field(default_factory=list)  # Floats, or lists of them for a vector.

@@ -32,7 +32,7 @@ def _variable(name: str, spec: Spec, start: Any, dims: Any, ceiling: Any = None)
         return family(name, **args, dims=dims)
 
     def dist(*inputs: Any) -> Any:
-        law = family.dist(**args, size=inputs[-1])
+        distribution = family.dist(**args, size=inputs[-1])
         if cut:
             ends = [
                 np.float64(bounds[0]),
@@ -41,8 +41,8 @@ def _variable(name: str, spec: Spec, start: Any, dims: Any, ceiling: Any = None)
             lower, upper = [(x - prior.loc) / prior.scale for x in ends][
                 :: int(np.sign(prior.scale))
             ]
-            law = pm.Truncated.dist(family.dist(**args), lower, upper, size=inputs[-1])
-        return prior.loc + prior.scale * law if shifted else law
+            distribution = pm.Truncated.dist(family.dist(**args), lower, upper, size=inputs[-1])
+        return prior.loc + prior.scale * distribution if shifted else distribution
 
     def logp(value: Any, *ceiling: Any) -> Any:
         density = pm.logp(family.dist(**args), (value - prior.loc) / prior.scale)
@@ -87,12 +87,12 @@ def _with_arma(mu: Any, values: dict[str, Any], lags: dict[str, int], y: np.ndar
     seen = ~np.isnan(y)
     ar, ma = (values[name] if name in lags else pt.zeros(1) for name in ("ar", "ma"))
 
-    def step(x: Any, known: Any, earlier: Any, surprises: Any, ar: Any, ma: Any) -> list[Any]:
-        predicted = (ar * earlier).sum() + (ma * surprises).sum()
-        surprise = known * (x - predicted)
+    def step(x: Any, known: Any, earlier: Any, innovations: Any, ar: Any, ma: Any) -> list[Any]:
+        predicted = (ar * earlier).sum() + (ma * innovations).sum()
+        innovation = known * (x - predicted)
         return [
-            pt.concatenate([(predicted + surprise)[None], earlier])[:-1],
-            pt.concatenate([surprise[None], surprises])[:-1],
+            pt.concatenate([(predicted + innovation)[None], earlier])[:-1],
+            pt.concatenate([innovation[None], innovations])[:-1],
             predicted,
         ]
 

@@ -1,4 +1,4 @@
-"""The random variable, whose draws follow the same law as its log density."""
+"""The random variable, whose draws follow the same distribution as its log density."""
 
 from collections.abc import Callable, Sequence
 from typing import Any

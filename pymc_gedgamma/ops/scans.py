@@ -117,11 +117,11 @@ def _see_measure(
     k = p["k"]
     eps = _error(p, s, day)
     known = day["measured"]
-    surprise = day["measure"] - p["xi"] - k * s - p["tau1"] * eps - p["tau2"] * pt.abs(eps)
-    surprise = pt.where(known, surprise, 0.0)
+    innovation = day["measure"] - p["xi"] - k * s - p["tau1"] * eps - p["tau2"] * pt.abs(eps)
+    innovation = pt.where(known, innovation, 0.0)
     width = k**2 * v + p["sigma_u"] ** 2
-    logp = pt.where(known, -0.5 * (pt.log(2 * math.pi * width) + surprise**2 / width), 0.0)
-    return s + k * v * surprise / width, pt.where(known, v * p["sigma_u"] ** 2 / width, v), logp
+    logp = pt.where(known, -0.5 * (pt.log(2 * math.pi * width) + innovation**2 / width), 0.0)
+    return s + k * v * innovation / width, pt.where(known, v * p["sigma_u"] ** 2 / width, v), logp
 
 
 def _gamma_step(
@@ -228,8 +228,8 @@ def _normal(distance: Tensor, deviation: Tensor) -> Tensor:
 def exact_scan(e: Tensor, drift: Tensor, theta: Tensor, points: int = GRID_POINTS) -> Tensor:
     """Return the exact one-step log densities, on a fixed number of the kernel's lattice points.
 
-    JAX needs fixed shapes, so there is no live window here. A step whose law reaches the edge
-    of the lattice gives minus infinity.
+    JAX needs fixed shapes, so there is no live window here. A step whose distribution reaches the
+    edge of the lattice gives minus infinity.
     """
     alpha, phi, sigma2 = columns(theta, "alpha", "phi", "sigma2")
     r, nu, kappa, rho = columns(theta, "r", "nu", "kappa", "rho")

@@ -14,7 +14,7 @@ from ..filtering.smoothing import smooth
 from ..model.spec import SEASON
 from ..results.loading import load
 from ..results.names import SAMPLE_DIMS
-from ..results.stored import OwnFit
+from ..results.stored import BuiltinFit
 from .axes import (
     DATA,
     LINE,
@@ -68,7 +68,9 @@ def plot_volatility(
         returns = one_series(load(idata, model, var_name, unobserved=True).y, series)
     smoothed = computed(smooth, "volatility", locals() | {"paths": False})
     states = one_series(smoothed, series, "volatility")
-    if returns is not None:  # Before a series starts there is only the model's long-run law.
+    if (
+        returns is not None
+    ):  # Before a series starts there is only the model's long-run distribution.
         returns = np.asarray(returns, float)
         span = span_of(returns)
         shown = slice(span.start, span.stop if has_ended(returns) else None)
@@ -135,7 +137,7 @@ def plot_seasonality(idata: Posterior, *, series: Label = None, ax: Axes | None 
     'Seasonal factor (times the usual)'
     """
     fitted = load(idata)
-    season = fitted.specs[0].season if isinstance(fitted, OwnFit) else None
+    season = fitted.specs[0].season if isinstance(fitted, BuiltinFit) else None
     if season is None:
         raise ValueError("idata has no seasonal pattern; fit with seasonal=True.")
     factors = fitted.with_season(xr.Dataset()).get(SEASON, xr.ones_like(fitted.y))

@@ -1,1 +1,1 @@
-"""What joins series: the DCC t-copula's fit, joint paths, and a book's gains."""
+"""What joins series: the DCC t-copula's fit, joint paths, and a portfolio's gains."""

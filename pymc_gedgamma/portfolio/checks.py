@@ -55,9 +55,9 @@ def check_distinct(table: pd.DataFrame) -> list[str]:
     returns = as_frame(table, "returns")
     names = list(table.columns)
     correlation = returns.corr(min_periods=MIN_OBSERVATIONS).to_numpy()
-    twins = np.argwhere(np.triu(np.abs(correlation) > 1 - _SAME, 1))
-    if len(twins):
-        i, j = twins[0]
+    duplicates = np.argwhere(np.triu(np.abs(correlation) > 1 - _SAME, 1))
+    if len(duplicates):
+        i, j = duplicates[0]
         raise ValueError(
             f"{names[i]!r} and {names[j]!r} are perfectly correlated. Keep one of them."
         )

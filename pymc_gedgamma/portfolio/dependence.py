@@ -63,15 +63,19 @@ def _shrunk(correlation: Array, overlaps: Array) -> Array:
     shares = np.minimum(noise * (1 - 3 / len(values)) / max(values.var(), 1e-12), 1.0)
     # Entries that move one by one could undo a hedge of several series, which shows as a variance
     # far below the usual. So the move fades in such directions,
-    variances, books = np.linalg.eigh(correlation)
-    fading = books * np.minimum(variances / (_TIGHT * np.median(variances)), 1.0) @ books.T
+    variances, directions = np.linalg.eigh(correlation)
+    fading = (
+        directions * np.minimum(variances / (_TIGHT * np.median(variances)), 1.0) @ directions.T
+    )
     shrunk = correlation + fading @ (shares * (values.mean() - correlation)) @ fading
-    # and no book's variance changes by more than sampling can have moved it (Marchenko-Pastur).
+    # and no portfolio's variance changes by more than sampling can have moved it
+    # (Marchenko-Pastur).
     reach = min(np.sqrt(size / overlaps.diagonal().min()), 0.9)
-    root = np.linalg.cholesky(correlation)
-    ratios, books = np.linalg.eigh(np.linalg.solve(root, np.linalg.solve(root, shrunk).T))
-    root = root @ books * np.sqrt(np.clip(ratios, (1 + reach) ** -2, (1 - reach) ** -2))
-    return copula.to_correlations(root @ root.T)
+    cholesky = np.linalg.cholesky(correlation)
+    whitened = np.linalg.solve(cholesky, np.linalg.solve(cholesky, shrunk).T)
+    ratios, directions = np.linalg.eigh(whitened)
+    factor = cholesky @ directions * np.sqrt(np.clip(ratios, (1 + reach) ** -2, (1 - reach) ** -2))
+    return copula.to_correlations(factor @ factor.T)
 
 
 def long_run_correlation(scores: Array) -> Array:
@@ -161,7 +165,7 @@ class CopulaFit(NamedTuple):
 def fit_copula(
     fitted: Fitted,
     settings: Settings | None,
-    root: np.random.SeedSequence,
+    seed_sequence: np.random.SeedSequence,
     cores: int | None,
     progressbar: bool = False,
 ) -> CopulaFit:
@@ -175,7 +179,7 @@ def fit_copula(
         chains = Chains("mode", {name: x[None] for name, x in mode.items()}, {})
     else:
         brief = replace(settings, tune=max(settings.tune // 3, 1))  # Three dimensions need little.
-        chains = sample(posterior, brief, root, cores, progressbar)
+        chains = sample(posterior, brief, seed_sequence, cores, progressbar)
         warnings += [f"The copula: {text}" for text in chains.problems()]
     theta = np.column_stack([chains.pooled[name] for name in COPULA])
     return CopulaFit(Copula(theta, qbar, scores), chains, warnings)

@@ -1,13 +1,13 @@
 """Joint paths of a portfolio, from the model that was fitted.
 
-The copula was fitted to normal scores under each series' pooled one-step law, the mixture over its
-posterior draws. So it draws such scores, and a series turns them into returns by that same law.
-Pairing draws instead would add each series' own parameter noise to a hedge.
+The copula was fitted to normal scores under each series' pooled one-step distribution, the mixture
+over its posterior draws. So it draws such scores, and a series turns them into returns by that same
+distribution. Pairing draws instead would add each series' own parameter noise to a hedge.
 
 To filter along a path under every draw would be too slow. The path is filtered at the posterior
-mean, and its scores are first widened by the map under which that one draw gives the pooled law.
-That is exact at the first step. Later steps keep the same map and learn the mean as they go; they
-leave out that uncertainty about `phi` and the level matters more with the horizon.
+mean, and its scores are first widened by the map under which that one draw gives the pooled
+distribution. That is exact at the first step. Later steps keep the same map and learn the mean as
+they go; they leave out that uncertainty about `phi` and the level matters more with the horizon.
 """
 
 from collections.abc import Sequence
@@ -24,12 +24,12 @@ from ..kernels import copula
 from ..kernels.chunk import Chunk
 from ..kernels.common import Array
 from ..kernels.exact.forward import GRID_FAILURE
-from ..kernels.methods import Steer
+from ..kernels.methods import PathsFromScores
 from ..kernels.mixture import normal_score
 from ..kernels.special import interpolate
 from ..model.priors import Prior
 from ..results.fitted import Fitted
-from ..results.stored import OwnFit
+from ..results.stored import BuiltinFit
 from .dependence import predicted_q
 
 GRID = np.linspace(-copula.MAX_SCORE, copula.MAX_SCORE, 513)  # Of scores, for interpolation.
@@ -71,7 +71,7 @@ class _Margin(NamedTuple):
 
     chunk: Chunk
     origins: range
-    steer: Steer
+    paths_from_scores: PathsFromScores
     learning: float  # How far a score moves the later ones, through the estimated mean.
 
     def paths(
@@ -79,7 +79,7 @@ class _Margin(NamedTuple):
     ) -> Array:
         """Turn scores over (horizon, paths) into returns and any volatility, on a first axis."""
         origin = self.origins[number]
-        e, log_h = self.steer(number, scores, rng, with_volatility)
+        e, log_h = self.paths_from_scores(number, scores, rng, with_volatility)
         returns = self.chunk.to_returns(origin, e.T[None])[0].T
         if log_h is None:
             return returns[None]
@@ -93,7 +93,7 @@ class JointPaths:
         self, fitted: Fitted, cores: int | None, origins: range | None = None, horizon: int = 0
     ) -> None:
         self.copula = fitted.require_copula()
-        assert isinstance(fitted, OwnFit)
+        assert isinstance(fitted, BuiltinFit)
         self.fitted = fitted
         self.origins = origins or range(fitted.steps, fitted.steps + 1)
         self.horizon = horizon or fitted.horizon
@@ -106,13 +106,13 @@ class JointPaths:
     def _margin(self, chunk: Chunk) -> _Margin:
         missed = self.fitted.steps - chunk.steps  # By a series that ended.
         origins = range(self.origins.start - missed, self.origins.stop - missed)
-        steer = self.fitted.method.steering(chunk, origins, self.horizon)
+        paths_from_scores = self.fitted.method.paths_from_scores(chunk, origins, self.horizon)
         estimated = isinstance(self.fitted.specs[chunk.series].priors.get("mu"), Prior)
         observed = np.sum(~np.isnan(chunk.y[: origins.start]))
-        return _Margin(chunk, origins, steer, float(estimated / observed))
+        return _Margin(chunk, origins, paths_from_scores, float(estimated / observed))
 
     def _pooled_scores(self, series: int) -> Array:
-        """Return over (origin, node) the pooled law's score where the mean's is at `_NODES`."""
+        """Return over (origin, node) the pooled score where the posterior mean's is at `_NODES`."""
         margin = self.margins[series]
         rng = np.random.default_rng(0)  # A first step's return makes no use of it.
         returns = np.array(
@@ -123,8 +123,10 @@ class JointPaths:
         )
         returns = np.pad(returns, ((0, self.horizon), (0, 0)), "edge")  # The data may go on.
         scores = np.full(returns.shape, np.nan)
-        for days, law in daily_mixtures(alone, self.origins.start, 1)[0]:
-            scores[days] = np.transpose([normal_score(*law.tails(x)) for x in returns[days].T])
+        for days, predictive in daily_mixtures(alone, self.origins.start, 1)[0]:
+            scores[days] = np.transpose(
+                [normal_score(*predictive.tails(x)) for x in returns[days].T]
+            )
         scores = scores[: len(self.origins)]
         if np.isnan(scores).any():
             raise ValueError(GRID_FAILURE)
@@ -154,14 +156,16 @@ class JointPaths:
         number: int,
         count: int,
         horizons: Sequence[int],
-        root: np.random.SeedSequence,
+        seed_sequence: np.random.SeedSequence,
         cores: int | None,
     ) -> Array:
         """Return the returns summed over some horizons, over (horizon, paths, series)."""
         size = int(np.clip(_BATCH // (len(self.margins) * self.horizon), 500, 20_000))
 
         def batch(first: int) -> Array:
-            paths = self.draw(number, min(size, count - first), stream(root, number, first))[0]
+            paths = self.draw(
+                number, min(size, count - first), stream(seed_sequence, number, first)
+            )[0]
             return np.array([paths[:, :steps].sum(axis=1).T for steps in horizons])
 
         firsts = range(0, count, size)

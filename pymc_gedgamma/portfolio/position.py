@@ -1,4 +1,4 @@
-"""A weighted book of a portfolio's series: its holdings, and its simulated gains."""
+"""A weighted portfolio of a portfolio's series: its holdings, and its simulated gains."""
 
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
@@ -11,7 +11,7 @@ from .._checks import one_of
 from ..data.containers import as_numbers, as_table, on_clock
 from ..kernels.common import Array
 from ..results.fitted import Fitted
-from ..results.stored import OwnFit
+from ..results.stored import BuiltinFit
 
 _UNITS = {"percent": 100.0, "fraction": 1.0}
 CASH = "cash"
@@ -32,14 +32,14 @@ def _by_series(given: pd.DataFrame, names: Iterable[Any]) -> Array:
 
 
 @dataclass(frozen=True)
-class Book:
+class Position:
     """Weights over (days, series), and the unit of log returns that are to be compounded."""
 
     weights: Array  # One row stands for all days.
     unit: float | None
 
     @classmethod
-    def read(cls, weights: Any, names: Any, log_units: str | None) -> "Book | None":
+    def read(cls, weights: Any, names: Any, log_units: str | None) -> "Position | None":
         """Check a user's weights, if any; a series that they leave out is not held."""
         if weights is None:
             if log_units is not None:
@@ -57,17 +57,19 @@ class Book:
     @classmethod
     def read_table(
         cls, weights: Any, returns: pd.DataFrame, zone: str | None, log_units: str | None
-    ) -> "Book":
+    ) -> "Position":
         """Check weights with a row per date, each of which holds until the next."""
         table = as_table(on_clock(weights, "weights", zone, returns.index), "weights")
         if isinstance(table.index, pd.DatetimeIndex) != isinstance(returns.index, pd.DatetimeIndex):
             raise ValueError("weights needs the same kind of row labels as the returns.")
-        book = cls._of(table.sort_index(), returns.columns, log_units)
+        position = cls._of(table.sort_index(), returns.columns, log_units)
         rows = table.index.sort_values().searchsorted(returns.index, "right") - 1
-        return replace(book, weights=np.where(rows[:, None] < 0, np.nan, book.weights[rows]))
+        return replace(
+            position, weights=np.where(rows[:, None] < 0, np.nan, position.weights[rows])
+        )
 
     @classmethod
-    def _of(cls, table: pd.DataFrame, names: Iterable[Any], log_units: str | None) -> "Book":
+    def _of(cls, table: pd.DataFrame, names: Iterable[Any], log_units: str | None) -> "Position":
         if log_units is not None:
             one_of("log_units", log_units, _UNITS)
         return cls(_by_series(table, names), None if log_units is None else _UNITS[log_units])
@@ -77,11 +79,11 @@ class Book:
         """The numbers of the series that are held on some day."""
         return np.flatnonzero(self.weights.any(axis=0))
 
-    def on(self, days: slice) -> "Book":
+    def on(self, days: slice) -> "Position":
         """Keep some days."""
         return self if len(self.weights) == 1 else replace(self, weights=self.weights[days])
 
-    def select(self, series: Sequence[int] | Array) -> "Book":
+    def select(self, series: Sequence[int] | Array) -> "Position":
         """Keep some series."""
         return replace(self, weights=self.weights[:, series])
 
@@ -100,11 +102,11 @@ class Book:
         return bool((moments[unbounded] > 0).all())
 
 
-def held_part(fitted: Fitted, book: Book) -> tuple[OwnFit, Book]:
-    """Return the fit and the book without the series that are not held."""
+def held_part(fitted: Fitted, position: Position) -> tuple[BuiltinFit, Position]:
+    """Return the fit and the portfolio without the series that are not held."""
     fitted.require_copula()
-    assert isinstance(fitted, OwnFit)
-    return fitted.select(book.held), book.select(book.held)
+    assert isinstance(fitted, BuiltinFit)
+    return fitted.select(position.held), position.select(position.held)
 
 
 def refuse_ended(held: Fitted) -> None:

@@ -12,7 +12,7 @@ import xarray as xr
 from numpy.typing import ArrayLike
 
 from .._arguments import documented
-from .._checks import probabilities, seed_sequence
+from .._checks import as_seed_sequence, probabilities
 from .._types import Data, LogUnits, Posterior, PyMCModel, Seed, Weights
 from ..checking.approximation import SHORT_RUN, compared, is_conclusive
 from ..checking.debiasing import error_warning, estimated_error, sample_normal
@@ -23,10 +23,10 @@ from ..filtering.pointwise import pooled_residuals
 from ..forecasting.forecasts import term_structure
 from ..forecasting.long_run import long_run_volatility
 from ..forecasting.risk import (
-    book_of,
-    book_risks,
     fewest_simulations,
     next_step_risk,
+    portfolio_risks,
+    position_of,
     simulated_risks,
     warn_of_no_mean,
 )
@@ -38,12 +38,12 @@ from ..model.conflict import degeneracy
 from ..model.spec import SEASON
 from ..parameters import PARAMETERS
 from ..portfolio.checks import lead_and_lag
-from ..portfolio.position import Book, held_part, refuse_ended
+from ..portfolio.position import Position, held_part, refuse_ended
 from ..results.draws import Draws
 from ..results.fitted import Fitted, MissingFuture
 from ..results.loading import extend, load
 from ..results.names import SAMPLE_DIMS, SERIES
-from ..results.stored import OwnFit
+from ..results.stored import BuiltinFit
 from .diagnosis import CHECKS, residual_pvalues
 from .report import Summary
 
@@ -51,12 +51,12 @@ HORIZONS = (1, 5, 22)
 _DRAWS = 200
 _STEP_BUDGET = 2_000_000  # Of one series, over all draws.
 _PATHS = 60_000  # For one series; several get a third each.
-_BOOK_PATHS = 100_000  # Shared by a small book's holdings.
+_PORTFOLIO_PATHS = 100_000  # Shared by a small portfolio's holdings.
 # Implied by others.
 _DERIVED = ("sigma2", "sigma2_fast", "log_volatility", "in_mean", "ar_partial", "ma_partial")
 
 
-def _few(fitted: Fitted) -> Fitted:
+def _few_draws(fitted: Fitted) -> Fitted:
     return fitted.thinned(fitted.affordable_draws(_DRAWS, _STEP_BUDGET))
 
 
@@ -118,13 +118,13 @@ def _filled(values: xr.DataArray) -> xr.DataArray:
 def _ahead(
     fitted: Fitted,
     levels: Array,
-    book: Book | None,
-    root: np.random.SeedSequence,
+    position: Position | None,
+    seed_sequence: np.random.SeedSequence,
     cores: int | None,
 ) -> xr.Dataset:
     """Return the forecasts of volatility and risk at `HORIZONS`."""
-    few = _few(fitted)
-    terms = term_structure(few, _PATHS // 3, root, cores)
+    few = _few_draws(fitted)
+    terms = term_structure(few, _PATHS // 3, seed_sequence, cores)
     # A day on which the market is shut shows the volatility of the next on which it opens.
     shown = {"volatility": "volatility_forecast", SEASON: f"volatility_forecast_{SEASON}"}
     moving = terms["volatility"] > 0
@@ -132,14 +132,20 @@ def _ahead(
         {new: _filled(terms[old].where(moving)) for old, new in shown.items() if old in terms}
     )
     paths = max(_PATHS if len(fitted.rows) == 1 else _PATHS // 3, fewest_simulations(levels))
-    if book is not None:
-        risks = book_risks(
-            fitted, book, levels, HORIZONS, max(paths, _BOOK_PATHS // len(book.held)), root, cores
+    if position is not None:
+        risks = portfolio_risks(
+            fitted,
+            position,
+            levels,
+            HORIZONS,
+            max(paths, _PORTFOLIO_PATHS // len(position.held)),
+            seed_sequence,
+            cores,
         )
     else:
         many = fitted.thinned(fitted.affordable_draws(fitted.count, 10 * _STEP_BUDGET))
         risks = [next_step_risk(many, levels, cores)]
-        risks += simulated_risks(few, levels, HORIZONS[1:], paths, root, cores)
+        risks += simulated_risks(few, levels, HORIZONS[1:], paths, seed_sequence, cores)
     risk = xr.concat(risks, "horizon").squeeze("level")
     warn_of_no_mean(risk)
     return forecast.sel(horizon=list(HORIZONS)).assign(risk.data_vars)
@@ -180,7 +186,7 @@ def _with_debiased(
     result: xr.Dataset,
     fitted: Fitted,
     draws: Draws,
-    root: np.random.SeedSequence,
+    seed_sequence: np.random.SeedSequence,
     cores: int | None,
 ) -> xr.Dataset:
     """Put a short run of `debias` beside the parameters, or else a note on why there is none."""
@@ -188,7 +194,9 @@ def _with_debiased(
     try:
         # A short check shows itself only if it turns out slow.
         with progress(SHORT_RUN.points, fitted.progress is not None, delay=2.0) as advance:
-            chains = sample_normal(target_for(NORMAL), SHORT_RUN, root, advance, STEPS_PER_DRAW[:2])
+            chains = sample_normal(
+                target_for(NORMAL), SHORT_RUN, seed_sequence, advance, STEPS_PER_DRAW[:2]
+            )
     except ValueError as error:
         return result.assign_attrs(debiasing=f"There are no debiased values. {error}")
     if not is_conclusive(chains):
@@ -274,15 +282,15 @@ def summary(
         raise ValueError("summary takes one level; for several, use value_at_risk.")
     fitted = replace(load(idata, model, var_name), progress="Summarising" if progressbar else None)
     draws = Draws.read(idata)
-    book = book_of(fitted, weights, log_units)
-    if book is not None:
-        refuse_ended(held_part(fitted, book)[0])
+    position = position_of(fitted, weights, log_units)
+    if position is not None:
+        refuse_ended(held_part(fitted, position)[0])
     periods, basis = periods_in_a_year(fitted.y, periods_per_year)
     steps_per_year = periods_by_series(fitted.y, periods_per_year)
     if np.ptp(steps_per_year.to_numpy()) == 0:
         periods = float(steps_per_year.max())
     checks, lags = _residual_checks(fitted, cores)
-    result = _present(_few(fitted), cores).assign(checks.data_vars)
+    result = _present(_few_draws(fitted), cores).assign(checks.data_vars)
     notes = (
         [f"{fitted.ended}; the figures for such a series are as of its last day."]
         if fitted.ended
@@ -298,7 +306,7 @@ def summary(
         notes.append(f"No forecast or risk: {error}")
     else:
         result = result.assign(
-            _ahead(future, levels, book, seed_sequence(random_seed), cores).data_vars
+            _ahead(future, levels, position, as_seed_sequence(random_seed), cores).data_vars
         )
     for name in ("volatility_now", "volatility_long_run", "volatility_forecast"):
         if name in result:
@@ -306,7 +314,9 @@ def summary(
             result[f"{name}_annualised"] = net * np.sqrt(steps_per_year)
     if steps_per_year.ndim:
         result["steps_per_year"] = steps_per_year
-    result = result.merge(_parameters(draws, fitted, isinstance(fitted, OwnFit)), compat="override")
+    result = result.merge(
+        _parameters(draws, fitted, isinstance(fitted, BuiltinFit)), compat="override"
+    )
     attrs = {
         "method": fitted.method.name,
         "last_step": label(fitted.index[-1]),
@@ -319,5 +329,5 @@ def summary(
     }
     result = Summary(result.data_vars, result.coords, fitted.attrs | attrs)
     if check and reference_for(fitted) and fitted.copula is None and fitted.count >= MIN_DRAWS:
-        return _with_debiased(result, fitted, draws, seed_sequence(random_seed), cores)
+        return _with_debiased(result, fitted, draws, as_seed_sequence(random_seed), cores)
     return result

@@ -96,9 +96,9 @@ def _volatility_by_series(s: xr.Dataset) -> Iterator[str]:
 
 
 def _risk(s: xr.Dataset) -> Iterator[str]:
-    book = "contribution" in s
-    unit = s.attrs["book_units" if book else "units"]
-    whose = " of the book" if book else ""
+    position = "contribution" in s
+    unit = s.attrs["book_units" if position else "units"]
+    whose = " of the book" if position else ""
     yield ""
     yield f"Losses{whose} at the {100 * float(s['level']):g}% level"
     for steps in s["horizon"].to_numpy():

@@ -1,7 +1,7 @@
 """The one record of a fit, from which all later results are computed.
 
-`stored.OwnFit` is that of `fit`'s model, from a result or from plain draws, and `blocks.BlockFit`
-that of a model block. Either hands its series to the kernels a `Chunk` at a time.
+`stored.BuiltinFit` is that of `fit`'s model, from a result or from plain draws, and
+`blocks.BlockFit` that of a model block. Either hands its series to the kernels a `Chunk` at a time.
 """
 
 import math

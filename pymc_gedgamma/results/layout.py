@@ -14,7 +14,7 @@ from ..model.problem import Problem
 from ..model.spec import MEASURE, ROLES, TIME, VARIABLE, Covariates, Spec, portfolio_attributes
 from .data_copy import with_copy
 from .names import NAMES_KEY, OTHER, PARETO_K, QBAR, SAMPLE_DIMS, SCORES, SERIES
-from .stored import OwnFit
+from .stored import BuiltinFit
 
 
 @cache
@@ -69,7 +69,9 @@ def result_groups(problem: Problem, chains: Chains, warnings: list[str]) -> dict
     return with_copy(groups)
 
 
-def portfolio_groups(fitted: OwnFit, chains: Chains, warnings: list[str]) -> dict[str, xr.Dataset]:
+def portfolio_groups(
+    fitted: BuiltinFit, chains: Chains, warnings: list[str]
+) -> dict[str, xr.Dataset]:
     """Lay out a portfolio, where `chains` are the copula's."""
     copula = fitted.require_copula()
     spec = fitted.specs[0]

@@ -14,10 +14,10 @@ from .draws import Draws
 from .fitted import Fitted
 from .names import DEBIASED_KEY
 from .new_data import history_kept, labelled
-from .stored import OwnFit, read_stored
+from .stored import BuiltinFit, read_stored
 
 
-def find_model(idata: Posterior, draws: Draws, model: PyMCModel | None) -> OwnFit | PyMCModel:
+def find_model(idata: Posterior, draws: Draws, model: PyMCModel | None) -> BuiltinFit | PyMCModel:
     """Return the record that a result carries, or else the PyMC model to use."""
     if any(DEBIASED_KEY in x.attrs for x in (draws.dataset, *draws.dataset.data_vars.values())):
         raise ValueError(
@@ -46,7 +46,7 @@ def load(
     """Return the record of a fit as it was made; `unobserved` admits a sampled variable."""
     draws = Draws.read(idata)
     source = find_model(idata, draws, model)
-    if not isinstance(source, OwnFit):
+    if not isinstance(source, BuiltinFit):
         from .blocks import BlockFit  # It imports PyMC.
 
         return BlockFit.from_model(source, var_name, draws, unobserved)

@@ -32,7 +32,7 @@ WHOLE_SERIES = "fitted_data"  # Holds the returns once `observed_data` has lost 
 
 
 @dataclass(frozen=True, kw_only=True)
-class OwnFit(Fitted):
+class BuiltinFit(Fitted):
     """A model and its draws for each series."""
 
     specs: list[Spec]
@@ -48,7 +48,7 @@ class OwnFit(Fitted):
         covariates: Covariates,
         measure: Array | None,
         sample_coords: dict[str, Array] | None = None,
-    ) -> OwnFit:
+    ) -> BuiltinFit:
         """Build the record; by default the draws are one chain."""
         one_chain = {"chain": np.arange(1), "draw": np.arange(len(values[0]["phi"]))}
         return cls(
@@ -63,7 +63,7 @@ class OwnFit(Fitted):
             covariates=covariates,
         )
 
-    def select(self, series: Sequence[int] | Array) -> OwnFit:
+    def select(self, series: Sequence[int] | Array) -> BuiltinFit:
         """Keep some of a portfolio's series, by their numbers."""
         chosen = list(series)
         copula = self.copula and self.copula._replace(
@@ -79,13 +79,13 @@ class OwnFit(Fitted):
             copula=copula,
         )
 
-    def one(self, series: int) -> OwnFit:
+    def one(self, series: int) -> BuiltinFit:
         """Return one of a portfolio's series as a fit by itself."""
         alone = self.select([series])
         measure = None if alone.measure is None else alone.measure[0]
         return replace(alone, y=alone.y[0], measure=measure, copula=None)
 
-    def averaged(self) -> OwnFit:
+    def averaged(self) -> BuiltinFit:
         """Return the fit with the posterior mean as its one draw."""
         values = [{k: x.mean(axis=0, keepdims=True) for k, x in row.items()} for row in self.values]
         one = {name: np.arange(1) for name in self.sample_coords}
@@ -204,7 +204,7 @@ def _stored_values(draws: Draws, spec: Spec, y: xr.DataArray) -> list[Values]:
     return [{name: x[:, i] for name, x in whole.items()} for i in range(len(y))]
 
 
-def read_stored(idata: Posterior, draws: Draws) -> OwnFit | None:
+def read_stored(idata: Posterior, draws: Draws) -> BuiltinFit | None:
     """Return what a result carries, or None if it does not come from `fit`."""
     attrs = draws.dataset.attrs
     groups = {name: _compat.get_group(idata, name) for name in (WHOLE_SERIES, *DATA_GROUPS)}
@@ -235,7 +235,7 @@ def read_stored(idata: Posterior, draws: Draws) -> OwnFit | None:
         if y.ndim > 1:
             y, constant = (_by_label(x, SERIES, chosen) for x in (y, constant))
         specs = [specs[names.index(str(name))] for name in np.atleast_1d(chosen)]
-    fitted = OwnFit.from_draws(
+    fitted = BuiltinFit.from_draws(
         specs,
         _stored_values(draws, specs[0], y),
         y,

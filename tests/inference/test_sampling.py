@@ -8,7 +8,7 @@ from pymc_gedgamma.inference.adaptation import Adaptation
 from pymc_gedgamma.inference.chains import Chains
 from pymc_gedgamma.inference.diagnostics import convergence, pareto_shape
 from pymc_gedgamma.inference.mode import find_peaks
-from pymc_gedgamma.inference.proposal import Blend, Students, fit_proposal
+from pymc_gedgamma.inference.proposal import ModeMixture, StudentTMixture, fit_proposal
 from pymc_gedgamma.inference.sampling import by_metropolis, sample
 from pymc_gedgamma.inference.settings import Settings
 from pymc_gedgamma.inference.target import Target
@@ -134,8 +134,8 @@ def test_nuts_says_when_it_misses_a_mode():
 def fixed_proposal(deviation):
     def refit(self, beta=1.0):
         roots = deviation * np.eye(3)[None]
-        law = Students(np.ones(1), np.zeros((1, 3)), roots, np.full(1, 300.0))
-        self.proposal = Blend(np.ones(1), [law])
+        law = StudentTMixture(np.ones(1), np.zeros((1, 3)), roots, np.full(1, 300.0))
+        self.proposal = ModeMixture(np.ones(1), [law])
 
     return refit
 

@@ -27,8 +27,10 @@ def one_factor(days, names, seed=0):
 @pytest.mark.parametrize("horizon", [1, 10])
 def test_a_hedge_is_not_swamped_by_parameter_noise(sp500, horizon):
     index = sp500[-1500:]
-    twins = pd.DataFrame({"A": index, "B": index + np.random.default_rng(0).normal(0, 0.03, 1500)})
-    idata = gg.fit_portfolio(twins, **QUIET)
+    duplicates = pd.DataFrame(
+        {"A": index, "B": index + np.random.default_rng(0).normal(0, 0.03, 1500)}
+    )
+    idata = gg.fit_portfolio(duplicates, **QUIET)
     risk = gg.value_at_risk(idata, horizon=horizon, weights={"A": 1, "B": -1}, **QUIET)
     # A copula makes the spread grow with volatility, which at the end is twice its usual level.
     assert 1 < risk["value_at_risk"] / (2.326 * 0.03 * horizon**0.5) < 3

@@ -81,7 +81,7 @@ def through_transition(
     fill_decay(unit, low, high, -k * field(tape, t, MEAN), k * pitch)
     average = squares = by_phi = by_leverage = by_leverage_indexed = lanes.splat(0.0)
     for j in range(low, high, WIDTH):
-        level, distance, square = transition.pull_back(
+        level, distance, square = transition.transpose_transition(
             d_ahead, after[0], after[1], j, mass, unit, theta[PHI], leverage, deviation, reach, cut
         )
         store(d_mass, j, level)
@@ -132,7 +132,7 @@ def _through_densities(share: Array, loads: Array, low: int, high: int, nu: floa
 
 @helper
 def _through_start(tape: Array, share: Array, weight: float, phi: float) -> float:
-    """Return the gradient in phi through the stationary law of the first step."""
+    """Return the gradient in phi through the stationary distribution of the first step."""
     low, high, _, _ = window(tape, 0)
     square = 0.0
     for j in range(low, high):

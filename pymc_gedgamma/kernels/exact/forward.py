@@ -7,9 +7,9 @@ rule on an evenly spaced lattice in u converges geometrically.
 Only the window of points with probability above ``exp(-depth)`` is live, and each point spreads
 to a band of its neighbours. A crash can make the discarded tail matter, so a second vector
 carries a bound on what was discarded through the same recursion. If the bound grows, the pass
-is repeated deeper; if the law grows too sharp for the lattice, finer. A repeat replaces terms
-only from the step that failed, so no term depends on later data. When neither helps, the terms
-from that step on are minus infinity.
+is repeated deeper; if the distribution grows too sharp for the lattice, finer. A repeat replaces
+terms only from the step that failed, so no term depends on later data. When neither helps, the
+terms from that step on are minus infinity.
 """
 
 import math

@@ -1,6 +1,6 @@
 """Paths of the latent process under one draw, where each step's normal score is given.
 
-A grid for each path would be too slow, so the law of its ``ln h`` is kept normal.
+A grid for each path would be too slow, so the distribution of its ``ln h`` is kept normal.
 """
 
 import numpy as np
@@ -22,7 +22,7 @@ def _mean_and_variance(weights: Array, values: Array) -> tuple[Array, Array]:
     return mean, np.sum(weights * (values - mean[:, None]) ** 2, axis=1)
 
 
-class Steering:
+class LatentPathsFromScores:
     """Paths from each of some steps, for a chunk of one draw."""
 
     def __init__(self, chunk: Chunk, steps: range, horizon: int) -> None:
@@ -50,9 +50,9 @@ class Steering:
         for step in range(horizon):
             log_h = mean[:, None] + np.sqrt(variance)[:, None] * _NODES
             points = Points(path, 0 * path, np.tile(_WEIGHTS, paths), log_h.ravel(), 0.0 * path)
-            law = Mixtures.standard(self.chunk, points)
-            e[step] = law.quantile(scores[step], 1e-4)
-            penalty = error.penalty(0, law.locate(e[step])[1].reshape(log_h.shape))
+            predictive = Mixtures.standard(self.chunk, points)
+            e[step] = predictive.quantile(scores[step], 1e-4)
+            penalty = error.penalty(0, predictive.locate(e[step])[1].reshape(log_h.shape))
             after = softmax(np.log(_WEIGHTS) - error.k * log_h - penalty, axis=1)
             if with_states:
                 mean, variance = _mean_and_variance(after, log_h)

@@ -38,8 +38,9 @@ def _draw_place(
 ) -> float:
     """Draw step t's distance from the origin, given the next step's (NaN at the end).
 
-    The draw is from a lattice moved by a uniform offset, with the smooth log of the filtered law
-    interpolated onto it. Averaged over the offset that is the continuous law itself.
+    The draw is from a lattice moved by a uniform offset, with the smooth log of the filtered
+    distribution interpolated onto it. Averaged over the offset that is the continuous distribution
+    itself.
     """
     logs, weights, _, _, _ = vectors
     low, high, ahead_at, factor_at = window(tape, t)
@@ -54,7 +55,7 @@ def _draw_place(
     k = 1.0 / theta[R]
     spacing = tape[SPACING]
     precision = spacing**2 / (1.0 - rho * rho)
-    # Leverage can make the backward law narrower than one spacing.
+    # Leverage can make the backward distribution narrower than one spacing.
     size = high - low
     copies = 2 if rho != 0.0 and high - low <= ORIGIN else 1
     first = rng.random() / copies
@@ -282,7 +283,7 @@ def continuations(
 
 
 def predictions(chunk: Chunk, start: int) -> Iterator[Points]:
-    """Yield the law of each ``ln h`` from `start` on, a draw at a time.
+    """Yield the distribution of each ``ln h`` from `start` on, a draw at a time.
 
     A step's prediction comes from the first pass that reaches it, so it cannot depend on that
     step's observation. A draw's predictions end early if the lattice fails.

@@ -194,7 +194,7 @@ def push_levered(
 
 
 @helper
-def pull_back(
+def transpose_transition(
     d_ahead: Array,
     next_low: int,
     next_high: int,

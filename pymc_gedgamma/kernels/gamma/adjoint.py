@@ -42,7 +42,7 @@ class _Prediction(NamedTuple):
     d_rest: float
 
 
-class _Outset(NamedTuple):
+class _Start(NamedTuple):
     """What precedes the first step, and the slopes of ``ln C`` and ``ln psi`` in r."""
 
     state: State
@@ -62,18 +62,18 @@ def _through_measure(
     eps = e * unit
     width = k * k * v + coefs.noise_u
     ratio = (measure - step.expected_measure(coefs, s, eps)) / width
-    d_surprise = d_s * k * v / width - weight * ratio
+    d_innovation = d_s * k * v / width - weight * ratio
     d_width = -(d_s * k * v * ratio + d_v * v * coefs.noise_u / width) / width
     d_width += 0.5 * weight * (ratio * ratio - 1.0 / width)
-    d_eps = -d_surprise * (coefs.tau1 + coefs.tau2 * np.sign(eps))
-    d_log_volatility = -d_surprise - d_eps * eps
-    d[XI] -= d_surprise
-    d[TAU1] -= d_surprise * eps
-    d[TAU2] -= d_surprise * abs(eps)
+    d_eps = -d_innovation * (coefs.tau1 + coefs.tau2 * np.sign(eps))
+    d_log_volatility = -d_innovation - d_eps * eps
+    d[XI] -= d_innovation
+    d[TAU1] -= d_innovation * eps
+    d[TAU2] -= d_innovation * abs(eps)
     d[NOISE_U] += d_width + d_v * v / width
     d[K] += d_s * v * ratio + 2.0 * k * v * d_width + d_log_volatility * s
     d_v = d_v * coefs.noise_u / width + d_s * k * ratio + d_width * k * k
-    return d_s + k * d_log_volatility, d_v, d_eps * unit, d_surprise
+    return d_s + k * d_log_volatility, d_v, d_eps * unit, d_innovation
 
 
 @helper
@@ -119,12 +119,12 @@ def _through_variances(
 
 @helper
 def _to_parameters(
-    theta: Array, d: Array, outset: _Outset, d_s: float, d_start: Triple, out: Array
+    theta: Array, d: Array, initial: _Start, d_s: float, d_start: Triple, out: Array
 ) -> None:
     """Go back through `coefficients_of` and `start`."""
     r = theta[common.R]
     d_v, d_g, d_rest = d_start
-    state, variances, c_slope, psi_slope = outset
+    state, variances, c_slope, psi_slope = initial
     out[common.ALPHA] = d[ALPHA]
     out[common.PHI] = d[PHI]
     out[common.PHI_FAST] = d[PHI_FAST]
@@ -234,7 +234,7 @@ def _backward(
     _units(tape[S], k, unit)
     first, variances = step.start(theta)
     # Made now, since a call after the loop would keep the loop's sums out of the registers.
-    outset = _Outset(first, variances, *errors.constants(theta)[2:])
+    initial = _Start(first, variances, *errors.constants(theta)[2:])
     d = lanes.scratch()
     later = _Prediction(1.0, 0.0, 0.0, 0.0, 0.0, 0.0, 0.0)
     for left in range(steps, 0, -1):
@@ -294,7 +294,7 @@ def _backward(
         later = _Prediction(vp, g, d_m, d_f, d_vp, d_g, d_rest)
     old = variances.v, variances.g, variances.rest
     d_first, d_variances = _through_prediction(coefs, d, first, old, GAP, later, fast)
-    _to_parameters(theta, d, outset, d_first.s, d_variances, by_theta)
+    _to_parameters(theta, d, initial, d_first.s, d_variances, by_theta)
 
 
 @kernel

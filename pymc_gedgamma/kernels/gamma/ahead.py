@@ -1,4 +1,4 @@
-"""What follows an origin under the gamma filter's own law.
+"""What follows an origin under the gamma filter's own distribution.
 
 A step's shocks do not depend on the state's mean. So a residual is ``exp(k m)``, with m the path
 that the mean would take without shocks, times a factor that depends on the origin only through

@@ -1,7 +1,7 @@
-"""Draws from the law that the gamma filter's densities define.
+"""Draws from the distribution that the gamma filter's densities define.
 
 Given the data so far, ``b lambda`` is Gamma(a, 1) and independent of them. Handing part of it on
-to the next step gives the path its persistence and leaves the returns' law as it is.
+to the next step gives the path its persistence and leaves the returns' distribution as it is.
 """
 
 import math
@@ -28,7 +28,7 @@ def kind_ahead(theta: Array, closed: Array, t: int) -> int:
 
 @allocator
 def _advance(
-    outset: tuple[State, Variances, int],
+    initial: tuple[State, Variances, int],
     drift: Array,
     theta: Array,
     closed: Array,
@@ -38,7 +38,7 @@ def _advance(
     """Fill `out`, which is (path, row, time), from a state, its variances and what it observed."""
     coefs = step.coefficients_of(theta)
     for path in range(len(out)):
-        state, variances, before = outset
+        state, variances, before = initial
         settled = False
         held = rng.standard_gamma(1.0 / variances.v)
         for t in range(len(drift)):
@@ -64,9 +64,9 @@ def _advance(
                 s = m + math.log1p(load / held) - variances.gain
                 held += load
             if kind == BOTH:
-                surprise = math.sqrt(variances.width) * rng.standard_normal()
-                measure = step.expected_measure(coefs, s, step.error_at(coefs, s, e)) + surprise
-                s += variances.kalman * surprise
+                innovation = math.sqrt(variances.width) * rng.standard_normal()
+                measure = step.expected_measure(coefs, s, step.error_at(coefs, s, e)) + innovation
+                s += variances.kalman * innovation
                 held += rng.standard_gamma(max(1.0 / variances.v - variances.a, 0.0))
             state = State(s, f + variances.g * (s - m), step.error_at(coefs, s, e))
             if coefs.in_mean != 0.0:

@@ -78,7 +78,7 @@ def _follow(
     return out
 
 
-class Steering:
+class GammaPathsFromScores:
     """Paths from each of some steps, for a chunk of one draw."""
 
     def __init__(self, chunk: Chunk, steps: range, horizon: int) -> None:
@@ -113,7 +113,7 @@ class Steering:
         return e, self._states(origin, s, rng) if with_states else None
 
     def _states(self, origin: ahead.Origin, s: Array, rng: np.random.Generator) -> Array:
-        """Draw ``ln h`` from the filter's law after each step, with the persistence it implies."""
+        """Draw ``ln h`` from the filter after each step, with the persistence that it implies."""
         phi, phi_fast = self.chunk.theta[0, [PHI, PHI_FAST]]
         vp, g, v = (x[: len(s), 0] for x in (origin.vp, origin.g, origin.v))
         z = rng.standard_normal(s.shape)

@@ -1,4 +1,4 @@
-"""Moments of future returns under the gamma filter's own law, in closed form.
+"""Moments of future returns under the gamma filter's own distribution, in closed form.
 
 Reading them off `level` would inherit the filter's bias, which its own updates make up for:
 ``d = s - m`` has a positive mean. So the predicted mean m is followed instead. A step's d and its

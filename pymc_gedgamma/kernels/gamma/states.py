@@ -97,7 +97,7 @@ def paths(chunk: Chunk, rng: np.random.Generator) -> Array:
 
 
 def predictions(chunk: Chunk, start: int) -> Iterator[Points]:
-    """Yield the law of each ``ln h`` from `start` on, given the steps before it."""
+    """Yield the distribution of each ``ln h`` from `start` on, given the steps before it."""
     tape = _tape(chunk, start)
     day, draw = np.indices(tape.shape[1:], np.int32).reshape(2, -1)
     yield Points(day, draw, np.ones(len(day)), tape[M].ravel(), tape[VP].ravel())

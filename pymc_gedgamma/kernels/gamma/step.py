@@ -104,7 +104,7 @@ class Variances(NamedTuple):
     gain: Any
     constant: Any
     width: Any  # The log measure's variance,
-    kalman: Any  # and the weight of its surprise in s.
+    kalman: Any  # and the weight of its innovation in s.
 
 
 @helper
@@ -279,7 +279,7 @@ def expected_measure(coefs: Coefficients, s: Any, eps: Any) -> Any:
 def see_measure(
     coefs: Coefficients, variances: Variances, s: Any, e: Any, measure: Any
 ) -> tuple[Any, Any, Any]:
-    """Return s, the log density of the log measure, and its surprise."""
-    surprise = measure - expected_measure(coefs, s, error_at(coefs, s, e))
-    logp = -0.5 * (log(2.0 * math.pi * variances.width) + surprise * surprise / variances.width)
-    return s + variances.kalman * surprise, logp, surprise
+    """Return s, the log density of the log measure, and its innovation."""
+    innovation = measure - expected_measure(coefs, s, error_at(coefs, s, e))
+    logp = -0.5 * (log(2.0 * math.pi * variances.width) + innovation * innovation / variances.width)
+    return s + variances.kalman * innovation, logp, innovation

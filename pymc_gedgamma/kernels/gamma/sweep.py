@@ -17,7 +17,7 @@ from ..vectors.lanes import WIDTH, load, load_record, store, store_record
 from . import step
 from .step import BOTH, GAP, Coefficients, State, Variances
 
-# Rows of the tape. SCORE is the measure's surprise in standard deviations.
+# Rows of the tape. SCORE is the measure's innovation in standard deviations.
 M, VP, S, V, LOGP, EPS, F, G, REST, SCORE = range(10)
 ROWS = 10
 
@@ -141,9 +141,9 @@ def _see_measure(memory: Array, measure: float) -> None:
         relative = measure - load(memory, at + _LOG_SCALE)
         s = load(memory, at + _S)
         e = load(memory, at + _E)
-        s, logp, surprise = step.see_measure(_coefficients(memory, at), variances, s, e, relative)
+        s, logp, innovation = step.see_measure(_coefficients(memory, at), variances, s, e, relative)
         store(memory, at + _S, s)
-        store(memory, at + _SCORE, surprise / lanes.sqrt(variances.width))
+        store(memory, at + _SCORE, innovation / lanes.sqrt(variances.width))
         store(memory, at + _TOTAL, load(memory, at + _TOTAL) + (logp - measure))
 
 
