@@ -122,3 +122,8 @@ def series_seed(
         seed_sequence.entropy, spawn_key=(*digest[:8], *key)
     ).generate_state(4)
     return np.random.SeedSequence(entropy)
+
+
+def without_none(keywords: dict[str, Any]) -> dict[str, Any]:
+    """Keep the keywords that a user set, so that another function's defaults apply to the rest."""
+    return {name: value for name, value in keywords.items() if value is not None}

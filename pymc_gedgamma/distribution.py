@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 import inspect
-from typing import Any, Literal
+from collections.abc import Mapping
+from typing import Any, Literal, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -27,6 +28,8 @@ from .ops.likelihood import log_densities
 from .ops.random import GEDGammaSVRV, RealizedGEDGammaSVRV
 from .ops.scans import GRID_POINTS, Form, Tensor, columns
 from .parameters import NAMES, NEUTRAL, PARAMETERS, PATHS, SWITCHED_ON, condition
+
+Parameters: TypeAlias = "Mapping[str, TensorLike | None]"  # By name; None is switched off.
 
 
 def _tensor(name: str, value: Any) -> Tensor:
@@ -59,10 +62,9 @@ def _walks(phi: Any) -> bool:
     return phi is not None and bool(np.any(as_numbers(phi, "phi") == 1))
 
 
-def _form(given: dict[str, Any], measured: bool) -> Form:
+def _form(given: Parameters, method: str, measured: bool, grid_points: int = GRID_POINTS) -> Form:
     """Check the arguments that choose the likelihood."""
-    one_of("method", given["method"], METHODS)
-    one_of("engine", given["engine"], ("kernel", "scan"))
+    one_of("method", method, METHODS)
     features = Features(
         fast=not _is_constant(_tensor("sigma2_fast", given["sigma2_fast"]), 0.0),
         measured=measured,
@@ -71,18 +73,16 @@ def _form(given: dict[str, Any], measured: bool) -> Form:
         given_start=given["a0"] is not None,
         random_walk=given["a0"] is not None and _walks(given["phi"]),
     )
-    METHODS[given["method"]].check(features)
+    METHODS[method].check(features)
     if features.student and not _is_constant(_tensor("r", given["r"]), 2.0):
         raise ValueError(TWO_TAILS)
     if features.given_start != (given["b0"] is not None):
         raise ValueError("Give both a0 and b0, or neither for the stationary start.")
-    points = positive_integer("grid_points", given.get("grid_points", GRID_POINTS))
-    return Form(
-        given["method"], points, features, tuple(x for x in NAMES if _in_doubt(x, given.get(x)))
-    )
+    points = positive_integer("grid_points", grid_points)
+    return Form(method, points, features, tuple(x for x in NAMES if _in_doubt(x, given.get(x))))
 
 
-def _parameter_vector(**given: Any) -> Tensor:
+def _parameter_vector(given: Parameters) -> Tensor:
     """Stack the parameters on a last axis; those that are None or absent are switched off."""
     tensors = {name: _tensor(name, x) for name, x in given.items() if x is not None}
     for name in {"a0", "sigma_u"} & set(tensors):  # 0 means "off", but a user's is out of range.
@@ -155,20 +155,26 @@ class _Series(Continuous):
         return super().__new__(cls, name, *args, steps=steps, **kwargs)
 
     @classmethod
-    def _create(cls, given: dict[str, Any]) -> Tensor:
-        """Create the variable from the arguments of `dist`, by name."""
-        steps = given["steps"]
-        kwargs = given["kwargs"]
-        form = _form(given, cls.measured)
-        theta = _parameter_vector(**{name: given.get(name) for name in NAMES})
-        paths = [pt.atleast_1d(_tensor(name, given[name])) for name in PATHS]
+    def _create(
+        cls,
+        parameters: Parameters,
+        paths: Mapping[str, TensorLike],
+        form: Form,
+        engine: str,
+        steps: Any,
+        **kwargs: Any,
+    ) -> Tensor:
+        """Create the variable; `kwargs` are those of any PyMC distribution."""
+        one_of("engine", engine, ("kernel", "scan"))
+        theta = _parameter_vector(parameters)
+        over_time = [pt.atleast_1d(_tensor(name, paths[name])) for name in PATHS]
         if steps is not None and not isinstance(steps, Variable):
             positive_integer("steps", steps)
         steps = get_support_shape_1d(steps, shape=kwargs.get("shape"))
         if steps is None:
             raise ValueError("Give the series' length as steps, shape, dims or observed.")
-        inputs = [theta, *paths, pt.as_tensor_variable(steps).astype("int64")]
-        return super().dist(inputs, options={"form": form, "engine": given["engine"]}, **kwargs)
+        inputs = [theta, *over_time, pt.as_tensor_variable(steps).astype("int64")]
+        return super().dist(inputs, options={"form": form, "engine": engine}, **kwargs)
 
 
 class GEDGammaSV(_Series):
@@ -271,7 +277,24 @@ class GEDGammaSV(_Series):
         **kwargs: Any,
     ) -> Tensor:
         """Create the distribution outside a model; the arguments are those of the class."""
-        return cls._create(locals())
+        parameters = {
+            "alpha": alpha,
+            "phi": phi,
+            "sigma2": sigma2,
+            "r": r,
+            "kappa": kappa,
+            "rho": rho,
+            "phi_fast": phi_fast,
+            "sigma2_fast": sigma2_fast,
+            "rho_fast": rho_fast,
+            "in_mean": in_mean,
+            "a0": a0,
+            "b0": b0,
+            "nu": nu,
+        }
+        paths = {"mu": mu, "scale": scale, "drift": drift}
+        form = _form(parameters, method, cls.measured, grid_points)
+        return cls._create(parameters, paths, form, engine, steps, **kwargs)
 
 
 class RealizedGEDGammaSV(_Series):
@@ -350,7 +373,27 @@ class RealizedGEDGammaSV(_Series):
         **kwargs: Any,
     ) -> Tensor:
         """Create the distribution outside a model; the arguments are those of the class."""
-        return cls._create(locals())
+        parameters = {
+            "alpha": alpha,
+            "phi": phi,
+            "sigma2": sigma2,
+            "r": r,
+            "kappa": kappa,
+            "rho": rho,
+            "phi_fast": phi_fast,
+            "sigma2_fast": sigma2_fast,
+            "rho_fast": rho_fast,
+            "in_mean": in_mean,
+            "a0": a0,
+            "b0": b0,
+            "xi": xi,
+            "sigma_u": sigma_u,
+            "tau1": tau1,
+            "tau2": tau2,
+        }
+        paths = {"mu": mu, "scale": scale, "drift": drift}
+        form = _form(parameters, method, cls.measured)
+        return cls._create(parameters, paths, form, engine, steps, **kwargs)
 
 
 @_support_point.register(GEDGammaSVRV)

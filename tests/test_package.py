@@ -1,4 +1,5 @@
 import ast
+import dataclasses
 import graphlib
 import json
 import os
@@ -15,6 +16,7 @@ from helpers import fit
 
 import pymc_gedgamma as gg
 from pymc_gedgamma import _checks
+from pymc_gedgamma.model.options import Options
 
 PACKAGE = Path(gg.__file__).parent
 LAYERS = [
@@ -243,3 +245,21 @@ def test_container_memory_is_what_is_left_under_any_limit(monkeypatch, files):
 def test_a_container_cpu_quota_limits_the_threads():
     code = "from pymc_gedgamma._threads import core_count; print(core_count(None))"
     assert python("import loky; loky.cpu_count = lambda: 1; " + code) == "1\n"
+
+
+@pytest.mark.parametrize(
+    "name", ["fit", "build_model", "find_mode", "fit_many", "fit_portfolio", "backtest"]
+)
+def test_every_option_reaches_the_model(monkeypatch, name):
+    class Reached(Exception):
+        pass
+
+    def intercept(options):
+        raise Reached(vars(options))
+
+    monkeypatch.setattr(Options, "__post_init__", intercept)
+    given = {option.name: object() for option in dataclasses.fields(Options)}
+    schedule = {"start": 1} if name == "backtest" else {}
+    with pytest.raises(Reached) as caught:
+        getattr(gg, name)([], **given, **schedule)
+    assert caught.value.args[0] == given

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import datetime
 import numbers
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable
 from concurrent.futures import Executor
 from contextlib import suppress
 from dataclasses import dataclass, replace
@@ -33,12 +33,13 @@ from .._types import (
 )
 from ..data.alignment import dates_on_clock
 from ..data.containers import as_series, label
-from ..fitting.jobs import reason, run_jobs
+from ..fitting.jobs import Execution, reason, run_jobs
 from ..fitting.many import summarise
 from ..fitting.panel import Panel, series_labels
 from ..forecasting.risk import check_simulations, fewest_simulations
 from ..inference.settings import Settings
 from ..kernels.exact.forward import GRID_LIMITS
+from ..model.exogenous import Exogenous
 from ..model.options import Options
 from ..model.spec import TIME
 from ..portfolio.checks import check_size
@@ -58,7 +59,7 @@ def _outcomes(panel: Panel, plan: Plan) -> np.ndarray:
     return sums if plan.position is None else plan.position.gains(sums.T).sum(axis=1)[None]
 
 
-def _position(start: Any, index: pd.Index, zone: str | None) -> int:
+def _first_row(start: Any, index: pd.Index, zone: str | None) -> int:
     if isinstance(start, numbers.Integral) and not isinstance(start, bool):
         position = int(start) + (len(index) if int(start) < 0 else 0)
     elif isinstance(index, pd.DatetimeIndex) and not isinstance(start, numbers.Number):
@@ -79,31 +80,16 @@ def _position(start: Any, index: pd.Index, zone: str | None) -> int:
     return position
 
 
-def _plan(arguments: Mapping[str, Any], panel: Panel) -> Plan:
-    one_of("estimate", arguments["estimate"], ("posterior", "mode"))
-    settings = Settings.among(arguments)
-    levels = probabilities("level", arguments["level"], below=0.5)
-    simulations = arguments["simulations"]
-    if simulations is None:
-        simulations = max(5000, fewest_simulations(levels))
-    weights = arguments["weights"]
+def _read_position(
+    weights: Weights | pd.DataFrame | None, log_units: str | None, panel: Panel
+) -> Position | None:
+    """Check any weights, which may be a table with a row per date."""
+    if weights is None:
+        return Position.read(None, panel.table.columns, log_units)
+    check_size(panel.table.shape[1])
     if hasattr(weights, "columns"):
-        position: Position | None = Position.read_table(
-            weights, panel.table, panel.zone, arguments["log_units"]
-        )
-    else:
-        position = Position.read(weights, panel.table.columns, arguments["log_units"])
-    if position is not None:
-        check_size(panel.table.shape[1])
-    return Plan(
-        options=Options.among(arguments),
-        settings=None if arguments["estimate"] == "mode" else settings,
-        levels=levels,
-        max_draws=positive_integer("max_draws", arguments["max_draws"]),
-        horizon=positive_integer("horizon", arguments["horizon"]),
-        simulations=check_simulations(simulations, levels),
-        position=position,
-    )
+        return Position.read_table(weights, panel.table, panel.zone, log_units)
+    return Position.read(weights, panel.table.columns, log_units)
 
 
 @dataclass(frozen=True)
@@ -116,13 +102,13 @@ class _Schedule:
     window: int
 
     @classmethod
-    def of(cls, arguments: Mapping[str, Any], panel: Panel, plan: Plan) -> _Schedule:
-        first = _position(arguments["start"], panel.table.index, panel.zone)
+    def of(
+        cls, panel: Panel, plan: Plan, start: Any, refit_every: int | None, window: int | None
+    ) -> _Schedule:
+        first = _first_row(start, panel.table.index, panel.zone)
         stop = len(panel.table) - plan.horizon + 1
         if first >= stop:
-            raise ValueError(
-                f"start={arguments['start']!r} leaves fewer days than horizon={plan.horizon}."
-            )
+            raise ValueError(f"start={start!r} leaves fewer days than horizon={plan.horizon}.")
         if (
             plan.position is not None
             and np.isnan(plan.position.on(slice(first, None)).weights).any()
@@ -131,10 +117,8 @@ class _Schedule:
                 f"weights needs a row on or before {label(panel.table.index[first])}, the first "
                 "day to forecast."
             )
-        step, window = (
-            stop if arguments[name] is None else positive_integer(name, arguments[name])
-            for name in ("refit_every", "window")
-        )
+        step = stop if refit_every is None else positive_integer("refit_every", refit_every)
+        window = stop if window is None else positive_integer("window", window)
         return cls(panel, plan, range(first, stop, step), window)
 
     @cached_property
@@ -294,18 +278,52 @@ def backtest(
     >>> int(test["days"])
     100
     """
-    arguments = dict(locals())
-    panel = Panel.read(returns, "returns", arguments)
-    plan = _plan(arguments, panel)
-    schedule = _Schedule.of(arguments, panel, plan)
+    options = Options(
+        errors=errors,
+        mean=mean,
+        arma=arma,
+        skew=skew,
+        leverage=leverage,
+        components=components,
+        in_mean=in_mean,
+        seasonal=seasonal,
+        preset=preset,
+        priors=priors,
+        method=method,
+        zeros=zeros,
+        kind=kind,
+    )
+    exogenous = Exogenous(
+        realized=realized,
+        covariates=covariates,
+        scale_covariates=scale_covariates,
+        mean_covariates=mean_covariates,
+    )
+    settings = Settings.checked(
+        draws=draws, tune=tune, chains=chains, sampler=sampler, target_accept=target_accept
+    )
+    execution = Execution(executor=executor, cores=cores, progressbar=progressbar)
+    one_of("estimate", estimate, ("posterior", "mode"))
+    levels = probabilities("level", level, below=0.5)
+    if simulations is None:
+        simulations = max(5000, fewest_simulations(levels))
+    panel = Panel.read(returns, "returns", exogenous)
+    plan = Plan(
+        options=options,
+        settings=None if estimate == "mode" else settings,
+        levels=levels,
+        max_draws=positive_integer("max_draws", max_draws),
+        horizon=positive_integer("horizon", horizon),
+        simulations=check_simulations(simulations, levels),
+        position=_read_position(weights, log_units, panel),
+    )
+    schedule = _Schedule.of(panel, plan, start, refit_every, window)
     seed_sequence = as_seed_sequence(random_seed)
     outcomes = run_jobs(
         forecast_window,
         schedule.keys,
         lambda key: schedule.job(key, seed_sequence),
-        executor,
-        cores,
-        progressbar,
+        execution,
     )
     out = schedule.collect(outcomes)
     _report(out)

@@ -260,7 +260,7 @@ def forecast_window(
         refuse_ended(held_part(fitted, plan.position)[0])
     first = fitted.steps
     # Judging the unit of all the later measures at once would look ahead.
-    fitted, dropped = fitted.continued(later, ahead.inputs).screened(check_unit=False)
+    fitted, dropped = fitted.continued(later, ahead.exogenous).screened(check_unit=False)
     fitted = replace(fitted, start=0).thinned(plan.max_draws)
     if plan.position is not None:
         days = _portfolio_days(fitted, first, plan, seed, cores)

@@ -190,7 +190,7 @@ def debias(
     >>> bool(latent["posterior"]["level"].mean() > idata["posterior"]["level"].mean())
     True
     """
-    settings = Settings.among(locals())
+    settings = Settings.checked(draws=draws, tune=tune, chains=chains)
     seed_sequence = as_seed_sequence(random_seed)
     original = Draws.read(idata)
     source = find_model(idata, original, model)

@@ -5,6 +5,7 @@ import math
 import sys
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
+from dataclasses import fields
 from functools import partial
 from pathlib import Path
 from typing import NamedTuple
@@ -48,10 +49,10 @@ def _check_flags(arguments: argparse.Namespace) -> None:
 
 def _model(arguments: argparse.Namespace) -> Options:
     """Return the options of the flags, which have the names of `fit`'s arguments."""
-    return Options.among(
-        vars(arguments)
-        | {"kind": "returns" if arguments.kind in ("returns", "differences") else None}
-    )
+    flags = {x.name: vars(arguments).get(x.name, x.default) for x in fields(Options)}
+    # The flag --kind says what the file holds, and so whether the series may look like prices.
+    flags["kind"] = "returns" if arguments.kind in ("returns", "differences") else None
+    return Options(**flags)
 
 
 def _free_files(stem: str, arguments: argparse.Namespace) -> _Files:

@@ -16,7 +16,8 @@ from ..kernels.exact.forward import GRID_FAILURE
 from ..kernels.gamma.states import measure_scores
 from ..kernels.mixture import normal_score
 from ..results.fitted import Fitted, deliver
-from ..results.loading import load, load_extended
+from ..results.loading import extend, load
+from ..results.new_data import NewData
 from .predictive import slabs
 
 
@@ -161,7 +162,17 @@ def residuals(
     >>> round(float(gg.residuals(idata)["pit"].mean()), 1)
     0.5
     """
-    fitted = load_extended(locals())
+    given = NewData(
+        returns=returns,
+        realized=realized,
+        covariates=covariates,
+        scale_covariates=scale_covariates,
+        mean_covariates=mean_covariates,
+        mu=mu,
+        scale=scale,
+        drift=drift,
+    )
+    fitted = extend(load(idata, model, var_name), given)
     fitted = fitted.thinned(positive_integer("max_draws", max_draws))
     result = fitted.dataset(pooled_residuals(fitted, cores))
     return deliver(result, idata, "residuals", extend_inferencedata)

@@ -12,7 +12,8 @@ from .._types import Data, Posterior, PyMCModel
 from ..kernels.chunk import Chunk
 from ..kernels.common import IN_MEAN, Array
 from ..results.fitted import Fitted, deliver
-from ..results.loading import load_extended
+from ..results.loading import extend, load
+from ..results.new_data import NewData
 
 
 def _ingredients(fitted: Fitted, chunk: Chunk) -> tuple[dict[str, Array], Array, Array]:
@@ -147,7 +148,17 @@ def filter_states(
     >>> gg.filter_states(idata, returns[-20:])["volatility"].shape
     (20,)
     """
-    fitted = load_extended(locals())
+    given = NewData(
+        returns=returns,
+        realized=realized,
+        covariates=covariates,
+        scale_covariates=scale_covariates,
+        mean_covariates=mean_covariates,
+        mu=mu,
+        scale=scale,
+        drift=drift,
+    )
+    fitted = extend(load(idata, model, var_name), given)
     out = _per_draw(fitted, cores) if per_draw else pooled_filter(fitted, cores)
     settled = np.cumsum(~np.isnan(fitted.rows), axis=1) > 10
     for row, span in zip(settled, fitted.spans, strict=True):

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import time
 from collections.abc import Mapping, Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -16,7 +16,7 @@ from pymc.initial_point import convert_str_to_rv_dict, make_initial_point_expres
 
 from .. import _compat
 from .._arguments import documented
-from .._checks import as_seed_sequence, stream, warn
+from .._checks import as_seed_sequence, stream, warn, without_none
 from .._compat import Results
 from .._compiling import announced
 from .._threads import single_blas_thread
@@ -32,6 +32,19 @@ from ..results.layout import sample_groups
 from .single import refuse_interrupted
 
 _OWN_IDATA_KWARGS = {"log_likelihood", "coords", "dims"}
+
+
+@dataclass(frozen=True, kw_only=True)
+class _Request:
+    """The arguments of `sample` that ``pm.sample`` takes under the same names."""
+
+    tune: int | None
+    target_accept: float | None
+    var_names: Sequence[str] | None
+    initvals: Mapping[str, ArrayLike] | Sequence[Mapping[str, ArrayLike]] | None
+    idata_kwargs: Mapping[str, object] | None
+    cores: int | None
+    progressbar: bool
 
 
 class Handover(NamedTuple):
@@ -67,25 +80,22 @@ def _reported(model: Any, var_names: Sequence[str] | None) -> list[Any]:
 
 @single_blas_thread()
 def _attempt(
-    model: Any,
-    settings: Settings,
-    seed_sequence: np.random.SeedSequence,
-    arguments: Mapping[str, Any],
+    model: Any, settings: Settings, seed_sequence: np.random.SeedSequence, request: _Request
 ) -> Chains | Handover:
     """Return the chains, or the reason why `pm.sample` must take over."""
     if discrete := model.discrete_value_vars:
         return Handover(f"{discrete[0].name!r} is discrete")
-    if foreign := set(arguments["idata_kwargs"] or {}) - _OWN_IDATA_KWARGS:
+    if foreign := set(request.idata_kwargs or {}) - _OWN_IDATA_KWARGS:
         return Handover(f"idata_kwargs has {min(foreign)!r}")
-    kept = _reported(model, arguments["var_names"])
+    kept = _reported(model, request.var_names)
     # The checks on mixing need every free variable, also those that are not kept.
     reported = list(dict.fromkeys([*model.free_RVs, *kept]))
-    initvals = arguments["initvals"]
+    initvals = request.initvals
     if isinstance(initvals, Sequence):  # The chains share one proposal, and so one start.
         initvals = initvals[0]
     try:
         point = _initial_point(model, initvals, stream(seed_sequence, 1))
-        target = ModelTarget(model, point, reported, cores=arguments["cores"])
+        target = ModelTarget(model, point, reported, cores=request.cores)
         if (size := target.largest_part) > MAX_DIMENSION:
             return Handover(
                 f"The model has {size} free values, and this sampler takes {MAX_DIMENSION}"
@@ -94,7 +104,7 @@ def _attempt(
             return Handover(
                 "The model gives another density for many draws at once than for each alone"
             )
-        with progress(settings.points * len(target.parts), arguments["progressbar"]) as advance:
+        with progress(settings.points * len(target.parts), request.progressbar) as advance:
             chains = in_parts(target, settings, seed_sequence, advance)
     except NoStart:
         raise
@@ -205,31 +215,30 @@ def sample(
     >>> idata["posterior"]["level"].shape
     (4, 1000)
     """
-    arguments = dict(locals())
+    request = _Request(
+        tune=tune,
+        target_accept=target_accept,
+        var_names=var_names,
+        initvals=initvals,
+        idata_kwargs=idata_kwargs,
+        cores=cores,
+        progressbar=progressbar,
+    )
     began = time.perf_counter()
     model = pm.modelcontext(model)
-    settings = Settings.among(arguments)
+    settings = Settings.checked(draws=draws, tune=tune, chains=chains, target_accept=target_accept)
     seed_sequence = as_seed_sequence(random_seed)
     if not model.free_RVs:
         raise ValueError("The model has no free variable; give a parameter a prior.")
     with announced(progressbar):
-        outcome = _attempt(model, settings, seed_sequence, arguments)
+        outcome = _attempt(model, settings, seed_sequence, request)
     if isinstance(outcome, Chains):
         return _results(model, outcome, time.perf_counter() - began, idata_kwargs or {})
     warn(
         f"{outcome.reason}, so pm.sample takes over. It compiles the model, and takes longer. "
         f"{outcome.advice}".rstrip()
     )
-    shared = (
-        "tune",
-        "cores",
-        "progressbar",
-        "var_names",
-        "initvals",
-        "idata_kwargs",
-        "target_accept",
-    )
-    options = {name: arguments[name] for name in shared if arguments[name] is not None}
+    options = without_none(vars(request))
     seed = int(stream(seed_sequence, 2).integers(2**31))
     idata = pm.sample(draws, model=model, chains=settings.chains, random_seed=seed, **options)
     refuse_interrupted(idata, draws, settings.chains)

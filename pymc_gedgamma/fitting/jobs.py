@@ -9,6 +9,7 @@ from concurrent.futures import (
     Future,
     wait,
 )
+from dataclasses import dataclass
 from typing import Any
 
 from tqdm import tqdm
@@ -19,6 +20,15 @@ from ..inference.mode import NoStart
 _LIBRARIES = ("OMP", "OPENBLAS", "MKL", "NUMBA")
 _MAX_PENDING = 500
 _ATTEMPTS = 3
+
+
+@dataclass(frozen=True, kw_only=True)
+class Execution:
+    """Where jobs run, and whether their progress is shown."""
+
+    executor: Executor | None
+    cores: int | None
+    progressbar: bool
 
 
 def reason(error: BaseException) -> str:
@@ -87,19 +97,18 @@ def run_jobs(
     function: Callable[..., Any],
     keys: Sequence[Any],
     arguments: Callable[[Any], tuple[Any, ...]],
-    executor: Executor | None,
-    cores: int | None,
-    progressbar: bool,
+    execution: Execution,
 ) -> Iterator[tuple[Any, Any]]:
     """Yield each key with ``function(*arguments(key), cores)``, or its exception, as jobs finish.
 
     A job's arguments are built only when its turn is near.
     """
+    executor = execution.executor
     if executor is not None and not hasattr(executor, "submit"):
         raise ValueError(
             "executor must be a concurrent.futures.Executor, such as client.get_executor()."
         )
-    workers = core_count(cores)
+    workers = core_count(execution.cores)
 
     def inline() -> Iterator[tuple[Any, Any]]:
         for key in keys:
@@ -116,4 +125,5 @@ def run_jobs(
         results = inline()
     else:
         results = _with_retries(submit, keys, _MAX_PENDING if executor else 2 * workers)
-    yield from tqdm(results, "Fitting", len(keys), unit=" fits", disable=not (progressbar and keys))
+    shown = execution.progressbar and len(keys) > 0
+    yield from tqdm(results, "Fitting", len(keys), unit=" fits", disable=not shown)

@@ -17,6 +17,7 @@ from ..filtering.pointwise import step_terms
 from ..model.spec import MEASURE
 from ..results.draws import Draws
 from ..results.loading import extend, find_model, load
+from ..results.new_data import NewData
 from ..results.stored import BuiltinFit
 from .single import fit
 
@@ -27,7 +28,7 @@ if TYPE_CHECKING:
 Refit = Callable[[xr.DataArray, Any], Any]
 
 
-def _refit_stored(stored: BuiltinFit, kwargs: dict[str, Any]) -> tuple[Refit, dict[str, Any]]:
+def _refit_stored(stored: BuiltinFit, kwargs: dict[str, Any]) -> tuple[Refit, NewData]:
     spec = stored.specs[0]
     dates = stored.index
     inputs = {
@@ -43,12 +44,12 @@ def _refit_stored(stored: BuiltinFit, kwargs: dict[str, Any]) -> tuple[Refit, di
             past = past.tz_localize("UTC").tz_convert(spec.season.clock)
         return fit(past, random_seed=seed, **so_far, **vars(spec.options), **kwargs)
 
-    return refit, {"returns": stored.y, **inputs}
+    return refit, NewData(returns=stored.y, **inputs)
 
 
 def _refit_model(
     model: Any, name: str, measure: Any, kwargs: dict[str, Any]
-) -> tuple[Refit, dict[str, Any]]:
+) -> tuple[Refit, NewData]:
     import pymc as pm
     import pytensor.tensor as pt
 
@@ -57,7 +58,7 @@ def _refit_model(
         values = pt.as_tensor(data.astype(model[name].dtype))
         return pm.sample(model=pm.observe(model, {name: values}), random_seed=seed, **kwargs)
 
-    return refit, {"model": model, "var_name": name}
+    return refit, NewData()
 
 
 @documented
@@ -104,10 +105,12 @@ def lfo_wrapper(
     source = find_model(idata, Draws.read(idata), model)
     seed_sequence = as_seed_sequence(random_seed)
     kwargs = {"progressbar": False, **sample_kwargs}
+    block = None
     if isinstance(source, BuiltinFit):
         refit, whole = _refit_stored(source, kwargs)
     else:
-        refit, whole = _refit_model(source, fitted.name, fitted.measure, kwargs)
+        block = source
+        refit, whole = _refit_model(block, fitted.name, fitted.measure, kwargs)
     seen = np.flatnonzero(fitted.y.notnull())  # ArviZ counts these, and not the gaps.
 
     class Wrapper(base):  # type: ignore[misc, valid-type]
@@ -124,7 +127,7 @@ def lfo_wrapper(
             return result
 
         def log_likelihood__i(self, excluded: np.ndarray, result: Any) -> xr.DataArray:
-            again = extend(load(result, whole.get("model"), whole.get("var_name")), whole)
+            again = extend(load(result, block, fitted.name), whole)
             terms = again.dataset({"terms": step_terms(again, None)}, per_draw=True)["terms"]
             return terms.isel({again.time: excluded})
 

@@ -4,13 +4,12 @@ from __future__ import annotations
 
 import hashlib
 import json
-from collections.abc import Mapping
 from concurrent.futures import Executor
 from contextlib import suppress
 from dataclasses import asdict, dataclass
 from os import PathLike
 from pathlib import Path
-from typing import Any, Literal
+from typing import Any, Literal, NamedTuple
 
 import numpy as np
 
@@ -24,11 +23,12 @@ from .._types import Data, Errors, Mean, MethodName, Priors, Sampler, Seed, Zero
 from ..filtering.pointwise import compute_log_likelihood
 from ..inference.chains import Chains
 from ..inference.settings import Settings
+from ..model.exogenous import Exogenous
 from ..model.options import Options
 from ..model.problem import Problem
 from ..results.layout import result_groups
 from ..results.names import PARETO_K
-from .jobs import reason, run_jobs
+from .jobs import Execution, reason, run_jobs
 from .panel import Panel
 from .single import sample_problem
 
@@ -93,19 +93,36 @@ def summarise(messages: dict[Any, str], what: str, where: str) -> None:
         warn("\n".join([f"{len(messages)} {what}; see {where}.", *lines]))
 
 
+class Archive(NamedTuple):
+    """A folder that holds each finished fit, and what else decides whether one may be reused."""
+
+    folder: Path
+    seeded: bool
+    log_likelihood: bool
+
+    @classmethod
+    def at(
+        cls, output: str | PathLike[str] | None, random_seed: Seed, log_likelihood: bool = False
+    ) -> Archive | None:
+        """Return the archive that a user asked for, if any."""
+        if output is None:
+            return None
+        return cls(Path(output), random_seed is not None, bool(log_likelihood))
+
+
 def fit_columns(
     panel: Panel,
-    arguments: Mapping[str, Any],
+    options: Options,
+    settings: Settings,
     seed_sequence: np.random.SeedSequence,
-    log_likelihood: bool = False,
+    execution: Execution,
+    archive: Archive | None,
     all_or_none: bool = False,
 ) -> tuple[dict[Any, Column], dict[Any, str]]:
-    """Fit each series as the arguments of `fit_many` ask; return the fits and the failures.
+    """Fit each series, and return the fits and the failures.
 
     With `all_or_none`, unusable data stop it before any fit.
     """
-    options = Options.among(arguments)
-    settings = Settings.among(arguments)
     problems = {}
     failures = {}
     for name in panel.table:
@@ -118,15 +135,12 @@ def fit_columns(
 
     done = {}
     files = {}
-    if arguments["output"] is not None:
-        folder = Path(arguments["output"])
-        folder.mkdir(parents=True, exist_ok=True)
-        seed = (
-            None if arguments["random_seed"] is None else np.asarray(seed_sequence.entropy).tolist()
-        )
+    if archive is not None:
+        archive.folder.mkdir(parents=True, exist_ok=True)
+        seed = np.asarray(seed_sequence.entropy).tolist() if archive.seeded else None
         for name, problem in problems.items():
-            key = _fingerprint(problem, asdict(settings), seed, bool(log_likelihood))
-            files[name] = (folder / f"{safe_name(name)}-{key[:12]}.nc", key)
+            key = _fingerprint(problem, asdict(settings), seed, archive.log_likelihood)
+            files[name] = (archive.folder / f"{safe_name(name)}-{key[:12]}.nc", key)
             if column := _resumed(problem, *files[name]):
                 done[name] = column
 
@@ -134,17 +148,15 @@ def fit_columns(
         sample_problem,
         [name for name in problems if name not in done],
         lambda name: (problems[name], settings, series_seed(seed_sequence, name)),
-        arguments["executor"],
-        arguments["cores"],
-        arguments["progressbar"],
+        execution,
     ):
         if isinstance(outcome, BaseException):
             failures[name] = reason(outcome)
             continue
         done[name] = Column(problems[name], *outcome)
-        if name in files:
+        if archive is not None:
             path, key = files[name]
-            result = done[name].result(log_likelihood)
+            result = done[name].result(archive.log_likelihood)
             result["posterior"].attrs[_KEY] = key
             write_atomically(path, result.to_netcdf)
     return (
@@ -218,9 +230,35 @@ def fit_many(
     >>> list(gg.fit_many(returns, random_seed=1, cores=1))
     ['DEM', 'JPY']
     """
-    arguments = dict(locals())
-    panel = Panel.read(returns, "returns", arguments)
-    columns, failures = fit_columns(panel, arguments, as_seed_sequence(random_seed), log_likelihood)
+    options = Options(
+        errors=errors,
+        mean=mean,
+        arma=arma,
+        skew=skew,
+        leverage=leverage,
+        components=components,
+        in_mean=in_mean,
+        seasonal=seasonal,
+        preset=preset,
+        priors=priors,
+        method=method,
+        zeros=zeros,
+        kind=kind,
+    )
+    exogenous = Exogenous(
+        realized=realized,
+        covariates=covariates,
+        scale_covariates=scale_covariates,
+        mean_covariates=mean_covariates,
+    )
+    settings = Settings.checked(
+        draws=draws, tune=tune, chains=chains, sampler=sampler, target_accept=target_accept
+    )
+    execution = Execution(executor=executor, cores=cores, progressbar=progressbar)
+    panel = Panel.read(returns, "returns", exogenous)
+    archive = Archive.at(output, random_seed, log_likelihood)
+    seed_sequence = as_seed_sequence(random_seed)
+    columns, failures = fit_columns(panel, options, settings, seed_sequence, execution, archive)
     fits = Fits({name: column.result(log_likelihood) for name, column in columns.items()})
     fits.failures = failures
     fits.warnings = warnings_of(columns)

@@ -1,6 +1,6 @@
 """A table of series, as `fit_many`, `fit_portfolio` and `backtest` take it."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -13,10 +13,12 @@ from ..data.calendar import span_of
 from ..data.containers import as_frame, as_table, local_zone, on_clock, time_zone
 from ..inference.target import Values
 from ..kernels.common import Array
+from ..model.exogenous import Exogenous
 from ..model.options import Options
-from ..model.problem import CLOCK, Problem, aligned_covariates, prepare
+from ..model.problem import Problem, aligned_covariates, prepare
 from ..model.spec import MEASURE, TIME
 from ..results.names import SERIES
+from ..results.new_data import NewData
 from ..results.stored import BuiltinFit
 
 
@@ -39,18 +41,18 @@ class Panel:
     clock: str | None  # The `local_zone`.
 
     @classmethod
-    def read(cls, frame: Any, name: str, inputs: Mapping[str, Any]) -> "Panel":
+    def read(cls, frame: Any, name: str, exogenous: Exogenous) -> "Panel":
         """Put the inputs on the table's dates."""
         table = as_table(frame, name)
         zone = time_zone(frame)
-        realized = inputs[MEASURE]
+        realized = None
         if table.size == 0:
             raise ValueError(f"{name} is empty; pass a row per date and a column per series.")
         if not table.columns.is_unique:
             twice = table.columns[table.columns.duplicated()][0]
             raise ValueError(f"{name} has more than one column named {twice!r}; rename them.")
-        if realized is not None:
-            realized = as_table(on_clock(realized, MEASURE, zone, table.index), MEASURE)
+        if exogenous.realized is not None:
+            realized = as_table(on_clock(exogenous.realized, MEASURE, zone, table.index), MEASURE)
             if table.shape[1] == realized.shape[1] == 1:
                 realized = realized.set_axis(table.columns, axis=1)
             lacking = table.columns.difference(realized.columns, sort=False)
@@ -58,7 +60,11 @@ class Panel:
                 absent = lacking[0]
                 raise ValueError(f"realized needs a column for each series, but lacks {absent!r}.")
         return cls(
-            table, zone, aligned_covariates(inputs, table.index, zone), realized, local_zone(frame)
+            table,
+            zone,
+            aligned_covariates(exogenous, table.index, zone),
+            realized,
+            local_zone(frame),
         )
 
     def measure(self, name: Any) -> pd.Series | None:
@@ -80,9 +86,9 @@ class Panel:
         )
 
     @property
-    def inputs(self) -> dict[str, Any]:
-        """The covariates and any measures, by the arguments that take them."""
-        return self.covariates | ({} if self.realized is None else {MEASURE: self.realized})
+    def exogenous(self) -> NewData:
+        """The covariates and any measures, as the functions of a fit take them."""
+        return NewData(realized=self.realized, **self.covariates)
 
     @property
     def returns(self) -> xr.DataArray:
@@ -97,7 +103,7 @@ class Panel:
     def untrimmed(self, name: Any, options: Options) -> Problem:
         """Prepare one series on every row."""
         part = self.part([name], slice(None))
-        problem = prepare(part.table[name], options, part.inputs | {CLOCK: self.clock})
+        problem = prepare(part.table[name], options, part.exogenous, self.clock)
         return replace(problem, labels=problem.labels | self.labels)
 
     @property

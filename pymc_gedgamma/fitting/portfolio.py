@@ -17,12 +17,15 @@ from .._types import Data, Errors, Mean, MethodName, Priors, Sampler, Seed, Zero
 from ..filtering.pointwise import compute_log_likelihood
 from ..inference.chains import largest_pareto_k
 from ..inference.settings import Settings
+from ..model.exogenous import Exogenous
+from ..model.options import Options
 from ..portfolio.checks import check_distinct, check_size
 from ..portfolio.dependence import fit_copula
 from ..results.layout import (
     portfolio_groups,
 )
-from .many import fit_columns, summarise, warnings_of
+from .jobs import Execution
+from .many import Archive, fit_columns, summarise, warnings_of
 from .panel import Panel
 
 
@@ -91,13 +94,39 @@ def fit_portfolio(
     >>> idata["posterior"]["phi"].dims
     ('chain', 'draw', 'series')
     """
-    arguments = dict(locals())
+    options = Options(
+        errors=errors,
+        mean=mean,
+        arma=arma,
+        skew=skew,
+        leverage=leverage,
+        components=components,
+        in_mean=in_mean,
+        seasonal=seasonal,
+        preset=preset,
+        priors=priors,
+        method=method,
+        zeros=zeros,
+        kind=kind,
+    )
+    exogenous = Exogenous(
+        realized=realized,
+        covariates=covariates,
+        scale_covariates=scale_covariates,
+        mean_covariates=mean_covariates,
+    )
+    settings = Settings.checked(
+        draws=draws, tune=tune, chains=chains, sampler=sampler, target_accept=target_accept
+    )
+    execution = Execution(executor=executor, cores=cores, progressbar=progressbar)
     seed_sequence = as_seed_sequence(random_seed)
-    settings = Settings.among(arguments)
-    panel = Panel.read(returns, "returns", arguments)
+    panel = Panel.read(returns, "returns", exogenous)
     check_size(panel.table.shape[1])
     notes = check_distinct(panel.table)
-    columns, failures = fit_columns(panel, arguments, seed_sequence, all_or_none=True)
+    archive = Archive.at(output, random_seed)
+    columns, failures = fit_columns(
+        panel, options, settings, seed_sequence, execution, archive, all_or_none=True
+    )
     if failures:
         reasons = "\n".join(f"{name}: {text}" for name, text in failures.items())
         raise ValueError(f"{len(failures)} series failed. Mend them or leave them out.\n{reasons}")

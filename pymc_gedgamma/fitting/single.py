@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import inspect
-from collections.abc import Mapping
 from functools import partial
 from typing import Any, Literal
 
@@ -11,7 +10,7 @@ import numpy as np
 
 from .. import _compat
 from .._arguments import documented
-from .._checks import as_seed_sequence, warn
+from .._checks import as_seed_sequence, warn, without_none
 from .._compat import Results
 from .._threads import single_blas_thread
 from .._types import Data, Errors, Mean, MethodName, Priors, PyMCModel, Sampler, Seed, Zeros
@@ -23,6 +22,7 @@ from ..inference.settings import Settings
 from ..inference.target import Values
 from ..model.conflict import degeneracy, persistence_conflict
 from ..model.density import KernelTarget
+from ..model.exogenous import Exogenous
 from ..model.options import Options
 from ..model.problem import Problem, prepare
 from ..results.draws import Draws
@@ -47,8 +47,8 @@ def _warnings(problem: Problem, chains: Chains, cores: int | None) -> list[str]:
     return [*problem.warnings, *conflict, *degenerate, *chains.problems()]
 
 
-def _checked_problem(arguments: Mapping[str, Any]) -> Problem:
-    problem = prepare(arguments["returns"], Options.among(arguments), arguments)
+def _checked_problem(returns: Data, options: Options, exogenous: Exogenous) -> Problem:
+    problem = prepare(returns, options, exogenous)
     for message in problem.warnings:
         warn(message)
     return problem
@@ -155,16 +155,46 @@ def fit(
     >>> idata["posterior"]["rho"].shape
     (4, 1000)
     """
-    arguments = dict(locals())
-    problem = prepare(returns, Options.among(arguments), arguments)
-    settings = Settings.among(arguments)
+    options = Options(
+        errors=errors,
+        mean=mean,
+        arma=arma,
+        skew=skew,
+        leverage=leverage,
+        components=components,
+        in_mean=in_mean,
+        seasonal=seasonal,
+        preset=preset,
+        priors=priors,
+        method=method,
+        zeros=zeros,
+        kind=kind,
+    )
+    exogenous = Exogenous(
+        realized=realized,
+        covariates=covariates,
+        scale_covariates=scale_covariates,
+        mean_covariates=mean_covariates,
+    )
+    problem = prepare(returns, options, exogenous)
+    settings = Settings.checked(
+        draws=draws, tune=tune, chains=chains, sampler=sampler, target_accept=target_accept
+    )
     if extra := dict(sample_kwargs.pop("idata_kwargs", None) or {}):
         log_likelihood = extra.pop("log_likelihood", log_likelihood)
     if extra:
         sample_kwargs["idata_kwargs"] = extra
     if sample_kwargs:
-        shared = ("draws", "tune", "chains", "target_accept", "random_seed", "cores", "progressbar")
-        sample_kwargs |= {name: arguments[name] for name in shared if arguments[name] is not None}
+        shared = {
+            "draws": draws,
+            "tune": tune,
+            "chains": chains,
+            "target_accept": target_accept,
+            "random_seed": random_seed,
+            "cores": cores,
+            "progressbar": progressbar,
+        }
+        sample_kwargs |= without_none(shared)
         if sampler != "auto":
             sample_kwargs["sampler"] = sampler
         idata = _sample_with_pymc(problem, sample_kwargs)
@@ -220,7 +250,28 @@ def build_model(
     >>> [variable.name for variable in model.free_RVs]
     ['log_volatility', 'phi', 'sigma', 'mu']
     """
-    problem = _checked_problem(locals())
+    options = Options(
+        errors=errors,
+        mean=mean,
+        arma=arma,
+        skew=skew,
+        leverage=leverage,
+        components=components,
+        in_mean=in_mean,
+        seasonal=seasonal,
+        preset=preset,
+        priors=priors,
+        method=method,
+        zeros=zeros,
+        kind=kind,
+    )
+    exogenous = Exogenous(
+        realized=realized,
+        covariates=covariates,
+        scale_covariates=scale_covariates,
+        mean_covariates=mean_covariates,
+    )
+    problem = _checked_problem(returns, options, exogenous)
     from ..model.pymc_model import as_model
 
     return as_model(problem)
@@ -285,7 +336,28 @@ def find_mode(
     >>> 0.5 < mode["phi"] < 1
     True
     """
-    problem = _checked_problem(locals())
+    options = Options(
+        errors=errors,
+        mean=mean,
+        arma=arma,
+        skew=skew,
+        leverage=leverage,
+        components=components,
+        in_mean=in_mean,
+        seasonal=seasonal,
+        preset=preset,
+        priors=priors,
+        method=method,
+        zeros=zeros,
+        kind=kind,
+    )
+    exogenous = Exogenous(
+        realized=realized,
+        covariates=covariates,
+        scale_covariates=scale_covariates,
+        mean_covariates=mean_covariates,
+    )
+    problem = _checked_problem(returns, options, exogenous)
     values = mode_of(problem)
     vectors = problem.spec.vectors
     point = {name: float(value[0]) for name, value in values.items() if name not in vectors}

@@ -17,8 +17,9 @@ from ..kernels import copula
 from ..portfolio.dependence import predicted_q
 from ..portfolio.joint import JointPaths
 from ..results.fitted import Fitted
-from ..results.loading import load_extended
+from ..results.loading import extend, load
 from ..results.names import OTHER, SERIES
+from ..results.new_data import NewData
 from .forecasts import term_structure, warn_of_ended
 
 _DRAWS = 400
@@ -69,7 +70,14 @@ def correlations(
     >>> gg.correlations(idata)["correlation"].shape
     (500, 2, 2)
     """
-    fitted = load_extended(locals())
+    given = NewData(
+        returns=returns,
+        realized=realized,
+        covariates=covariates,
+        scale_covariates=scale_covariates,
+        mean_covariates=mean_covariates,
+    )
+    fitted = extend(load(idata, model, var_name), given)
     size, days = fitted.shape
     require_memory(3.0 * days * size**2, "The correlations", "Pass the last days as returns=.")
     history = copula.to_correlations(predicted_q(fitted, days, cores)[:-1])
@@ -130,7 +138,15 @@ def covariance(
     ['DEM', 'JPY']
     """
     horizon = positive_integer("horizon", horizon)
-    fitted = load_extended(locals(), horizon).reopened()
+    given = NewData(
+        returns=returns,
+        dates=dates,
+        realized=realized,
+        covariates=covariates,
+        scale_covariates=scale_covariates,
+        mean_covariates=mean_covariates,
+    )
+    fitted = extend(load(idata, model, var_name), given, horizon).reopened()
     seed_sequence = as_seed_sequence(random_seed)
     warn_of_ended(fitted)
     if horizon == 1:

@@ -18,7 +18,8 @@ from ..kernels.chunk import Chunk
 from ..kernels.common import Array
 from ..portfolio.joint import JointPaths
 from ..results.fitted import Fitted, deliver
-from ..results.loading import load_extended
+from ..results.loading import extend, load
+from ..results.new_data import NewData
 
 _TERM_DRAWS = 600
 
@@ -85,7 +86,18 @@ def forecast(
     """
     horizon = positive_integer("horizon", horizon)
     seed_sequence = as_seed_sequence(random_seed)
-    fitted = load_extended(locals(), horizon, unobserved=True)
+    given = NewData(
+        returns=returns,
+        dates=dates,
+        realized=realized,
+        covariates=covariates,
+        scale_covariates=scale_covariates,
+        mean_covariates=mean_covariates,
+        mu=mu,
+        scale=scale,
+        drift=drift,
+    )
+    fitted = extend(load(idata, model, var_name, unobserved=True), given, horizon)
     warn_of_ended(fitted)
     shape = (2, fitted.count, len(fitted.rows), horizon)
     require_memory(
@@ -226,6 +238,17 @@ def forecast_volatility(
     """
     horizon = positive_integer("horizon", horizon)
     seed_sequence = as_seed_sequence(random_seed)
-    fitted = load_extended(locals(), horizon, unobserved=True)
+    given = NewData(
+        returns=returns,
+        dates=dates,
+        realized=realized,
+        covariates=covariates,
+        scale_covariates=scale_covariates,
+        mean_covariates=mean_covariates,
+        mu=mu,
+        scale=scale,
+        drift=drift,
+    )
+    fitted = extend(load(idata, model, var_name, unobserved=True), given, horizon)
     warn_of_ended(fitted)
     return term_structure(fitted.reopened(), simulations, seed_sequence, cores)

@@ -22,8 +22,9 @@ from ..kernels.common import Array
 from ..portfolio.joint import JointPaths
 from ..portfolio.position import Position, held_part, refuse_ended
 from ..results.fitted import Fitted
-from ..results.loading import load_extended
+from ..results.loading import extend, load
 from ..results.names import SERIES
+from ..results.new_data import NewData
 from .forecasts import warn_of_ended
 
 _PATHS = 200_000
@@ -253,7 +254,18 @@ def value_at_risk(
     """
     levels = probabilities("level", level, below=0.5)
     horizon = positive_integer("horizon", horizon)
-    fitted = load_extended(locals(), horizon)
+    given = NewData(
+        returns=returns,
+        dates=dates,
+        realized=realized,
+        covariates=covariates,
+        scale_covariates=scale_covariates,
+        mean_covariates=mean_covariates,
+        mu=mu,
+        scale=scale,
+        drift=drift,
+    )
+    fitted = extend(load(idata, model, var_name), given, horizon)
     fitted = replace(fitted, progress="Simulating" if progressbar else None)
     seed_sequence = as_seed_sequence(random_seed)
     position = position_of(fitted, weights, log_units)

@@ -1,8 +1,6 @@
 """The arguments that say how to sample."""
 
-from collections.abc import Mapping
-from dataclasses import dataclass, fields, replace
-from typing import Any
+from dataclasses import dataclass
 
 from .._checks import one_of, positive_integer
 
@@ -20,19 +18,28 @@ class Settings:
     target_accept: float = 0.9
 
     @classmethod
-    def among(cls, arguments: Mapping[str, Any]) -> "Settings":
-        """Pick the settings from a function's arguments, and check them; None is the default."""
-        given = {x.name: arguments.get(x.name) for x in fields(cls)}
-        chosen = {name: value for name, value in given.items() if value is not None}
-        for name in {"draws", "tune", "chains"} & set(chosen):
-            chosen[name] = positive_integer(name, chosen[name])
-        settings = cls(**chosen)
-        one_of("sampler", settings.sampler, SAMPLERS)
-        if not 0 < settings.target_accept < 1:
-            raise ValueError(
-                f"target_accept must lie between 0 and 1, not {settings.target_accept}."
-            )
-        return replace(settings, target_accept=float(settings.target_accept))
+    def checked(
+        cls,
+        *,
+        draws: int | None,
+        tune: int | None,
+        chains: int | None,
+        sampler: str | None = None,
+        target_accept: float | None = None,
+    ) -> "Settings":
+        """Check a user's arguments, of which None stands for the default."""
+        sampler = cls.sampler if sampler is None else sampler
+        target_accept = cls.target_accept if target_accept is None else target_accept
+        one_of("sampler", sampler, SAMPLERS)
+        if not 0 < target_accept < 1:
+            raise ValueError(f"target_accept must lie between 0 and 1, not {target_accept}.")
+        return cls(
+            draws=cls.draws if draws is None else positive_integer("draws", draws),
+            tune=cls.tune if tune is None else positive_integer("tune", tune),
+            chains=cls.chains if chains is None else positive_integer("chains", chains),
+            sampler=sampler,
+            target_accept=float(target_accept),
+        )
 
     @property
     def points(self) -> int:

@@ -1,8 +1,8 @@
 """The arguments of `fit` that choose the model."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, fields, replace
-from typing import Any
+from dataclasses import dataclass, field, fields, replace
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -30,6 +30,18 @@ def _orders(arma: object) -> tuple[int, int] | None:
     return (int(orders[0]), int(orders[1])) if any(orders) else None
 
 
+class Addition(NamedTuple):
+    """The format version that first stored a field, and the value that switches it off."""
+
+    version: int
+    off: object
+
+
+def _added(version: int, off: object) -> Any:
+    """Declare an option that older releases lack, so that they refuse a fit that uses it."""
+    return field(default=None, metadata={"addition": Addition(version, off)})
+
+
 @dataclass
 class Options:
     """The arguments of `fit` that choose the model, checked and in a form that can be stored."""
@@ -41,12 +53,13 @@ class Options:
     priors: Any = None
     method: str = "gamma"
     zeros: str = "auto"
-    components: int | None = None
-    kind: str | None = None
-    in_mean: bool | None = None
-    seasonal: bool | None = None  # It stays None under a preset until the dates are known.
-    preset: str | None = None
-    arma: tuple[int, int] | None = None
+    components: int | None = _added(version=2, off=1)
+    kind: str | None = _added(version=2, off=None)
+    in_mean: bool | None = _added(version=3, off=False)
+    # It stays None under a preset until the dates are known.
+    seasonal: bool | None = _added(version=3, off=False)
+    preset: str | None = _added(version=3, off=None)
+    arma: tuple[int, int] | None = _added(version=3, off=None)
 
     def __post_init__(self) -> None:
         one_of("errors", self.errors, FIXED_SHAPES)
@@ -88,11 +101,6 @@ class Options:
             self.method = EXACT.name
         METHODS[self.method].check(self.features)
 
-    @classmethod
-    def among(cls, arguments: Mapping[str, Any]) -> "Options":
-        """Pick the options from a function's arguments."""
-        return cls(**{x.name: arguments[x.name] for x in fields(cls) if x.name in arguments})
-
     @property
     def features(self) -> Features:
         """What the options ask of a method."""
@@ -126,3 +134,8 @@ class Options:
         }
         on |= {f"{name} lags in arma" for name in self.lags}
         return on | ({'mean="constant"'} if self.mean == "ar1" else set())
+
+
+ADDED_OPTIONS: dict[str, Addition] = {
+    option.name: option.metadata["addition"] for option in fields(Options) if option.metadata
+}

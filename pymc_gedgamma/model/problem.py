@@ -1,8 +1,6 @@
 """From a user's returns and options to a checked model with its priors."""
 
-from collections.abc import Mapping
 from dataclasses import dataclass, field
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -22,11 +20,9 @@ from ..data.returns import (
 from ..data.seasonality import estimate_season
 from ..kernels.methods import METHODS, Features
 from .defaults import check_priors, default_priors, default_start, replace_priors
+from .exogenous import Exogenous
 from .options import Options
-from .spec import MEASURE, ROLES, Covariates, Spec
-
-INPUTS = (*ROLES, MEASURE)  # The arguments of `fit` that have a row for each date.
-CLOCK = "clock"  # Among the inputs, the `local_zone` of returns that have lost it.
+from .spec import Covariates, Spec
 
 
 @dataclass
@@ -42,11 +38,29 @@ class Problem:
 
 
 def aligned_covariates(
-    given: Mapping[str, Any], index: pd.Index, zone: str | None
-) -> dict[str, Any]:
+    exogenous: Exogenous, index: pd.Index, zone: str | None
+) -> dict[str, pd.DataFrame]:
     """Return each kind of covariates that was given, with a row for each date."""
-    roles = [role for role in ROLES if given.get(role) is not None]
-    return {x: rows_on(covariate_table(given[x], x, index, zone), x, index) for x in roles}
+    aligned = {}
+    for role, given in exogenous.by_role.items():
+        aligned[role] = rows_on(covariate_table(given, role, index, zone), role, index)
+    return aligned
+
+
+def _centres(frames: dict[str, pd.DataFrame]) -> dict[str, dict[str, float]]:
+    """Return what is subtracted from each covariate, and refuse one that is constant."""
+    centres = {}
+    for role, frame in frames.items():
+        in_the_mean = role == "mean_covariates"
+        constant = frame.columns[frame.nunique() == 1]
+        if len(constant):
+            cover = "mu" if in_the_mean else "alpha"
+            raise ValueError(
+                f"The covariate {constant[0]!r} is constant, which {cover} covers; leave it out."
+            )
+        means = np.ascontiguousarray(frame, dtype=float).mean(axis=0) * (not in_the_mean)
+        centres[role] = dict(zip(frame.columns, means.tolist(), strict=True))
+    return centres
 
 
 def _checked_returns(y: np.ndarray, options: Options) -> tuple[np.ndarray, float | None, list[str]]:
@@ -62,8 +76,13 @@ def _checked_returns(y: np.ndarray, options: Options) -> tuple[np.ndarray, float
     return y, stale, warnings
 
 
-def prepare(returns: Data, options: Options, inputs: Mapping[str, Any]) -> Problem:
-    """Check the data and settle the priors; of `inputs`, those named in `INPUTS` are read."""
+def prepare(
+    returns: Data, options: Options, exogenous: Exogenous, clock: str | None = None
+) -> Problem:
+    """Check the data and settle the priors.
+
+    `clock` is the `local_zone` of returns that have lost it.
+    """
     series = as_series(returns)
     zone = time_zone(returns)
     measure = None
@@ -73,25 +92,18 @@ def prepare(returns: Data, options: Options, inputs: Mapping[str, Any]) -> Probl
         raise ValueError(
             f"arma has too many lags for {count} returns; use at most {count // 4} in all."
         )
-    frames = aligned_covariates(inputs, series.index, zone)
+    frames = aligned_covariates(exogenous, series.index, zone)
     x = {role: np.ascontiguousarray(x, dtype=float) for role, x in frames.items()}
-    centres = {}
-    for role, frame in frames.items():
-        constant = frame.columns[frame.nunique() == 1]
-        if len(constant):
-            name = constant[0]
-            cover = "mu" if role == "mean_covariates" else "alpha"
-            raise ValueError(
-                f"The covariate {name!r} is constant, which {cover} covers; leave it out."
-            )
-        means = x[role].mean(axis=0) * (role != "mean_covariates")
-        centres[role] = dict(zip(frame.columns, means.tolist(), strict=True))
+    centres = _centres(frames)
     power = 1.0
-    if inputs.get(MEASURE) is not None:
+    if exogenous.realized is not None:
         METHODS[options.method].check(Features(measured=True))
-        given = align_measure(inputs[MEASURE], series.index, zone).to_numpy()
+        given = align_measure(exogenous.realized, series.index, zone).to_numpy()
         measure, power, notes = check_measure(y, given, series.index)
         warnings += notes
+    season = None
+    if options.seasonal:
+        season = estimate_season(y, series.index, clock or local_zone(returns))
     spec = Spec(
         priors=replace_priors(default_priors(options, y, x, measure), options),
         method=options.method,
@@ -99,9 +111,7 @@ def prepare(returns: Data, options: Options, inputs: Mapping[str, Any]) -> Probl
         centres=centres,
         stale=stale,
         options=options,
-        season=estimate_season(y, series.index, inputs.get(CLOCK, local_zone(returns)))
-        if options.seasonal
-        else None,
+        season=season,
         measure_power=power,
     )
     check_priors(spec)

@@ -17,7 +17,7 @@ from ..kernels.arma import from_partials
 from ..kernels.errors import ged_moments
 from ..kernels.methods import Features
 from ..parameters import NOISES, PARAMETERS, SWITCHED_ON
-from .options import Options
+from .options import ADDED_OPTIONS, Addition, Options
 from .priors import Prior
 
 FORMAT_VERSION = 3
@@ -29,13 +29,10 @@ VERSION_KEY = "gedgamma_format_version"
 SPEC_KEY = "gedgamma_model"
 ORDER = ("alpha", "phi", "sigma2", "r", "level", "sigma", "log_volatility")
 # What each format version added. A model that leaves them at these values is stored without them.
-_ADDED_FIELDS: dict[int, dict[str, Any]] = {
-    2: {"other_centres": {}},
-    3: {"measure_power": 1.0, "season": None},
-}
-_ADDED_OPTIONS: dict[int, dict[str, Any]] = {
-    2: {"components": 1, "kind": None},
-    3: {"in_mean": False, "seasonal": False, "preset": None, "arma": None},
+_ADDED_FIELDS = {
+    "other_centres": Addition(version=2, off={}),
+    "measure_power": Addition(version=3, off=1.0),
+    "season": Addition(version=3, off=None),
 }
 
 
@@ -189,14 +186,17 @@ class Spec:
         fields = asdict(self)
         fields["other_centres"] = fields["centres"]
         fields["centres"] = fields["other_centres"].pop("covariates", {})
-        needed = [3 if self.features.random_walk else 2 if self.features.measured else 1]
-        for holder, additions in ((fields, _ADDED_FIELDS), (fields["options"], _ADDED_OPTIONS)):
-            for version, defaults in additions.items():
-                for name, default in defaults.items():
-                    if holder[name] == default:
-                        del holder[name]
-                    else:
-                        needed.append(version)
+        needed = [1]
+        if self.features.measured:
+            needed.append(2)
+        if self.features.random_walk:
+            needed.append(3)
+        for holder, additions in ((fields, _ADDED_FIELDS), (fields["options"], ADDED_OPTIONS)):
+            for name, addition in additions.items():
+                if holder[name] == addition.off:
+                    del holder[name]
+                else:
+                    needed.append(addition.version)
         return max(needed), fields
 
     def attributes(self) -> dict[str, Any]:

@@ -2,11 +2,9 @@
 
 from __future__ import annotations
 
-import inspect
 import math
-from collections.abc import Callable
 from functools import cache
-from typing import Any
+from typing import Any, TypeGuard
 
 import matplotlib.dates as mdates
 import numpy as np
@@ -25,19 +23,9 @@ SLOW = "#d9730d"
 UNITS = "units of the returns"
 
 
-def holds(data: Any, name: str) -> bool:
+def holds(data: object, name: str) -> TypeGuard[xr.Dataset]:
     """Tell whether a plot was given a finished result, and not a fit."""
     return isinstance(data, xr.Dataset) and name in data
-
-
-def computed(
-    function: Callable[..., xr.Dataset], variable: str, arguments: dict[str, Any]
-) -> xr.Dataset:
-    """Return a plot's `idata` if it holds a variable, and otherwise compute that."""
-    if holds(arguments["idata"], variable):
-        return arguments["idata"]
-    shared = set(inspect.signature(function).parameters) & set(arguments)
-    return function(**{name: arguments[name] for name in shared})
 
 
 def one_series(data: Any, series: Any, variable: str | None = None) -> Any:

@@ -16,7 +16,7 @@ from ..filtering.pointwise import residuals
 from .axes import (
     DATA,
     LINE,
-    computed,
+    holds,
     new_axes,
     one_series,
 )
@@ -73,7 +73,26 @@ def plot_residuals(
     >>> len(gg.plot_residuals(idata))
     3
     """
-    result = one_series(computed(residuals, "pit", locals()), series, "pit")
+    if holds(idata, "pit"):
+        result = idata
+    else:
+        result = residuals(
+            idata,
+            returns=returns,
+            model=model,
+            var_name=var_name,
+            max_draws=max_draws,
+            realized=realized,
+            covariates=covariates,
+            scale_covariates=scale_covariates,
+            mean_covariates=mean_covariates,
+            mu=mu,
+            scale=scale,
+            drift=drift,
+            cores=cores,
+            extend_inferencedata=extend_inferencedata,
+        )
+    result = one_series(result, series, "pit")
     pit = result["pit"].to_series().dropna()
     score = result["normal_score"].to_series()
     axes = np.ravel(new_axes(ax, 3, (10, 3.2)))

@@ -21,7 +21,6 @@ from .axes import (
     LINE,
     UNITS,
     annualising,
-    computed,
     finish,
     holds,
     new_axes,
@@ -78,7 +77,27 @@ def plot_forecast(
     >>> gg.plot_forecast(idata, horizon=10).get_xlabel()
     'Steps ahead'
     """
-    paths = computed(forecast, "returns", locals())
+    if holds(idata, "returns"):
+        paths = idata
+    else:
+        paths = forecast(
+            idata,
+            horizon=horizon,
+            model=model,
+            var_name=var_name,
+            returns=returns,
+            dates=dates,
+            realized=realized,
+            covariates=covariates,
+            scale_covariates=scale_covariates,
+            mean_covariates=mean_covariates,
+            mu=mu,
+            scale=scale,
+            drift=drift,
+            random_seed=random_seed,
+            cores=cores,
+            extend_inferencedata=extend_inferencedata,
+        )
     annualize = periods_per_year or annualize
     if variable not in paths:
         raise ValueError(f'variable must be "volatility" or "returns", not {variable!r}.')

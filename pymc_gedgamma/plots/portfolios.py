@@ -14,8 +14,8 @@ from ..forecasting.correlations import correlations
 from ..results.names import OTHER, SERIES
 from .axes import (
     LINE,
-    computed,
     finish,
+    holds,
     new_axes,
 )
 
@@ -63,7 +63,20 @@ def plot_correlations(
     >>> gg.plot_correlations(idata).lines[0].get_label()
     'DEM and JPY'
     """
-    result = computed(correlations, "correlation", locals())
+    if holds(idata, "correlation"):
+        result = idata
+    else:
+        result = correlations(
+            idata,
+            returns=returns,
+            model=model,
+            var_name=var_name,
+            realized=realized,
+            covariates=covariates,
+            scale_covariates=scale_covariates,
+            mean_covariates=mean_covariates,
+            cores=cores,
+        )
     values = result["correlation"]
     if "started" in result:
         started = result["started"]

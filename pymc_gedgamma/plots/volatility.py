@@ -21,7 +21,6 @@ from .axes import (
     SLOW,
     UNITS,
     annualising,
-    computed,
     finish,
     holds,
     new_axes,
@@ -64,9 +63,11 @@ def plot_volatility(
     >>> gg.plot_volatility(idata, units="%").get_ylabel()
     'Volatility (%)'
     """
-    if not holds(idata, "volatility"):
+    if holds(idata, "volatility"):
+        smoothed = idata
+    else:
         returns = one_series(load(idata, model, var_name, unobserved=True).y, series)
-    smoothed = computed(smooth, "volatility", locals() | {"paths": False})
+        smoothed = smooth(idata, model=model, var_name=var_name, paths=False, prob=prob)
     states = one_series(smoothed, series, "volatility")
     if (
         returns is not None

@@ -43,6 +43,7 @@ from ..results.draws import Draws
 from ..results.fitted import Fitted, MissingFuture
 from ..results.loading import extend, load
 from ..results.names import SAMPLE_DIMS, SERIES
+from ..results.new_data import NewData
 from ..results.stored import BuiltinFit
 from .diagnosis import CHECKS, residual_pvalues
 from .report import Summary
@@ -277,7 +278,16 @@ def summary(
     >>> report["value_at_risk"]["horizon"].values.tolist()
     [1, 5, 22]
     """
-    arguments = dict(locals())
+    given = NewData(
+        dates=dates,
+        realized=realized,
+        covariates=covariates,
+        scale_covariates=scale_covariates,
+        mean_covariates=mean_covariates,
+        mu=mu,
+        scale=scale,
+        drift=drift,
+    )
     if len(levels := probabilities("level", level, below=0.5)) > 1:
         raise ValueError("summary takes one level; for several, use value_at_risk.")
     fitted = replace(load(idata, model, var_name), progress="Summarising" if progressbar else None)
@@ -301,7 +311,7 @@ def summary(
             "Volatility is a random walk: it has no long-run level, and shocks never fade."
         )
     try:
-        future = extend(fitted, arguments, max(HORIZONS))
+        future = extend(fitted, given, max(HORIZONS))
     except MissingFuture as error:
         notes.append(f"No forecast or risk: {error}")
     else:

@@ -14,13 +14,13 @@ from .._types import PyMCModel
 from ..data.containers import as_numbers
 from ..kernels.common import Array
 from ..kernels.methods import METHODS
-from ..model.spec import ROLES
 from ..parameters import PATHS
 from . import graphs
 from .draws import Draws
 from .fitted import Builder, Fitted, MissingFuture
 from .graphs import Inputs, block_chunk
 from .names import SAMPLE_DIMS
+from .new_data import NewData
 
 
 def _given_path(name: str, value: Any, draws: Draws, y: xr.DataArray, length: int) -> Array:
@@ -89,14 +89,14 @@ class BlockFit(Fitted):
                 inputs["mu"] = inputs["mu"] + offsets
             yield partial(block_chunk, inputs, len(numbers))
 
-    def _with_inputs(self, given: dict[str, Any], kept: int) -> Self:
-        if misplaced := sorted(set(given) & set(ROLES)):
+    def _with_inputs(self, given: NewData, kept: int) -> Self:
+        if misplaced := sorted(given.by_role):
             raise ValueError(
                 f"{misplaced[0]} is for results of fit; with a model, pass drift=, scale= or mu=."
             )
         if self.sampled is not None and (self.start or kept != self.steps):
             raise ValueError(f"{self.name!r} is unobserved, so it cannot take new returns.")
-        named = [name for name in PATHS if name in given]
+        named = list(given.paths)
         added = self.steps - kept + self.horizon
         if not added:
             if named:
@@ -104,12 +104,14 @@ class BlockFit(Fitted):
             return self
         first_draw = self.evaluate(np.zeros(1, int))
         for name in PATHS:
-            if name not in given and np.any(np.ptp(first_draw[name], axis=-1) != 0):
+            if name not in named and np.any(np.ptp(first_draw[name], axis=-1) != 0):
                 raise MissingFuture(
                     f"{name} changes over time in this model, so pass {name}= for "
                     f"{self.added_steps(kept)}."
                 )
-        paths = {name: _given_path(name, given[name], self.draws, self.y, added) for name in named}
+        paths = {
+            name: _given_path(name, given.paths[name], self.draws, self.y, added) for name in named
+        }
 
         def evaluate(numbers: Array) -> Inputs:
             values = self.evaluate(numbers)

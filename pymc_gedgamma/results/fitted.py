@@ -25,9 +25,9 @@ from ..kernels.chunk import NO_MEASURE, Chunk
 from ..kernels.common import Array, require_domain
 from ..kernels.methods import Features, Method
 from ..kernels.vectors.lanes import WIDTH
-from ..model.spec import MEASURE, SEASON
+from ..model.spec import SEASON
 from .names import SAMPLE_DIMS, SERIES
-from .new_data import continued_measure
+from .new_data import NewData, continued_measure
 
 Result = TypeVar("Result")
 Builder = Callable[[Array, Array], Chunk]  # From returns and log measures.
@@ -80,29 +80,29 @@ class Fitted(ABC):
         """Return, for some draws, a function for each series from its data to its chunk."""
 
     @abstractmethod
-    def _with_inputs(self, given: dict[str, Any], kept: int) -> Self:
+    def _with_inputs(self, given: NewData, kept: int) -> Self:
         """Add the inputs for all that follows the first `kept` steps."""
 
     def continued(
         self,
         new: xr.DataArray | None,
-        given: dict[str, Any],
+        given: NewData,
         kept: int | None = None,
         horizon: int = 0,
-        dates: pd.Index | None = None,
     ) -> Self:
         """Follow `kept` steps, by default all, with any new returns and then a horizon."""
         kept = self.steps if kept is None else kept
         y = self.y
         if new is not None:
             y = xr.concat([y[..., :kept], new], self.time) if kept else new
-        if dates is not None:
-            dates = dates_on_clock(dates, self.zone, y.get_index(self.time))
+        dates = None
+        if given.dates is not None:
+            dates = dates_on_clock(given.dates, self.zone, y.get_index(self.time))
             if len(dates) != horizon:
                 raise ValueError(f"dates has {len(dates)} entries, and horizon is {horizon}.")
         later = replace(self, y=y, horizon=horizon, dates=dates, start=0 if new is None else kept)
         later = later._with_inputs(given, kept)
-        measure = continued_measure(self.measure, given.get(MEASURE), later.y, kept, self.zone)
+        measure = continued_measure(self.measure, given.realized, later.y, kept, self.zone)
         copula = self.copula and self.copula._replace(scores=self.copula.scores[:kept])
         return replace(later, measure=measure, copula=copula, closed=self._closed_in(later))
 

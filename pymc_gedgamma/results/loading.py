@@ -3,17 +3,13 @@
 from __future__ import annotations
 
 import sys
-from collections.abc import Mapping
-from typing import Any
 
 from .._checks import warn
 from .._types import Posterior, PyMCModel
-from ..model.problem import INPUTS
-from ..parameters import PATHS
 from .draws import Draws
 from .fitted import Fitted
 from .names import DEBIASED_KEY
-from .new_data import history_kept, labelled
+from .new_data import NewData, history_kept, labelled
 from .stored import BuiltinFit, read_stored
 
 
@@ -55,25 +51,16 @@ def load(
     return source
 
 
-def extend(fitted: Fitted, arguments: Mapping[str, Any], horizon: int = 0) -> Fitted:
-    """Add the new returns, dates and other inputs among a function's arguments, and a horizon."""
-    given = {name: arguments[name] for name in (*PATHS, *INPUTS) if arguments.get(name) is not None}
+def extend(fitted: Fitted, given: NewData, horizon: int = 0) -> Fitted:
+    """Add any new returns and a horizon to the record of a fit, with the inputs for both."""
     new = None
     kept = fitted.steps
-    if arguments.get("returns") is not None:
-        new = labelled(arguments["returns"], fitted.y, fitted.zone)
+    if given.returns is not None:
+        new = labelled(given.returns, fitted.y, fitted.zone)
         kept = history_kept(fitted.y, new)
-    fitted = fitted.continued(new, given, kept, horizon, arguments.get("dates"))
+    fitted = fitted.continued(new, given, kept, horizon)
     if new is not None:
         fitted, notes = fitted.screened(check_unit=True)
         for message in notes:
             warn(message)
     return fitted
-
-
-def load_extended(
-    arguments: Mapping[str, Any], horizon: int = 0, unobserved: bool = False
-) -> Fitted:
-    """Do `load` and `extend`, from the arguments of a public function."""
-    fitted = load(arguments["idata"], arguments["model"], arguments["var_name"], unobserved)
-    return extend(fitted, arguments, horizon)

@@ -1,17 +1,38 @@
 """Returns that a user passes after a fit: their labels, and how they join the fitted ones."""
 
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import pandas as pd
 import xarray as xr
+from numpy.typing import ArrayLike
 
-from .._checks import warn
+from .._checks import warn, without_none
+from .._types import Data
 from ..data.alignment import align_measure
 from ..data.containers import as_frame, as_numbers, as_series, as_table, label, on_clock
 from ..data.returns import MIN_OBSERVATIONS, looks_like_prices, refuse_prices
 from ..kernels.common import Array
+from ..model.exogenous import Exogenous
 from ..model.spec import MEASURE
+from ..parameters import PATHS
+
+
+@dataclass(frozen=True, kw_only=True)
+class NewData(Exogenous):
+    """All that a user may pass after a fit, for new returns and for the steps ahead."""
+
+    returns: Data | None = None
+    dates: ArrayLike | None = None
+    mu: ArrayLike | None = None
+    scale: ArrayLike | None = None
+    drift: ArrayLike | None = None
+
+    @property
+    def paths(self) -> dict[str, ArrayLike]:
+        """The inputs of a model block that were given, by name."""
+        return without_none({name: getattr(self, name) for name in PATHS})
 
 
 def by_series(frame: pd.DataFrame, old: xr.DataArray, name: str) -> pd.DataFrame:

@@ -22,11 +22,12 @@ from ..kernels.methods import METHODS
 from ..model.inputs import chunk_of
 from ..model.problem import Problem
 from ..model.spec import MEASURE, ROLES, SEASON, SPEC_KEY, VARIABLE, Covariates, Spec, read_specs
-from ..parameters import COPULA, PATHS
+from ..parameters import COPULA
 from .data_copy import read_copy
 from .draws import Draws
 from .fitted import Builder, Copula, Fitted, MissingFuture
 from .names import DATA_GROUPS, NAMES_KEY, OTHER, QBAR, SCORES, SERIES
+from .new_data import NewData
 
 WHOLE_SERIES = "fitted_data"  # Holds the returns once `observed_data` has lost its gaps.
 
@@ -121,16 +122,16 @@ class BuiltinFit(Fitted):
             chosen = {name: x[numbers] for name, x in values.items()}
             yield partial(chunk_of, spec, chosen, regressors=known)
 
-    def _with_inputs(self, given: dict[str, Any], kept: int) -> Self:
-        if misplaced := sorted(set(given) & set(PATHS)):
+    def _with_inputs(self, given: NewData, kept: int) -> Self:
+        if misplaced := sorted(given.paths):
             raise ValueError(
                 f"{misplaced[0]} is for model blocks; a result of fit takes covariates= alone."
             )
         fitted = replace(self, y=_as_observed(self.y, self.specs))
         for role in ROLES:
             if role in self.covariates and self.added_steps(kept):
-                fitted = fitted._with_covariates(role, given.get(role), kept)
-            elif role in given:
+                fitted = fitted._with_covariates(role, given.by_role.get(role), kept)
+            elif role in given.by_role:
                 raise ValueError(
                     f"{role} has no use here: the fit has none, or it holds them already."
                 )

@@ -17,6 +17,7 @@ from pymc_gedgamma.cli import main
 from pymc_gedgamma.inference.target import Target
 from pymc_gedgamma.kernels.arma import from_partials
 from pymc_gedgamma.model.density import KernelTarget
+from pymc_gedgamma.model.exogenous import Exogenous
 from pymc_gedgamma.model.options import Options
 from pymc_gedgamma.model.problem import prepare
 
@@ -83,7 +84,7 @@ def test_forecasts_and_risk_are_those_of_statsmodels():
 def test_the_pymc_model_has_the_samplers_density_and_the_gradient_is_its_own(options):
     y = series(40)
     y.iloc[[0, 7, 8]] = np.nan
-    target = KernelTarget(prepare(y, Options(**options), {}))
+    target = KernelTarget(prepare(y, Options(**options), Exogenous()))
     z = target.start + 0.1
     values = target.values(z[None])
     model = gg.build_model(y, **options)

@@ -12,6 +12,7 @@ from reference import MEASURE
 from scipy import stats
 
 import pymc_gedgamma as gg
+from pymc_gedgamma.model.exogenous import Exogenous
 
 TRUTH = {"alpha": 0.0, "phi": 0.985, "sigma2": 0.012, "phi_fast": 0.5, "sigma2_fast": 0.15}
 BEST = {"components": 2, "leverage": True, "skew": True}
@@ -68,7 +69,7 @@ def test_the_ordered_prior_integrates_to_one():
     from pymc_gedgamma.model.problem import prepare
 
     priors = {"phi": pm.Uniform.dist(0, 1), "phi_fast": pm.Beta.dist(2, 1)}
-    spec = prepare(Y, Options(components=2, priors=priors), {}).spec
+    spec = prepare(Y, Options(components=2, priors=priors), Exogenous()).spec
     assert spec.log_mass("phi") + spec.log_mass("phi_fast") == pytest.approx(
         np.log(1 / 3), abs=1e-5
     )

@@ -10,6 +10,7 @@ from scipy import stats
 
 import pymc_gedgamma as gg
 from pymc_gedgamma.model.density import KernelTarget
+from pymc_gedgamma.model.exogenous import Exogenous
 from pymc_gedgamma.model.options import Options
 from pymc_gedgamma.model.problem import prepare
 
@@ -20,7 +21,7 @@ INFLATION = gg.log_returns(core_cpi.load().iloc[:, 0])
 @pytest.mark.filterwarnings("ignore:The default prior on phi")
 def test_two_modes_get_the_mass_that_plain_importance_sampling_gives():
     y = gg.simulate(3000, 0, 0.995, 0.001, nu=4, random_seed=2)["returns"].to_numpy()
-    target = KernelTarget(prepare(y, Options(), {}), None)
+    target = KernelTarget(prepare(y, Options(), Exogenous()), None)
     # Each half of the prior's range has one mode, which a fit cut to it finds.
     halves = [fit(y, priors={"phi": pm.Uniform.dist(*x)}) for x in [(0, 0.75), (0.9, 1)]]
     points = [target.coordinates({k: draws(x, k) for k in target.free}) for x in halves]

@@ -4,6 +4,7 @@ import pytest
 
 import pymc_gedgamma as gg
 from pymc_gedgamma.model.density import KernelTarget
+from pymc_gedgamma.model.exogenous import Exogenous
 from pymc_gedgamma.model.options import Options
 from pymc_gedgamma.model.problem import prepare
 
@@ -25,7 +26,7 @@ def test_density_is_that_of_the_pymc_model(mark, weekday, case):
     inputs = {"scale_covariates": weekday, "mean_covariates": weekday[["wave"]]}
     inputs = inputs | {"realized": mark.abs().rolling(9).mean()} if case == "joint" else {}
     target = KernelTarget(
-        prepare(returns, Options(**CASES[case]), inputs | {"covariates": covariates})
+        prepare(returns, Options(**CASES[case]), Exogenous(**inputs, covariates=covariates))
     )
     model = gg.build_model(returns, covariates=covariates, **inputs, **CASES[case])
     z = target.start + target.width * np.random.default_rng(0).normal(size=len(target.start))
