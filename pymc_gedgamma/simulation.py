@@ -16,7 +16,11 @@ from .parameters import PATHS
 
 
 def _measure(theta: Array, e: Array, log_h: Array, rng: np.random.Generator) -> Array:
-    """Draw a realised measure of each series' residuals."""
+    """Draw a realised measure of each series' residuals.
+
+    `theta` is over (series, parameter), and `e` and `log_h` over (series, time). The log measure is
+    ``xi + ln(h) / r + tau1 eps + tau2 |eps| + sigma_u u``.
+    """
     r, in_mean, xi, sigma_u, tau1, tau2 = theta.T[[R, IN_MEAN, XI, SIGMA_U, TAU1, TAU2], :, None]
     eps = e * np.exp(-log_h / r) - in_mean
     noise = sigma_u * rng.standard_normal(e.shape)

@@ -13,7 +13,7 @@ from .._checks import as_seed_sequence, probabilities, require_memory
 from .._types import Posterior, PyMCModel, Seed
 from ..kernels.chunk import Chunk, side_by_side
 from ..kernels.common import Array
-from ..kernels.gamma.smoother import pool
+from ..kernels.gamma.smoother import PooledMoments, pool
 from ..results.fitted import Fitted, deliver
 from ..results.loading import load
 
@@ -79,14 +79,14 @@ def _summary(fitted: Fitted, prob: float, cores: int | None) -> xr.Dataset:
         return {part: _sums(chunk, moments, part) for part in parts}
 
     for part, means in fitted.average(add, cores).items():
-        pooled = means.swapaxes(0, 1)
-        log_h, low, high = _interval(pooled[:3], z)
-        _, lower, upper = _interval(pooled[3:6], z)
+        pooled = PooledMoments.from_rows(means.swapaxes(0, 1))
+        log_h, low, high = _interval(pooled.log_h, z)
+        _, lower, upper = _interval(pooled.log_volatility, z)
         variables |= {
             f"{part}log_precision": -log_h,
             f"{part}log_precision_lower": -high,
             f"{part}log_precision_upper": -low,
-            f"{part}volatility": pooled[6],
+            f"{part}volatility": pooled.volatility,
             f"{part}volatility_lower": np.exp(lower),
             f"{part}volatility_upper": np.exp(upper),
         }

@@ -31,6 +31,11 @@ def side_by_side(rows: Array, count: int) -> Array:
     return out
 
 
+def _over(path: Array, steps: slice) -> Array:
+    """Copy some steps of a path over (draws, steps), unless one value stands for all."""
+    return path.copy() if path.shape[1] == 1 else path[:, steps].copy()
+
+
 class Points(NamedTuple):
     """Predictions of ``ln h`` in day order: weighted log-gamma components, or grid points."""
 
@@ -99,8 +104,13 @@ class Chunk:
             "mu": np.isfinite(self.location),
             "scale": (self.scale > 0) & (self.scale < np.inf),
         }
-        valid = {name: (x if x.all() else x | unread).all(axis=1) for name, x in tests.items()}
-        return valid | {"drift": np.isfinite(self.drift).all(axis=1)}
+        valid = {}
+        for name, passed in tests.items():
+            if not passed.all():
+                passed = passed | unread
+            valid[name] = passed.all(axis=1)
+        valid["drift"] = np.isfinite(self.drift).all(axis=1)
+        return valid
 
     def stream(self, seed_sequence: np.random.SeedSequence) -> np.random.Generator:
         """Return this chunk's own random numbers."""
@@ -134,10 +144,7 @@ class Chunk:
         )
 
     def _cut(self, steps: slice) -> "Chunk":
-        location, scale, drift = (
-            (x if x.shape[1] == 1 else x[:, steps]).copy()
-            for x in (self.mu, self.scale, self.drift)
-        )
+        location, scale, drift = (_over(path, steps) for path in (self.mu, self.scale, self.drift))
         y = self.y[steps].copy()
         measure = self.measure[steps].copy()
         return replace(

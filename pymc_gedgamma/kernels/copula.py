@@ -71,7 +71,13 @@ def _day(
     table: Array,
     first: int,
 ) -> Any:
-    """Fill the factor's observed columns, and return the log density without its constant."""
+    """Fill the factor's observed columns, and return the log density without its constant.
+
+    `scores` are the day's normal scores, and `order` lists the `seen` series before the missing
+    ones. `q` is the lower triangle of Q, and `factor` receives its Cholesky factor, each entry a
+    vector of draws. With t variates x, the result is ``-ln det R / 2 - (nu + d) / 2 ln(1 + x' R^-1
+    x / nu) + (nu + 1) / 2 sum ln(1 + x^2 / nu)``.
+    """
     size = len(scores)
     stride = factor.shape[1]
     per_nu = 1.0 / nu
@@ -105,6 +111,13 @@ def _day(
 def _sweep(
     scores: Array, qbar: Array, columns: Array, table: Array, history: Array, scored: bool
 ) -> tuple[Array, Array]:
+    """Run the recursion of Q, and return the log densities and the Q after the data.
+
+    `scores` is over (time, series), `columns` holds a, b and nu over (3, draw), and `table` is
+    their `variate_table`. `history` receives the first draw's Q on as many last steps as it holds.
+    The densities, over (time, draw), are computed only if `scored`. The last Q is over (series,
+    series, draw).
+    """
     steps, size = scores.shape
     count = columns.shape[1]
     if qbar.shape != (size, size) or len(columns) != 3 or table.shape != (len(_NODES), count):
@@ -205,7 +218,10 @@ def run(
 
 
 def predicted(scores: Array, qbar: Array, theta: Array, kept: int = 0) -> Array:
-    """Return Q under one row of a, b and nu, on the last `kept` steps and the step after."""
+    """Return Q under one row of a, b and nu, on the last `kept` steps and the step after.
+
+    `scores` is over (time, series), and the result over (kept + 1, series, series).
+    """
     history = np.empty((kept, *qbar.shape))
     clipped = plain(np.clip(scores, -MAX_SCORE, MAX_SCORE))
     columns = side_by_side(theta[None], 1)

@@ -16,7 +16,12 @@ _RELATIVE_STEP = 1e-4
 
 @kernel
 def step_sizes(e: Array, theta: Array, to_e: Array, to_drift: Array, to_theta: Array) -> Array:
-    """Return a step for each row that is small against the distance to any bound or cusp."""
+    """Return a step for each row that is small against the distance to any bound or cusp.
+
+    `e` is over (series, time) and `theta` over (series, parameter). `to_e`, `to_drift` and
+    `to_theta` are the direction, in the shapes of the inputs that they move. The result is over
+    (series, 1). The direction of a parameter that is switched off is set to 0 in place.
+    """
     if to_e.shape != e.shape or to_theta.shape != theta.shape or len(to_drift) != len(e):
         raise ValueError(MISMATCH)
     checked_steps(e, to_drift, theta)
@@ -58,6 +63,12 @@ def along_direction(log_densities: Any, gradient: Any) -> Callable[..., tuple[Ar
         to_drift: Array,
         to_theta: Array,
     ) -> tuple[Array, ...]:
+        """Return central differences along one direction.
+
+        The first four arrays are those of the gradient kernel, and the last three a direction in
+        `e`, `drift` and `theta`. The results are ``(g(x + h d) - g(x - h d)) / 2h`` for each part g
+        of the gradient, and then the same for the log densities.
+        """
         e = e.copy()
         drift = drift.copy()
         theta = theta.copy()

@@ -28,7 +28,11 @@ is_student = helper(has_student_errors)
 
 @kernel
 def constants(theta: Array) -> tuple[float, float, float, float]:
-    """Return ``ln C`` and ``ln psi``, then their slopes in r (GED) or nu (Student-t)."""
+    """Return ``ln C`` and ``ln psi``, then their slopes in r (GED) or nu (Student-t).
+
+    `theta` is one parameter vector. For the GED, ``psi = (G(3/r) / G(1/r))^(r/2)`` and ``C = r
+    G(3/r)^(1/2) / (2 G(1/r)^(3/2))``, where G is the gamma function.
+    """
     r = theta[R]
     nu = theta[NU]
     if is_student(nu):

@@ -23,7 +23,10 @@ def normal_score(below: Array, above: Array) -> Array:
 
 
 def _at(path: Array, day: Array, draw: Array) -> Array:
-    """Read a path over (steps or 1, draws or 1)."""
+    """Read a path over (steps or 1, draws or 1).
+
+    `day` and `draw` have an entry for each component of the mixture, and so has the result.
+    """
     return path[np.minimum(day, len(path) - 1), np.minimum(draw, path.shape[1] - 1)]
 
 

@@ -114,6 +114,11 @@ def _begin(memory: Array, theta: Array) -> tuple[bool, bool]:
 def _first_guess(
     memory: Array, y: float, mu: Array, scale: Array, scaled: bool, in_mean: bool
 ) -> None:
+    """Store the residuals, and start Newton's method at the gamma filter's s.
+
+    `mu` and `scale` are the step's values over the draws. The gamma filter's s is ``m + ln((1 + vp
+    psi z^r / e^m) / (1 + vp / r))``.
+    """
     for group in range(len(mu) // WIDTH):
         at = group * _STRIDE
         coefs, prediction, _ = _read(memory, at)
@@ -265,6 +270,10 @@ def _conclude(memory: Array, measure: float, kind: int) -> None:
 def _run(
     y: Array, measure: Array, theta: Array, paths: tuple[Array, ...], memory: Array, scaled: bool
 ) -> None:
+    """Filter all the steps.
+
+    The arguments are those of `_sweep`, and `memory` has one stretch for each vector of draws.
+    """
     mu, scale, drift = paths
     levered, in_mean = _begin(memory, theta)
     zero = lanes.splat(0.0)
@@ -299,6 +308,12 @@ def _run(
 
 @kernel
 def _sweep(y: Array, measure: Array, theta: Array, mu: Array, scale: Array, drift: Array) -> Array:
+    """Return each draw's log likelihood, and the estimate of what it misses.
+
+    `y` is over time, and so is the log `measure`, unless it is empty. `theta` is over (draw,
+    parameter). `mu`, `scale` and `drift` are over (time or 1, draw), as `Chunk.in_lanes` gives
+    them. The result is over (2, draw).
+    """
     check_lanes(y, measure, theta, (mu, scale, drift))
     memory = lanes.aligned(len(theta) // WIDTH * _STRIDE)
     _run(y, measure, theta, (mu, scale, drift), memory, len(scale) > 1 or (scale != 1.0).any())

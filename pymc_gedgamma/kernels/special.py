@@ -84,7 +84,11 @@ def log1p_excess(log1p: float, share: float) -> float:
 
 @kernel
 def log_gamma_ratio(v: float, k: float) -> tuple[float, float, float]:
-    """Return ``lnG(a + k) - lnG(a) - k ln a`` at ``a = 1 / v``, and its slopes in v and k."""
+    """Return ``lnG(a + k) - lnG(a) - k ln a`` at ``a = 1 / v``, and its slopes in v and k.
+
+    G is the gamma function. The difference tends to 0 with v, and is computed so that it does not
+    cancel away.
+    """
     value = by_v = by_k = 0.0
     chain = 1.0
     if v * SERIES_FROM > 1.0:
@@ -142,6 +146,10 @@ def digamma(x: float) -> float:
 
 @kernel
 def _interpolate(x: Array, nodes: Array, values: Array) -> Array:
+    """Interpolate linearly.
+
+    `x` is flat, `nodes` rise, and `values` has an entry for each node.
+    """
     if len(nodes) != len(values) or len(nodes) < 2:
         raise ValueError(MISMATCH)
     out = np.empty(len(x))
@@ -159,5 +167,8 @@ def _interpolate(x: Array, nodes: Array, values: Array) -> Array:
 
 
 def interpolate(x: Array, nodes: Array, values: Array) -> Array:
-    """Do as ``np.interp``, several times faster on points in random order."""
+    """Do as ``np.interp``, several times faster on points in random order.
+
+    `nodes` rise, and `values` has an entry for each. The result has the shape of `x`.
+    """
     return _interpolate(plain(x).ravel(), plain(nodes), plain(values)).reshape(x.shape)

@@ -34,6 +34,11 @@ def _padded(values: Array) -> Array:
 
 @kernel
 def _powers(log_h: Array, v: Array, power: Array) -> Array:
+    """Do the work of `powers`.
+
+    The draws are padded to whole vectors. The log-gamma terms are computed again only when v
+    changes.
+    """
     steps, count = log_h.shape
     if v.shape != log_h.shape or len(power) != count or count % WIDTH:
         raise ValueError(MISMATCH)
@@ -54,12 +59,20 @@ def _powers(log_h: Array, v: Array, power: Array) -> Array:
 
 
 def powers(log_h: Array, v: Array, power: Array) -> Array:
-    """Return ``E h^p = b^p G(a - p) / G(a)`` over (time, draws); it is infinite unless a > p."""
+    """Return ``E h^p = b^p G(a - p) / G(a)`` over (time, draws); it is infinite unless a > p.
+
+    `log_h` is ``ln(b / a)`` and `v` is ``1 / a``, both over (time, draws). `power` holds each
+    draw's p.
+    """
     return _powers(_padded(log_h), _padded(v), _padded(power))[:, : len(power)]
 
 
 @kernel
 def _series(k: Array, log_gamma_k: Array, v: Array, u: Array) -> Array:
+    """Sum the module's series, and return the probability above each u.
+
+    All four arrays are flat and of one length. An entry is -1 where the series is too slow.
+    """
     if not len(k) == len(log_gamma_k) == len(v) == len(u) or len(u) % WIDTH:
         raise ValueError(MISMATCH)
     out = np.empty(len(u))
@@ -87,7 +100,11 @@ def _series(k: Array, log_gamma_k: Array, v: Array, u: Array) -> Array:
 
 
 def survival(k: Array, log_gamma_k: Array, v: Array, u: Array) -> Array:
-    """Return the probability above each u, accurate when small; v is at least `TINY`."""
+    """Return the probability above each u, accurate when small; v is at least `TINY`.
+
+    All four arrays are flat and of one length. `k` and `v` are the parameters in the module's
+    docstring, and `log_gamma_k` is ``lnG(k)``.
+    """
     out = _series(*map(_padded, (k, log_gamma_k, v, u)))[: len(u)]
     far = np.flatnonzero(~(out > _FAR))
     # Beyond a shape of 1e8 the beta function loses digits, and the gamma distribution is as good.

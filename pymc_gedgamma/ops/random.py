@@ -21,6 +21,10 @@ _OUTSIDE = tuple(f"GEDGammaSV draws need {condition(x)}; narrow the priors." for
 
 @kernel
 def _check(theta: Array, mu: Array, scale: Array, drift: Array, steps: int) -> None:
+    """Refuse inputs from which no series can be drawn.
+
+    `theta` is one parameter vector. `mu`, `scale` and `drift` each have length 1 or `steps`.
+    """
     if len(theta) != SIZE:
         raise ValueError(MISMATCH)
     if not in_domain(theta):

@@ -65,7 +65,12 @@ class Densities(NamedTuple):
 def through_transition(
     tape: Array, t: int, e: float, theta: Array, after: tuple[int, int], vectors: Vectors
 ) -> Moves:
-    """Fill mass and d_mass from d_ahead on the next step's window, which is empty at the end."""
+    """Fill mass and d_mass from d_ahead on the next step's window, which is empty at the end.
+
+    `e` is the residual of step `t`, `after` the lattice range of the next step, and `vectors` the
+    five work arrays over the lattice. This is the line 'transition' of the module's formulas. The
+    result holds the sums that the gradient in phi, rho and the spacing needs.
+    """
     d_ahead, d_mass, _, mass, unit = vectors
     low, high, ahead_at, factor_at = window(tape, t)
     for j in range(low, high, WIDTH):
@@ -144,7 +149,11 @@ def _through_start(tape: Array, share: Array, weight: float, phi: float) -> floa
 def backward(
     e: Array, theta: Array, tape: Array, weight: Array, by_e: Array, by_drift: Array, out: Array
 ) -> None:
-    """Fill the gradient of ``sum(weight * logp)`` in the residuals, drift and parameters."""
+    """Fill the gradient of ``sum(weight * logp)`` in the residuals, drift and parameters.
+
+    For one series: `e`, `weight`, `by_e` and `by_drift` are over time, `theta` and `out` are
+    parameter vectors, and `tape` comes from `forward`. The module's docstring has the recursion.
+    """
     phi = theta[PHI]
     r = theta[R]
     kappa = theta[KAPPA]
@@ -217,7 +226,12 @@ def backward(
 def gradient(
     e: Array, drift: Array, theta: Array, tape: Array, weight: Array
 ) -> tuple[Array, Array, Array]:
-    """Return the gradient of ``sum(weight * logp)``; it is zero where the grid failed."""
+    """Return the gradient of ``sum(weight * logp)``; it is zero where the grid failed.
+
+    `e` is over (series, time), `drift` likewise, and `theta` over (series, parameter). One row of
+    `e` or `drift` may stand for all. `tape` is what `log_densities` kept, and `weight` has the
+    shape of `e`. The three results have the shapes of `e`, `drift` and `theta`.
+    """
     steps = checked_steps(e, drift, theta)
     count = len(theta)
     if weight.shape != e.shape or len(e) != count or (count > 1 and len(tape) <= count):

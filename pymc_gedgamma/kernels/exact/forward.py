@@ -125,7 +125,13 @@ def attempt(
     keep: bool,
     logp: Array,
 ) -> tuple[Array, int, int]:
-    """Run one forward pass; return its tape, the number of terms written and why it ended."""
+    """Run one forward pass; return its tape, the number of terms written and why it ended.
+
+    `e` and `drift` are over time, and `theta` is one parameter vector. Points with probability
+    below ``exp(-depth)`` are dropped, and `refinement` divides the lattice's spacing. `logp`
+    receives ``ln sum_j p(u_j | earlier) f(e_t | u_j)`` for each step. The tape holds the windows
+    only if `keep` is set.
+    """
     check_lengths(len(e), len(drift), len(theta))
     alpha = theta[ALPHA]
     phi = theta[PHI]
@@ -252,7 +258,11 @@ def attempt(
 
 @kernel
 def escalate(depth: float, refinement: float, outcome: int) -> tuple[float, float, bool]:
-    """Return the next pass's depth and refinement, and whether there is a next pass."""
+    """Return the next pass's depth and refinement, and whether there is a next pass.
+
+    `outcome` is why the last `attempt` ended. Lost mass calls for more depth, and a distribution
+    that is too sharp for a finer lattice.
+    """
     if outcome == TOO_SHALLOW and depth < MAX_DEPTH:
         return min(2.2 * depth, MAX_DEPTH), refinement, True
     if outcome == TOO_COARSE and refinement < MAX_REFINEMENT:
@@ -262,7 +272,11 @@ def escalate(depth: float, refinement: float, outcome: int) -> tuple[float, floa
 
 @kernel
 def forward(e: Array, drift: Array, theta: Array, keep: bool, logp: Array) -> Array:
-    """Fill one series' log densities; the tape returned is empty if the grid failed."""
+    """Fill one series' log densities; the tape returned is empty if the grid failed.
+
+    `e` and `drift` are over time, and `theta` is one parameter vector. `logp` is over time. It
+    repeats `attempt` until one succeeds or `escalate` gives up.
+    """
     check_lengths(len(e), len(drift), len(theta))
     check_lengths(len(e), len(logp), len(theta))
     depth = FIRST_DEPTH
@@ -285,7 +299,11 @@ def forward(e: Array, drift: Array, theta: Array, keep: bool, logp: Array) -> Ar
 
 @kernel
 def log_densities(e: Array, drift: Array, theta: Array, keep: bool) -> tuple[Array, Array]:
-    """Return each row's one-step log densities and, if kept, the tape for `gradient`."""
+    """Return each row's one-step log densities and, if kept, the tape for `gradient`.
+
+    `e` is over (series, time), `drift` likewise, and `theta` over (series, parameter). One row of
+    `e` or `drift` may stand for all. The densities are over (series, time), and the tape is flat.
+    """
     count = len(theta)
     logp = np.empty((len(theta), checked_steps(e, drift, theta)))
     tapes = [forward(row(e, i), row(drift, i), theta[i], keep, logp[i]) for i in range(count)]

@@ -34,7 +34,12 @@ def _shock(sigma2: float, rho: float, error: float, rng: np.random.Generator) ->
 def advance(
     slow: float, fast: float, error: float, drift: Array, theta: Array, rng: np.random.Generator
 ) -> Array:
-    """Return residuals and ``ln h`` after a state and its error, which is NaN if unobserved."""
+    """Return residuals and ``ln h`` after a state and its error, which is NaN if unobserved.
+
+    `slow` and `fast` are the two components of ``ln h``, `drift` is over the steps to simulate, and
+    the result is over (2, time). Each component is an AR(1) whose shock has the correlation rho
+    with the previous error.
+    """
     check_lengths(len(drift), len(drift), len(theta))
     out = np.empty((2, len(drift)))
     log_psi = errors.constants(theta)[1]
@@ -55,7 +60,10 @@ def advance(
 
 @kernel
 def simulate(drift: Array, theta: Array, rng: np.random.Generator) -> Array:
-    """Return residuals and ``ln h`` from the stationary start."""
+    """Return residuals and ``ln h`` from the stationary start.
+
+    `drift` is over time and `theta` is one parameter vector. The result is over (2, time).
+    """
     check_lengths(len(drift), len(drift), len(theta))
     phi = theta[PHI]
     fast = 0.0

@@ -95,7 +95,11 @@ def _draw_place(
 
 @kernel
 def _path(e: Array, drift: Array, theta: Array, rng: np.random.Generator) -> Array:
-    """Draw one joint path of ``ln h``."""
+    """Draw one joint path of ``ln h``.
+
+    `e` and `drift` are over time, and `theta` is one parameter vector. It samples backwards through
+    the filtered probabilities (Carter and Kohn, 1994). The result is over time.
+    """
     path = np.empty(len(e))
     tape = exact.forward(e, drift, theta, True, path)
     if not len(tape):
@@ -112,7 +116,11 @@ def _path(e: Array, drift: Array, theta: Array, rng: np.random.Generator) -> Arr
 def _moments(
     tape: Array, t: int, theta: Array, ahead: bool, factor: bool
 ) -> tuple[float, float, float, float, float]:
-    """Return three moments of ``ln h`` and two of ``h^(1/r)``, weighted by one or both rows."""
+    """Return three moments of ``ln h`` and two of ``h^(1/r)``, weighted by one or both rows.
+
+    The weights at step `t` are the tape's predicted probabilities if `ahead` is set, times its
+    update factors if `factor` is. So both together give the filtered moments.
+    """
     low, high, ahead_at, factor_at = window(tape, t)
     pitch = _pitch(tape, theta)
     k = 1.0 / theta[R]
@@ -139,7 +147,11 @@ def _moments(
 
 @kernel
 def _smooth(e: Array, theta: Array, tape: Array) -> None:
-    """Write each point's smoothed probability over its update factor on the tape."""
+    """Write each point's smoothed probability over its update factor on the tape.
+
+    `e` is over time. With unit weights, the backward pass of the gradient gives those
+    probabilities; see `adjoint`.
+    """
     vectors = exact.new_vectors()
     after = (0, 0)
     for t in range(len(e) - 1, -1, -1):
@@ -153,7 +165,11 @@ def _smooth(e: Array, theta: Array, tape: Array) -> None:
 
 @kernel
 def _smoothed(e: Array, drift: Array, theta: Array) -> Array:
-    """Return the moments of each ``ln h`` given all the data."""
+    """Return the moments of each ``ln h`` given all the data.
+
+    `e` and `drift` are over time, and `theta` is one parameter vector. The result is over (4,
+    time): the mean, variance and third central moment, and ``E h^(1/r)``.
+    """
     out = np.empty((4, len(e)))
     tape = exact.forward(e, drift, theta, True, out[0])
     if not len(tape):
@@ -166,7 +182,12 @@ def _smoothed(e: Array, drift: Array, theta: Array) -> Array:
 
 @kernel
 def _filtered(e: Array, drift: Array, theta: Array) -> Array:
-    """Return the moments of each ``ln h`` after and before its observation."""
+    """Return the moments of each ``ln h`` after and before its observation.
+
+    `e` and `drift` are over time, and `theta` is one parameter vector. The result is over (6,
+    time): ``E ln h`` and ``E h^(1/r)`` after the observation, the same two and ``E h^(2/r)`` before
+    it, and the log density.
+    """
     out = np.empty((6, len(e)))
     tape = exact.forward(e, drift, theta, True, out[5])
     if not len(tape):
@@ -181,7 +202,11 @@ def _filtered(e: Array, drift: Array, theta: Array) -> Array:
 def _future(
     e: Array, drift: Array, theta: Array, ahead: Array, count: int, rng: np.random.Generator
 ) -> Array:
-    """Return `count` continuations, as residuals and ``ln h``, under the drift `ahead`."""
+    """Return `count` continuations, as residuals and ``ln h``, under the drift `ahead`.
+
+    `e` and `drift` are over time, and `theta` is one parameter vector. Each path starts from a draw
+    of the last filtered state. The result is over (2, path, horizon).
+    """
     tape = exact.forward(e, drift, theta, True, np.empty(len(e)))
     last = len(e) - 1
     if not len(tape):
@@ -201,6 +226,11 @@ def _future(
 
 @kernel
 def _points(tape: Array, theta: Array, start: int) -> tuple[Array, Array, Array]:
+    """Return the lattice points that have predicted probability.
+
+    The results are the number of points at each step from `start` on, and then the weights and the
+    values of ``ln h`` of all those points, step after step.
+    """
     stop = max(int(tape[HELD]), start)
     room = 0
     for t in range(start, stop):

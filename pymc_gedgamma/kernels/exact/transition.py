@@ -207,7 +207,12 @@ def transpose_transition(
     reach: float,
     cut: float,
 ) -> tuple[Any, Any, Any]:
-    """Sum `d_ahead` over the bands of a vector of sources, times distance to powers 0, 1, 2."""
+    """Sum `d_ahead` over the bands of a vector of sources, times distance to powers 0, 1, 2.
+
+    `d_ahead`, `mass` and `unit` are over the lattice, and the sources are the vector that starts at
+    `group`. A source j has a normal band about ``phi j + leverage * unit[j]``, cut to the range
+    from `next_low` to `next_high`. Sources whose mass is below `cut` give 0.
+    """
     level = first = second = lanes.splat(0.0)
     if lanes.largest(load(mass, group)) < cut:
         return level, first, second

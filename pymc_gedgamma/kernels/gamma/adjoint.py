@@ -121,7 +121,11 @@ def _through_variances(
 def _to_parameters(
     theta: Array, d: Array, initial: _Start, d_s: float, d_start: Triple, out: Array
 ) -> None:
-    """Go back through `coefficients_of` and `start`."""
+    """Go back through `coefficients_of` and `start`.
+
+    `d` is the gradient in the fields of `Coefficients`, and `d_s` and `d_start` are that in the
+    first state and its variances. `out` receives the gradient in `theta`.
+    """
     r = theta[common.R]
     d_v, d_g, d_rest = d_start
     state, variances, c_slope, psi_slope = initial
@@ -301,7 +305,12 @@ def _backward(
 def gradient(
     e: Array, drift: Array, theta: Array, tape: Array, weight: Array
 ) -> tuple[Array, Array, Array]:
-    """Return the gradient of ``sum(weight * logp)``; it is zero outside the domain."""
+    """Return the gradient of ``sum(weight * logp)``; it is zero outside the domain.
+
+    `e` is over (series, time), `drift` likewise, and `theta` over (series, parameter). One row of
+    `e` or `drift` may stand for all. `tape` is what `log_densities` kept, and `weight` has the
+    shape of `e`. The three results have the shapes of `e`, `drift` and `theta`.
+    """
     steps = checked_steps(e, drift, theta)
     count = len(theta)
     rows = tape_rows(theta)

@@ -35,7 +35,12 @@ def _advance(
     rng: np.random.Generator,
     out: Array,
 ) -> None:
-    """Fill `out`, which is (path, row, time), from a state, its variances and what it observed."""
+    """Fill `out`, which is (path, row, time), from a state, its variances and what it observed.
+
+    `drift` and `closed` are over time, and `theta` is one parameter vector. The rows are
+    `RESIDUAL`, `LOG_H` and `LOG_MEASURE`. At each step the precision is drawn from its predicted
+    gamma distribution, the return is drawn given it, and the filter is updated by that return.
+    """
     coefs = step.coefficients_of(theta)
     for path in range(len(out)):
         state, variances, before = initial
@@ -78,7 +83,11 @@ def _advance(
 
 @kernel
 def simulate(drift: Array, theta: Array, rng: np.random.Generator) -> Array:
-    """Return one series from the start."""
+    """Return one series from the start.
+
+    `drift` is over time and `theta` is one parameter vector. The result is over (3, time), with the
+    rows `RESIDUAL`, `LOG_H` and `LOG_MEASURE`.
+    """
     check_lengths(len(drift), len(drift), len(theta))
     state, variances = step.start(theta)
     out = np.empty((1, 3, len(drift)))
@@ -103,7 +112,12 @@ def future(
     count: int,
     rng: np.random.Generator,
 ) -> Array:
-    """Continue from the last column of a tape; the result is (draw, path, row, time)."""
+    """Continue from the last column of a tape; the result is (draw, path, row, time).
+
+    `last` is the filter's final state over (draw, tape row), and `before` says what that step
+    observed. `drift` is over (draw, horizon), `theta` over (draw, parameter), and `closed` marks
+    the steps of the horizon at which the market is shut.
+    """
     draws, horizon = drift.shape
     if last.shape != (draws, ROWS) or theta.shape != (draws, SIZE) or len(closed) != horizon:
         raise ValueError(MISMATCH)
@@ -116,7 +130,12 @@ def future(
 
 @kernel
 def outlook(last: Array, before: int, drift: Array, theta: Array, closed: Array) -> Array:
-    """Return what no later data change, over (4, time, draw): m without shocks, vp, g and v."""
+    """Return what no later data change, over (4, time, draw): m without shocks, vp, g and v.
+
+    `last` is the filter's final state over (draw, tape row), and `before` says what that step
+    observed. `drift` is over (draw, horizon), `theta` over (draw, parameter), and `closed` marks
+    the steps of the horizon at which the market is shut. `step` defines m, vp, g and v.
+    """
     draws, horizon = drift.shape
     if last.shape != (draws, ROWS) or theta.shape != (draws, SIZE) or len(closed) != horizon:
         raise ValueError(MISMATCH)

@@ -45,7 +45,12 @@ def _forward(
     levered: bool,
     in_mean: bool,
 ) -> None:
-    """Filter one series, and fill its log densities and tape."""
+    """Filter one series, and fill its log densities and tape.
+
+    `observed` holds the residuals over time and then any log measures, and `terms` receives a log
+    density for each. `drift` is over time. The three flags say which parts of the model are in use,
+    so that the rest is skipped. `step` has the formulas.
+    """
     steps = len(drift)
     coefs = step.coefficients_of(theta)
     e = observed[:steps]

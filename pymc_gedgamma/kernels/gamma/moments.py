@@ -116,6 +116,11 @@ class _Effects(NamedTuple):
 
     @classmethod
     def of(cls, chunk: Chunk, vp: Array, g: Array, v: Array, lags: int) -> "_Effects":
+        """Work out how one step's shocks move later volatility.
+
+        `vp`, `g` and `v` are the step's variances, one for each draw. The effects run over `lags`
+        later steps, and are averages over the quadrature nodes of `_Shocks`.
+        """
         shocks = _Shocks.of(chunk, vp, v)
         moves = chunk.error.k * shocks.by_component(chunk, g)
         factors = np.exp(_later(moves, _decays(chunk, np.arange(lags))))

@@ -145,6 +145,20 @@ def _add_raw(
     return sums[0] + weight * mean, sums[1] + weight * second, sums[2] + weight * cube
 
 
+class PooledMoments(NamedTuple):
+    """The result of `pool`, by name."""
+
+    log_h: Array  # Three raw moments, on the first axis.
+    log_volatility: Array  # Likewise.
+    volatility: Array
+
+    @classmethod
+    def from_rows(cls, rows: Array) -> "PooledMoments":
+        """Split the seven rows that `pool` fills."""
+        log_h, log_volatility, (volatility,) = np.split(rows, [3, 6])
+        return cls(log_h, log_volatility, volatility)
+
+
 @kernel
 def pool(moments: tuple[Array, ...], k: Array, log_unit: Array, draws: int) -> Array:
     """Sum over the first draws: three raw moments of ``ln h``, of log volatility, and volatility.

@@ -55,7 +55,11 @@ def _variances(memory: Array, at: int) -> Variances:
 
 @helper
 def _begin(memory: Array, theta: Array, mu: Array, scale: Array) -> _Options:
-    """Put each draw's coefficients and first state into its lane."""
+    """Put each draw's coefficients and first state into its lane.
+
+    `memory` has one stretch for each vector of draws. `theta` is over (draw, parameter), and `mu`
+    and `scale` over (time or 1, draw). The result says which parts of the model any draw uses.
+    """
     fast = False
     levered = False
     scaled = len(scale) > 1
@@ -81,6 +85,11 @@ def _begin(memory: Array, theta: Array, mu: Array, scale: Array) -> _Options:
 
 @helper
 def _residuals(memory: Array, y: float, mu: Array, scale: Array, options: _Options) -> None:
+    """Store each draw's residual and the log of its skewed size.
+
+    `mu` and `scale` are the step's values over the draws. The residual is ``(y - mu) / scale``,
+    less any volatility in the mean.
+    """
     size = log_scale = lanes.splat(0.0)
     for group in range(len(mu) // WIDTH):
         at = group * _STRIDE
@@ -197,6 +206,11 @@ def _run(
     memory: Array,
     settled: Array,
 ) -> None:
+    """Filter all the steps.
+
+    The arguments are those of `sweep`. `settled` has an entry for each vector of draws, which says
+    that its variances have reached their fixed point.
+    """
     mu, scale, drift = paths
     before = GAP
     skipped = len(y) - tape.shape[1]
@@ -227,7 +241,12 @@ def _run(
 
 @helper
 def check_lanes(y: Array, measure: Array, theta: Array, paths: tuple[Array, ...]) -> None:
-    """Refuse inputs that are not as `Chunk.in_lanes` gives them."""
+    """Refuse inputs that are not as `Chunk.in_lanes` gives them.
+
+    `y` is over time, and so is the log `measure`, unless it is empty. `theta` is over (draw,
+    parameter). `mu`, `scale` and `drift` are over (time or 1, draw), as `Chunk.in_lanes` gives
+    them. The number of draws is a multiple of `WIDTH`.
+    """
     mu, scale, drift = paths
     steps = len(y)
     count = len(theta)
@@ -244,7 +263,12 @@ def check_lanes(y: Array, measure: Array, theta: Array, paths: tuple[Array, ...]
 def sweep(
     y: Array, measure: Array, theta: Array, mu: Array, scale: Array, drift: Array, tape: Array
 ) -> Array:
-    """Return each draw's log likelihood, and fill the tape for as many last steps as it holds."""
+    """Return each draw's log likelihood, and fill the tape for as many last steps as it holds.
+
+    `y` is over time, and so is the log `measure`, unless it is empty. `theta` is over (draw,
+    parameter). `mu`, `scale` and `drift` are over (time or 1, draw), as `Chunk.in_lanes` gives
+    them. `tape` is over (`ROWS`, last steps, draw). `step` has the formulas.
+    """
     steps = len(y)
     count = len(theta)
     check_lanes(y, measure, theta, (mu, scale, drift))
