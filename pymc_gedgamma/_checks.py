@@ -2,9 +2,11 @@
 
 import contextlib
 import hashlib
+import inspect
 import numbers
 import os
 import re
+import sys
 import warnings
 from collections.abc import Collection, Iterator
 from contextlib import suppress
@@ -13,6 +15,8 @@ from typing import Any
 
 import numpy as np
 
+# The package, and the module that its decorators come from.
+_OWN_FILES = (os.path.dirname(__file__) + os.sep, contextlib.__file__.removesuffix(".py"))
 _CGROUPS = (  # Versions 2 and 1.
     ("/sys/fs/cgroup", "memory.max", "memory.current"),
     ("/sys/fs/cgroup/memory", "memory.limit_in_bytes", "memory.usage_in_bytes"),
@@ -102,12 +106,12 @@ def require_memory(floats: float, what: str, cure: str) -> None:
 
 def warn(message: str) -> None:
     """Warn at the user's line, however deep in the package the cause was found."""
-    import inspect
-
+    if sys.version_info >= (3, 12):
+        warnings.warn(message, UserWarning, stacklevel=2, skip_file_prefixes=_OWN_FILES)
+        return
     frame = inspect.currentframe()
     level = 1
-    inside = (os.path.dirname(__file__) + os.sep, contextlib.__file__)  # Its decorators, too.
-    while frame and frame.f_code.co_filename.startswith(inside):
+    while frame and frame.f_code.co_filename.startswith(_OWN_FILES):
         frame = frame.f_back
         level += 1
     warnings.warn(message, UserWarning, stacklevel=level)

@@ -263,3 +263,9 @@ def test_every_option_reaches_the_model(monkeypatch, name):
     with pytest.raises(Reached) as caught:
         getattr(gg, name)([], **given, **schedule)
     assert caught.value.args[0] == given
+
+
+def test_a_warning_points_at_the_users_line(mark):
+    with pytest.warns(UserWarning, match="Poor convergence") as caught:
+        gg.debias(fit(mark), draws=20, progressbar=False)
+    assert {warning.filename for warning in caught} == {__file__}
