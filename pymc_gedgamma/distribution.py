@@ -20,16 +20,18 @@ from pytensor.graph.basic import Constant, Variable
 from ._checks import one_of, positive_integer
 from ._types import MethodName, TensorLike
 from .data.containers import as_numbers
-from .kernels.common import inside_domain
+from .kernels.common import inside_domain, pack
 from .kernels.errors import TWO_TAILS
 from .kernels.exact.forward import GRID_LIMITS
 from .kernels.methods import METHODS, Features
 from .ops.likelihood import log_densities
 from .ops.random import GEDGammaSVRV, RealizedGEDGammaSVRV
 from .ops.scans import GRID_POINTS, Form, Tensor, columns
-from .parameters import NAMES, NEUTRAL, PARAMETERS, PATHS, SWITCHED_ON, condition
+from .parameters import NAMES, NEUTRAL, PATHS, SWITCHED_ON, condition
 
 Parameters: TypeAlias = "Mapping[str, TensorLike | None]"  # By name; None is switched off.
+_VALID_POINT = {"alpha": 0.0, "phi": 0.0, "sigma2": 1.0}
+_OFF_AT_ZERO = ("a0", "b0", "sigma_u")  # The kernels read 0 as "off", but a user's 0 is an error.
 
 
 def _tensor(name: str, value: Any) -> Tensor:
@@ -49,10 +51,10 @@ def _in_doubt(name: str, value: Any) -> bool:
     if value is None or isinstance(value, Variable):
         return value is not None
     values = as_numbers(value, name)
-    parameter = PARAMETERS[name]
-    return not np.all((values > parameter.low) & (values < parameter.high)) and not (
-        name == "sigma2_fast" and not values.any()
-    )
+    if name in _OFF_AT_ZERO and not values.all():
+        return True
+    theta = pack(_VALID_POINT | {name: values})
+    return not inside_domain(theta)[..., NAMES.index(name)].all()
 
 
 def _walks(phi: Any) -> bool:
@@ -85,7 +87,7 @@ def _form(given: Parameters, method: str, measured: bool, grid_points: int = GRI
 def _parameter_vector(given: Parameters) -> Tensor:
     """Stack the parameters on a last axis; those that are None or absent are switched off."""
     tensors = {name: _tensor(name, x) for name, x in given.items() if x is not None}
-    for name in {"a0", "sigma_u"} & set(tensors):  # 0 means "off", but a user's is out of range.
+    for name in set(_OFF_AT_ZERO) & set(tensors):
         tensors[name] = pt.where(tensors[name] > 0, tensors[name], -1.0)
     if not _is_constant(tensors["in_mean"], 0.0):
         tensors["in_mean"] += SWITCHED_ON

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -20,6 +21,7 @@ from .spec import ROLES, typical_size
 
 _IMPLIED = ("level", "log_volatility", "sigma", "sigma_fast")  # No kernel reads these.
 _LOWEST_SHAPE = 0.1  # No returns have so low an r.
+_WILD_SIGMA = 10.0
 _STEP = 1e-30  # Of complex-step derivatives, which are exact to rounding.
 
 
@@ -126,17 +128,16 @@ class KernelTarget(Target):
         with np.errstate(all="ignore"):
             z = self.coordinates(draws)
         z = z[np.isfinite(z).all(axis=1)]
-        if len(z):
-            self.start = np.median(z, axis=0)
-            if self.level:  # Its bias is known, and the coordinate allows for it.
-                self.start[self.places[self.level]] = 0.0
-            # Only two components are apt to have rival modes within one posterior.
-            ends = z[
-                np.argsort(z[:, self.places.get("phi", 0)])[[len(z) // 100, -1 - len(z) // 100]]
-            ]
-            self.known = (
-                np.r_[self.start[None], ends] if self.spec.features.fast else self.start[None]
-            )
+        if not len(z):
+            return
+        self.start = np.median(z, axis=0)
+        if self.level:  # Its bias is known, and the coordinate allows for it.
+            self.start[self.places[self.level]] = 0.0
+        self.known = self.start[None]
+        if self.spec.features.fast:  # Only two components are apt to have rival modes.
+            by_persistence = z[np.argsort(z[:, self.places.get("phi", 0)])]
+            outermost = [len(z) // 100, -1 - len(z) // 100]
+            self.known = np.r_[self.known, by_persistence[outermost]]
 
     def starts(self) -> Array:  # noqa: D102
         if self.known is not None:
@@ -225,18 +226,34 @@ class KernelTarget(Target):
             shape = (len(z), len(vectors[name])) if name in vectors else (len(z),)
             if np.ndim(value) < len(shape):
                 values[name] = np.full(shape, value)
-        if self.spec.options.priors == "paper" and "mu" not in values:
+        if self._zeros:
             total[self._in_spike(values["r"].real, values["sigma2"].real)] = -np.inf
         return values, total
 
+    @cached_property
+    def _zeros(self) -> int:
+        """The number of returns that equal a fixed location exactly."""
+        if "mu" in self.free or "mean_covariates" in self.spec.centres:
+            return 0
+        return int(np.count_nonzero(self.y == self.spec.priors.get("mu", 0.0)))
+
+    @cached_property
+    def _allows_wild_volatility(self) -> bool:
+        """Whether the prior has mass where `sigma` is larger than in any real series."""
+        for name, bound in (("sigma", _WILD_SIGMA), ("sigma2", _WILD_SIGMA**2)):
+            if name in self.free:
+                return bool(self.free[name].mass(bound, math.inf) > 1e-3)
+        return False
+
     def _in_spike(self, r: Array, sigma2: Array) -> Array:
-        """Tell where exact zeros make the likelihood unbounded, which the paper's priors allow.
+        """Tell where exact zeros make the likelihood unbounded, if the priors reach so far.
 
         That is as r nears 0, and as ln h falls when its variance is large: each zero then gains
         1 / r, and each other return loses only 1 / sigma2.
         """
-        zeros = np.count_nonzero(self.y == 0)
-        return (zeros > 0) & ((r < _LOWEST_SHAPE) | (2 * zeros * sigma2 > self.count * r))
+        peaked = (r < _LOWEST_SHAPE) & ("r" in self.free)
+        collapsing = (2 * self._zeros * sigma2 > self.count * r) & self._allows_wild_volatility
+        return peaked | collapsing
 
     def _chunk(self, values: Values) -> Chunk:
         return chunk_of(self.spec, values, self.y, self.measure, self.regressors)
@@ -281,9 +298,9 @@ class KernelTarget(Target):
             slopes["scale"] = -(by_e[:steps] * np.nan_to_num(e) + by_measure + seen) / scale
         gradient = total.imag + np.imag(theta) @ by_theta
         for name, slope in slopes.items():
-            gradient += (
-                np.imag(paths[name]) * (slope if paths[name].shape[1] > 1 else slope.sum())
-            ).sum(1)
+            is_constant = paths[name].shape[1] == 1
+            by_path = slope.sum() if is_constant else slope
+            gradient += (np.imag(paths[name]) * by_path).sum(axis=1)
         if not (math.isfinite(logp) and np.isfinite(gradient).all()):
             return -math.inf, np.zeros(len(z))
         return float(logp), gradient / _STEP
