@@ -153,7 +153,7 @@ def documented(function: Function) -> Function:
     entries = _entries(_EVERYWHERE + shared + written)
     lines = []
     for text, group in groupby(parameters.values(), lambda x: entries[x.name]):
-        names = ("**" + x.name if x.kind is x.VAR_KEYWORD else x.name for x in group)
+        names = [str(x.replace(annotation=x.empty, default=x.empty)) for x in group]
         lines.append(", ".join(names) + text)
     section = "\n".join(["Parameters", "----------", *lines])
     function.__doc__ = f"{intro}\n\n{section}\n\nReturns\n{rest}"

@@ -336,10 +336,10 @@ def _report(out: xr.Dataset) -> None:
     for name, what in (("failure", "windows failed"), ("warning", "windows have warnings")):
         found = out[name].to_series().loc[lambda messages: messages != ""]
         several = out.sizes["series"] > 1
-        labelled = {
-            f"{x} {label(date)}" if several else label(date): text
-            for (x, date), text in found.items()
-        }
+        labelled = {}
+        for (series, date), text in found.items():
+            where = f"{series} {label(date)}" if several else label(date)
+            labelled[where] = text
         summarise(labelled, what, f"the variable {name!r}")
     if (out["pit"].count(TIME) == 0).any() and (out["failure"] == "").all():
         warn(

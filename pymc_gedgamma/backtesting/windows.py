@@ -168,9 +168,10 @@ def _fit(
     for name in past.table:
         prefix = f"{name}: " if several else ""
         try:
-            problem = (
-                past.problem(name, plan.options) if several else past.untrimmed(name, plan.options)
-            )
+            if several:
+                problem = past.problem(name, plan.options)
+            else:
+                problem = past.untrimmed(name, plan.options)
         except ValueError as error:
             raise ValueError(f"{prefix}{error}") from None
         problems.append(problem)

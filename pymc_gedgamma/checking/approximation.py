@@ -3,8 +3,10 @@
 from __future__ import annotations
 
 from itertools import product
+from typing import NamedTuple
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 
 from .._arguments import documented
@@ -28,10 +30,19 @@ _SMALL = 0.5
 _LARGE = 1.0
 _MIN_ESS = 50
 _ERRORS = 3  # A verdict other than the middle one must hold by this many standard errors.
-# For each reference: the prefix of its columns, its name, and how to get its posterior.
+
+
+class _Wording(NamedTuple):
+    """How to speak of a reference likelihood."""
+
+    column_prefix: str
+    name: str
+    how_to_get: str
+
+
 _WORDS = {
-    EXACT.name: ("exact", "the exact likelihood", 'method="exact"'),
-    NORMAL.name: ("debiased", "the normal filter", "debias"),
+    EXACT.name: _Wording("exact", "the exact likelihood", 'method="exact"'),
+    NORMAL.name: _Wording("debiased", "the normal filter", "debias"),
 }
 _ALREADY_EXACT = "This fit uses the exact likelihood, so there is no approximation to check."
 
@@ -43,33 +54,33 @@ def is_conclusive(chains: Chains) -> bool:
 
 def compared(draws: Draws, chains: Chains, prefix: str) -> xr.Dataset:
     """Hold draws to the chains of a better likelihood, whose columns start with `prefix`."""
-    names = []
-    rows = []
+    rows = {}
+    errors = []
     for name, values in chains.values.items():
         variable = draws.dataset[name].transpose("chain", "draw", ...)
         labels = product(*(variable[dim].to_numpy() for dim in variable.dims[2:]))
-        exact, old = (
-            np.moveaxis(x.reshape(*x.shape[:2], -1), 2, 0) for x in (values, variable.to_numpy())
-        )
-        for label, new, approximate in zip(labels, exact, old, strict=True):
-            if np.ptp(new) > 0:
-                names.append(f"{name}[{', '.join(map(str, label))}]" if label else name)
-                shift = (new.mean() - approximate.mean()) / new.std()
-                rows.append(
-                    (
-                        approximate.mean(),
-                        new.mean(),
-                        new.std(),
-                        shift,
-                        _error(new, approximate, shift),
-                    )
-                )
-    *columns, errors = np.array(rows).T
-    keys = ("approximate_mean", f"{prefix}_mean", f"{prefix}_sd", "shift")
-    table = {key: ("parameter", x) for key, x in zip(keys, columns, strict=True)}
-    return xr.Dataset(
-        table | {"standard_error": errors[np.abs(columns[-1]).argmax()]}, {"parameter": names}
-    )
+        entries = zip(labels, _by_entry(values), _by_entry(variable.to_numpy()), strict=True)
+        for label, better, approximate in entries:
+            if np.ptp(better) == 0:
+                continue
+            key = f"{name}[{', '.join(map(str, label))}]" if label else name
+            shift = (better.mean() - approximate.mean()) / better.std()
+            rows[key] = {
+                "approximate_mean": approximate.mean(),
+                f"{prefix}_mean": better.mean(),
+                f"{prefix}_sd": better.std(),
+                "shift": shift,
+            }
+            errors.append(_error(better, approximate, shift))
+    table = pd.DataFrame.from_dict(rows, "index")
+    variables = {str(key): ("parameter", column.to_numpy()) for key, column in table.items()}
+    largest = table["shift"].abs().argmax()
+    return xr.Dataset(variables | {"standard_error": errors[largest]}, {"parameter": list(rows)})
+
+
+def _by_entry(values: np.ndarray) -> np.ndarray:
+    """Turn draws over (chain, draw, ...) into (entry, chain, draw)."""
+    return np.moveaxis(values.reshape(*values.shape[:2], -1), 2, 0)
 
 
 def _error(exact: np.ndarray, approximate: np.ndarray, shift: float) -> float:
@@ -93,7 +104,8 @@ def _verdict(result: xr.Dataset, chains: Chains, reference: Likelihood) -> str:
     low, high = _range(result)
     shifts = result["shift"].to_series().sort_values(key=abs)
     moves = ", ".join(f"{name} {shift:+.1f}" for name, shift in shifts[::-1][:3].items())
-    _, name, cure = _WORDS[reference.name]
+    name = _WORDS[reference.name].name
+    cure = _WORDS[reference.name].how_to_get
     if not is_conclusive(chains):
         return f"Inconclusive: the short run under {name} mixed poorly. Use {cure} to compare."
     if high < _SMALL:
@@ -123,7 +135,7 @@ def _comparison(
         else:
             with announced(progressbar), progress(settings.points, progressbar) as advance:
                 chains = sample_normal(target, settings, seed, advance)
-        return compared(draws, chains, _WORDS[reference.name][0]), chains
+        return compared(draws, chains, _WORDS[reference.name].column_prefix), chains
 
     result, chains = run(SHORT_RUN, seed_sequence)
     low, high = _range(result, _ERRORS + 2)

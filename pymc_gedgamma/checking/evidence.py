@@ -193,14 +193,15 @@ def bayes_factor(
     True
     """
     seed_sequence = as_seed_sequence(random_seed)
-    one, other = (
-        fit
-        if isinstance(fit, xr.Dataset) and "estimate" in fit
-        else log_marginal_likelihood(
-            fit, model=model, random_seed=stream(seed_sequence, i), cores=cores
-        )
-        for i, (fit, model) in enumerate([(a, model_a), (b, model_b)])
-    )
+
+    def evidence(fit: Posterior, model: PyMCModel | None, number: int) -> xr.Dataset:
+        if isinstance(fit, xr.Dataset) and "estimate" in fit:
+            return fit
+        seed = stream(seed_sequence, number)
+        return log_marginal_likelihood(fit, model=model, random_seed=seed, cores=cores)
+
+    one = evidence(a, model_a, 0)
+    other = evidence(b, model_b, 1)
     if len({x.attrs["data"] for x in (one, other) if "data" in x.attrs}) > 1:
         raise ValueError(
             "a and b were fitted to different returns, or to different realised measures, so their "

@@ -157,11 +157,10 @@ def _holdings(table: Table, arguments: argparse.Namespace) -> tuple[Any, Any]:
         raise ValueError("--weights takes two holdings or more; for one, use --column or --symbol.")
     if arguments.column or _wants_measure(arguments) or table.has_symbol(names[0]):
         return arguments.column, names
-    return (
-        (None, names)
-        if len(table.numeric_of(names[0])) not in (1, len(table.numeric))
-        else (names, None)
-    )
+    heads_several_columns = len(table.numeric_of(names[0])) not in (1, len(table.numeric))
+    if heads_several_columns:
+        return None, names
+    return names, None
 
 
 def read(arguments: argparse.Namespace, model: Options, tell: Callable[[str], None]) -> FileData:

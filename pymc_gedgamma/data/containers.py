@@ -67,11 +67,9 @@ def as_index(labels: Any) -> pd.Index:
         local = index.tz_localize(None)
         # The hour that repeats when clocks go back would be out of order in local time.
         ordered = index.sort_values().tz_localize(None)
-        return (
-            local
-            if ordered.is_unique and ordered.is_monotonic_increasing
-            else index.tz_convert(None)
-        )
+        if ordered.is_unique and ordered.is_monotonic_increasing:
+            return local
+        return index.tz_convert(None)
     return index
 
 

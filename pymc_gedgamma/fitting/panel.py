@@ -69,11 +69,9 @@ class Panel:
 
     def measure(self, name: Any) -> pd.Series | None:
         """Return a series' realised measure on every date, if there are measures."""
-        return (
-            None
-            if self.realized is None
-            else align_measure(self.realized[name], self.table.index, None)
-        )
+        if self.realized is None:
+            return None
+        return align_measure(self.realized[name], self.table.index, None)
 
     def part(self, names: list[Any], rows: slice) -> "Panel":
         """Keep some series and rows."""

@@ -122,7 +122,11 @@ def forecast(
 
 
 def path_variances(returns: Array, volatility: Array) -> tuple[Array, Array]:
-    """Return each draw's variance of a step's return, and of the sum up to it, from its paths."""
+    """Return each draw's variance of a step's return, and of the sum up to it, from its paths.
+
+    `returns` and `volatility` are over (draw, path, horizon), and both results over (draw,
+    horizon).
+    """
     # The squared volatility averages out the step's own error, which is most of the noise.
     steps = np.mean(volatility**2, axis=1)
     covariances = returns.cumsum(axis=2).var(axis=1) - returns.var(axis=1).cumsum(axis=1)

@@ -4,6 +4,7 @@ import math
 from collections.abc import Iterable
 from dataclasses import dataclass, field
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
@@ -13,6 +14,7 @@ from .target import Values
 
 MAX_RHAT = 1.01
 MIN_ESS = 400
+_LONGEST_VECTOR = 200
 MAX_PARETO_K = 0.7
 MIN_EFFICIENCY = 0.2  # Effective draws per draw.
 CURE = "Raise draws and tune, narrow the priors, or look for breaks and stale prices."
@@ -21,6 +23,11 @@ BLOCK_CURE = (
     "diagnostics. Write a hierarchy in its non-centred form, as mean + scale * z with z ~ "
     "Normal(0, 1), and rule out mirrored modes by ordering the variables or bounding their priors."
 )
+
+
+class _Worst(NamedTuple):
+    ess: float
+    rhat: float
 
 
 @dataclass
@@ -42,30 +49,27 @@ class Chains:
         return {name: x.reshape(-1, *x.shape[2:]) for name, x in self.values.items()}
 
     @cached_property
-    def _figures(self) -> tuple[float, float]:
+    def _worst(self) -> _Worst:
         shape = self.stats["diverging"].shape
-        flat = [x.reshape(*shape, -1) for x in self.values.values()]
+        flat = [np.moveaxis(x.reshape(*shape, -1), 2, 0) for x in self.values.values()]
         # A path over time adds little to what the parameters behind it show.
-        columns = np.concatenate(
-            [np.moveaxis(x, 2, 0) for x in flat if x.shape[2] <= 200] or [flat[0][None, ..., 0]]
-        )
-        columns = columns[
-            np.isfinite(columns).all(axis=(1, 2)) & (np.ptp(columns, axis=(1, 2)) > 0)
-        ]
-        if shape[1] < 10 or not len(columns):
-            return 1.0, math.inf
-        bulk, tail, rhat = convergence(columns)
-        return float(min(bulk.min(), tail.min())), float(rhat.max())
+        static = [x for x in flat if len(x) <= _LONGEST_VECTOR]
+        columns = np.concatenate(static or [flat[0][:1]])
+        varies = np.isfinite(columns).all(axis=(1, 2)) & (np.ptp(columns, axis=(1, 2)) > 0)
+        if shape[1] < 10 or not varies.any():
+            return _Worst(ess=1.0, rhat=math.inf)
+        bulk, tail, rhat = convergence(columns[varies])
+        return _Worst(ess=float(min(bulk.min(), tail.min())), rhat=float(rhat.max()))
 
     @property
     def ess(self) -> float:
         """The smallest effective sample size, in the bulk or the tails."""
-        return self._figures[0]
+        return self._worst.ess
 
     @property
     def rhat(self) -> float:
         """The largest R-hat."""
-        return self._figures[1]
+        return self._worst.rhat
 
     @property
     def efficiency(self) -> float:

@@ -54,7 +54,12 @@ class Peak(NamedTuple):
 
 
 def _newton(changes: Array, axes: Array) -> tuple[Array, Array, Array]:
-    """Return new axes, a step and the curvatures, from changes over the stencil of `_ascend`."""
+    """Return new axes, a step and the curvatures, from changes over the stencil of `_ascend`.
+
+    `changes` is over (start, stencil point), and `axes` over (start, coordinate, axis). The
+    differences give a Hessian in the units of the axes. Its eigenvalues are made positive, so that
+    a step always climbs.
+    """
     size = axes.shape[1]
     # A wall counts as a steep drop, and a cliff must not shrink the axes to nothing.
     changes = np.where(np.isfinite(changes), changes, -2.0)
@@ -105,7 +110,8 @@ def _ascend(target: Target, starts: Array, floor: float = -np.inf) -> list[Peak]
         gain = np.maximum(gains.max(axis=1), 0.0)
         z[active] += (gain > 0)[:, None] * _LENGTHS[gains.argmax(axis=1), None] * step
         heights[active] += gain
-        moving = (gain > 0.1) | ((np.abs(np.log(curvatures)).max(axis=1) > 2) & (iteration < 8))
+        badly_scaled = np.abs(np.log(curvatures)).max(axis=1) > 2
+        moving = (gain > 0.1) | (badly_scaled & (iteration < 8))
         hopeful = heights[active] + 30 * gain > max(heights.max() - _HOPELESS, floor)
         active[active] = moving & hopeful
         peaks: list[Peak] = []
@@ -128,7 +134,9 @@ def climb_across(
 ) -> tuple[Array, Array]:
     """Take some cheap steps uphill from many points, each with one coordinate held.
 
-    `precision` is the curvature somewhere else, so steps by its diagonal are tried too.
+    `points` is over (point, coordinate), `heights` are their log densities, and `held` names each
+    one's fixed coordinate. `precision` is the curvature somewhere else, so steps by its diagonal
+    are tried too.
     """
     count, size = points.shape
     moving = np.arange(size) != held[:, None]
@@ -149,7 +157,8 @@ def climb_across(
 
 def laplace(target: Target) -> tuple[Array, Array]:
     """Return the mode nearest the first start, and the covariance of a normal approximation."""
-    return _ascend(target, target.start[None])[0][:2]
+    peak = _ascend(target, target.start[None])[0]
+    return peak.point, peak.covariance
 
 
 def _is_known(z: Array, peaks: list[Peak]) -> Array:

@@ -265,7 +265,12 @@ def _conditioning_order(columns: Array, weights: Array) -> Array:
 
 
 def _fit_mixture(columns: Array, weights: Array, count: float) -> StudentTMixture:
-    """Fit by EM as many components as the points support, and wide defensive ones."""
+    """Fit by EM as many components as the points support, and wide defensive ones.
+
+    `columns` is over (coordinate, point), `weights` sum to 1, and `count` is their effective
+    number. The defensive components (Hesterberg, 1995) keep the importance weights bounded where
+    nothing was learnt.
+    """
     size = len(columns)
     mean = columns @ weights
     offsets = columns - mean[:, None]

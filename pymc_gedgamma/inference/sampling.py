@@ -42,7 +42,11 @@ def _chains(sampler: str, target: Target, z: Array, stats: dict[str, Array]) -> 
 
 
 def _nuts(target: Target, peaks: list[Peak], settings: Settings, **options: Any) -> Chains:
-    centre, covariance = peaks[0][:2] if peaks else (target.start, np.diag(target.width**2))
+    centre = target.start
+    covariance = np.diag(target.width**2)
+    if peaks:
+        centre = peaks[0].point
+        covariance = peaks[0].covariance
     if settings.sampler == "auto":  # Where Metropolis failed, the mode's shape is no guide.
         covariance = np.diag(covariance.diagonal())
     z, stats = run_nuts(

@@ -46,7 +46,10 @@ def arma_of(spec: Spec, values: Values) -> Arma | None:
 def chunk_of(
     spec: Spec, values: Values, y: Array, log_measure: Array, regressors: Covariates
 ) -> Chunk:
-    """Return one series under some draws, whose values have them on the first axis."""
+    """Return one series under some draws, whose values have them on the first axis.
+
+    `y` and `log_measure` are over time, and each of the `regressors` over (time, column).
+    """
     paths = paths_of(values, regressors)
     location, scale, drift = (np.atleast_2d(paths[name])[:, : len(y)] for name in PATHS)
     return Chunk(

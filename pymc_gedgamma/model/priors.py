@@ -170,9 +170,8 @@ def as_prior(name: str, value: Any) -> Prior | float:
     if family == "Gamma":  # PyTensor holds the scale, and PyMC's keyword is the rate.
         args[1] = (1 / np.asarray(args[1])).tolist()
     bounds = args[-2:] if FAMILIES[family].support is None else []
-    if any(
-        isinstance(x, list)
-        for x in (bounds if name.startswith("beta") or name.endswith("partial") else args)
-    ):
+    is_vector = name.startswith("beta") or name.endswith("partial")
+    must_be_scalar = bounds if is_vector else args
+    if any(isinstance(x, list) for x in must_be_scalar):
         raise _unsupported(name)
     return Prior(family, args, loc, scale)

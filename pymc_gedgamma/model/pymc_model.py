@@ -34,21 +34,18 @@ def _variable(name: str, spec: Spec, start: Any, dims: Any, ceiling: Any = None)
     def dist(*inputs: Any) -> Any:
         distribution = family.dist(**args, size=inputs[-1])
         if cut:
-            ends = [
-                np.float64(bounds[0]),
-                pt.minimum(bounds[1], inputs[0]) if inputs[1:] else bounds[1],
-            ]
-            lower, upper = [(x - prior.loc) / prior.scale for x in ends][
-                :: int(np.sign(prior.scale))
-            ]
+            top = bounds[1] if ceiling is None else pt.minimum(bounds[1], inputs[0])
+            lower: Any = (np.float64(bounds[0]) - prior.loc) / prior.scale
+            upper = (top - prior.loc) / prior.scale
+            if prior.scale < 0:
+                lower, upper = upper, lower
             distribution = pm.Truncated.dist(family.dist(**args), lower, upper, size=inputs[-1])
         return prior.loc + prior.scale * distribution if shifted else distribution
 
     def logp(value: Any, *ceiling: Any) -> Any:
         density = pm.logp(family.dist(**args), (value - prior.loc) / prior.scale)
-        inside = (value >= bounds[0]) & (
-            value <= (pt.minimum(bounds[1], *ceiling) if ceiling else bounds[1])
-        )
+        top = pt.minimum(bounds[1], *ceiling) if ceiling else bounds[1]
+        inside = (value >= bounds[0]) & (value <= top)
         return pt.where(inside, density - np.log(abs(prior.scale)) - spec.log_mass(name), -np.inf)
 
     # On the logit scale of a very wide interval, a sampler's first jitter would move by hundreds.

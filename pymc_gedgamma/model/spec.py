@@ -209,8 +209,9 @@ class Spec:
         """Invert `fields`."""
         for holder in (fields, fields["options"]):
             if isinstance(holder["priors"], dict):
-                items = holder["priors"].items()
-                holder["priors"] = {k: Prior(**x) if isinstance(x, dict) else x for k, x in items}
+                for name, prior in holder["priors"].items():
+                    if isinstance(prior, dict):
+                        holder["priors"][name] = Prior(**prior)
         centres = {"covariates": fields["centres"]} if fields["centres"] else {}
         centres |= fields.pop("other_centres", {})
         fields["centres"] = centres

@@ -69,13 +69,16 @@ def _direct(node: Any, lead: int) -> Step | None:
         return lambda x: [x]
     if isinstance(op, DimShuffle):
         order = [*range(lead), *(i + lead for i in (*op.shuffle, *op.drop))]
-        index = (*[slice(None)] * lead, *(None if i == "x" else slice(None) for i in op.new_order))
-        return lambda x: [np.transpose(x, order)[(*index, *[0] * len(op.drop), ...)]]
+        index: list[Any] = [slice(None)] * lead
+        for axis in op.new_order:
+            index.append(np.newaxis if axis == "x" else slice(None))
+        index += [0] * len(op.drop)
+        return lambda x: [np.transpose(x, order)[(*index, ...)]]
     if isinstance(op, Sum | All):
-        axes = tuple(i + lead for i in (range(node.inputs[0].ndim) if op.axis is None else op.axis))
-        return lambda x: [
-            np.asarray((np.sum if isinstance(op, Sum) else np.all)(x, axes), out.dtype)
-        ]
+        core_axes = range(node.inputs[0].ndim) if op.axis is None else op.axis
+        axes = tuple(axis + lead for axis in core_axes)
+        reduction = np.sum if isinstance(op, Sum) else np.all
+        return lambda x: [np.asarray(reduction(x, axes), out.dtype)]
     if isinstance(op, MakeVector) and node.inputs:
         return lambda *values: [np.stack(np.broadcast_arrays(*values), -1).astype(out.dtype)]
     if isinstance(op, CheckParameterValue):  # As in a compiled model, a failure is minus infinity.

@@ -29,7 +29,12 @@ _CHUNK = 40  # With chunks of a fixed size, a day's bits do not depend on how ma
 
 
 def _completed_products(scores: Array, covariance: Array) -> Array:
-    """Return the expected sum of ``n n'`` over the days, given the scores that are there."""
+    """Return the expected sum of ``n n'`` over the days, given the scores that are there.
+
+    `scores` is over (time, series), with NaN at gaps. This is the E step of EM for a normal vector
+    with the given `covariance`: a missing score is replaced by its regression on the others, and
+    its conditional covariance is added.
+    """
     missing = np.isnan(scores)
     filled = np.nan_to_num(scores)
     precision = np.linalg.inv(covariance)

@@ -29,12 +29,12 @@ def with_copy(groups: dict[str, xr.Dataset]) -> dict[str, xr.Dataset]:
         for key, variable in group.variables.items():
             values = variable.to_numpy()
             # Naming the type anew drops any metadata, of which NumPy would warn.
-            arrays[str(len(layout))] = (
-                values.astype(str) if values.dtype.kind == "O" else values.view(values.dtype.str)
-            )
+            if values.dtype.kind == "O":
+                values = values.astype(str)
+            arrays[str(len(layout))] = values.view(values.dtype.str)
             layout.append((name, key, variable.dims))
     header = json.dumps({"attrs": groups["posterior"].attrs, "layout": layout})
-    np.savez(file := io.BytesIO(), header=np.array(header.encode()), **arrays)  # type: ignore[arg-type]
+    np.savez(file := io.BytesIO(), header=np.array(header.encode()), **arrays)
     groups["posterior"].variables[_CARRIER].attrs[_COPY_KEY] = base64.b64encode(
         file.getvalue()
     ).decode()

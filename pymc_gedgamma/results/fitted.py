@@ -111,11 +111,10 @@ class Fitted(ABC):
         """The dates of the data and then of the horizon, the likeliest where they are unknown."""
         if not self.horizon:
             return self.index
-        ahead = (
-            likely_dates(self.index, self.horizon)
-            if self.dates is None
-            else self.dates[: self.horizon]
-        )
+        if self.dates is None:
+            ahead = likely_dates(self.index, self.horizon)
+        else:
+            ahead = self.dates[: self.horizon]
         dated = isinstance(ahead, pd.DatetimeIndex) and isinstance(self.index, pd.DatetimeIndex)
         return self.index.append(ahead) if dated else pd.RangeIndex(self.steps + self.horizon)
 
@@ -145,10 +144,11 @@ class Fitted(ABC):
         """The steps that belong to each series: in a portfolio, none before it or after it ends."""
         if not self.own_spans:
             return [slice(0, self.steps)] * len(self.rows)
-        return [
-            slice(span_of(row).start, span_of(row).stop if has_ended(row) else self.steps)
-            for row in self.rows
-        ]
+        spans = []
+        for row in self.rows:
+            span = span_of(row)
+            spans.append(span if has_ended(row) else slice(span.start, self.steps))
+        return spans
 
     @property
     def ended(self) -> str:

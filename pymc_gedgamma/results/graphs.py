@@ -36,16 +36,11 @@ def find_variable(model: Any, var_name: str | None, unobserved: bool = False) ->
     if var_name in found or (var_name is None and len(found) == 1):
         return found[var_name or next(iter(found))]
     if not found or var_name in sampled:
-        raise ValueError(
-            "The model has no observed GEDGammaSV variable"
-            + (f" named {var_name!r}" if var_name else "")
-            + "; give it observed=."
-            + (
-                " An unobserved one serves smooth, the forecasts and their plots."
-                if sampled
-                else ""
-            )
-        )
+        named = f" named {var_name!r}" if var_name else ""
+        message = f"The model has no observed GEDGammaSV variable{named}; give it observed=."
+        if sampled:
+            message += " An unobserved one serves smooth, the forecasts and their plots."
+        raise ValueError(message)
     raise ValueError(f"Set var_name to one of the observed GEDGammaSV variables, {list(found)}.")
 
 
@@ -94,11 +89,9 @@ def evaluator(
     data = [x for x in used if x in model.observed_RVs]
     given = {x: pt.as_tensor(model.rvs_to_values[x]) for x in data}
     stand_ins = {x: x.type() for x in sampled}
-    graph = (
-        graph_replace(list(outputs.values()), stand_ins | given, strict=False)
-        if used
-        else outputs.values()
-    )
+    graph = list(outputs.values())
+    if used:
+        graph = graph_replace(graph, stand_ins | given, strict=False)
     function = batched_function(list(stand_ins.values()), list(graph))
     return lambda numbers: dict(zip(outputs, function(*(x[numbers] for x in arrays)), strict=True))
 

@@ -60,9 +60,10 @@ def labelled(returns: Any, old: xr.DataArray, zone: str | None) -> xr.DataArray:
         index = np.arange(values.shape[-1])
     else:
         returns = on_clock(returns, "returns", zone, old.get_index(time))
-        table = (
-            by_series(as_frame(returns, "returns"), old, "returns") if batch else as_series(returns)
-        )
+        if batch:
+            table = by_series(as_frame(returns, "returns"), old, "returns")
+        else:
+            table = as_series(returns)
         values = table.to_numpy().T
         index = table.index.to_numpy()
     if values.shape[:-1] != old.shape[:-1] or np.isinf(values).any():
