@@ -39,11 +39,6 @@ def sterling():
 
 
 @pytest.fixture(scope="session")
-def petr(reference_data):
-    return reference_data("petr3")["return"]
-
-
-@pytest.fixture(scope="session")
 def sp500():
     from arch.data import sp500
 

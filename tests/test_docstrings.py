@@ -6,8 +6,8 @@ import matplotlib.pyplot as plt
 import pytest
 
 import pymc_gedgamma as gg
+from pymc_gedgamma.model.exogenous import Exogenous
 from pymc_gedgamma.model.options import Options
-from pymc_gedgamma.model.problem import INPUTS
 
 FUNCTIONS = [name for name in gg.__all__ if inspect.isfunction(getattr(gg, name))]
 
@@ -38,7 +38,7 @@ def test_every_argument_is_typed_and_explained_in_place(name):
 )
 def test_what_fit_takes_the_others_take(name):
     ours, theirs = (inspect.signature(x).parameters for x in (gg.fit, getattr(gg, name)))
-    for option in (*vars(Options()), *INPUTS):
+    for option in (*vars(Options()), *vars(Exogenous())):
         assert theirs[option] == ours[option]
 
 

@@ -89,10 +89,11 @@ def test_a_portfolios_series(mark, latent):
         assert shift(found, latent, "level") < 0.15
 
 
-def test_outliers_bring_a_warning(reference_data):
-    lira = 100 * np.log(reference_data("euro_rates")["TRY"]).diff()[1:]
+def test_outliers_bring_a_warning():
+    y = gg.simulate(3000, 0, 0.95, 0.08, random_seed=0)["returns"].to_numpy()
+    y[::300] *= 25  # As a currency's devaluations.
     with pytest.warns(UserWarning, match="may still be off"):
-        gg.debias(fit(lira), **QUIET)
+        gg.debias(fit(y), **QUIET)
 
 
 def test_a_simulated_measure_follows_its_equation():

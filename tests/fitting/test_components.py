@@ -162,12 +162,11 @@ def test_refusals(joint):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("name", ["S&P 500", "pound/dollar", "EUR/CHF", "IBM", "MRK"])
-def test_sampler_agrees_with_a_long_nuts_run(reference_data, name):
-    from benchmarks.common import series
-
-    ours = fit(returns := series(name), **BEST, draws=2500)
-    nuts = fit(returns, **BEST, sampler="nuts", draws=1500, target_accept=0.95)
+@pytest.mark.parametrize("name", ["GBP", "CAD", "CHF", "DEM", "JPY"])
+def test_sampler_agrees_with_a_long_nuts_run(name):
+    returns = gg.log_returns(gg.load_exchange_rates()[name])
+    ours = fit(returns, **BEST, zeros="gap", draws=2500)
+    nuts = fit(returns, **BEST, zeros="gap", sampler="nuts", draws=1500, target_accept=0.95)
     names = list(ours["posterior"].data_vars)
     sizes = [
         min(float(az.ess(x["posterior"][k].to_numpy(), method="tail", prob=0.05)) for k in names)

@@ -27,11 +27,11 @@ def test_defaults_converge(request, name, errors):
 
 @short_chains
 @pytest.mark.parametrize("method", ["gamma", "exact"])
-def test_pymcs_nuts_agrees_without_divergences(pound, method):
-    pound = pound if method == "gamma" else pound[-250:]
-    ours = fit(pound, method=method, draws=2500)
+def test_pymcs_nuts_agrees_without_divergences(sterling, method):
+    y = sterling if method == "gamma" else sterling[-250:]
+    ours = fit(y, method=method, draws=2500)
     nuts = fit(
-        pound,
+        y,
         method=method,
         nuts_sampler="nutpie",
         chains=2,
@@ -45,7 +45,7 @@ def test_pymcs_nuts_agrees_without_divergences(pound, method):
         for p in (0.025, 0.5, 0.975):
             share = np.mean(draws(nuts, name) < np.quantile(draws(ours, name), p))
             assert share == pytest.approx(p, abs=4 * np.sqrt(p * (1 - p) / ess)), name
-    assert gg.smooth(nuts, paths=False).indexes["time"].equals(pound.index)
+    assert gg.smooth(nuts, paths=False).indexes["time"].equals(y.index)
 
 
 def test_units_do_not_matter(mark, weekday):

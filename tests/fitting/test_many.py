@@ -103,11 +103,12 @@ def test_a_rerun_fits_only_what_is_missing_or_changed(frame, tmp_path):
         assert jobs(frame[["GBP"]], **options)[1] == 1
 
 
-def test_every_euro_rate_converges(reference_data):
-    returns = gg.log_returns(reference_data("euro_rates"))
-    with pytest.warns(UserWarning, match="DKK.*exact zeros"):
-        fits = fit_many(returns, cores=2)
-    assert (len(fits), fits.failures) == (23, {})
+def test_every_exchange_rate_converges_and_so_does_a_peg():
+    returns = gg.log_returns(gg.load_exchange_rates())
+    returns["peg"] = (returns["CAD"] / 0.1).round() * 0.001
+    with pytest.warns(UserWarning, match="peg.*exact zeros"):
+        fits = fit_many(returns, cores=2, mean="zero")
+    assert (list(fits), fits.failures) == (list(returns), {})
     assert not any("Poor convergence" in text for text in fits.warnings.values())
     assert min(draws(idata, "r").min() for idata in fits.values()) > 0.55
 
