@@ -16,20 +16,24 @@ from pymc.distributions.distribution import Continuous, _support_point
 from pymc.distributions.shape_utils import get_support_shape_1d
 from pymc.logprob.abstract import _logprob
 from pytensor.graph.basic import Constant, Variable
+from pytensor.tensor.blockwise import Blockwise
 
 from ._checks import one_of, positive_integer
 from ._types import MethodName, TensorLike
 from .data.containers import as_numbers
+from .kernels.arma import NO_LAGS
 from .kernels.common import inside_domain, pack
 from .kernels.errors import TWO_TAILS
 from .kernels.exact.forward import GRID_LIMITS
 from .kernels.methods import METHODS, Features
+from .ops.arma import ArmaFilter
 from .ops.likelihood import log_densities
 from .ops.random import GEDGammaSVRV, RealizedGEDGammaSVRV
 from .ops.scans import GRID_POINTS, Form, Tensor, columns
 from .parameters import NAMES, NEUTRAL, PATHS, SWITCHED_ON, condition
 
 Parameters: TypeAlias = "Mapping[str, TensorLike | None]"  # By name; None is switched off.
+LAGS = "_lags"  # The keyword by which `build_model` passes an ARMA mean.
 _VALID_POINT = {"alpha": 0.0, "phi": 0.0, "sigma2": 1.0}
 _OFF_AT_ZERO = ("a0", "b0", "sigma_u")  # The kernels read 0 as "off", but a user's 0 is an error.
 
@@ -167,6 +171,8 @@ class _Series(Continuous):
         **kwargs: Any,
     ) -> Tensor:
         """Create the variable; `kwargs` are those of any PyMC distribution."""
+        lags = kwargs.pop(LAGS, None)
+        form = form._replace(lagged=lags is not None)
         one_of("engine", engine, ("kernel", "scan"))
         theta = _parameter_vector(parameters)
         over_time = [pt.atleast_1d(_tensor(name, paths[name])) for name in PATHS]
@@ -175,7 +181,12 @@ class _Series(Continuous):
         steps = get_support_shape_1d(steps, shape=kwargs.get("shape"))
         if steps is None:
             raise ValueError("Give the series' length as steps, shape, dims or observed.")
-        inputs = [theta, *over_time, pt.as_tensor_variable(steps).astype("int64")]
+        inputs = [
+            theta,
+            *over_time,
+            _tensor(LAGS, NO_LAGS if lags is None else lags),
+            pt.as_tensor_variable(steps).astype("int64"),
+        ]
         return super().dist(inputs, options={"form": form, "engine": engine}, **kwargs)
 
 
@@ -400,7 +411,7 @@ class RealizedGEDGammaSV(_Series):
 
 @_support_point.register(GEDGammaSVRV)
 def _start(op: GEDGammaSVRV, rv: Tensor, rng: Any, size: Any, *inputs: Tensor) -> Tensor:
-    theta, mu, scale, _, _ = inputs
+    theta, mu, scale, *_ = inputs
     alpha, phi, r, xi, a0, b0 = columns(theta, "alpha", "phi", "r", "xi", "a0", "b0")
     level = pt.where(phi < 1, alpha / (1 - phi), pt.log(b0 / a0))
     # A typical size, alternating in sign. A run of zeros would drive the volatility to nothing.
@@ -433,7 +444,7 @@ def _within_domain(logp: Tensor, theta: Tensor, names: tuple[str, ...]) -> Tenso
 
 def step_logp(op: GEDGammaSVRV, value: Tensor, inputs: Any, method: str | None = None) -> Tensor:
     """Return one log density per step, by the variable's own method or another."""
-    theta, mu, scale, drift, _ = inputs
+    theta, mu, scale, drift, lags, _ = inputs
     form = op.form._replace(method=method or op.method)
     value = pt.as_tensor_variable(value).astype("float64")
     if form.measured:
@@ -448,7 +459,11 @@ def step_logp(op: GEDGammaSVRV, value: Tensor, inputs: Any, method: str | None =
     gap = pt.isnan(value)
     # A mean built from lagged returns may be NaN at a gap, where nothing reads it.
     mu, scale = (x if x.type.shape[-1] == 1 else pt.where(gap, 1.0, x) for x in (mu, scale))
-    e = pt.where(gap, np.nan, (pt.where(gap, 0.0, value) - mu) / scale)
+    shocks = pt.where(gap, 0.0, value) - mu
+    if form.lagged:
+        predicted, inflation = Blockwise(ArmaFilter())(pt.where(gap, np.nan, shocks), lags)
+        shocks = (shocks - predicted) / inflation
+    e = pt.where(gap, np.nan, shocks / scale)
     e, drift = pt.broadcast_arrays(e, drift)
     if form.measured:
         absent = gap | pt.isnan(measure)
@@ -461,6 +476,8 @@ def step_logp(op: GEDGammaSVRV, value: Tensor, inputs: Any, method: str | None =
         logp, measure_logp = logp[..., :steps], logp[..., steps:] - log_measure
     if not _is_constant(scale, 1.0):
         logp -= pt.where(gap, 0.0, pt.log(scale))
+    if form.lagged:
+        logp -= pt.where(gap, 0.0, pt.log(inflation))
     if form.measured:
         logp = pt.stack([logp, pt.where(~absent & (measure <= 0), -np.inf, measure_logp)], axis=-2)
     if not all(_is_constant(x, 0.0) for x in (mu, drift)):

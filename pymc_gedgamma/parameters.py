@@ -15,6 +15,7 @@ class Sizes(NamedTuple):
     """What the default priors take from the data, so that units do not matter."""
 
     returns: float  # Their typical size,
+    shocks: float  # that of what the mean equation leaves,
     location: float  # and a bound on that of `mu`.
     deviations: dict[str, Any]  # Of the covariates that each coefficient multiplies.
     log_ratio: float = 0.0  # Of a typical realised measure to a typical return.
@@ -55,7 +56,7 @@ _TABLE = (
     Parameter("level", "long-run mean of ln h", kernel=False),
     Parameter(
         "log_volatility", "level / r", kernel=False,
-        prior=lambda sizes: ("Normal", [math.log(sizes.returns), 1.5]),
+        prior=lambda sizes: ("Normal", [math.log(sizes.shocks), 1.5]),
     ),
     Parameter(
         "phi", "persistence of log volatility", -1.0, 1.0,

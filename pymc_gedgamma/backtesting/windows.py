@@ -139,7 +139,8 @@ def _several_steps(
             return
         for day, (mean, covariance) in enumerate(closed_form(chunk, origins, plan.horizon)):
             means[day, chunk.draws] = chunk.to_returns(origins[day], mean[:, None]).sum(axis=(1, 2))
-            variances[day, chunk.draws] = chunk.summed_variances(origins[day], covariance)[:, -1]
+            of_returns = chunk.return_covariance(origins[day], covariance)
+            variances[day, chunk.draws] = chunk.summed_variances(of_returns)[:, -1]
 
     # With chunks of a fixed size, a day's random numbers do not depend on how many days follow.
     fitted.each(fill, cores, _CHUNK)

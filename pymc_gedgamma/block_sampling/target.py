@@ -26,7 +26,6 @@ from ..kernels.common import A0, B0, SIGMA2, SIZE, Array
 from ..kernels.methods import METHODS, Features, Likelihood
 from ..model.density import summed_likelihoods
 from ..ops.batched import batched_function, pointwise_function
-from ..parameters import PATHS
 from ..results import graphs
 from ..results.draws import Draws
 from ..results.graphs import Inputs, block_chunk
@@ -124,7 +123,7 @@ class ModelTarget(Target):
         )
 
     def _other_terms(self, outputs: Sequence[Array], count: int) -> Array:
-        terms = outputs[len(self.series) * (1 + len(PATHS)) :]
+        terms = outputs[sum(len(graphs.distribution_inputs(rv)) for rv in self.series) :]
         return sum((x.reshape(len(x), -1).sum(axis=1) for x in terms), np.zeros(count))
 
     @cached_property
@@ -243,7 +242,7 @@ class ModelTarget(Target):
         remaining = iter(outputs)
         total = np.zeros(len(z))
         for rv, data in zip(self.series, self.data, strict=True):
-            inputs = {name: next(remaining) for name in ("theta", *PATHS)}
+            inputs = {name: next(remaining) for name in graphs.distribution_inputs(rv)}
             total += self._likelihood(rv, data, inputs, len(z))
         return total + self._other_terms(outputs, len(z))
 

@@ -19,14 +19,15 @@ from ..results.new_data import NewData
 def _ingredients(fitted: Fitted, chunk: Chunk) -> tuple[dict[str, Array], Array, Array]:
     """Return the filter's moments with `scale` applied, each draw's mean, and its skew shift."""
     moments = fitted.method.filtered(chunk, fitted.start)
-    mu, scale = (chunk.since(name, fitted.start) for name in ("mu", "scale"))
+    mu = chunk.since("mu", fitted.start)
+    scale = chunk.since("predictive_scale", fitted.start)
     if fitted.features.in_mean:
-        mu = mu + scale * chunk.theta[:, IN_MEAN] * np.exp(
-            chunk.error.k * moments["predicted_mean"]
-        )
+        expected_size = np.exp(chunk.error.k * moments["predicted_mean"])
+        mu = mu + scale * chunk.theta[:, IN_MEAN] * expected_size
     if (scale != 1).any():
-        for name, order in (("power", 1), ("predicted_power", 1), ("predicted_square", 2)):
-            moments[name] = moments[name] * scale**order
+        moments["power"] = moments["power"] * chunk.since("scale", fitted.start)
+        moments["predicted_power"] = moments["predicted_power"] * scale
+        moments["predicted_square"] = moments["predicted_square"] * scale**2
     power = moments["predicted_power"]
     shift = np.zeros((1, 1))
     if chunk.error.mean.any():

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -22,6 +23,10 @@ from ..results.loading import extend, load
 from ..results.new_data import NewData
 
 _TERM_DRAWS = 600
+LAGS_NOTE = (
+    "The mean has lags, so volatility is that of the shocks alone. The series itself is more "
+    "uncertain, and forecast_sd is its standard deviation."
+)
 
 
 def over_horizon(fitted: Fitted, variables: dict[str, Array], per_draw: bool = False) -> xr.Dataset:
@@ -121,31 +126,41 @@ def forecast(
     return deliver(result, idata, "predictions", extend_inferencedata)
 
 
-def path_variances(returns: Array, volatility: Array) -> tuple[Array, Array]:
-    """Return each draw's variance of a step's return, and of the sum up to it, from its paths.
+class Variances(NamedTuple):
+    """Variances ahead, each over (draw, horizon)."""
 
-    `returns` and `volatility` are over (draw, path, horizon), and both results over (draw,
-    horizon).
-    """
+    shock: Array
+    value: Array  # Of the step's return, which with lags also holds earlier shocks.
+    total: Array  # Of the returns summed up to the step.
+
+
+def path_variances(returns: Array, volatility: Array, has_lags: bool = False) -> Variances:
+    """Estimate the variances from paths over (draw, path, horizon)."""
     # The squared volatility averages out the step's own error, which is most of the noise.
-    steps = np.mean(volatility**2, axis=1)
-    covariances = returns.cumsum(axis=2).var(axis=1) - returns.var(axis=1).cumsum(axis=1)
-    return steps, np.maximum(steps.cumsum(axis=1) + covariances, steps)
+    shock = np.mean(volatility**2, axis=1)
+    of_returns = returns.var(axis=1)
+    value = of_returns if has_lags else shock
+    covariances = returns.cumsum(axis=2).var(axis=1) - of_returns.cumsum(axis=1)
+    total = value.cumsum(axis=1) + covariances
+    return Variances(shock, value, total if has_lags else np.maximum(total, shock))
 
 
 def _variances(
     fitted: Fitted, chunk: Chunk, count: int, seed_sequence: np.random.SeedSequence
 ) -> Array:
-    """Return each draw's variance of a step's return, and of the sum up to it."""
+    """Return each draw's `Variances`, stacked; they are infinite where they do not exist."""
     closed_form = fitted.method.residual_moments
     if closed_form is None:
-        variances = path_variances(
-            *continuations(fitted, chunk, count, chunk.stream(seed_sequence))
-        )
+        paths = continuations(fitted, chunk, count, chunk.stream(seed_sequence))
+        variances = path_variances(*paths, has_lags=chunk.lags is not None)
     else:
         ((_, covariance),) = closed_form(chunk, range(chunk.steps, chunk.steps + 1), fitted.horizon)
-        steps = covariance.diagonal(0, 1, 2) * chunk.units(chunk.steps, fitted.horizon) ** 2
-        variances = (steps, chunk.summed_variances(chunk.steps, covariance))
+        of_returns = chunk.return_covariance(chunk.steps, covariance)
+        variances = Variances(
+            shock=covariance.diagonal(0, 1, 2) * chunk.units(chunk.steps, fitted.horizon) ** 2,
+            value=of_returns.diagonal(0, 1, 2),
+            total=chunk.summed_variances(of_returns),
+        )
     return np.where(fitted.method.finite_moments(chunk) == 2, variances, np.inf)
 
 
@@ -162,14 +177,14 @@ def term_structure(
     elif horizon > 100:  # Each draw has a matrix over the steps.
         size = max(2_000_000 // horizon**2, 1)
         require_memory(20.0 * size * horizon**2, "The covariances", "Shorten the horizon.")
-    out = np.empty((2, fitted.count, len(fitted.rows), horizon))
+    out = np.empty((len(Variances._fields), fitted.count, len(fitted.rows), horizon))
 
     def fill(chunk: Chunk) -> None:
         with np.errstate(over="ignore", invalid="ignore"):
             out[:, chunk.draws, chunk.series] = _variances(fitted, chunk, count, seed_sequence)
 
     fitted.each(fill, cores, size)
-    step, total = np.sqrt(np.median(np.where(np.isnan(out), np.inf, out), axis=1))
+    shock, value, total = np.sqrt(np.median(np.where(np.isnan(out), np.inf, out), axis=1))
     if np.isinf(total).any():
         warn(
             "The variance does not exist and is reported as inf. That happens when the gamma "
@@ -177,9 +192,9 @@ def term_structure(
             "errors or r < 1. Use value_at_risk, or quantiles of forecast."
         )
     share = np.isinf(out[0]).mean(axis=0)
-    return over_horizon(
-        fitted, {"volatility": step, "total_volatility": total, "infinite_share": share}
-    )
+    deviations = {"volatility": shock, "forecast_sd": value, "total_volatility": total}
+    result = over_horizon(fitted, deviations | {"infinite_share": share})
+    return result.assign_attrs(note=LAGS_NOTE) if fitted.has_lags else result
 
 
 def warn_of_ended(fitted: Fitted) -> None:
@@ -208,7 +223,7 @@ def forecast_volatility(
     random_seed: Seed = None,
     cores: int | None = None,
 ) -> xr.Dataset:
-    """Forecast the standard deviation of each future return, and of their sum.
+    """Forecast volatility, and the standard deviation of each future return and of their sum.
 
     Each is worked out under 600 posterior draws, and the median is reported. The mean would be
     ruled by the odd draw with `phi` near 1, and need not exist.
@@ -222,9 +237,10 @@ def forecast_volatility(
     Returns
     -------
     xarray.Dataset
-        Over (..., horizon): ``volatility`` of that step, ``total_volatility`` of the return summed
-        up to it, and ``infinite_share``, the share of draws under which there is no variance.
-        Where that is half or more, both volatilities are inf and a warning says so.
+        Over (..., horizon): ``volatility`` of that step's shock, ``forecast_sd`` of that step's
+        return, which is larger if the mean has lags and otherwise the same, ``total_volatility``
+        of the return summed up to it, and ``infinite_share``, the share of draws under which there
+        is no variance. Where that is half or more, all three are inf and a warning says so.
 
     References
     ----------

@@ -8,12 +8,13 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .._checks import stream
-from .arma import Arma, Lags
+from . import arma
 from .common import Array, plain
 from .errors import ErrorDistribution
 from .vectors.lanes import WIDTH
 
 NO_MEASURE = np.empty(0)
+_PATH_FIELDS = ("location", "scale", "drift", "known_inflation")
 
 
 def aligned(shape: tuple[int, ...], allocate: Any = np.empty) -> Array:
@@ -66,7 +67,9 @@ class Chunk:
     location: Array  # The returns' location, before any lags.
     scale: Array
     drift: Array
-    arma: Arma | None = None
+    lags: Array | None = None  # Of an ARMA mean, over (draws, coefficient).
+    # What those lags left, once they have been worked into the location.
+    known_inflation: Array = field(default_factory=lambda: np.ones((1, 1)))
     horizon: int = 0
     draws: slice = field(default_factory=lambda: slice(0, None))  # Its place among a fit's draws,
     series: int = 0  # and among its series.
@@ -87,14 +90,54 @@ class Chunk:
         return ErrorDistribution.of(self.theta)
 
     @cached_property
-    def _lags(self) -> Lags:
-        assert self.arma is not None
-        return self.arma.filter(self.y - self.location, ~np.isnan(self.y))
+    def _arma(self) -> arma.Prediction:
+        assert self.lags is not None
+        return arma.Prediction.of(self.y - self.location, ~np.isnan(self.y), self.lags)
 
-    @property
+    @cached_property
     def mu(self) -> Array:
         """The location of each return, given those before it."""
-        return self.location if self.arma is None else self.location + self._lags.predicted
+        return self.location if self.lags is None else self.location + self._arma.predicted
+
+    @property
+    def inflation(self) -> Array:
+        """How many times wider than its shock each return's prediction is; see `arma`."""
+        return self.known_inflation if self.lags is None else self._arma.inflation
+
+    @property
+    def predictive_scale(self) -> Array:
+        """The scale of each return about `mu`, where `scale` is that of its shock alone."""
+        return self.scale * self.inflation
+
+    @cached_property
+    def _inflated_steps(self) -> Array:
+        """The observed steps at which the inflation of some draw is not 1."""
+        return np.flatnonzero((self.inflation != 1).any(axis=0) & ~np.isnan(self.y))
+
+    @cached_property
+    def shock_location(self) -> Array:
+        """Each return less its shock, which the volatility filters take as its location."""
+        steps = self._inflated_steps
+        if not len(steps):
+            return self.mu
+        location = self.mu + np.zeros_like(self.inflation)
+        shocks = (self.y[steps] - location[:, steps]) / self.inflation[:, steps]
+        location[:, steps] = self.y[steps] - shocks
+        return location
+
+    def log_inflations(self, start: int) -> Array:
+        """Return what the log density of each return lies below that of its shock.
+
+        The result is over (steps from `start` on, draws), and either may have length 1.
+        """
+        if not len(self._inflated_steps):
+            return np.zeros((1, 1))
+        return np.log(np.where(np.isnan(self.y), 1.0, self.inflation))[:, start:].T
+
+    @property
+    def total_log_inflation(self) -> Array:
+        """The sum of `log_inflations` over all steps, for each draw or for all."""
+        return np.log(self.inflation[:, self._inflated_steps]).sum(axis=1)
 
     def valid_paths(self) -> dict[str, Array]:
         """Tell for each path under which draws it is valid. Of a gap, only the drift is read."""
@@ -120,7 +163,8 @@ class Chunk:
 
     def single(self, draw: int) -> tuple[Array, Array, Array]:
         """Return one draw's residuals, drift and parameters."""
-        mu, scale, drift = (x[min(draw, len(x) - 1)] for x in (self.mu, self.scale, self.drift))
+        paths = (self.shock_location, self.scale, self.drift)
+        mu, scale, drift = (path[min(draw, len(path) - 1)] for path in paths)
         return (self.y - mu) / scale, drift + np.zeros(len(self.y)), plain(self.theta[draw])
 
     def in_lanes(self) -> tuple[Array, ...]:
@@ -131,17 +175,15 @@ class Chunk:
         count = len(self)
         theta = np.ascontiguousarray(side_by_side(self.theta, count).T)
         scale = side_by_side(self.scale, count if len(self.scale) > 1 else 1)
-        mu, drift = (side_by_side(x, count) for x in (self.mu, self.drift))
+        mu, drift = (side_by_side(x, count) for x in (self.shock_location, self.drift))
         return plain(self.y), plain(self.measure), theta, mu, scale, drift
 
     def some(self, rows: Array) -> "Chunk":
         """Keep some of the draws."""
-        location, scale, drift = (
-            x if len(x) == 1 else x[rows] for x in (self.mu, self.scale, self.drift)
-        )
-        return replace(
-            self, theta=self.theta[rows], location=location, scale=scale, drift=drift, arma=None
-        )
+        paths = {name: getattr(self, name) for name in _PATH_FIELDS}
+        chosen = {name: path[rows] for name, path in paths.items() if len(path) > 1}
+        lags = None if self.lags is None else self.lags[rows]
+        return replace(self, theta=self.theta[rows], lags=lags, **chosen)
 
     def _cut(self, steps: slice) -> "Chunk":
         location, scale, drift = (_over(path, steps) for path in (self.mu, self.scale, self.drift))
@@ -154,7 +196,8 @@ class Chunk:
             location=location,
             scale=scale,
             drift=drift,
-            arma=None,
+            lags=None,
+            known_inflation=_over(self.inflation, steps),
             first=max(self.first - (steps.start or 0), 0),
             closed=self.closed[steps],
         )
@@ -190,32 +233,37 @@ class Chunk:
         """Turn residuals from an origin on, over (draws, paths, horizon), into returns."""
         horizon = e.shape[2]
         returns = self.units(origin, horizon)[:, None] * e
-        if self.arma is not None:
-            returns = self.arma.extend(self._lags, origin, returns)
+        if self.lags is not None:
+            past = (self.y - self.location)[:, :origin]
+            observed = np.r_[~np.isnan(self.y[:origin]), ~self.closed_from(origin, horizon)]
+            returns = arma.extend(plain(past), observed, plain(self.lags), plain(returns))
         returns += self.ahead("location", origin, horizon)[:, None]
         returns[..., self.closed_from(origin, horizon)] = 0.0
         return returns
 
-    def summed_variances(self, origin: int, covariance: Array) -> Array:
-        """Return the variance of the returns summed up to each step, over (draws, horizon).
+    def return_covariance(self, origin: int, covariance: Array) -> Array:
+        """Turn the residuals' covariance over (draws, horizon, horizon) into the returns'.
 
-        `covariance` is that of the residuals, to which the returns respond linearly.
+        The returns respond linearly to the residuals.
         """
         draws, horizon, _ = covariance.shape
-        if self.arma is None:
+        if self.lags is None:
             units = self.units(origin, horizon)
-            covariance = units[:, None] * covariance * units[..., None]
-        else:
-            response = self.to_returns(origin, np.tile(np.eye(horizon), (draws, 1, 1)))
-            response -= self.to_returns(origin, np.zeros((draws, 1, horizon)))
-            covariance = response.swapaxes(1, 2) @ covariance @ response
+            return units[:, None] * covariance * units[..., None]
+        response = self.to_returns(origin, np.tile(np.eye(horizon), (draws, 1, 1)))
+        response -= self.to_returns(origin, np.zeros((draws, 1, horizon)))
+        return response.swapaxes(1, 2) @ covariance @ response
+
+    @staticmethod
+    def summed_variances(covariance: Array) -> Array:
+        """Return the variance of the sum up to each step, from a `return_covariance`."""
         added = 2 * np.tril(covariance).sum(axis=2) - covariance.diagonal(0, 1, 2)
         return added.cumsum(axis=1)
 
     def without(self, skipped: slice) -> "Chunk":
         """Leave out some steps of the data."""
         kept = np.delete(np.arange(len(self.y)), skipped)
-        paths = {name: getattr(self, name) for name in ("location", "scale", "drift")}
+        paths = {name: getattr(self, name) for name in _PATH_FIELDS}
         changes = {name: x[:, kept] for name, x in paths.items() if x.shape[1] > 1}
         changes |= {
             x: getattr(self, x)[kept] for x in ("y", "measure", "closed") if len(getattr(self, x))

@@ -64,7 +64,7 @@ class Mixtures:
     def build(cls, chunk: Chunk, points: Points, start: int) -> "Mixtures":
         """Return the distributions of the returns, for days counted from step `start`."""
         predictive = cls.standard(chunk, points)
-        paths = (chunk.since(x, start) for x in ("mu", "scale"))
+        paths = (chunk.since(x, start) for x in ("mu", "predictive_scale"))
         mu, scale = (_at(path, points.day, points.draw) for path in paths)
         return replace(
             predictive, centre=mu + scale * predictive.centre, unit=scale * predictive.unit

@@ -329,7 +329,9 @@ def _totals(chunk: Chunk) -> Array:
     y, measure, theta, mu, scale, drift = chunk.in_lanes()
     # A start too diffuse to draw from gives way to the stationary one, as in the exact method.
     theta[(theta[:, A0] > 0) & (theta[:, A0] < MIN_START_SHAPE) & (theta[:, PHI] < 1), A0] = 0.0
-    return _sweep(y, measure, theta, mu, scale, drift)[:, : len(chunk)]
+    totals = _sweep(y, measure, theta, mu, scale, drift)[:, : len(chunk)]
+    totals[0] -= chunk.total_log_inflation
+    return totals
 
 
 def log_likelihoods(chunk: Chunk) -> Array:

@@ -20,9 +20,16 @@ _PAPER = {
 
 
 def default_priors(
-    options: Options, y: np.ndarray, covariates: Covariates, measure: np.ndarray | None
+    options: Options,
+    y: np.ndarray,
+    shocks: np.ndarray,
+    covariates: Covariates,
+    measure: np.ndarray | None,
 ) -> dict[str, Any]:
-    """Return the priors; those with units take them from the data."""
+    """Return the priors; those with units take them from the data.
+
+    The returns `y`, their `rough_shocks` and any `measure` are over time.
+    """
     size = typical_size(y)
     on = options.switches() | set(covariates)
     location = size + abs(float(np.nanmedian(y)))
@@ -32,9 +39,9 @@ def default_priors(
         offsets = np.abs(covariates["mean_covariates"].mean(axis=0)) / deviations["beta_mean"]
         location += 2 * size * float(offsets.sum())
     if measure is not None:
-        log_ratio = float(np.nanmean(np.log(measure / size)))
+        log_ratio = float(np.nanmean(np.log(measure / typical_size(shocks))))
         on = on | {"realized"}
-    sizes = Sizes(size, location, deviations, log_ratio)
+    sizes = Sizes(size, typical_size(shocks), location, deviations, log_ratio)
     priors: dict[str, Any] = {}
     for name, parameter in parameters_of(options.components == 2).items():
         recipe = parameter.prior
@@ -78,11 +85,11 @@ def replace_priors(defaults: dict[str, Any], options: Options) -> dict[str, Any]
     return {new: given.get(new, defaults[old]) for old, new in names.items()}
 
 
-def default_start(options: Options, y: np.ndarray) -> dict[str, float]:
+def default_start(options: Options, shocks: np.ndarray) -> dict[str, float]:
     """Return `Spec.start`."""
     if options.features.random_walk:
-        first = y[~np.isnan(y)][:_FIRST_RETURNS]
-        return {"a0": 1.0, "size": typical_size(first) or typical_size(y)}
+        first = shocks[~np.isnan(shocks)][:_FIRST_RETURNS]
+        return {"a0": 1.0, "size": typical_size(first) or typical_size(shocks)}
     takes_start = not METHODS[options.method].refusal(Features(given_start=True))
     return {"a0": 0.001, "b0": 0.001} if options.priors == "paper" and takes_start else {}
 

@@ -15,6 +15,7 @@ from ..kernels.common import Array, plain
 from ..kernels.methods import METHODS, Likelihood, Method
 from ..parameters import LEVELS, PATHS, parameters_of
 from .inputs import chunk_of
+from .prefit import rough_shocks
 from .priors import Prior
 from .problem import Problem
 from .spec import ROLES, typical_size
@@ -65,7 +66,9 @@ class KernelTarget(Target):
         self.regressors = {role: x[used] for role, x in regressors.items()}
         self.measure = NO_MEASURE if problem.measure is None else np.log(problem.measure[used])
         self.count = int(problem.y.count())
-        self.size = typical_size(y)
+        self.size = typical_size(
+            rough_shocks(y, spec.options, problem.covariates.get("mean_covariates"))
+        )
         self.free = {name: x for name, x in spec.priors.items() if isinstance(x, Prior)}
         self.bounds = {name: spec.bounds(name) for name in self.free}
         self.log_mass = sum(self._summed(name, spec.log_mass(name)) for name in self.free)
@@ -277,7 +280,8 @@ class KernelTarget(Target):
         # Row i moves coordinate i by an imaginary step, which carries the chain rule along.
         moved, total = self._constrain(z + 1j * _STEP * np.eye(len(z)), jacobian)
         chunk = self._chunk(moved)
-        paths = {name: getattr(chunk, name) for name in PATHS}
+        paths = {"mu": chunk.shock_location, "scale": chunk.scale, "drift": chunk.drift}
+        total = total - chunk.total_log_inflation
         steps = len(self.y)
         seen = ~np.isnan(self.y)
         mu, scale, drift = (paths[name][0].real + np.zeros(steps) for name in PATHS)

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from ..inference.target import Values
-from ..kernels.arma import Arma
+from ..kernels.arma import pack_lags
 from ..kernels.chunk import Chunk
 from ..kernels.common import Array, pack
 from ..parameters import PATHS
@@ -33,14 +33,13 @@ def paths_of(values: Values, regressors: Covariates, exp: Any = np.exp) -> dict[
     }
 
 
-def arma_of(spec: Spec, values: Values) -> Arma | None:
-    """Return the lags of the mean equation, if it has any."""
-    none = np.zeros((len(values["phi"]), 0))
+def lags_of(spec: Spec, values: Values) -> Any:
+    """Return the `lags` of the mean equation, or None if it has none; takes arrays or tensors."""
     if spec.options.mean == "ar1":
-        return Arma(values["ar"][:, None], none, bridges_gaps=False)
+        return pack_lags(values["ar"][..., None], None, (1, 0))
     if spec.options.arma is None:
         return None
-    return Arma(values.get("ar", none), values.get("ma", none), bridges_gaps=True)
+    return pack_lags(values.get("ar"), values.get("ma"), spec.options.arma)
 
 
 def chunk_of(
@@ -59,5 +58,5 @@ def chunk_of(
         location,
         scale,
         drift,
-        arma_of(spec, values),
+        lags_of(spec, values),
     )

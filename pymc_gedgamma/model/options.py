@@ -116,6 +116,11 @@ class Options:
         """The number of lags of "ar" and of "ma", for each that `arma` gives any."""
         return {name: n for name, n in zip(("ar", "ma"), self.arma or (0, 0), strict=True) if n}
 
+    @property
+    def has_lags(self) -> bool:
+        """Whether earlier returns enter the mean."""
+        return self.mean == "ar1" or self.arma is not None
+
     def for_labels(self, index: pd.Index) -> "Options":
         """Settle `seasonal`, which needs dates."""
         dated = isinstance(index, pd.DatetimeIndex)

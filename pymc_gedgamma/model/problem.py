@@ -22,6 +22,7 @@ from ..kernels.methods import METHODS, Features
 from .defaults import check_priors, default_priors, default_start, replace_priors
 from .exogenous import Exogenous
 from .options import Options
+from .prefit import rough_shocks
 from .spec import Covariates, Spec
 
 
@@ -66,7 +67,7 @@ def _centres(frames: dict[str, pd.DataFrame]) -> dict[str, dict[str, float]]:
 def _checked_returns(y: np.ndarray, options: Options) -> tuple[np.ndarray, float | None, list[str]]:
     """Return the series with stale values as gaps, that value, and what to tell the user."""
     check_returns(y)
-    warnings = [] if options.kind else check_kind(y, options.mean == "ar1" or bool(options.arma))
+    warnings = [] if options.kind else check_kind(y, options.has_lags)
     stale, notes = find_stale(y, options.zeros)
     warnings += notes + spanning_returns(y)
     if options.mean != "zero":
@@ -101,13 +102,14 @@ def prepare(
         given = align_measure(exogenous.realized, series.index, zone).to_numpy()
         measure, power, notes = check_measure(y, given, series.index)
         warnings += notes
+    shocks = rough_shocks(y, options, x.get("mean_covariates"))
     season = None
     if options.seasonal:
-        season = estimate_season(y, series.index, clock or local_zone(returns))
+        season = estimate_season(shocks, series.index, clock or local_zone(returns))
     spec = Spec(
-        priors=replace_priors(default_priors(options, y, x, measure), options),
+        priors=replace_priors(default_priors(options, y, shocks, x, measure), options),
         method=options.method,
-        start=default_start(options, y),
+        start=default_start(options, shocks),
         centres=centres,
         stale=stale,
         options=options,

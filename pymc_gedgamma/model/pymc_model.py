@@ -4,14 +4,13 @@ from typing import Any
 
 import numpy as np
 import pymc as pm
-import pytensor
 import pytensor.tensor as pt
 from pymc.distributions.transforms import Interval
 
-from ..distribution import GEDGammaSV, RealizedGEDGammaSV
+from ..distribution import LAGS, GEDGammaSV, RealizedGEDGammaSV
 from ..parameters import NAMES
 from .density import KernelTarget
-from .inputs import paths_of
+from .inputs import lags_of, paths_of
 from .priors import FAMILIES, Prior
 from .problem import Problem
 from .spec import TIME, VARIABLE, Spec
@@ -71,39 +70,6 @@ def _variable(name: str, spec: Spec, start: Any, dims: Any, ceiling: Any = None)
     )
 
 
-def _with_lag(mu: Any, ar: Any, y: np.ndarray) -> Any:
-    """Do as `kernels.arma` for tensors, with one lag and gaps that are not bridged."""
-    lagged = np.r_[np.nan, y[:-1]]
-    mu = mu + np.zeros(len(y))
-    before = mu[..., np.maximum(np.arange(len(y)) - 1, 0)]
-    return mu + ar[..., None] * (np.nan_to_num(lagged) - before) * np.isfinite(lagged)
-
-
-def _with_arma(mu: Any, values: dict[str, Any], lags: dict[str, int], y: np.ndarray) -> Any:
-    """Do as `kernels.arma` for tensors, with gaps bridged."""
-    seen = ~np.isnan(y)
-    ar, ma = (values[name] if name in lags else pt.zeros(1) for name in ("ar", "ma"))
-
-    def step(x: Any, known: Any, earlier: Any, innovations: Any, ar: Any, ma: Any) -> list[Any]:
-        predicted = (ar * earlier).sum() + (ma * innovations).sum()
-        innovation = known * (x - predicted)
-        return [
-            pt.concatenate([(predicted + innovation)[None], earlier])[:-1],
-            pt.concatenate([innovation[None], innovations])[:-1],
-            predicted,
-        ]
-
-    ar, ma = (pt.specify_shape(x, lags.get(name, 1)) for name, x in (("ar", ar), ("ma", ma)))
-    *_, predicted = pytensor.scan(
-        step,
-        sequences=[np.nan_to_num(y) - mu, pt.as_tensor(seen.astype(float))],
-        outputs_info=[pt.zeros_like(ar), pt.zeros_like(ma), None],
-        non_sequences=[ar, ma],
-        return_updates=False,
-    )
-    return mu + predicted
-
-
 def as_model(problem: Problem) -> pm.Model:
     """Build the model. It starts where `fit` does, since wide priors have absurd midpoints."""
     spec = problem.spec
@@ -127,10 +93,7 @@ def as_model(problem: Problem) -> pm.Model:
         inputs = {name: values[name] for name in NAMES if name in values}
         inputs |= spec.gamma_start(values["r"])
         inputs |= paths_of(values, spec.regressors(problem.covariates, problem.y.index), pt.exp)
-        if spec.options.arma:
-            inputs["mu"] = _with_arma(inputs["mu"], values, spec.options.lags, y)
-        elif "ar" in values:
-            inputs["mu"] = _with_lag(inputs["mu"], values["ar"], y)
+        inputs[LAGS] = lags_of(spec, values)
         if "r" not in target.free:
             inputs["r"] = spec.priors["r"]
         if problem.measure is None:

@@ -20,7 +20,7 @@ from ..parameters import NOISES, PARAMETERS, SWITCHED_ON
 from .options import ADDED_OPTIONS, Addition, Options
 from .priors import Prior
 
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
 VARIABLE = "y"
 MEASURE = "realized"
 TIME = "time"
@@ -191,6 +191,8 @@ class Spec:
             needed.append(2)
         if self.features.random_walk:
             needed.append(3)
+        if self.options.has_lags:  # Earlier releases would filter them otherwise.
+            needed.append(4)
         for holder, additions in ((fields, _ADDED_FIELDS), (fields["options"], ADDED_OPTIONS)):
             for name, addition in additions.items():
                 if holder[name] == addition.off:

@@ -9,6 +9,7 @@ from pytensor.link.numba.dispatch.basic import numba_njit
 from pytensor.link.numba.dispatch.random import numba_core_rv_funcify
 from pytensor.tensor.random.op import RandomVariable
 
+from ..kernels import arma
 from ..kernels.common import A0, MISMATCH, SIZE, Array, first_outside, in_domain, kernel, plain
 from ..kernels.gamma.draws import LOG_MEASURE, MIN_START_SHAPE, RESIDUAL
 from ..kernels.methods import METHODS
@@ -38,12 +39,23 @@ def _check(theta: Array, mu: Array, scale: Array, drift: Array, steps: int) -> N
             raise ValueError("The last axis of mu, scale and drift must have length 1 or steps.")
 
 
+@kernel
+def _with_lags(shocks: Array, lags: Array) -> Array:
+    """Return the ARMA series that has these shocks, from the stationary start.
+
+    `shocks` and the result are over time, and `lags` is one draw's.
+    """
+    observed = np.ones(len(shocks), np.bool_)
+    one_draw = (lags.reshape(1, -1), shocks.reshape(1, 1, -1))
+    return arma.extend(np.empty((1, 0)), observed, one_draw[0], one_draw[1])[0, 0]
+
+
 class GEDGammaSVRV(RandomVariable):
-    """Draw series; the inputs are the parameter vector, then `PATHS`, then the length."""
+    """Draw series; the inputs are the parameter vector, `PATHS`, the ARMA lags and the length."""
 
     __props__ = (*RandomVariable.__props__, "form", "engine")
     name = "GEDGammaSV"
-    signature = "(p),(m),(s),(d),()->(t)"
+    signature = "(p),(m),(s),(d),(l),()->(t)"
     dtype = "floatX"
     _print_name = ("GEDGammaSV", "\\operatorname{GEDGammaSV}")
 
@@ -74,7 +86,7 @@ class RealizedGEDGammaSVRV(GEDGammaSVRV):
     """Draw returns with their realised measure."""
 
     name = "RealizedGEDGammaSV"
-    signature = "(p),(m),(s),(d),()->(c,t)"
+    signature = "(p),(m),(s),(d),(l),()->(c,t)"
     _print_name = ("RealizedGEDGammaSV", "\\operatorname{RealizedGEDGammaSV}")
 
 
@@ -83,17 +95,16 @@ def _drawing(op: GEDGammaSVRV) -> Callable[..., Array]:
     simulate = METHODS[op.method].simulate
     dtype = op.dtype
 
-    def returns(rng, theta, mu, scale, drift, steps):  # type: ignore[no-untyped-def]
+    def returns(rng, theta, mu, scale, drift, lags, steps):  # type: ignore[no-untyped-def]
         _check(theta.copy(), mu.copy(), scale.copy(), drift.copy(), steps)
         path = simulate(drift + np.zeros(steps), theta.copy(), rng)
-        return (mu + scale * path[RESIDUAL]).astype(dtype)
+        return (mu + _with_lags(scale * path[RESIDUAL], lags.copy())).astype(dtype)
 
-    def both(rng, theta, mu, scale, drift, steps):  # type: ignore[no-untyped-def]
+    def both(rng, theta, mu, scale, drift, lags, steps):  # type: ignore[no-untyped-def]
         _check(theta.copy(), mu.copy(), scale.copy(), drift.copy(), steps)
         path = simulate(drift + np.zeros(steps), theta.copy(), rng)
-        return np.stack((mu + scale * path[RESIDUAL], scale * np.exp(path[LOG_MEASURE]))).astype(
-            dtype
-        )
+        series = mu + _with_lags(scale * path[RESIDUAL], lags.copy())
+        return np.stack((series, scale * np.exp(path[LOG_MEASURE]))).astype(dtype)
 
     return both if op.form.measured else returns
 

@@ -30,6 +30,7 @@ class Form(NamedTuple):
     points: int  # Of the exact scan's lattice.
     features: Features
     in_doubt: tuple[str, ...] = ()  # The parameters whose range must be checked.
+    lagged: bool = False  # Whether the mean has ARMA lags.
 
     @property
     def fast(self) -> bool:

@@ -20,7 +20,7 @@ from ..checking.targets import MIN_DRAWS, reference_for, target_of
 from ..data.calendar import periods_by_series, periods_in_a_year
 from ..data.containers import label
 from ..filtering.pointwise import pooled_residuals
-from ..forecasting.forecasts import term_structure
+from ..forecasting.forecasts import LAGS_NOTE, term_structure
 from ..forecasting.long_run import long_run_volatility
 from ..forecasting.risk import (
     fewest_simulations,
@@ -132,6 +132,8 @@ def _ahead(
     forecast = terms[["total_volatility"]].assign(
         {new: _filled(terms[old].where(moving)) for old, new in shown.items() if old in terms}
     )
+    if fitted.has_lags:
+        forecast["forecast_sd"] = terms["forecast_sd"]
     paths = max(_PATHS if len(fitted.rows) == 1 else _PATHS // 3, fewest_simulations(levels))
     if position is not None:
         risks = portfolio_risks(
@@ -310,6 +312,8 @@ def summary(
         notes.append(
             "Volatility is a random walk: it has no long-run level, and shocks never fade."
         )
+    if fitted.has_lags:
+        notes.append(LAGS_NOTE)
     try:
         future = extend(fitted, given, max(HORIZONS))
     except MissingFuture as error:

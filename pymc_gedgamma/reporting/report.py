@@ -63,6 +63,10 @@ def _volatility(s: xr.Dataset) -> Iterator[str]:
         )
     rows["long run"] = row("volatility_long_run")
     yield _table(rows, ["per step", "annualised"], "Volatility")
+    if "forecast_sd" in s:
+        deviations = ", ".join(_number(x, unit) for x in s["forecast_sd"])
+        horizons = ", ".join(map(str, _horizons(s)))
+        yield f"The series itself has a forecast sd of {deviations} in {horizons} steps."
     fast = (
         f", or {_number(s['half_life_fast'])} for the fast component"
         if "half_life_fast" in s

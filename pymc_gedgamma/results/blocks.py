@@ -65,6 +65,7 @@ class BlockFit(Fitted):
             y=y,
             measure=measure,
             sample_coords=draws.coords,
+            has_lags=rv.owner.op.form.lagged,
             zone=zone,
             attrs={k: x for k, x in draws.dataset.attrs.items() if k in ("series", "time_zone")},
             model=model,

@@ -64,6 +64,7 @@ class Fitted(ABC):
     y: xr.DataArray  # Over (..., time), with NaN at gaps.
     measure: Array | None  # Of the same shape.
     sample_coords: dict[str, Array]
+    has_lags: bool = False  # Whether earlier returns enter the mean.
     zone: str | None = None
     horizon: int = 0
     dates: pd.Index | None = None  # Of the horizon.

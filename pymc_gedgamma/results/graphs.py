@@ -98,7 +98,8 @@ def evaluator(
 
 def distribution_inputs(rv: Any) -> dict[str, Any]:
     """Return the variable's inputs by name."""
-    return dict(zip(("theta", *PATHS), rv.owner.op.dist_params(rv.owner), strict=False))
+    names = ("theta", *PATHS, "lags") if rv.owner.op.form.lagged else ("theta", *PATHS)
+    return dict(zip(names, rv.owner.op.dist_params(rv.owner), strict=False))
 
 
 def check_lengths(rv: Any, inputs: dict[str, Array], steps: int) -> None:
@@ -137,4 +138,7 @@ def block_chunk(inputs: Inputs, count: int, y: Array, log_measure: Array) -> Chu
     """Return one series of a block under `count` draws."""
     theta = np.broadcast_to(inputs["theta"], (count, inputs["theta"].shape[1]))
     location, scale, drift = (inputs[name][:, : len(y)] for name in PATHS)
-    return Chunk(y, log_measure, theta, location, scale, drift)
+    lags = inputs.get("lags")
+    if lags is not None:
+        lags = np.broadcast_to(lags, (count, lags.shape[1]))
+    return Chunk(y, log_measure, theta, location, scale, drift, lags)

@@ -58,6 +58,7 @@ class BuiltinFit(Fitted):
             features=specs[0].features,
             y=_as_observed(y, specs),
             measure=measure,
+            has_lags=specs[0].options.has_lags,
             sample_coords=sample_coords or one_chain,
             specs=specs,
             values=values,

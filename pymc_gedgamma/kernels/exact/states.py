@@ -264,7 +264,9 @@ def _checked(result: Array) -> Array:
 
 
 def _log_scales(chunk: Chunk, start: int) -> Array:
-    return np.log(np.where(np.isnan(chunk.y[start:, None]), 1.0, chunk.since("scale", start)))
+    return np.log(
+        np.where(np.isnan(chunk.y[start:, None]), 1.0, chunk.since("predictive_scale", start))
+    )
 
 
 def terms(chunk: Chunk, start: int) -> Array:

@@ -42,12 +42,12 @@ def _is_fast(chunk: Chunk) -> bool:
 
 def log_likelihoods(chunk: Chunk) -> Array:
     """Return each draw's log density of all the data."""
-    return run_filter(chunk, len(chunk.y))[0]
+    return run_filter(chunk, len(chunk.y))[0] - chunk.total_log_inflation
 
 
 def terms(chunk: Chunk, start: int) -> Array:
     """Return the returns' log densities from `start` on, over (time, draws)."""
-    return _tape(chunk, start)[LOGP]
+    return _tape(chunk, start)[LOGP] - chunk.log_inflations(start)
 
 
 def measure_scores(chunk: Chunk, start: int) -> Array:
@@ -68,7 +68,9 @@ def filtered(chunk: Chunk, start: int) -> dict[str, Array]:
         "predicted_square": tails.powers(tape[M], tape[VP], 2 * k),
         "logp": tape[LOGP],
     }
-    return {name: x[:, : len(chunk)] for name, x in moments.items()}
+    moments = {name: x[:, : len(chunk)] for name, x in moments.items()}
+    moments["logp"] -= chunk.log_inflations(start)
+    return moments
 
 
 def _backward(chunk: Chunk, noise: Array) -> Array:
