@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import inspect
 from collections.abc import Mapping
 from typing import Any, Literal, TypeAlias
 
@@ -11,12 +10,9 @@ import pandas as pd
 import pymc as pm
 import pytensor
 import pytensor.tensor as pt
-from pymc.distributions.dist_math import check_parameters
-from pymc.distributions.distribution import Continuous, _support_point
+from pymc.distributions.distribution import Continuous
 from pymc.distributions.shape_utils import get_support_shape_1d
-from pymc.logprob.abstract import _logprob
-from pytensor.graph.basic import Constant, Variable
-from pytensor.tensor.blockwise import Blockwise
+from pytensor.graph.basic import Variable
 
 from ._checks import one_of, positive_integer
 from ._types import MethodName, TensorLike
@@ -24,13 +20,11 @@ from .data.containers import as_numbers
 from .kernels.arma import NO_LAGS
 from .kernels.common import inside_domain, pack
 from .kernels.errors import TWO_TAILS
-from .kernels.exact.forward import GRID_LIMITS
 from .kernels.methods import METHODS, Features
-from .ops.arma import ArmaFilter
-from .ops.likelihood import log_densities
+from .ops.log_density import is_constant
 from .ops.random import GEDGammaSVRV, RealizedGEDGammaSVRV
-from .ops.scans import GRID_POINTS, Form, Tensor, columns
-from .parameters import NAMES, NEUTRAL, PATHS, SWITCHED_ON, condition
+from .ops.scans import GRID_POINTS, Form, Tensor
+from .parameters import NAMES, NEUTRAL, PATHS, SWITCHED_ON
 
 Parameters: TypeAlias = "Mapping[str, TensorLike | None]"  # By name; None is switched off.
 LAGS = "_lags"  # The keyword by which `build_model` passes an ARMA mean.
@@ -42,12 +36,6 @@ def _tensor(name: str, value: Any) -> Tensor:
     # Left to PyTensor, a Python float that single precision can hold would become a float32.
     value = value if isinstance(value, Variable) else as_numbers(value, name)
     return pt.as_tensor_variable(value).astype("float64")
-
-
-def _is_constant(tensor: Tensor, value: float) -> bool:
-    while tensor.owner and isinstance(tensor.owner.op, pt.elemwise.DimShuffle):
-        tensor = tensor.owner.inputs[0]
-    return isinstance(tensor, Constant) and bool(np.all(tensor.data == value))
 
 
 def _in_doubt(name: str, value: Any) -> bool:
@@ -64,7 +52,7 @@ def _in_doubt(name: str, value: Any) -> bool:
 def _walks(phi: Any) -> bool:
     """Tell whether a persistence is fixed at 1, for any series."""
     if isinstance(phi, Variable):
-        return _is_constant(phi, 1.0)
+        return is_constant(phi, 1.0)
     return phi is not None and bool(np.any(as_numbers(phi, "phi") == 1))
 
 
@@ -72,15 +60,15 @@ def _form(given: Parameters, method: str, measured: bool, grid_points: int = GRI
     """Check the arguments that choose the likelihood."""
     one_of("method", method, METHODS)
     features = Features(
-        fast=not _is_constant(_tensor("sigma2_fast", given["sigma2_fast"]), 0.0),
+        fast=not is_constant(_tensor("sigma2_fast", given["sigma2_fast"]), 0.0),
         measured=measured,
         student=given.get("nu") is not None,
-        in_mean=not _is_constant(_tensor("in_mean", given["in_mean"]), 0.0),
+        in_mean=not is_constant(_tensor("in_mean", given["in_mean"]), 0.0),
         given_start=given["a0"] is not None,
         random_walk=given["a0"] is not None and _walks(given["phi"]),
     )
     METHODS[method].check(features)
-    if features.student and not _is_constant(_tensor("r", given["r"]), 2.0):
+    if features.student and not is_constant(_tensor("r", given["r"]), 2.0):
         raise ValueError(TWO_TAILS)
     if features.given_start != (given["b0"] is not None):
         raise ValueError("Give both a0 and b0, or neither for the stationary start.")
@@ -93,7 +81,7 @@ def _parameter_vector(given: Parameters) -> Tensor:
     tensors = {name: _tensor(name, x) for name, x in given.items() if x is not None}
     for name in set(_OFF_AT_ZERO) & set(tensors):
         tensors[name] = pt.where(tensors[name] > 0, tensors[name], -1.0)
-    if not _is_constant(tensors["in_mean"], 0.0):
+    if not is_constant(tensors["in_mean"], 0.0):
         tensors["in_mean"] += SWITCHED_ON
     stack = [tensors[name] if name in tensors else _tensor(name, NEUTRAL[name]) for name in NAMES]
     return pt.stack(pt.broadcast_arrays(*stack) if any(x.ndim for x in stack) else stack, axis=-1)
@@ -407,91 +395,3 @@ class RealizedGEDGammaSV(_Series):
         paths = {"mu": mu, "scale": scale, "drift": drift}
         form = _form(parameters, method, cls.measured)
         return cls._create(parameters, paths, form, engine, steps, **kwargs)
-
-
-@_support_point.register(GEDGammaSVRV)
-def _start(op: GEDGammaSVRV, rv: Tensor, rng: Any, size: Any, *inputs: Tensor) -> Tensor:
-    theta, mu, scale, *_ = inputs
-    alpha, phi, r, xi, a0, b0 = columns(theta, "alpha", "phi", "r", "xi", "a0", "b0")
-    level = pt.where(phi < 1, alpha / (1 - phi), pt.log(b0 / a0))
-    # A typical size, alternating in sign. A run of zeros would drive the volatility to nothing.
-    signs = 1 - 2 * (pt.arange(rv.shape[-1]) % 2)
-    typical = scale * pt.exp(pt.clip(level / r, -20, 20))[..., None]
-    point = mu + typical * signs
-    if op.form.measured:
-        point = pt.stack(pt.broadcast_arrays(point, typical * pt.exp(xi)[..., None]), axis=-2)
-    return pt.broadcast_to(point, rv.shape).astype(rv.dtype)
-
-
-def _refuse_mixture() -> None:
-    # A mixture gives its components no sign that it is the caller, and would mix step by step.
-    frame = inspect.currentframe()
-    while frame := frame.f_back if frame else None:
-        if frame.f_globals.get("__name__") == "pymc.distributions.mixture":
-            raise NotImplementedError(
-                "pm.Mixture needs one logp per series, and GEDGammaSV gives one per step. Mix "
-                "pm.logp(component, y).sum(-1) with pm.math.logsumexp in a pm.Potential instead."
-            )
-
-
-def _within_domain(logp: Tensor, theta: Tensor, names: tuple[str, ...]) -> Tensor:
-    """Check some parameters one by one, so that a failure names only what is wrong."""
-    holds = inside_domain(theta)
-    for name in names:
-        logp = check_parameters(logp, holds[..., NAMES.index(name)], msg=condition(name))
-    return logp
-
-
-def step_logp(op: GEDGammaSVRV, value: Tensor, inputs: Any, method: str | None = None) -> Tensor:
-    """Return one log density per step, by the variable's own method or another."""
-    theta, mu, scale, drift, lags, _ = inputs
-    form = op.form._replace(method=method or op.method)
-    value = pt.as_tensor_variable(value).astype("float64")
-    if form.measured:
-        value, measure = value[..., 0, :], value[..., 1, :]
-    for name, path in zip(PATHS, (mu, scale, drift), strict=True):
-        lengths = path.type.shape[-1], value.type.shape[-1]
-        if None not in lengths and lengths[0] not in (1, lengths[1]):
-            raise ValueError(
-                f"{name} has {lengths[0]} values on its last axis and the series has {lengths[1]} "
-                f"steps. Time is the last axis; for one value per series write {name}[:, None]."
-            )
-    gap = pt.isnan(value)
-    # A mean built from lagged returns may be NaN at a gap, where nothing reads it.
-    mu, scale = (x if x.type.shape[-1] == 1 else pt.where(gap, 1.0, x) for x in (mu, scale))
-    shocks = pt.where(gap, 0.0, value) - mu
-    if form.lagged:
-        predicted, inflation = Blockwise(ArmaFilter())(pt.where(gap, np.nan, shocks), lags)
-        shocks = (shocks - predicted) / inflation
-    e = pt.where(gap, np.nan, shocks / scale)
-    e, drift = pt.broadcast_arrays(e, drift)
-    if form.measured:
-        absent = gap | pt.isnan(measure)
-        log_measure = pt.log(pt.where(absent | (measure <= 0), 1.0, measure))
-        relative = pt.where(absent, np.nan, log_measure - pt.log(scale))
-        e = pt.concatenate(pt.broadcast_arrays(e, relative), axis=-1)
-    logp = log_densities(e, drift, theta, form, op.engine)
-    if form.measured:
-        steps = drift.shape[-1]
-        logp, measure_logp = logp[..., :steps], logp[..., steps:] - log_measure
-    if not _is_constant(scale, 1.0):
-        logp -= pt.where(gap, 0.0, pt.log(scale))
-    if form.lagged:
-        logp -= pt.where(gap, 0.0, pt.log(inflation))
-    if form.measured:
-        logp = pt.stack([logp, pt.where(~absent & (measure <= 0), -np.inf, measure_logp)], axis=-2)
-    if not all(_is_constant(x, 0.0) for x in (mu, drift)):
-        finite = (abs(mu) < np.inf).all() & (abs(drift) < np.inf).all()
-        logp = check_parameters(logp, finite, msg="mu and drift are finite")
-    if not METHODS[form.method].is_approximate:  # Its grid can fail.
-        limits = GRID_LIMITS if op.engine == "kernel" else "the scan needs more grid_points"
-        logp = check_parameters(logp, logp > -np.inf, msg=f"valid parameters, or {limits}")
-    if not _is_constant(scale, 1.0):
-        logp = check_parameters(logp, scale > 0, msg="scale > 0")
-    return _within_domain(logp, theta, form.in_doubt)
-
-
-@_logprob.register(GEDGammaSVRV)
-def _logp(op: GEDGammaSVRV, values: Any, rng: Any, size: Any, *inputs: Tensor, **_: Any) -> Tensor:
-    _refuse_mixture()
-    return step_logp(op, values[0], inputs)

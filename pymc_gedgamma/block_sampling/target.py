@@ -18,7 +18,6 @@ import pytensor.tensor as pt
 from pymc.pytensorf import rewrite_pregrad
 from pytensor.graph.replace import graph_replace
 
-from ..distribution import step_logp
 from ..inference.mode import Peak, climb_across
 from ..inference.target import Target, Values
 from ..kernels.chunk import NO_MEASURE
@@ -26,6 +25,7 @@ from ..kernels.common import A0, B0, SIGMA2, SIZE, Array
 from ..kernels.methods import METHODS, Features, Likelihood
 from ..model.density import summed_likelihoods
 from ..ops.batched import batched_function, pointwise_function
+from ..ops.log_density import step_logp
 from ..results import graphs
 from ..results.draws import Draws
 from ..results.graphs import Inputs, block_chunk
@@ -271,7 +271,8 @@ class ModelTarget(Target):
         for rv, likelihood in self.replaced.items():
             op = rv.owner.op
             data = self.model.rvs_to_values[rv]
-            terms = step_logp(op, data, op.dist_params(rv.owner), likelihood.name)
+            form = op.form._replace(method=likelihood.name)
+            terms = step_logp(form, op.engine, data, op.dist_params(rv.owner))
             density += self.model.replace_rvs_by_values([terms.sum()])[0]
         z = pt.dvector("z")
         joined = {}

@@ -129,6 +129,11 @@ def progress(total: int, shown: bool, delay: float = 0.0) -> Iterator[Advance]:
         bar.total = bar.n
 
 
+def _would_warn_needlessly(chains: Chains) -> bool:
+    """Tell whether the draws fail a check that as many better draws would pass."""
+    return chains.stats["lp"].size >= 2 * MIN_ESS and bool(chains.failures())
+
+
 def by_metropolis(
     target: Target,
     peaks: list[Peak],
@@ -141,7 +146,7 @@ def by_metropolis(
     chains = None
     with suppress(np.linalg.LinAlgError), np.errstate(all="ignore"):
         for chains in _runs(target, peaks, settings, stream(seed_sequence, 0), advance, schedule):
-            if chains.is_good():
+            if chains.is_good() and not _would_warn_needlessly(chains):
                 break
     return chains
 

@@ -1,10 +1,16 @@
-"""The random variable, whose draws follow the same distribution as its log density."""
+"""The random variable, whose draws follow the same distribution as its log density.
 
+All that PyMC dispatches on is registered here, since unpickling a model imports this module alone.
+"""
+
+import inspect
 from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
 import pytensor.tensor as pt
+from pymc.distributions.distribution import _support_point
+from pymc.logprob.abstract import _logprob
 from pytensor.link.numba.dispatch.basic import numba_njit
 from pytensor.link.numba.dispatch.random import numba_core_rv_funcify
 from pytensor.tensor.random.op import RandomVariable
@@ -15,7 +21,8 @@ from ..kernels.gamma.draws import LOG_MEASURE, MIN_START_SHAPE, RESIDUAL
 from ..kernels.methods import METHODS
 from ..parameters import NAMES, condition
 from .likelihood import op_hash
-from .scans import Form
+from .log_density import step_logp
+from .scans import Form, Tensor, columns
 
 _OUTSIDE = tuple(f"GEDGammaSV draws need {condition(x)}; narrow the priors." for x in NAMES)
 
@@ -112,3 +119,34 @@ def _drawing(op: GEDGammaSVRV) -> Callable[..., Array]:
 @numba_core_rv_funcify.register(GEDGammaSVRV)
 def _funcify(op: GEDGammaSVRV, node: Any) -> tuple[Any, int]:
     return numba_njit(_drawing(op), fastmath=False), int(op_hash()[:15], 16)
+
+
+@_support_point.register(GEDGammaSVRV)
+def _start(op: GEDGammaSVRV, rv: Tensor, rng: Any, size: Any, *inputs: Tensor) -> Tensor:
+    theta, mu, scale, *_ = inputs
+    alpha, phi, r, xi, a0, b0 = columns(theta, "alpha", "phi", "r", "xi", "a0", "b0")
+    level = pt.where(phi < 1, alpha / (1 - phi), pt.log(b0 / a0))
+    # A typical size, alternating in sign. A run of zeros would drive the volatility to nothing.
+    signs = 1 - 2 * (pt.arange(rv.shape[-1]) % 2)
+    typical = scale * pt.exp(pt.clip(level / r, -20, 20))[..., None]
+    point = mu + typical * signs
+    if op.form.measured:
+        point = pt.stack(pt.broadcast_arrays(point, typical * pt.exp(xi)[..., None]), axis=-2)
+    return pt.broadcast_to(point, rv.shape).astype(rv.dtype)
+
+
+def _refuse_mixture() -> None:
+    # A mixture gives its components no sign that it is the caller, and would mix step by step.
+    frame = inspect.currentframe()
+    while frame := frame.f_back if frame else None:
+        if frame.f_globals.get("__name__") == "pymc.distributions.mixture":
+            raise NotImplementedError(
+                "pm.Mixture needs one logp per series, and GEDGammaSV gives one per step. Mix "
+                "pm.logp(component, y).sum(-1) with pm.math.logsumexp in a pm.Potential instead."
+            )
+
+
+@_logprob.register(GEDGammaSVRV)
+def _logp(op: GEDGammaSVRV, values: Any, rng: Any, size: Any, *inputs: Tensor, **_: Any) -> Tensor:
+    _refuse_mixture()
+    return step_logp(op.form, op.engine, values[0], inputs)

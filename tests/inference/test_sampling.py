@@ -36,22 +36,6 @@ class Funnel(Target):
         return {"x": z[:, 0], "y": z[:, 1] * np.exp(-self.pinch * z[:, 0])}
 
 
-class Ring(Target):
-    """A thin shell in ten dimensions, which no mixture of ellipsoids follows."""
-
-    start, width = np.full(10, 10**-0.5), np.full(10, 0.3)
-
-    def logp(self, z):
-        return -(((np.linalg.norm(z, axis=1) - 1) / 0.01) ** 2) / 2
-
-    def logp_and_gradient(self, z):
-        radius = np.linalg.norm(z)
-        return float(self.logp(z[None])[0]), -(radius - 1) / 1e-4 * z / radius
-
-    def values(self, z):
-        return {"x": z[:, 0]}
-
-
 @pytest.mark.parametrize("sampler", ["auto", "nuts"])
 def test_draws_have_the_known_law_into_the_tails(sampler):
     draws = 25_000 if sampler == "auto" else 2500
@@ -65,11 +49,12 @@ def test_draws_have_the_known_law_into_the_tails(sampler):
             assert np.mean(chains.values[name] < law.ppf(p)) == pytest.approx(p, abs=4 * error)
 
 
-def test_nuts_takes_over_when_the_proposal_is_poor():
-    chains = sample(Ring(), Settings(200, 100, 2), np.random.SeedSequence(1), 1)
-    assert chains.sampler == "nuts"
+def test_nuts_takes_over_when_the_proposal_is_poor(monkeypatch):
+    monkeypatch.setattr(Adaptation, "refit", fixed_proposal(0.25))
+    chains = sample(Funnel(3, 0.0), Settings(400, 200, 2), np.random.SeedSequence(1), 1)
+    assert (chains.sampler, chains.pareto_k) == ("nuts", None)
     assert "NUTS ran too" in chains.problems()[0]
-    assert chains.values["x"].std() == pytest.approx(10**-0.5, rel=0.2)
+    assert chains.values["y"].std() == pytest.approx(1, rel=0.15)
 
 
 def test_proposal_follows_a_hierarchy_whose_members_are_well_known():
