@@ -6,7 +6,6 @@ from collections.abc import Mapping
 from typing import Any, Literal, TypeAlias
 
 import numpy as np
-import pandas as pd
 import pymc as pm
 import pytensor
 import pytensor.tensor as pt
@@ -22,6 +21,15 @@ from .kernels.common import inside_domain, pack
 from .kernels.errors import TWO_TAILS
 from .kernels.methods import METHODS, Features
 from .ops.log_density import is_constant
+from .ops.observed import (
+    NO_MINIBATCH,
+    check_container,
+    check_in_model,
+    check_values,
+    observed_array,
+    refuse_minibatch,
+    warn_if_transposed,
+)
 from .ops.random import GEDGammaSVRV, RealizedGEDGammaSVRV
 from .ops.scans import GRID_POINTS, Form, Tensor
 from .parameters import NAMES, NEUTRAL, PATHS, SWITCHED_ON
@@ -89,26 +97,8 @@ def _parameter_vector(given: Parameters) -> Tensor:
 
 def _observed(observed: Any, measured: bool) -> Tensor:
     values = as_numbers(observed, "observed")
-    index = getattr(observed, "index", None)
-    if values.ndim == 0 or values.size == 0 or np.isinf(values).any():
-        raise ValueError(
-            "observed must hold finite returns with time on the last axis; write NaN for a gap."
-        )
-    if isinstance(index, pd.DatetimeIndex | pd.PeriodIndex):
-        if values.ndim == 2:
-            raise ValueError(
-                "observed has its dates in rows, but time is the last axis. Pass one column, or "
-                "frame.T for several series."
-            )
-        if not index.is_monotonic_increasing:
-            raise ValueError(
-                "observed is not in date order; sort it, and its coords, oldest first."
-            )
-    if measured and (values.shape[-2:-1] != (2,) or (values[..., 1, :] <= 0).any()):
-        raise ValueError(
-            "observed must have the shape (..., 2, time): the returns, then a positive realised "
-            "volatility. Pass np.stack([returns, measure]), with NaN where either is missing."
-        )
+    check_container(observed)
+    check_values(values, measured)
     # NaN inside a tensor is left alone, where NaN in an array would be imputed.
     return pt.as_tensor_variable(pm.pytensorf.floatX(values))
 
@@ -137,7 +127,11 @@ class _Series(Continuous):
                 "With phi=1 there is no long-run level to start from. Pass a0 and b0, such as "
                 "a0=1 and b0 = (a typical early return) ** r, or keep |phi| < 1."
             )
+        if kwargs.get("total_size") is not None:
+            raise ValueError(NO_MINIBATCH)
         observed = kwargs.get("observed")
+        if isinstance(observed, Variable):
+            refuse_minibatch([observed])
         if observed is not None and not isinstance(observed, Variable):
             observed = kwargs["observed"] = _observed(observed, cls.measured)
         if kwargs.get("shape") is None:
@@ -146,7 +140,12 @@ class _Series(Continuous):
             if last is not None and last not in pm.modelcontext(None).dim_lengths:
                 dims = None
             steps = get_support_shape_1d(steps, dims=dims, observed=observed)
-        return super().__new__(cls, name, *args, steps=steps, **kwargs)
+        rv = super().__new__(cls, name, *args, steps=steps, **kwargs)
+        model = pm.modelcontext(None)
+        check_in_model(model, rv)
+        if observed is not None:
+            warn_if_transposed(observed_array(model, rv).shape)
+        return rv
 
     @classmethod
     def _create(

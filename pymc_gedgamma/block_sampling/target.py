@@ -6,6 +6,7 @@ the points on a leading axis. Those inputs then go to the kernels, as `fit`'s do
 
 import math
 import threading
+import time
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import cached_property
@@ -17,6 +18,8 @@ import pymc as pm
 import pytensor.tensor as pt
 from pymc.pytensorf import rewrite_pregrad
 from pytensor.graph.replace import graph_replace
+from pytensor.graph.traversal import ancestors
+from pytensor.scan.op import Scan
 
 from ..inference.mode import Peak, climb_across
 from ..inference.target import Target, Values
@@ -26,6 +29,7 @@ from ..kernels.methods import METHODS, Features, Likelihood
 from ..model.density import summed_likelihoods
 from ..ops.batched import batched_function, pointwise_function
 from ..ops.log_density import step_logp
+from ..ops.observed import observed_array
 from ..results import graphs
 from ..results.draws import Draws
 from ..results.graphs import Inputs, block_chunk
@@ -35,6 +39,9 @@ from .parts import Part, independent_parts
 _MAX_VALUES = 2_000_000  # Of a path over time, for all the points evaluated at once.
 _DISTANCES = 2.0 ** np.arange(-6, 15)  # At which a prior's range is probed,
 _PRIOR_DROP = 6.0  # and the fall in log density at which it ends.
+_SLOW_SECONDS = 2e-3  # For the graph at one point,
+_SECONDS_A_VALUE = 2e-7  # and more for each observation.
+_TIMED_POINTS = 48
 _LINE_POINTS = 48
 _RIVALS = 8
 _DISTANT = 8.0  # In standard deviations beyond a typical draw,
@@ -76,7 +83,7 @@ class ModelTarget(Target):
         self.width = np.full(len(self.start), 0.1)
         self.factors = part.factors
         self.series = [rv for rv in graphs.observed_variables(model) if rv in self.factors]
-        self.data = [graphs.observed_array(model, rv) for rv in self.series]
+        self.data = [observed_array(model, rv) for rv in self.series]
 
     @classmethod
     def around(cls, model: Any, draws: Draws, **options: Any) -> tuple["ModelTarget", Array]:
@@ -107,6 +114,27 @@ class ModelTarget(Target):
     @cached_property
     def _terms(self) -> Callable[..., list[Array]]:
         return batched_function(self.inputs, self._graph)
+
+    def why_slow(self) -> str | None:
+        """Return the reason if NumPy would take far longer over the graph than compiled code."""
+        nodes = {x.owner for x in ancestors(self._graph) if x.owner is not None}
+        for node in nodes:
+            if isinstance(node.op, Scan) and not set(self.inputs).isdisjoint(
+                ancestors(node.inputs)
+            ):
+                return "The model holds a scan, which is too slow without compiling"
+        allowed = _SLOW_SECONDS + _SECONDS_A_VALUE * sum(data.size for data in self.data)
+        seconds = []
+        for count in (1, 1, _TIMED_POINTS):  # The first call builds the function.
+            began = time.thread_time()
+            self._terms(*self._split(np.tile(self.start, (count, 1))))
+            seconds.append(time.thread_time() - began)
+            if len(seconds) == 2 and seconds[-1] > 1:
+                break
+        for_each = seconds[-1] / count
+        if for_each > allowed:
+            return f"The model takes {1000 * for_each:.0f} ms for each draw without compiling"
+        return None
 
     def agrees_with_pymc(self) -> bool:
         """Tell whether some points give together what PyMC's own graph gives for each alone."""

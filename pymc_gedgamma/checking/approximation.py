@@ -20,7 +20,7 @@ from ..inference.settings import Settings
 from ..kernels.methods import EXACT, NORMAL, Likelihood, Method
 from ..results.draws import Draws
 from ..results.fitted import Fitted
-from ..results.loading import load
+from ..results.loading import load, read_draws
 from .debiasing import sample_normal
 from .targets import MIN_DRAWS, reference_for, target_of
 
@@ -194,5 +194,10 @@ def check_approximation(
     if fitted.count < MIN_DRAWS:
         raise ValueError("check_approximation compares posteriors; pass draws, not a point.")
     return _comparison(
-        fitted, Draws.read(idata), reference, as_seed_sequence(random_seed), cores, progressbar
+        fitted,
+        read_draws(idata, model),
+        reference,
+        as_seed_sequence(random_seed),
+        cores,
+        progressbar,
     )

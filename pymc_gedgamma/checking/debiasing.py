@@ -23,7 +23,7 @@ from ..inference.target import Target
 from ..kernels.methods import CORRECTED_NORMAL, METHODS, NORMAL, Likelihood
 from ..results.draws import Draws
 from ..results.layout import sample_groups
-from ..results.loading import find_model
+from ..results.loading import draws_for, find_model
 from ..results.names import DEBIASED_KEY, SAMPLE_DIMS, SERIES
 from ..results.stored import BuiltinFit
 from .targets import MAX_FREE, MIN_DRAWS, block_target, builtin_target, reference_for
@@ -161,6 +161,9 @@ def debias(
     estimated error reaches half a posterior deviation. With `in_mean`, the coefficient is the
     latent model's own, on the same step's volatility and not on its prediction.
 
+    In a random walk, ``alpha=-sigma2 / 2`` offsets a drift that only the gamma filter has. So the
+    normal filter takes that model as a random walk without drift.
+
     The result is for reporting. Functions that filter or forecast refuse it: the gamma filter
     forecasts best with its own parameters.
 
@@ -194,6 +197,7 @@ def debias(
     seed_sequence = as_seed_sequence(random_seed)
     original = Draws.read(idata)
     source = find_model(idata, original, model)
+    original = draws_for(source, original)
     if not isinstance(source, BuiltinFit):
         if np.prod(original.shape) < MIN_DRAWS:
             raise ValueError(

@@ -20,7 +20,7 @@ from ..inference.target import Target
 from ..kernels.common import Array
 from ..model.density import KernelTarget
 from ..results.draws import Draws
-from ..results.loading import find_model
+from ..results.loading import draws_for, find_model
 from ..results.stored import BuiltinFit
 
 _MAX_ERROR = 0.1
@@ -44,13 +44,13 @@ def _target(idata: Any, draws: Draws, model: Any, cores: int | None) -> tuple[Ta
     import pymc as pm
 
     from ..block_sampling.target import ModelTarget
-    from ..results.graphs import observed_array
+    from ..ops.observed import observed_array
 
     for rv in model.free_RVs:
         if isinstance(rv.owner.op, (pm.Flat, pm.HalfFlat)):
             raise ValueError(f"{rv.name!r} has an improper prior; the evidence needs a proper one.")
     data = [observed_array(model, rv) for rv in dict.fromkeys(model.observed_RVs)]
-    return *ModelTarget.around(model, draws, cores=cores), _fingerprint(data)
+    return *ModelTarget.around(model, draws_for(model, draws), cores=cores), _fingerprint(data)
 
 
 def _bridge(held: Array, fresh: Array) -> tuple[float, float]:

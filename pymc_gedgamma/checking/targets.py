@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from .._checks import warn
 from .._types import PyMCModel
 from ..inference.target import Target
 from ..kernels.methods import EXACT, NORMAL, Features, Likelihood
@@ -33,7 +34,7 @@ def block_target(
 ) -> Target:
     """Return it for some variables of a model block; it reports what is not a path over time."""
     from ..block_sampling.target import ModelTarget
-    from ..results.graphs import observed_array  # They import PyMC.
+    from ..ops.observed import observed_array  # They import PyMC.
 
     lengths = {observed_array(model, rv).shape[-1] for rv in variables}
     static = [
@@ -44,7 +45,10 @@ def block_target(
         and np.ptp(draws[x.name], axis=0).any()
     ]
     replaced = dict.fromkeys(variables, likelihood)
-    return ModelTarget.around(model, draws, replaced=replaced, reported=static, cores=cores)[0]
+    target = ModelTarget.around(model, draws, replaced=replaced, reported=static, cores=cores)[0]
+    if reason := target.why_slow():
+        warn(f"{reason}, and this check cannot use NUTS, so it may take many minutes.")
+    return target
 
 
 def target_of(fitted: Fitted, likelihood: Likelihood, cores: int | None) -> Target:

@@ -123,8 +123,7 @@ def _indexed(data: Any, name: str) -> pd.DataFrame:
         for position, key in enumerate(frame.columns):
             values = frame.iloc[:, position]
             if values.dtype.kind in "MO" and (
-                str(key).lower() in _DATE_COLUMNS
-                or isinstance(as_index(values.iloc[:1]), pd.DatetimeIndex)
+                names_time(key) or isinstance(as_index(values.iloc[:1]), pd.DatetimeIndex)
             ):
                 frame = frame.set_index(key)
                 break
@@ -151,6 +150,26 @@ def _runs_back_in_time(index: pd.Index, name: str) -> bool:
         )
         return False
     return True
+
+
+def is_dated(labels: pd.Index) -> bool:
+    """Tell whether labels are dates, of whatever type."""
+    return isinstance(_parsed(labels), pd.DatetimeIndex)
+
+
+def names_time(name: object) -> bool:
+    """Tell whether a column or a dimension is named as a time."""
+    return str(name).lower() in _DATE_COLUMNS
+
+
+def is_out_of_order(labels: pd.Index) -> bool:
+    """Tell whether labels are times that do not run forwards."""
+    index = _parsed(labels)
+    if isinstance(index, pd.DatetimeIndex):
+        return not index.is_monotonic_increasing
+    # As a dimension's name, "time" says nothing of whether its numbers are times or row numbers.
+    name = None if names_time(index.name) else index.name
+    return _runs_back_in_time(index.rename(name), "observed")
 
 
 def as_table(data: Any, name: str) -> pd.DataFrame:

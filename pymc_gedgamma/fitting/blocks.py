@@ -22,13 +22,16 @@ from .._compiling import announced
 from .._threads import single_blas_thread
 from .._types import PyMCModel, Seed
 from ..block_sampling.target import ModelTarget
+from ..filtering.pointwise import without_gaps
 from ..inference.chains import BLOCK_CURE, Chains
 from ..inference.mode import NoStart
 from ..inference.sampling import MAX_DIMENSION, in_parts, progress
 from ..inference.settings import Settings
 from ..ops.batched import batched_function
-from ..results.graphs import observed_array
+from ..ops.observed import observed_array
+from ..results.graphs import check_data, observed_variables
 from ..results.layout import sample_groups
+from ..results.names import SAMPLE_DIMS
 from .single import refuse_interrupted
 
 _OWN_IDATA_KWARGS = {"log_likelihood", "coords", "dims"}
@@ -100,6 +103,8 @@ def _attempt(
             return Handover(
                 f"The model has {size} free values, and this sampler takes {MAX_DIMENSION}"
             )
+        if slow := target.why_slow():
+            return Handover(slow)
         if not target.agrees_with_pymc():
             return Handover(
                 "The model gives another density for many draws at once than for each alone"
@@ -158,6 +163,31 @@ def _results(
     return idata
 
 
+def _without_gap_terms(model: Any, idata: Results) -> Results:
+    """Take the gaps' constant terms, which ArviZ cannot handle, out of any log likelihood."""
+    group = _compat.get_group(idata, "log_likelihood")
+    if group is None:
+        return idata
+    for rv in observed_variables(model):
+        values = observed_array(model, rv)
+        if rv.name not in group or not np.isnan(values).any():
+            continue
+        if rv.owner.op.form.measured:  # A missing return skips its measure too.
+            values = values + 0 * values[..., :1, :]
+        terms = group[[rv.name]]
+        y = xr.DataArray(
+            np.broadcast_to(values, terms[rv.name].shape[2:]), dims=terms[rv.name].dims[2:]
+        )
+        kept = without_gaps(terms, y)
+        group = group.drop_vars(rv.name)
+        if group.data_vars:  # The other variables have other gaps, or none.
+            shared = {*kept.dims, *kept.coords} - set(SAMPLE_DIMS)
+            kept = kept.rename({name: f"{rv.name}_{name}" for name in shared})
+        group = group.merge(kept) if group.data_vars else kept
+    _compat.set_group(idata, "log_likelihood", group)
+    return idata
+
+
 @documented
 def sample(
     draws: int = 1000,
@@ -191,7 +221,7 @@ def sample(
         Values by name, from which the search for modes starts. Of a list, the first is used.
     idata_kwargs : dict, optional
         ``log_likelihood``, ``coords`` and ``dims``, as ``pm.sample`` takes them. Any other key
-        hands over to it.
+        hands over to it. The log likelihood has no terms for gaps.
 
     Returns
     -------
@@ -230,10 +260,12 @@ def sample(
     seed_sequence = as_seed_sequence(random_seed)
     if not model.free_RVs:
         raise ValueError("The model has no free variable; give a parameter a prior.")
+    check_data(model)
     with announced(progressbar):
         outcome = _attempt(model, settings, seed_sequence, request)
     if isinstance(outcome, Chains):
-        return _results(model, outcome, time.perf_counter() - began, idata_kwargs or {})
+        idata = _results(model, outcome, time.perf_counter() - began, idata_kwargs or {})
+        return _without_gap_terms(model, idata)
     warn(
         f"{outcome.reason}, so pm.sample takes over. It compiles the model, and takes longer. "
         f"{outcome.advice}".rstrip()
@@ -242,4 +274,4 @@ def sample(
     seed = int(stream(seed_sequence, 2).integers(2**31))
     idata = pm.sample(draws, model=model, chains=settings.chains, random_seed=seed, **options)
     refuse_interrupted(idata, draws, settings.chains)
-    return idata
+    return _without_gap_terms(model, idata)

@@ -24,7 +24,7 @@ from numpy.polynomial.hermite_e import hermegauss
 
 from . import errors
 from .chunk import Chunk
-from .common import A0, PHI, Array, helper, in_domain, kernel
+from .common import A0, ALPHA, PHI, SIGMA2, Array, helper, in_domain, kernel
 from .gamma import step
 from .gamma.draws import MIN_START_SHAPE
 from .gamma.step import BOTH, GAP, Coefficients, State
@@ -329,6 +329,9 @@ def _totals(chunk: Chunk) -> Array:
     y, measure, theta, mu, scale, drift = chunk.in_lanes()
     # A start too diffuse to draw from gives way to the stationary one, as in the exact method.
     theta[(theta[:, A0] > 0) & (theta[:, A0] < MIN_START_SHAPE) & (theta[:, PHI] < 1), A0] = 0.0
+    # In a random walk, alpha = -sigma2 / 2 only offsets a drift that the gamma filter adds.
+    offset = (theta[:, PHI] == 1) & (np.abs(2 * theta[:, ALPHA] / theta[:, SIGMA2] + 1) < 1e-6)
+    theta[offset, ALPHA] = 0.0
     totals = _sweep(y, measure, theta, mu, scale, drift)[:, : len(chunk)]
     totals[0] -= chunk.total_log_inflation
     return totals

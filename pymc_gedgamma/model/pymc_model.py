@@ -5,7 +5,9 @@ from typing import Any
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
+from pymc.distributions.distribution import _support_point
 from pymc.distributions.transforms import Interval
+from pymc.logprob.abstract import _logprob
 
 from ..distribution import LAGS, GEDGammaSV, RealizedGEDGammaSV
 from ..parameters import NAMES
@@ -16,6 +18,22 @@ from .problem import Problem
 from .spec import TIME, VARIABLE, Spec
 
 PART = "part"
+
+
+class _Dispatch:
+    """What PyMC registered for a ``CustomDist``, which a pickle would otherwise lose."""
+
+    _TABLES = (_logprob, _support_point)
+
+    def __init__(self, kind: type) -> None:
+        self.kind = kind
+        self.functions = [table.registry.get(kind) for table in self._TABLES]
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state)
+        for table, function in zip(self._TABLES, self.functions, strict=True):
+            if function is not None:
+                table.register(self.kind, function)
 
 
 def _variable(name: str, spec: Spec, start: Any, dims: Any, ceiling: Any = None) -> Any:
@@ -57,7 +75,7 @@ def _variable(name: str, spec: Spec, start: Any, dims: Any, ceiling: Any = None)
             return bounds[0], pt.minimum(bounds[1], slow)
 
         transform = Interval(bounds_fn=limits)
-    return pm.CustomDist(
+    variable = pm.CustomDist(
         name,
         *([] if ceiling is None else [ceiling]),
         dist=dist,
@@ -68,6 +86,9 @@ def _variable(name: str, spec: Spec, start: Any, dims: Any, ceiling: Any = None)
         class_name=f"Shifted{prior.family}" if shifted else prior.family,
         dims=dims,
     )
+    kind = type(variable.owner.op)
+    kind.gedgamma_dispatch = _Dispatch(kind)
+    return variable
 
 
 def as_model(problem: Problem) -> pm.Model:

@@ -22,6 +22,7 @@ from ..kernels.methods import METHODS
 from ..parameters import NAMES, condition
 from .likelihood import op_hash
 from .log_density import step_logp
+from .observed import refuse_minibatch
 from .scans import Form, Tensor, columns
 
 _OUTSIDE = tuple(f"GEDGammaSV draws need {condition(x)}; narrow the priors." for x in NAMES)
@@ -149,4 +150,5 @@ def _refuse_mixture() -> None:
 @_logprob.register(GEDGammaSVRV)
 def _logp(op: GEDGammaSVRV, values: Any, rng: Any, size: Any, *inputs: Tensor, **_: Any) -> Tensor:
     _refuse_mixture()
+    refuse_minibatch([*values, *inputs])
     return step_logp(op.form, op.engine, values[0], inputs)

@@ -41,7 +41,7 @@ from ..portfolio.checks import lead_and_lag
 from ..portfolio.position import Position, held_part, refuse_ended
 from ..results.draws import Draws
 from ..results.fitted import Fitted, MissingFuture
-from ..results.loading import extend, load
+from ..results.loading import extend, load, read_draws
 from ..results.names import SAMPLE_DIMS, SERIES
 from ..results.new_data import NewData
 from ..results.stored import BuiltinFit
@@ -293,7 +293,7 @@ def summary(
     if len(levels := probabilities("level", level, below=0.5)) > 1:
         raise ValueError("summary takes one level; for several, use value_at_risk.")
     fitted = replace(load(idata, model, var_name), progress="Summarising" if progressbar else None)
-    draws = Draws.read(idata)
+    draws = read_draws(idata, model)
     position = position_of(fitted, weights, log_units)
     if position is not None:
         refuse_ended(held_part(fitted, position)[0])

@@ -8,12 +8,14 @@ from functools import partial
 from typing import Any, Self
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 
 from .._types import PyMCModel
-from ..data.containers import as_numbers
+from ..data.containers import as_index, as_numbers, is_dated
 from ..kernels.common import Array
 from ..kernels.methods import METHODS
+from ..ops.observed import observed_array
 from ..parameters import PATHS
 from . import graphs
 from .draws import Draws
@@ -22,11 +24,51 @@ from .graphs import Inputs, block_chunk
 from .names import SAMPLE_DIMS
 from .new_data import NewData
 
+_OWN_LAGS = (
+    " If mu holds the series' own lags, as in an autoregression or a VAR, do not pass its expected "
+    "values: the bands would leave out the shocks that feed through the lags, and be far too "
+    'narrow. Follow "Recursive forecasts" in the manual\'s page on macroeconomic models.'
+)
 
-def _given_path(name: str, value: Any, draws: Draws, y: xr.DataArray, length: int) -> Array:
+
+def _as_labelled(value: Any, y: xr.DataArray) -> Any:
+    """Name the axes of a pandas object that hold the model's series or dates."""
+    if not isinstance(value, pd.Series | pd.DataFrame):
+        return value
+    dims = []
+    for axis in value.axes:
+        named = not isinstance(axis, pd.RangeIndex) and not is_dated(axis)
+        matching = [dim for dim in y.dims[:-1] if named and axis.isin(y.get_index(dim)).any()]
+        dims.append(matching[0] if matching else "step")
+    if len(set(dims)) < len(dims):
+        return value
+    return xr.DataArray(as_numbers(value, "A path"), list(zip(dims, value.axes, strict=True)))
+
+
+def _in_model_order(name: str, value: xr.DataArray, y: xr.DataArray, new: pd.Index) -> xr.DataArray:
+    """Order a path's series as the model's and its dates forwards; `new` are those of new data."""
+    for dim, labels in value.indexes.items():
+        if dim in y.dims[:-1] and not y.get_index(dim).equals(pd.RangeIndex(y.sizes[dim])):
+            if absent := y.get_index(dim).difference(labels).tolist():
+                raise ValueError(f"{name} lacks {absent[0]!r} along {dim!r}; give every series.")
+            value = value.sel({dim: y.get_index(dim)})
+        elif is_dated(labels):
+            value = value.sortby(dim)
+            dates = value.get_index(dim)[: len(new)]
+            comparable = len(new) and is_dated(new) and getattr(dates, "tz", None) is None
+            if comparable and not as_index(dates).equals(new):
+                raise ValueError(f"{name} must start with the dates of the new returns.")
+    return value
+
+
+def _given_path(
+    name: str, value: Any, draws: Draws, y: xr.DataArray, new: pd.Index, length: int
+) -> Array:
     """Return a path that the user passed, over (draws or 1, ..., length)."""
+    value = _as_labelled(value, y)
     per_draw = isinstance(value, xr.DataArray) and bool(set(SAMPLE_DIMS) & set(value.dims))
     if isinstance(value, xr.DataArray):
+        value = _in_model_order(name, value, y, new)
         known = [*SAMPLE_DIMS * per_draw, *y.dims[:-1]]
         value = value.expand_dims([dim for dim in known if dim not in value.dims])
         value = value.transpose(*known, ...)
@@ -55,8 +97,9 @@ class BlockFit(Fitted):
     ) -> BlockFit:
         """Build the record."""
         rv = graphs.find_variable(model, var_name, unobserved)
+        draws = graphs.matched_draws(model, draws)
         sampled = draws[rv.name] if rv in model.free_RVs else None
-        values = graphs.observed_array(model, rv) if sampled is None else sampled.mean(axis=0)
+        values = observed_array(model, rv) if sampled is None else sampled.mean(axis=0)
         y, measure, zone = graphs.labelled_values(model, rv, values)
         return cls(
             name=rv.name,
@@ -108,11 +151,11 @@ class BlockFit(Fitted):
             if name not in named and np.any(np.ptp(first_draw[name], axis=-1) != 0):
                 raise MissingFuture(
                     f"{name} changes over time in this model, so pass {name}= for "
-                    f"{self.added_steps(kept)}."
+                    f"{self.added_steps(kept)}.{_OWN_LAGS if name == 'mu' and self.horizon else ''}"
                 )
-        paths = {
-            name: _given_path(name, given.paths[name], self.draws, self.y, added) for name in named
-        }
+        paths = {}
+        for name, value in given.paths.items():
+            paths[name] = _given_path(name, value, self.draws, self.y, self.index[kept:], added)
 
         def evaluate(numbers: Array) -> Inputs:
             values = self.evaluate(numbers)

@@ -14,6 +14,7 @@ from ..data.containers import as_index, time_zone
 from ..kernels.chunk import Chunk
 from ..kernels.common import Array
 from ..ops.batched import batched_function
+from ..ops.observed import check_in_model
 from ..ops.random import GEDGammaSVRV
 from ..parameters import PATHS
 from .draws import Draws
@@ -44,9 +45,51 @@ def find_variable(model: Any, var_name: str | None, unobserved: bool = False) ->
     raise ValueError(f"Set var_name to one of the observed GEDGammaSV variables, {list(found)}.")
 
 
-def observed_array(model: Any, rv: Any) -> Array:
-    """Return an observed variable's present data."""
-    return np.asarray(batched_function([], [model.rvs_to_values[rv]])()[0][0], float)
+def check_data(model: Any) -> None:
+    """Check the data, dims and coords of each GEDGammaSV variable as they are now."""
+    for rv in dict.fromkeys(model.basic_RVs):
+        if isinstance(rv.owner.op, GEDGammaSVRV):
+            check_in_model(model, rv)
+
+
+def matched_draws(model: Any, draws: Draws) -> Draws:
+    """Check a model's data, and put some draws in the order of its dims and coords."""
+    check_data(model)
+    dataset = draws.dataset
+    free = {rv.name for rv in model.free_RVs}
+    for dim, labels in model.coords.items():
+        if labels is None or dim not in dataset.indexes:
+            continue
+        places = _places(dataset.indexes[dim], pd.Index(list(labels)))
+        if places is not None:
+            dataset = dataset.isel({dim: places})
+            continue
+        affected = [name for name, values in dataset.data_vars.items() if dim in values.dims]
+        if free.intersection(affected):
+            raise ValueError(
+                f"idata has the labels {dataset.indexes[dim][:5].tolist()} along {dim!r}, and the "
+                f"model has {list(labels[:5])}. Pass the whole result, and select afterwards."
+            )
+        dataset = dataset.drop_dims(dim)  # These follow from the free variables.
+    ordered = {}
+    for name, values in dataset.data_vars.items():
+        dims = model.named_vars_to_dims.get(name, ())
+        if len(dims) > 1 and set(dims) <= set(values.dims):
+            ordered[name] = values.transpose(..., *dims)
+    return Draws(dataset.assign(ordered))
+
+
+def _places(present: pd.Index, wanted: pd.Index) -> Array | slice | None:
+    """Return where each of a model's labels lies among a result's, or None if some is absent."""
+    have, want = (as_index(labels).astype(str) for labels in (present, wanted))
+    if have.equals(want):
+        return slice(None)
+    if have.is_unique and want.isin(have).all():
+        return have.get_indexer(want)
+    # ArviZ numbers a dimension whose labels it was not given, and may drop the dates' zone.
+    numbered = present.equals(pd.RangeIndex(len(wanted)))
+    zoned = getattr(wanted, "tz", None) is not None and present.is_monotonic_increasing
+    return slice(None) if numbered or (zoned and len(present) == len(wanted)) else None
 
 
 def labelled_values(

@@ -64,3 +64,18 @@ def extend(fitted: Fitted, given: NewData, horizon: int = 0) -> Fitted:
         for message in notes:
             warn(message)
     return fitted
+
+
+def read_draws(idata: Posterior, model: PyMCModel | None) -> Draws:
+    """Return a result's draws, in the order of its model."""
+    draws = Draws.read(idata)
+    return draws_for(find_model(idata, draws, model), draws)
+
+
+def draws_for(source: BuiltinFit | PyMCModel, draws: Draws) -> Draws:
+    """Return draws in the order of the model that `find_model` gave."""
+    if isinstance(source, BuiltinFit):
+        return draws
+    from .graphs import matched_draws  # It imports PyMC.
+
+    return matched_draws(source, draws)

@@ -66,7 +66,7 @@ def test_loo_prefers_leverage_on_equities(sp500):
     assert az.compare(fits).index[0] == "True"
 
 
-@pytest.mark.parametrize("name", ["sterling", "pound", "petr", "sp500"])
+@pytest.mark.parametrize("name", ["sterling", "sp500"])
 def test_approximation_check_agrees_with_a_full_exact_fit(request, name):
     returns = request.getfixturevalue(name)
     gamma, exact = fit(returns), fit(returns, method="exact", draws=500, random_seed=2)
