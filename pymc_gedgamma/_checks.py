@@ -17,6 +17,16 @@ import numpy as np
 
 # The package, and the module that its decorators come from.
 _OWN_FILES = (os.path.dirname(__file__) + os.sep, contextlib.__file__.removesuffix(".py"))
+LIMITS = {
+    "horizon": 100_000,
+    "simulations": 100_000_000,
+    "draws": 5_000_000,
+    "tune": 5_000_000,
+    "chains": 1_000,
+    "draws times chains": 20_000_000,
+    "tune times chains": 20_000_000,
+    "horizon times simulations": 5_000_000_000,
+}
 _CGROUPS = (  # Versions 2 and 1.
     ("/sys/fs/cgroup", "memory.max", "memory.current"),
     ("/sys/fs/cgroup/memory", "memory.limit_in_bytes", "memory.usage_in_bytes"),
@@ -32,10 +42,21 @@ def one_of(name: str, value: Any, choices: Collection[str]) -> None:
 
 
 def positive_integer(name: str, value: Any) -> int:
-    """Return a count, or refuse it."""
+    """Return a count, or refuse it; those named in `LIMITS` have a largest value too."""
     if isinstance(value, bool) or not isinstance(value, numbers.Integral) or int(value) < 1:
         raise ValueError(f"{name} must be a whole number of at least 1, not {value!r}.")
+    if name in LIMITS:
+        within_limit(name, int(value))
     return int(value)
+
+
+def within_limit(name: str, value: int) -> None:
+    """Refuse a request that could never finish."""
+    if value > LIMITS[name]:
+        raise ValueError(
+            f"{name} is {value:,}, and the limit is {LIMITS[name]:,}, since more would take "
+            f"hours or all the memory. Lower {name.replace(' times ', ' or ')}."
+        )
 
 
 def probabilities(name: str, value: Any, below: float = 1.0) -> np.ndarray:

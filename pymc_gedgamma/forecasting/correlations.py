@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 from scipy.special import ndtri
 
 from .._arguments import documented
-from .._checks import as_seed_sequence, positive_integer, require_memory
+from .._checks import LIMITS, as_seed_sequence, positive_integer, require_memory, within_limit
 from .._types import Data, Posterior, PyMCModel, Seed
 from ..data.calendar import has_started
 from ..kernels import copula
@@ -138,6 +138,7 @@ def covariance(
     ['DEM', 'JPY']
     """
     horizon = positive_integer("horizon", horizon)
+    count = positive_integer("simulations", simulations)
     given = NewData(
         returns=returns,
         dates=dates,
@@ -152,7 +153,7 @@ def covariance(
     if horizon == 1:
         correlation = copula.to_correlations(predicted_q(fitted, 0, cores)[0])
     else:
-        count = positive_integer("simulations", simulations)
+        within_limit("horizon times simulations", horizon * count)
         sums = JointPaths(fitted.thinned(_DRAWS), cores).sums(
             0, count, [horizon], seed_sequence, cores
         )[0]
@@ -160,8 +161,8 @@ def covariance(
         correlation = np.atleast_2d(
             np.corrcoef(ndtri((sums.argsort(0).argsort(0) + 0.5) / count).T)
         )
-    deviations = term_structure(fitted, 10 * simulations, seed_sequence, cores)[
-        "total_volatility"
-    ].to_numpy()[:, -1]
+    deviations = term_structure(
+        fitted, min(10 * count, LIMITS["simulations"]), seed_sequence, cores
+    )["total_volatility"].to_numpy()[:, -1]
     matrix = correlation * np.outer(deviations, deviations)
     return xr.DataArray(matrix, _pairs(fitted), (SERIES, OTHER), "covariance")

@@ -11,7 +11,7 @@ import xarray as xr
 from numpy.typing import ArrayLike
 
 from .._arguments import documented
-from .._checks import as_seed_sequence, positive_integer, require_memory, stream, warn
+from .._checks import as_seed_sequence, positive_integer, require_memory, stream, warn, within_limit
 from .._types import Data, Posterior, PyMCModel, Seed
 from ..data.calendar import regular_dates
 from ..filtering.paths import continuations
@@ -173,6 +173,7 @@ def term_structure(
     count = max(math.ceil(positive_integer("simulations", simulations) / fitted.count), 50)
     size = None
     if fitted.method.residual_moments is None:
+        within_limit("horizon times simulations", horizon * simulations)
         require_memory(8.0 * count * fitted.count * horizon, "The paths", "Lower simulations.")
     elif horizon > 100:  # Each draw has a matrix over the steps.
         size = max(2_000_000 // horizon**2, 1)

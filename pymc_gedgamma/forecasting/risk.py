@@ -13,7 +13,14 @@ import xarray as xr
 from numpy.typing import ArrayLike
 
 from .._arguments import documented
-from .._checks import as_seed_sequence, positive_integer, probabilities, require_memory, warn
+from .._checks import (
+    as_seed_sequence,
+    positive_integer,
+    probabilities,
+    require_memory,
+    warn,
+    within_limit,
+)
 from .._types import Data, Levels, LogUnits, Posterior, PyMCModel, Seed, Weights
 from ..filtering.paths import continuations
 from ..filtering.predictive import next_mixtures
@@ -37,11 +44,12 @@ def fewest_simulations(levels: Array) -> int:
     return math.ceil(20 / levels.min())
 
 
-def check_simulations(simulations: int, levels: Array) -> int:
-    """Refuse too few paths to reach a level."""
+def check_simulations(simulations: int, levels: Array, horizon: int) -> int:
+    """Refuse too few paths to reach a level, and too many to finish."""
     needed = fewest_simulations(levels)
     if positive_integer("simulations", simulations) < needed:
         raise ValueError(f"level={levels.min():g} needs simulations={needed} or more.")
+    within_limit("horizon times simulations", horizon * int(simulations))
     return int(simulations)
 
 
@@ -107,11 +115,18 @@ def simulated_risks(
     simulations: int | None,
     seed_sequence: np.random.SeedSequence,
     cores: int | None,
+    path_draws: int | None = None,
 ) -> list[xr.Dataset]:
-    """Return each series' risk over some horizons, from one set of paths."""
-    count = check_simulations(_PATHS if simulations is None else simulations, levels)
+    """Return each series' risk over some horizons, from one set of paths.
+
+    The paths may come from only `path_draws` draws. All decide whether the shortfall exists.
+    """
+    count = check_simulations(
+        _PATHS if simulations is None else simulations, levels, fitted.horizon
+    )
     fitted = fitted.reopened()
     moments = _fewest_moments(fitted, cores)
+    fitted = fitted.thinned(path_draws or fitted.count)
     results = []
     for steps, totals in zip(
         horizons, _summed_paths(fitted, horizons, count, seed_sequence, cores), strict=True
@@ -165,7 +180,7 @@ def portfolio_risks(
     if simulations is None:
         affordable = min(_PORTFOLIO_STEPS // (size * fitted.horizon), _PATHS)
         simulations = max(affordable, _PATHS // 10, fewest_simulations(levels))
-    count = check_simulations(simulations, levels)
+    count = check_simulations(simulations, levels, fitted.horizon)
     require_memory((2.0 + len(horizons)) * count * size, "The simulations", "Lower simulations.")
     held = held.reopened(together=True)
     sums = JointPaths(held, cores).sums(0, count, horizons, seed_sequence, cores)
@@ -185,14 +200,16 @@ def position_of(fitted: Fitted, weights: Weights | None, log_units: str | None) 
     return Position.read(weights, fitted.y.coords.get(SERIES), log_units)
 
 
-def warn_of_no_mean(risk: xr.Dataset) -> None:
-    """Say why a shortfall is infinite, if one is."""
-    if np.isinf(risk["expected_shortfall"]).any():
-        warn(
-            "Expected shortfall does not exist and is reported as inf: under some draws the loss "
-            "has no mean. That happens when the gamma filter's law is very diffuse, and beyond one "
-            "step when leverage meets Student-t errors or r < 1. Value at risk is unaffected."
-        )
+def why_no_mean(risk: xr.Dataset) -> list[str]:
+    """Explain an infinite shortfall, if there is one."""
+    if not np.isinf(risk["expected_shortfall"]).any():
+        return []
+    return [
+        "Expected shortfall does not exist and is reported as inf: under some posterior draws the "
+        "loss has no mean. Value at risk is unaffected. On a short series the gamma filter allows "
+        'such draws, and method="exact" or a narrower prior on sigma is the cure. Beyond one step '
+        "it also happens when leverage meets Student-t errors or r < 1; then leave one of them out."
+    ]
 
 
 @documented
@@ -254,6 +271,8 @@ def value_at_risk(
     """
     levels = probabilities("level", level, below=0.5)
     horizon = positive_integer("horizon", horizon)
+    if simulations is not None:
+        positive_integer("simulations", simulations)
     given = NewData(
         returns=returns,
         dates=dates,
@@ -281,5 +300,6 @@ def value_at_risk(
             (result,) = simulated_risks(
                 fitted, levels, [horizon], simulations, seed_sequence, cores
             )
-    warn_of_no_mean(result)
+    for message in why_no_mean(result):
+        warn(message)
     return result if np.ndim(level) else result.squeeze("level")

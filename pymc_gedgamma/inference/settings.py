@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 
-from .._checks import one_of, positive_integer
+from .._checks import one_of, positive_integer, require_memory, within_limit
 
 SAMPLERS = ("auto", "nuts")
 
@@ -33,13 +33,18 @@ class Settings:
         one_of("sampler", sampler, SAMPLERS)
         if not 0 < target_accept < 1:
             raise ValueError(f"target_accept must lie between 0 and 1, not {target_accept}.")
-        return cls(
+        settings = cls(
             draws=cls.draws if draws is None else positive_integer("draws", draws),
             tune=cls.tune if tune is None else positive_integer("tune", tune),
             chains=cls.chains if chains is None else positive_integer("chains", chains),
             sampler=sampler,
             target_accept=float(target_accept),
         )
+        within_limit("draws times chains", settings.draws * settings.chains)
+        within_limit("tune times chains", settings.tune * settings.chains)
+        # A draw has some twenty values, each held a few times while the chains run.
+        require_memory(100.0 * settings.points, "The chains", "Lower draws, tune or chains.")
+        return settings
 
     @property
     def points(self) -> int:

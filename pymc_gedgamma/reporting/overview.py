@@ -12,7 +12,7 @@ import xarray as xr
 from numpy.typing import ArrayLike
 
 from .._arguments import documented
-from .._checks import as_seed_sequence, probabilities
+from .._checks import as_seed_sequence, probabilities, warn
 from .._types import Data, LogUnits, Posterior, PyMCModel, Seed, Weights
 from ..checking.approximation import SHORT_RUN, compared, is_conclusive
 from ..checking.debiasing import error_warning, estimated_error, sample_normal
@@ -28,7 +28,7 @@ from ..forecasting.risk import (
     portfolio_risks,
     position_of,
     simulated_risks,
-    warn_of_no_mean,
+    why_no_mean,
 )
 from ..inference.sampling import STEPS_PER_DRAW, progress
 from ..kernels.chunk import Chunk
@@ -148,9 +148,8 @@ def _ahead(
     else:
         many = fitted.thinned(fitted.affordable_draws(fitted.count, 10 * _STEP_BUDGET))
         risks = [next_step_risk(many, levels, cores)]
-        risks += simulated_risks(few, levels, HORIZONS[1:], paths, seed_sequence, cores)
+        risks += simulated_risks(many, levels, HORIZONS[1:], paths, seed_sequence, cores, few.count)
     risk = xr.concat(risks, "horizon").squeeze("level")
-    warn_of_no_mean(risk)
     return forecast.sel(horizon=list(HORIZONS)).assign(risk.data_vars)
 
 
@@ -322,6 +321,9 @@ def summary(
         result = result.assign(
             _ahead(future, levels, position, as_seed_sequence(random_seed), cores).data_vars
         )
+        for message in why_no_mean(result):
+            warn(message)
+            notes.append(message)
     for name in ("volatility_now", "volatility_long_run", "volatility_forecast"):
         if name in result:
             net = result[name] / result.get(f"{name}_{SEASON}", 1.0)

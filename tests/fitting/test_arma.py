@@ -207,8 +207,9 @@ def test_the_ops_have_the_gradient_of_their_values(mode):
     x, lags = pt.dvector(), pt.dvector()
     predicted, inflation = ArmaFilter()(x, lags)
     cost = pt.sum(pt.sin(predicted) * inflation)
-    gradient = pt.concatenate(pytensor.grad(cost, [x, lags]))
-    curvature = pytensor.grad(gradient[-3], lags)
+    by_x, by_lags = pytensor.grad(cost, [x, lags])
+    gradient = pt.concatenate([by_x, by_lags])
+    curvature = pytensor.grad(by_lags[1], lags)
     function = pytensor.function([x, lags], [cost, gradient, curvature], mode=mode)
     point = np.r_[series(12), 0.6, -0.3, 0.4, 0.1]
     point[5] = np.nan
