@@ -34,8 +34,9 @@ in_mean : bool, optional
     Add ``premium``, the expected return per unit of volatility, and ``in_mean``, which follows
     from it. It also keeps `skew` from moving the mean when volatility is high.
 seasonal : bool, optional
-    Scale volatility by a pattern over the time of day and the weekday, on the dates' own clock.
-    It is estimated before sampling, and is flat where the returns show none.
+    Scale volatility by a pattern over the time of day and the weekday, on the dates' own clock,
+    or over the months for weekly, monthly and quarterly data. It is estimated before sampling, and
+    is flat where the returns show none.
 preset : {"forecast"}, optional
     Switch on what forecasts best: two `components`, `leverage`, `skew`, `in_mean` and, given
     dates, `seasonal`. An option that you set yourself overrules it. Without it, all are off.

@@ -16,6 +16,7 @@ from helpers import fit
 
 import pymc_gedgamma as gg
 from pymc_gedgamma import _checks
+from pymc_gedgamma.kernels import arma
 from pymc_gedgamma.model.options import Options
 
 PACKAGE = Path(gg.__file__).parent
@@ -157,18 +158,36 @@ def figures(idata):
     assert there.strip() == here["figures"](full_fit)
 
 
+def assert_stored_terms_with_the_former_lags(idata):
+    """Hold all but the corrected ARMA filter to the log likelihood that the file was saved with."""
+    bridges_gaps = "arma" in idata["posterior"].attrs["gedgamma_model"]
+
+    def former(x, observed, lags):
+        predicted = np.zeros((len(lags), len(observed)))
+        last = shock = 0.0
+        for t, seen in enumerate(observed):
+            predicted[:, t] = lags[:, 0] * last + lags[:, 1] * shock
+            last = x[:, t] if seen else predicted[:, t] * bridges_gaps
+            shock = (last - predicted[:, t]) * seen
+        return predicted, np.ones(predicted.shape)
+
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(arma, "predict", former)
+        terms = gg.compute_log_likelihood(idata)["y"]
+    np.testing.assert_allclose(terms, idata["log_likelihood"]["y"], rtol=1e-10)
+
+
 def test_format_1_still_opens():
     folder = Path(__file__).parent / "formats"
     idata = az.from_netcdf(folder / "version_1.nc")
     assert idata["posterior"].attrs["gedgamma_format_version"] == 1
-    expected = idata["log_likelihood"]["y"]  # Stored when the file was written.
-    np.testing.assert_allclose(gg.compute_log_likelihood(idata)["y"], expected, rtol=1e-10)
+    assert_stored_terms_with_the_former_lags(idata)
     assert gg.smooth(idata)["volatility"].shape == (2, 5, 60)
 
 
 def test_a_later_format_is_refused(mark):
     idata = fit(mark)
-    idata["posterior"].attrs["gedgamma_format_version"] = 4
+    idata["posterior"].attrs["gedgamma_format_version"] = 5
     with pytest.raises(ValueError, match="Upgrade"):
         gg.smooth(idata)
 
@@ -214,14 +233,13 @@ def test_format_2_still_opens():
 def test_format_3_still_opens():
     idata = az.from_netcdf(Path(__file__).parent / "formats" / "version_3.nc")
     assert idata["posterior"].attrs["gedgamma_format_version"] == 3
-    expected = idata["log_likelihood"]["y"]  # Stored when the file was written.
-    np.testing.assert_allclose(gg.compute_log_likelihood(idata)["y"], expected, rtol=1e-10)
+    assert_stored_terms_with_the_former_lags(idata)
     assert gg.smooth(idata, paths=False)["seasonal_factor"].std() > 0.1
 
 
-def test_a_fit_that_version_1_can_hold_is_written_as_version_1(full_fit):
+def test_a_fit_that_version_1_can_hold_is_written_as_version_1(mark, weekday):
     old = az.from_netcdf(Path(__file__).parent / "formats" / "version_1.nc")["posterior"].attrs
-    new = full_fit["posterior"].attrs
+    new = fit(mark, skew=True, leverage=True, covariates=weekday)["posterior"].attrs
     assert new["gedgamma_format_version"] == 1
     stored, written = (json.loads(x["gedgamma_model"]) for x in (old, new))
     assert (list(written), list(written["options"])) == (list(stored), list(stored["options"]))

@@ -152,7 +152,7 @@ class _Schedule:
             if isinstance(outcome, BaseException):
                 failure[key] = reason(outcome)
                 continue
-            forecasts, warning[key], pareto_k[key] = outcome
+            forecasts, warning[key], pareto_k[key], failure[key] = outcome
             first = key[1] * self.origins.step
             stop = first + len(forecasts["mean"])
             for name, values in forecasts.items():
@@ -305,6 +305,7 @@ def backtest(
     execution = Execution(executor=executor, cores=cores, progressbar=progressbar)
     one_of("estimate", estimate, ("posterior", "mode"))
     levels = probabilities("level", level, below=0.5)
+    horizon = positive_integer("horizon", horizon)
     if simulations is None:
         simulations = max(5000, fewest_simulations(levels))
     panel = Panel.read(returns, "returns", exogenous)
@@ -313,8 +314,8 @@ def backtest(
         settings=None if estimate == "mode" else settings,
         levels=levels,
         max_draws=positive_integer("max_draws", max_draws),
-        horizon=positive_integer("horizon", horizon),
-        simulations=check_simulations(simulations, levels),
+        horizon=horizon,
+        simulations=check_simulations(simulations, levels, horizon),
         position=_read_position(weights, log_units, panel),
     )
     schedule = _Schedule.of(panel, plan, start, refit_every, window)

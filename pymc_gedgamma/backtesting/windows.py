@@ -20,10 +20,11 @@ from ..kernels.common import Array
 from ..kernels.exact.forward import GRID_FAILURE
 from ..model.options import Options
 from ..portfolio.checks import check_distinct
-from ..portfolio.dependence import all_scores, copula_log_scores, fit_copula
+from ..portfolio.dependence import copula_log_scores, fit_copula, with_all_scores
 from ..portfolio.joint import JointPaths
-from ..portfolio.position import Position, held_part, refuse_ended
+from ..portfolio.position import Position, held_part, why_not_held
 from ..results.fitted import Fitted
+from ..results.stored import BuiltinFit
 
 Days = dict[str, Array]  # Forecasts by name, over (day) or (day, level).
 _CHUNK = 40
@@ -48,6 +49,7 @@ class Window(NamedTuple):
     days: Days
     warning: str
     pareto_k: float | None
+    failure: str = ""  # Why some of its days have no forecast.
 
 
 def _log_scores(fitted: Fitted, first: int, cores: int) -> Array:
@@ -159,7 +161,7 @@ def _several_steps(
 
 def _fit(
     past: Panel, plan: Plan, seed: np.random.SeedSequence, cores: int
-) -> tuple[Fitted, list[str], list[Chains]]:
+) -> tuple[BuiltinFit, list[str], list[Chains]]:
     """Fit a window as `fit` or `fit_portfolio` would; also return its warnings and chains."""
     several = plan.position is not None
     problems = []
@@ -194,56 +196,117 @@ def _fit(
 
 
 def _portfolio_days(
-    fitted: Fitted, first: int, plan: Plan, seed: np.random.SeedSequence, cores: int
+    fitted: BuiltinFit, first: int, plan: Plan, seed: np.random.SeedSequence, cores: int
 ) -> Days:
+    """Forecast each day from that day's holdings, whatever is held on other days."""
     assert plan.position is not None
-    joint = fitted.require_copula()
-    joint = joint._replace(scores=all_scores(fitted, joint.scores, cores))
-    fitted = replace(fitted, copula=joint)
-    held, position = (
-        held_part(fitted, plan.position) if len(plan.position.held) else (fitted, plan.position)
-    )
-    sums, opens = _sums_ahead(held, first, plan.horizon)
-    at_risk = (opens.T & (position.weights[: sums.shape[1]] != 0)).any(axis=1)
-    outcomes = np.where(at_risk, position.gains(sums.T).sum(axis=1), np.nan)
-    paths = JointPaths(held, cores, range(first, first + len(outcomes)), plan.horizon)
-    moments = np.full((len(held.rows), held.steps - first), 2)
+    fitted = with_all_scores(fitted, cores)
+    sums, opens = _sums_ahead(fitted, first, plan.horizon)
+    weights = np.broadcast_to(plan.position.weights[: sums.shape[1]], sums.T.shape)
+    at_risk = (opens.T & (weights != 0)).any(axis=1)
+    outcomes = np.where(at_risk, plan.position.gains(sums.T).sum(axis=1), np.nan)
+    changes = np.flatnonzero(np.diff(weights != 0, axis=0).any(axis=1)) + 1
+    parts = []
+    for days in np.split(np.arange(len(outcomes)), changes):
+        stretch = slice(days[0], days[-1] + 1)
+        own = replace(plan, position=plan.position.on(stretch))
+        parts.append(_held_days(fitted, first, stretch, outcomes[stretch], own, seed, cores))
+    forecasts = _stacked(parts)
+    if plan.horizon == 1:
+        joint = fitted.require_copula()
+        density = copula_log_scores(joint)[first:] + _log_scores(fitted, first, cores).sum(axis=0)
+        unseen = np.isnan(joint.scores[first:]).all(axis=1)
+        forecasts["joint_log_score"] = np.where(unseen, np.nan, density)
+    return forecasts
+
+
+def _held_days(
+    fitted: BuiltinFit,
+    first: int,
+    stretch: slice,
+    outcomes: Array,
+    plan: Plan,
+    seed: np.random.SeedSequence,
+    cores: int,
+) -> Days:
+    """Forecast a `stretch` of the days after step `first`, on which the same series are held."""
+    assert plan.position is not None
+    if not len(plan.position.held):
+        return _stacked([_from_paths(np.zeros(1), np.nan, True, True, plan.levels)] * len(outcomes))
+    held, position = held_part(fitted, plan.position)
+    origins = range(first + stretch.start, first + stretch.stop)
+    paths = JointPaths(held, cores, origins, plan.horizon)
+    moments = np.full((len(held.rows), held.steps - origins.start), 2)
     for series, count in held.map(
-        lambda x: (x.series, held.method.finite_moments_from(x, first)), cores
+        lambda x: (x.series, held.method.finite_moments_from(x, origins.start)), cores
     ):
         moments[series] = np.minimum(moments[series], count.min(axis=1))
 
     def forecast_day(day: int) -> Days:
         today = position.on(slice(day, day + 1))
-        returns = paths.sums(day, plan.simulations, [plan.horizon], seed, 1)[0]
-        has_variance = (moments[today.held, day] > 1).all()
+        own_seed = series_seed(seed, "day", stretch.start + day)
+        returns = paths.sums(day, plan.simulations, [plan.horizon], own_seed, 1)[0]
+        has_variance = bool((moments[:, day] > 1).all())
         has_mean = today.loss_has_mean(moments[:, day])
         totals = today.gains(returns).sum(axis=1)
         return _from_paths(totals, outcomes[day], has_mean, has_variance, plan.levels)
 
-    days = _stacked(list(ordered_map(forecast_day, range(len(outcomes)), cores)))
-    if plan.horizon == 1:
-        density = copula_log_scores(joint)[first:] + _log_scores(fitted, first, cores).sum(axis=0)
-        unseen = np.isnan(joint.scores[first:]).all(axis=1)
-        days["joint_log_score"] = np.where(unseen, np.nan, density)
-    return days
+    return _stacked(list(ordered_map(forecast_day, range(len(outcomes)), cores)))
 
 
-def _usable(past: Panel, plan: Plan) -> tuple[list[int], list[str]]:
-    """Return the numbers of the series that take part in a window, and a note on the rest."""
-    assert plan.position is not None
-    kept = []
-    notes = []
+def _unusable(past: Panel, options: Options) -> dict[int, str]:
+    """Return why each of a portfolio's series that cannot be fitted cannot, by its number."""
+    reasons = {}
     for number, name in enumerate(past.table):
         try:
-            if number not in plan.position.held:
-                past.problem(name, plan.options)
-            kept.append(number)
+            past.problem(name, options)
         except ValueError as error:
-            notes.append(f"{name} is not held, and is left out: {error}")
+            reasons[number] = str(error)
+    return reasons
+
+
+def _portfolio_window(
+    past: Panel, ahead: Panel, plan: Plan, seed: np.random.SeedSequence, cores: int
+) -> Window:
+    """Do as `forecast_window`. A series that cannot be used fails only the days that hold it."""
+    assert plan.position is not None
+    names = past.table.columns
+    weights = np.broadcast_to(plan.position.weights, ahead.table.shape)
+    weights = weights[: len(weights) - plan.horizon + 1].copy()
+    unusable = _unusable(past, plan.options)
+    notes = []
+    failures = {}
+    for number, reason in unusable.items():
+        if weights[:, number].any():
+            failures[number] = f"{names[number]}: {reason}"
+        else:
+            notes.append(f"{names[number]} is not held, and is left out: {reason}")
+    kept = [number for number in range(len(names)) if number not in unusable]
     if not kept:
-        raise ValueError(notes[0])
-    return kept, notes
+        raise ValueError([*failures.values(), *notes][0])
+    past, ahead = (panel.part(list(names[kept]), slice(None)) for panel in (past, ahead))
+    fitted, warnings, runs = _fit(past, plan, seed, cores)
+    for place, number in enumerate(kept):
+        if weights[:, number].any() and (ended := why_not_held(fitted.select([place]))):
+            failures[number] = ended
+    failed = weights[:, list(failures)].any(axis=1)
+    if failed.all():
+        raise ValueError(next(iter(failures.values())))
+    weights[failed] = 0.0
+    plan = replace(plan, position=replace(plan.position, weights=weights[:, kept]))
+    later, dropped = _continued(fitted, ahead, plan)
+    days = _portfolio_days(later, fitted.steps, plan, seed, cores)
+    for values in days.values():
+        values[failed] = np.nan
+    warning = "\n".join(notes + warnings + dropped)
+    return Window(days, warning, largest_pareto_k(runs), "\n".join(failures.values()))
+
+
+def _continued(fitted: BuiltinFit, ahead: Panel, plan: Plan) -> tuple[BuiltinFit, list[str]]:
+    """Run a window's fit on over the days ahead; also say what was left out of them."""
+    later = fitted.continued(ahead.returns, ahead.exogenous)
+    later, dropped = later.screened(fitted, look_ahead=False)
+    return replace(later, start=0).thinned(plan.max_draws), dropped
 
 
 @single_blas_thread()
@@ -251,23 +314,12 @@ def forecast_window(
     past: Panel, ahead: Panel, plan: Plan, seed: np.random.SeedSequence, cores: int
 ) -> Window:
     """Fit the past, and forecast each day ahead."""
-    left_out: list[str] = []
     if plan.position is not None:
-        kept, left_out = _usable(past, plan)
-        past, ahead = (x.part(list(x.table.columns[kept]), slice(None)) for x in (past, ahead))
-        plan = replace(plan, position=plan.position.select(kept))
-    later = ahead.returns
+        return _portfolio_window(past, ahead, plan, seed, cores)
     fitted, notes, runs = _fit(past, plan, seed, cores)
-    if plan.position is not None and len(plan.position.held):
-        refuse_ended(held_part(fitted, plan.position)[0])
-    first = fitted.steps
-    # Judging the unit of all the later measures at once would look ahead.
-    fitted, dropped = fitted.continued(later, ahead.exogenous).screened(check_unit=False)
-    fitted = replace(fitted, start=0).thinned(plan.max_draws)
-    if plan.position is not None:
-        days = _portfolio_days(fitted, first, plan, seed, cores)
-    elif plan.horizon == 1:
-        days = _one_step(fitted, first, plan, cores)
+    later, dropped = _continued(fitted, ahead, plan)
+    if plan.horizon == 1:
+        days = _one_step(later, fitted.steps, plan, cores)
     else:
-        days = _several_steps(fitted, first, plan, seed, cores)
-    return Window(days, "\n".join(left_out + notes + dropped), largest_pareto_k(runs))
+        days = _several_steps(later, fitted.steps, plan, seed, cores)
+    return Window(days, "\n".join(notes + dropped), largest_pareto_k(runs))

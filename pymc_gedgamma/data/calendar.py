@@ -10,6 +10,7 @@ import xarray as xr
 _SECOND = pd.Timedelta(seconds=1)
 _DAY = pd.Timedelta(days=1)
 _WEEK = pd.Timedelta(weeks=1)
+_MONTH = pd.Timedelta(days=365.25 / 12)
 _A_MONDAY = pd.Timestamp("2001-01-01")
 _RECENT_WEEKS = 8
 _LONGEST_HOLIDAY = 20  # In steps.
@@ -117,6 +118,10 @@ def likely_dates(index: pd.Index, horizon: int) -> pd.DatetimeIndex | None:
     if (regular := regular_dates(index, horizon)) is not None:
         return regular
     step = _typical_step(index[-1000:])
+    months = round(step / _MONTH)
+    if months and abs(step / _MONTH - months) < 0.1:  # Such as the last trading day of each month.
+        middle = index[-1].replace(day=min(index[-1].day, 28))
+        return pd.date_range(middle, periods=horizon + 1, freq=pd.DateOffset(months=months))[1:]
     slots = _weekly_timetable(index)
     if step > 5 * _DAY or not len(slots):
         return index[-1] + pd.TimedeltaIndex([step * (i + 1) for i in range(horizon)])

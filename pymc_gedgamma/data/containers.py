@@ -44,6 +44,12 @@ def label(value: Any) -> str:
     return str(value).removesuffix(" 00:00:00")
 
 
+def name_steps(dates: pd.Index) -> str:
+    """Say where some steps lie, as "at ..." or, of many, as "on 12 steps, lately ..."."""
+    listed = ", ".join(label(date) for date in dates[-3:])
+    return f"on {len(dates)} steps, lately {listed}" if len(dates) > 3 else f"at {listed}"
+
+
 def _parsed(labels: Any) -> pd.Index:
     """Return labels as an index, with dates of any type as dates in their own zone."""
     index = labels if isinstance(labels, pd.Index) else pd.Index(labels)
@@ -80,15 +86,15 @@ def _joined(columns: Mapping[Any, Any], name: str) -> pd.DataFrame:
         return pd.DataFrame()
     first = next(iter(columns))
     zone = time_zone(columns[first])
+    clock = local_zone(columns[first]) or zone
+    if any(meets_repeated_hour(column, zone) for column in columns.values()):
+        zone = "UTC"
     index = as_series(columns[first], names[first]).index
     moved = {key: on_clock(x, names[key], zone, index) for key, x in columns.items()}
     frame = pd.DataFrame({key: as_series(x, names[key]) for key, x in moved.items()})
     if zone is None:
         return frame
-    frame = frame.tz_localize(
-        zone, ambiguous=np.ones(len(frame), bool), nonexistent="shift_forward"
-    )
-    return frame.tz_convert(local_zone(columns[first]) or zone)
+    return frame.set_axis(to_utc(frame.index, zone)).tz_localize("UTC").tz_convert(clock)
 
 
 def _as_pandas(data: Any, name: str) -> pd.DataFrame:
@@ -275,3 +281,19 @@ def with_zone(result: Any, source: Any) -> Any:
         return result
     result = result.tz_localize(zone, ambiguous=np.ones(len(result), bool))
     return result.tz_convert(local_zone(source) or zone)
+
+
+def to_utc(index: pd.Index, zone: str | None) -> pd.DatetimeIndex:
+    """Turn local clock times into UTC; a time that the clock shows twice is taken as the first."""
+    first_time = np.ones(len(index), bool)
+    local = index.tz_localize(zone, ambiguous=first_time, nonexistent="shift_forward")
+    return local.tz_convert(None)
+
+
+def meets_repeated_hour(data: Any, zone: str | None) -> bool:
+    """Tell whether zoned data hold an instant that the clock of `zone` would put an hour early."""
+    if data is None or zone in (None, "UTC") or time_zone(data) is None:
+        return False
+    instants = _indexed(data, "returns").index
+    local = instants.tz_convert(zone).tz_localize(None)
+    return not (_at_midnight(instants) or to_utc(local, zone).equals(instants.tz_convert(None)))

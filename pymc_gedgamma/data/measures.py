@@ -1,12 +1,14 @@
 """Checks on a realised measure: each value against its day, and the whole against the returns."""
 
 import math
+from bisect import bisect_left, insort
+from collections import deque
 from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from .containers import label
+from .containers import label, name_steps
 from .returns import MIN_OBSERVATIONS
 
 _WINDOW = 20  # Earlier steps that show what is usual,
@@ -18,35 +20,58 @@ _AT_ODDS = 8.0  # The ratio at which a step's measure and its return contradict 
 _LARGE_MOVE = 3.0  # In usual measures.
 _CHANGE = math.log(2.5)  # Of the measure's ratio to the returns, from one period to the next.
 _MIN_PERIOD = 50
+_OTHER_UNIT = math.log(3)
+_UNIT_RUNS = (5, 10, 20, 40)
 _LOOSE = 0.65  # A correlation, over ten steps, between the logs of the measure and of the returns.
 
 
-def _earlier(values: pd.Series, window: int, share: float) -> np.ndarray:
-    """Return a quantile of the values before each."""
-    return values.rolling(window, _MIN_HISTORY).quantile(share).shift().to_numpy()
+class _Recent:
+    """The last few values, kept in order of size as well."""
+
+    def __init__(self, length: int) -> None:
+        self.values: deque[float] = deque()
+        self.ordered: list[float] = []
+        self.length = length
+
+    def add(self, value: float) -> None:
+        if len(self.values) == self.length:
+            del self.ordered[bisect_left(self.ordered, self.values.popleft())]
+        self.values.append(value)
+        insort(self.ordered, value)
+
+    def quantile(self, share: float) -> float:
+        place = share * (len(self.ordered) - 1)
+        below = self.ordered[int(place)]
+        return below + place % 1 * (self.ordered[math.ceil(place)] - below)
 
 
 def impossible(y: np.ndarray, measure: np.ndarray) -> np.ndarray:
     """Tell which measures cannot be right, given their own return and the steps before.
 
     The filter takes a measure's noise as log-normal, so one wild value would outweigh weeks of
-    returns. A crash has a large measure and a large return, and passes.
+    returns. A crash has a large measure and a large return, and passes. Only measures that passed
+    show what is usual, so a run of wrong ones never comes to look normal.
     """
-    both = np.flatnonzero(~np.isnan(y + measure))
-    x = pd.Series(measure[both])
-    moves = pd.Series(np.abs(y[both]))
-    usual = _earlier(x, _WINDOW, 0.5)
-    calm = _earlier(x, _WINDOW, 0.2)
-    wild = _earlier(x, _WINDOW, 0.8)
-    with np.errstate(divide="ignore", invalid="ignore"):
-        # The returns in the measure's unit, so that a typical one is a typical measure.
-        sizes = moves * _earlier(x, _UNIT_WINDOW, 0.5) / _earlier(moves, _UNIT_WINDOW, 0.7)
-    sizes = sizes.where(np.isfinite(sizes), 0.0)
-    spike = (x > _TOO_HIGH * wild) & (x > _AT_ODDS * sizes)
-    flat = x < calm / _TOO_LOW
-    locked = (sizes > _LARGE_MOVE * usual) & (sizes > _AT_ODDS * x) & (x < usual / 2)
     out = np.zeros(len(y), bool)
-    out[both] = spike | flat | locked
+    lately = _Recent(_WINDOW)
+    measures = _Recent(_UNIT_WINDOW)
+    moves = _Recent(_UNIT_WINDOW)
+    both = np.flatnonzero(~np.isnan(y + measure))
+    for step, move, x in zip(both, np.abs(y[both]).tolist(), measure[both].tolist(), strict=True):
+        if len(lately.values) >= _MIN_HISTORY:
+            usual = lately.quantile(0.5)
+            typical_move = moves.quantile(0.7)
+            # The return in the measure's unit, so that a typical one is a typical measure.
+            size = move * measures.quantile(0.5) / typical_move if typical_move else 0.0
+            spike = x > _TOO_HIGH * lately.quantile(0.8) and x > _AT_ODDS * size
+            flat = x < lately.quantile(0.2) / _TOO_LOW
+            locked = size > _LARGE_MOVE * usual and size > _AT_ODDS * x and x < usual / 2
+            if spike or flat or locked:
+                out[step] = True
+                continue
+        lately.add(x)
+        measures.add(x)
+        moves.add(move)
     return out
 
 
@@ -58,8 +83,7 @@ def screened(
     wrong[:start] = False
     if not wrong.any():
         return measure, []
-    listed = ", ".join(label(date) for date in dates[wrong][-3:])
-    where = f"on {wrong.sum()} steps, lately {listed}" if wrong.sum() > 3 else f"at {listed}"
+    where = name_steps(dates[wrong])
     return np.where(wrong, np.nan, measure), [
         f"The realised measure cannot be right {where}: it is far from both that step's return "
         "and the steps before, as with a faulty high or low, or a price locked at its limit. It "
@@ -116,6 +140,7 @@ class CheckedMeasure(NamedTuple):
 
     values: np.ndarray
     power: float
+    left_out: str | None  # As `Spec.measure_left_out`.
     warnings: list[str]
 
 
@@ -156,32 +181,64 @@ def check_measure(y: np.ndarray, measure: np.ndarray, dates: pd.Index) -> Checke
             "confirm that, pass the root yourself, or use --realized-variance."
         )
     measure = measure**power
+    side = None
     if abs(shift) > _CHANGE:
         date = label(dates[both[change]])
         earlier = 2 * change < len(both)
+        side = "before" if earlier else "from"
         left_out = np.arange(len(y)) < both[change]
         measure = np.where(left_out == earlier, np.nan, measure)
         warnings.append(
             f"The realised measure changes its relation to the returns at {date}, by a factor of "
             f"{math.exp(abs(shift)):.2g}, as when bars are mere quotes or the unit "
-            f"changes. It is left out {'before' if earlier else 'from'} then."
+            f"changes. It is left out {side} then."
         )
     measure, notes = screened(y, measure, dates)
-    return CheckedMeasure(measure, power, warnings + notes)
+    return CheckedMeasure(measure, power, side, warnings + notes)
 
 
-def refuse_other_unit(y: np.ndarray, measure: np.ndarray, start: int) -> None:
-    """Refuse new measures that are out of proportion both to their returns and to the old ones."""
+def _unit_factors(y: np.ndarray, measure: np.ndarray, start: int, window: int | None) -> pd.Series:
+    """Return, by step, the factor by which new measures seem to be in another unit.
+
+    Each step is judged with the new ones just before it, `window` in all, or else the last step
+    with all of them. Only steps that are out of proportion both to their returns and to the
+    measures before `start` are returned.
+    """
     both = np.flatnonzero(~np.isnan(y + measure))
     old = both[both < start][-_UNIT_WINDOW:]
     new = both[both >= start]
-    if len(old) < _MIN_HISTORY or len(new) < 3 or not np.abs(y[new]).any():
-        return
-    growth = np.median(measure[new]) / np.median(measure[old])
-    factor = growth * np.abs(y[old]).mean() / np.abs(y[new]).mean()
-    bound = math.log(3) + 2.5 / math.sqrt(len(new))
-    if abs(math.log(factor)) > bound and np.log(growth) * np.sign(math.log(factor)) > math.log(3):
+    window = window or max(len(new), 3)
+    if len(old) < _MIN_HISTORY:
+        return pd.Series([], dtype=float)
+    own_growth = pd.Series(measure[new], new) / np.median(measure[old])
+    growth = own_growth.rolling(window).median()
+    moves = pd.Series(np.abs(y[new]), new).rolling(window).mean()
+    factor = growth * np.abs(y[old]).mean() / moves.where(moves > 1e-9 * np.abs(y[old]).mean())
+    direction = np.sign(np.log(factor))
+    unexplained = np.log(factor).abs() > _OTHER_UNIT + 2.5 / math.sqrt(window)
+    moved = np.minimum(direction * np.log(growth), direction * np.log(own_growth)) > _OTHER_UNIT
+    return factor[unexplained & moved]
+
+
+def refuse_other_unit(y: np.ndarray, measure: np.ndarray, start: int) -> None:
+    """Refuse new measures that are all in another unit than the old ones."""
+    for factor in _unit_factors(y, measure, start, None):
         raise ValueError(
             f"realized is about {factor:.2g} times what the new returns and the fitted measure "
             "imply, so it seems to be in another unit. Pass it in the unit that was fitted."
         )
+
+
+def without_other_unit(
+    y: np.ndarray, measure: np.ndarray, dates: pd.Index, start: int
+) -> tuple[np.ndarray, list[str]]:
+    """Make gaps of new measures once a few in a row show another unit; it never looks ahead."""
+    wrong = np.zeros(len(y), bool)
+    for window in _UNIT_RUNS:
+        wrong[_unit_factors(y, measure, start, window).index.to_numpy(int)] = True
+    if not wrong.any():
+        return measure, []
+    return np.where(wrong, np.nan, measure), [
+        f"The realised measure seems to be in another unit than the fitted one "
+        f"{name_steps(dates[wrong])}. It is a gap there. Pass it in the unit that was fitted."
+    ]

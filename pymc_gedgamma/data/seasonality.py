@@ -1,10 +1,11 @@
-"""A pattern in volatility by time of day, by weekday and after a break in trading.
+"""A pattern in volatility by time of day, by weekday, by month and after a break in trading.
 
 Each return's size is divided by that of the days around it, which takes out the moving
 volatility. The mean ratio in each slot gives a noisy log factor. Those are smoothed round the
 clock, with the bandwidth that has the least estimated risk (Stein, 1981), and a slot that still
 stands out, as an announcement's does, keeps its excess. An effect that chance could have made is
-dropped. The three parts are fitted in turn, each to what the others leave.
+dropped. These parts are fitted in turn, each to what the others leave. Weekly, monthly and
+quarterly data have a pattern by month alone.
 """
 
 import math
@@ -22,6 +23,7 @@ _ROUNDS = 3
 _CAP = 6.0  # On a ratio, so that one crash makes no pattern.
 _MIN_COUNT = 5  # Of returns after a kind of break.
 _DAY = 86_400.0
+LONGEST_SEASONAL_STEP = 200 * _DAY  # In seconds. Yearly data have no seasons.
 
 
 class _Slots(NamedTuple):
@@ -29,6 +31,7 @@ class _Slots(NamedTuple):
 
     minute: np.ndarray
     weekday: np.ndarray
+    month: np.ndarray  # From 0.
     pause: np.ndarray  # 0 for none, 1 after a night or a lunch break, 2 after a weekend.
 
     @classmethod
@@ -37,7 +40,12 @@ class _Slots(NamedTuple):
         pause = (waits > max(1.5 * step, 1800)).astype(int) + (waits > 1.5 * _DAY)
         if clock is not None:
             dates = dates.tz_localize("UTC").tz_convert(clock)
-        return cls(np.asarray(60 * dates.hour + dates.minute), np.asarray(dates.day_of_week), pause)
+        return cls(
+            np.asarray(60 * dates.hour + dates.minute),
+            np.asarray(dates.day_of_week),
+            np.asarray(dates.month) - 1,
+            pause,
+        )
 
 
 @dataclass(frozen=True)
@@ -51,11 +59,12 @@ class Season:
     by_weekday: list[float] = field(default_factory=list)  # From Monday.
     by_pause: list[float] = field(default_factory=list)
     offset: float = 0.0  # It makes the mean squared factor 1 over the fitted returns.
+    by_month: list[float] = field(default_factory=list)  # From January.
 
     @property
     def is_flat(self) -> bool:
         """Whether there is no pattern."""
-        return not (self.by_minute or self.by_weekday or self.by_pause)
+        return not (self.by_minute or self.by_weekday or self.by_pause or self.by_month)
 
     def _logs(self, slots: _Slots) -> np.ndarray:
         logs = np.full(len(slots.minute), self.offset)
@@ -65,7 +74,14 @@ class Season:
             logs += np.take(self.by_weekday, slots.weekday)
         if self.by_pause:
             logs += np.take(self.by_pause, slots.pause)
+        if self.by_month:
+            logs += np.take(self.by_month, slots.month)
         return logs
+
+    @property
+    def is_by_month(self) -> bool:
+        """Whether the steps are too long for a pattern within the week."""
+        return self.step > 2 * _DAY
 
     def days_into_week(self, dates: pd.DatetimeIndex) -> np.ndarray:
         """Return the days since Monday began, on the local clock; whole ones for daily data."""
@@ -135,6 +151,11 @@ def _by_weekday(ratios: np.ndarray, weekday: np.ndarray, steps_a_day: float) -> 
         precision = np.minimum(
             precision, _log_means(daily, weekday[np.diff(days, prepend=-1) > 0], 7)[1]
         )
+    return _significant(logs, precision)
+
+
+def _significant(logs: np.ndarray, precision: np.ndarray) -> list[float]:
+    """Centre and shrink the log factors of some slots, or drop them if chance explains them."""
     logs = np.where(precision > 0, logs - np.average(logs, weights=precision), 0.0)
     gain = precision @ logs**2
     freedom = np.count_nonzero(precision) - 1
@@ -163,7 +184,7 @@ def estimate_season(y: np.ndarray, dates: pd.DatetimeIndex, clock: str | None = 
     """Estimate the pattern of some returns, which have NaN at gaps."""
     step = float(np.median((dates[1:] - dates[:-1]).total_seconds()))
     season = Season(step, clock)
-    if step > 2 * _DAY:
+    if step > LONGEST_SEASONAL_STEP:
         return season
     seen = ~np.isnan(y)
     slots = _Slots(*(x[seen] for x in _Slots.of(dates, step, clock)))
@@ -178,12 +199,17 @@ def estimate_season(y: np.ndarray, dates: pd.DatetimeIndex, clock: str | None = 
         return _ratios(sizes / whole, window) * whole / rest
 
     for _ in range(_ROUNDS):
-        if step < 0.9 * _DAY:
+        if season.is_by_month:
+            two_years = max(round(730 * _DAY / step) | 1, 21)
+            by_month = _significant(*_log_means(without(two_years, by_month=[]), slots.month, 12))
+            season = replace(season, by_month=by_month)
+        elif step < 0.9 * _DAY:
             minutes, logs = _by_minute(without(day, by_minute=[]), slots.minute, step)
             season = replace(season, minutes=minutes, by_minute=logs)
             season = replace(season, by_pause=_by_pause(without(day, by_pause=[]), slots.pause))
-        weekdays = _by_weekday(without(week, by_weekday=[]), slots.weekday, steps_a_day)
-        season = replace(season, by_weekday=weekdays)
+        if not season.is_by_month:
+            weekdays = _by_weekday(without(week, by_weekday=[]), slots.weekday, steps_a_day)
+            season = replace(season, by_weekday=weekdays)
         if season.is_flat:
             return season
     return replace(season, offset=-0.5 * math.log(np.mean(np.exp(2 * season._logs(slots)))))

@@ -13,6 +13,8 @@ from .. import _compat
 from .._arguments import documented
 from .._checks import as_seed_sequence, stream
 from .._types import Posterior, PyMCModel, Seed
+from ..data.calendar import span_of
+from ..data.containers import to_utc
 from ..filtering.pointwise import step_terms
 from ..model.spec import MEASURE
 from ..results.draws import Draws
@@ -31,20 +33,22 @@ Refit = Callable[[xr.DataArray, Any], Any]
 def _refit_stored(stored: BuiltinFit, kwargs: dict[str, Any]) -> tuple[Refit, NewData]:
     spec = stored.specs[0]
     dates = stored.index
-    inputs = {
-        k: pd.DataFrame(x, dates, list(spec.centres[k])) for k, x in stored.covariates.items()
-    }
+    if stored.zone is not None:  # A refit may keep another clock, so it needs true instants.
+        clock = (spec.season and spec.season.clock) or stored.zone
+        dates = to_utc(dates, stored.zone).tz_localize("UTC").tz_convert(clock)
+    inputs: dict[str, Any] = {}
+    for role, values in stored.covariates.items():
+        inputs[role] = pd.DataFrame(values, dates, list(spec.centres[role]))
     if spec.features.measured:
         inputs[MEASURE] = pd.Series(stored.measure, dates)
 
     def refit(hidden: xr.DataArray, seed: Any) -> Any:
-        past = hidden.to_series().loc[: hidden.to_series().last_valid_index()]
-        so_far = {name: x.iloc[: len(past)] for name, x in inputs.items()}
-        if spec.season and spec.season.clock:
-            past = past.tz_localize("UTC").tz_convert(spec.season.clock)
+        stop = span_of(hidden.to_numpy()).stop
+        past = pd.Series(hidden.to_numpy(), dates).iloc[:stop]
+        so_far = {name: x.iloc[:stop] for name, x in inputs.items()}
         return fit(past, random_seed=seed, **so_far, **vars(spec.options), **kwargs)
 
-    return refit, NewData(returns=stored.y, **inputs)
+    return refit, NewData(returns=pd.Series(stored.y.to_numpy(), dates), **inputs)
 
 
 def _refit_model(
@@ -129,6 +133,6 @@ def lfo_wrapper(
         def log_likelihood__i(self, excluded: np.ndarray, result: Any) -> xr.DataArray:
             again = extend(load(result, block, fitted.name), whole)
             terms = again.dataset({"terms": step_terms(again, None)}, per_draw=True)["terms"]
-            return terms.isel({again.time: excluded})
+            return terms.assign_coords({again.time: fitted.index}).isel({again.time: excluded})
 
     return Wrapper(model=source, idata_orig=idata)

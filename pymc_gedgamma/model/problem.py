@@ -17,7 +17,7 @@ from ..data.returns import (
     spanning_returns,
     tied_value,
 )
-from ..data.seasonality import estimate_season
+from ..data.seasonality import LONGEST_SEASONAL_STEP, estimate_season
 from ..kernels.methods import METHODS, Features
 from .defaults import check_priors, default_priors, default_start, replace_priors
 from .exogenous import Exogenous
@@ -97,15 +97,18 @@ def prepare(
     x = {role: np.ascontiguousarray(x, dtype=float) for role, x in frames.items()}
     centres = _centres(frames)
     power = 1.0
+    left_out = None
     if exogenous.realized is not None:
         METHODS[options.method].check(Features(measured=True))
         given = align_measure(exogenous.realized, series.index, zone).to_numpy()
-        measure, power, notes = check_measure(y, given, series.index)
+        measure, power, left_out, notes = check_measure(y, given, series.index)
         warnings += notes
     shocks = rough_shocks(y, options, x.get("mean_covariates"))
     season = None
     if options.seasonal:
         season = estimate_season(shocks, series.index, clock or local_zone(returns))
+        if season.step > LONGEST_SEASONAL_STEP and not options.preset:
+            warnings.append("Yearly data have no seasons, so seasonal=True has no effect.")
     spec = Spec(
         priors=replace_priors(default_priors(options, y, shocks, x, measure), options),
         method=options.method,
@@ -115,6 +118,7 @@ def prepare(
         options=options,
         season=season,
         measure_power=power,
+        measure_left_out=left_out,
     )
     check_priors(spec)
     labels = {"series": series.name, "time_zone": zone}

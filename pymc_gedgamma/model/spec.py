@@ -33,7 +33,9 @@ _ADDED_FIELDS = {
     "other_centres": Addition(version=2, off={}),
     "measure_power": Addition(version=3, off=1.0),
     "season": Addition(version=3, off=None),
+    "measure_left_out": Addition(version=4, off=None),
 }
+_ADDED_TO_SEASONS = {"by_month": Addition(version=4, off=[])}
 
 
 class Role(NamedTuple):
@@ -65,6 +67,8 @@ class Spec:
     options: Options  # What a refit on other data needs.
     season: Season | None = None
     measure_power: float = 1.0  # What makes a volatility of the user's realised measure.
+    # "before" or "from", if the measure changed its unit and was left out on that side.
+    measure_left_out: str | None = None
 
     @property
     def features(self) -> Features:
@@ -193,12 +197,13 @@ class Spec:
             needed.append(3)
         if self.options.has_lags:  # Earlier releases would filter them otherwise.
             needed.append(4)
-        for holder, additions in ((fields, _ADDED_FIELDS), (fields["options"], ADDED_OPTIONS)):
-            for name, addition in additions.items():
-                if holder[name] == addition.off:
-                    del holder[name]
-                else:
-                    needed.append(addition.version)
+        needed += _omit_unused(fields, _ADDED_FIELDS)
+        if self.season is not None:
+            needed += _omit_unused(fields["season"], _ADDED_TO_SEASONS)
+        options = dict(fields["options"])
+        needed += _omit_unused(options, ADDED_OPTIONS)
+        if not self.options.preset:  # Format 3 reads an absent option as left to the preset.
+            fields["options"] = options
         return max(needed), fields
 
     def attributes(self) -> dict[str, Any]:
@@ -219,8 +224,21 @@ class Spec:
         fields["centres"] = centres
         if fields.get("season"):
             fields["season"] = Season(**fields["season"])
-        fields["options"] = Options(**fields["options"])
+        # An absent option was off, whatever the preset says.
+        off = {name: addition.off for name, addition in ADDED_OPTIONS.items()}
+        fields["options"] = Options(**off | fields["options"])
         return cls(**fields)
+
+
+def _omit_unused(fields: dict[str, Any], additions: dict[str, Addition]) -> list[int]:
+    """Delete the added fields that are switched off, and return the versions of the others."""
+    versions = []
+    for name, addition in additions.items():
+        if fields[name] == addition.off:
+            del fields[name]
+        else:
+            versions.append(addition.version)
+    return versions
 
 
 def portfolio_attributes(specs: list[Spec]) -> dict[str, Any]:
@@ -239,7 +257,8 @@ def read_specs(attributes: dict[Any, Any]) -> list[Spec]:
     if not isinstance(attributes[SPEC_KEY], str):  # ArviZ lists attributes that differ.
         raise ValueError("idata joins fits of different models or data; use one at a time.")
     stored = json.loads(attributes[SPEC_KEY])
-    return [Spec.from_fields(x) for x in (stored if isinstance(stored, list) else [stored])]
+    models = stored if isinstance(stored, list) else [stored]
+    return [Spec.from_fields(model) for model in models]
 
 
 def typical_size(y: np.ndarray) -> float:

@@ -2,7 +2,10 @@
 
 from __future__ import annotations
 
+import calendar
+
 import numpy as np
+import pandas as pd
 import xarray as xr
 from matplotlib.axes import Axes
 from numpy.typing import ArrayLike
@@ -117,9 +120,20 @@ def plot_volatility(
     return finish(ax, x, "Volatility", units, states.attrs.get("series", series))
 
 
+def _by_month(factors: pd.Series, title: Label, ax: Axes) -> Axes:
+    profile = factors.groupby(factors.index.month).median()
+    ax.axhline(1, color=DATA, lw=0.8)
+    ax.plot(profile.index, profile, ".-", color=LINE, lw=1, label="Pattern")
+    ax.set_ylim(bottom=0)
+    finish(ax, profile.index.to_numpy(), "Seasonal factor", "times the usual", title)
+    ax.set_xticks(profile.index, [calendar.month_abbr[month] for month in profile.index])
+    ax.set_xlabel("Month")
+    return ax
+
+
 @documented
 def plot_seasonality(idata: Posterior, *, series: Label = None, ax: Axes | None = None) -> Axes:
-    """Plot the seasonal pattern of volatility over a week, on the dates' own clock.
+    """Plot the seasonal pattern of volatility over a week, or over a year for monthly data.
 
     Parameters
     ----------
@@ -143,6 +157,9 @@ def plot_seasonality(idata: Posterior, *, series: Label = None, ax: Axes | None 
         raise ValueError("idata has no seasonal pattern; fit with seasonal=True.")
     factors = fitted.with_season(xr.Dataset()).get(SEASON, xr.ones_like(fitted.y))
     factors = one_series(factors.where(fitted.y.notnull()), series).to_series().dropna()
+    title = fitted.attrs.get("series", series)
+    if season.is_by_month:
+        return _by_month(factors, title, new_axes(ax))
     days = season.days_into_week(factors.index)
     profile = factors.groupby(days).median()
     # The line breaks where the market is shut.
@@ -154,7 +171,7 @@ def plot_seasonality(idata: Posterior, *, series: Label = None, ax: Axes | None 
     ax.axhline(1, color=DATA, lw=0.8)
     ax.plot(x, y, ".-" if len(x) < 200 else "-", color=LINE, lw=1, label="Pattern")
     ax.set_ylim(bottom=0)
-    finish(ax, x, "Seasonal factor", "times the usual", fitted.attrs.get("series", series))
+    finish(ax, x, "Seasonal factor", "times the usual", title)
     ticks = np.unique(profile.index.astype(int))
     ax.set_xticks(ticks, np.take(["Mon", "Tue", "Wed", "Thu", "Fri", "Sat", "Sun"], ticks))
     ax.set_xlabel("Time in the week")

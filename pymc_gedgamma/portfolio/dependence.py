@@ -1,7 +1,7 @@
 """Stage two of a portfolio: the long-run correlations, and the posterior of the DCC t-copula."""
 
 from dataclasses import replace
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 from scipy.special import expit, logsumexp
@@ -21,6 +21,7 @@ from ..results.fitted import Copula, Fitted
 from ..results.names import SERIES
 from .checks import lead_and_lag
 
+AnyFit = TypeVar("AnyFit", bound=Fitted)
 MAX_WHOLE, _GROUP = 16, 8  # A day's density costs the cube of the number of series.
 _MIN_EIGENVALUE = 1e-6
 _TIGHT = 0.2  # Of the median eigenvalue.
@@ -156,6 +157,12 @@ def all_scores(fitted: Fitted, known: Array | None, cores: int | None) -> Array:
     return np.r_[
         known, pooled_residuals(later, cores, _CHUNK if len(known) else None)["normal_score"].T
     ]
+
+
+def with_all_scores(fitted: AnyFit, cores: int | None) -> AnyFit:
+    """Give a portfolio's copula the scores of any new days."""
+    joint = fitted.require_copula()
+    return replace(fitted, copula=joint._replace(scores=all_scores(fitted, joint.scores, cores)))
 
 
 class CopulaFit(NamedTuple):

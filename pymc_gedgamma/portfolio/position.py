@@ -109,10 +109,17 @@ def held_part(fitted: Fitted, position: Position) -> tuple[BuiltinFit, Position]
     return fitted.select(position.held), position.select(position.held)
 
 
+def why_not_held(fitted: Fitted) -> str:
+    """Say why some series cannot be held, if any has no price any more."""
+    if not fitted.ended:
+        return ""
+    return (
+        f"The portfolio holds what is no longer traded: {fitted.ended}. Leave it out of weights, "
+        "or pass its later returns."
+    )
+
+
 def refuse_ended(held: Fitted) -> None:
-    """Refuse to hold a series that has no price any more."""
-    if held.ended:
-        raise ValueError(
-            f"The book holds what is no longer traded: {held.ended}. Leave it out of weights, or "
-            "pass its later returns."
-        )
+    """Refuse to hold such a series."""
+    if reason := why_not_held(held):
+        raise ValueError(reason)

@@ -19,15 +19,15 @@ from .. import _compat
 from .._threads import core_count, ordered_map, with_progress
 from ..data.alignment import dates_on_clock
 from ..data.calendar import closed_on, has_ended, likely_dates, span_of
-from ..data.containers import label
-from ..data.measures import refuse_other_unit, screened
+from ..data.containers import label, to_utc
+from ..data.measures import refuse_other_unit, screened, without_other_unit
 from ..kernels.chunk import NO_MEASURE, Chunk
 from ..kernels.common import Array, require_domain
 from ..kernels.methods import Features, Method
 from ..kernels.vectors.lanes import WIDTH
 from ..model.spec import SEASON
 from .names import SAMPLE_DIMS, SERIES
-from .new_data import NewData, continued_measure
+from .new_data import NewData, Overlap, continued_measure
 
 Result = TypeVar("Result")
 Builder = Callable[[Array, Array], Chunk]  # From returns and log measures.
@@ -128,6 +128,11 @@ class Fitted(ABC):
         closed[:, : later.steps] &= np.isnan(later.rows)
         return closed if closed.any() else None
 
+    def in_utc(self) -> Self:
+        """Label the steps in UTC, so that later ones may cross the hour when clocks go back."""
+        y = self.y.assign_coords({self.time: to_utc(self.index, self.zone)})
+        return replace(self, y=y, zone="UTC", attrs=self.attrs | {"time_zone": "UTC"})
+
     def reopened(self, together: bool = False) -> Self:
         """Let a series that is shut for the whole horizon have its next step in the first.
 
@@ -182,25 +187,30 @@ class Fitted(ABC):
         """Put a series' name before a message, if there are several."""
         return f"{self.y[self.y.dims[0]].to_numpy()[series]}: {text}" if self.y.ndim == 2 else text
 
-    def _measure_powers(self) -> list[float]:
-        """Return the power that makes a volatility of each series' measure."""
-        return [1.0] * len(self.rows)
+    def screened(self, before: "Fitted", look_ahead: bool) -> tuple[Self, list[str]]:
+        """Treat new data as the fit `before` them treated its own; also say what was left out.
 
-    def screened(self, check_unit: bool) -> tuple[Self, list[str]]:
-        """Treat the measures from `start` on as `fit` does its own; also say what was left out."""
+        Without `look_ahead`, nothing about a step is judged by a later one.
+        """
         if self.measure is None:
             return self, []
+        overlap = Overlap.of(before.y, self.y, self.start)
         measures = self.measure.reshape(-1, self.steps).copy()
         notes = []
-        for number, power in enumerate(self._measure_powers()):
-            measures[number, self.start :] **= power
-            if check_unit:
-                refuse_other_unit(self.rows[number], measures[number], self.start)
-            measures[number], found = screened(
-                self.rows[number], measures[number], self.index, self.start
-            )
-            notes += [self.about(number, text) for text in found]
+        for number, y in enumerate(self.rows):
+            measure, found = self._as_fitted_measure(number, measures[number], before, overlap)
+            if look_ahead:
+                refuse_other_unit(y, measure, overlap.stop)
+            measure, other_unit = without_other_unit(y, measure, self.index, overlap.stop)
+            measures[number], wild = screened(y, measure, self.index, self.start)
+            notes += [self.about(number, text) for text in found + other_unit + wild]
         return replace(self, measure=measures.reshape(self.measure.shape)), notes
+
+    def _as_fitted_measure(
+        self, series: int, measure: Array, before: "Fitted", overlap: Overlap
+    ) -> tuple[Array, list[str]]:
+        """Apply to one series' new measures what the fit decided about its own."""
+        return measure, []
 
     def added_steps(self, kept: int) -> str:
         """Describe the steps after the first `kept`, for a message; it is empty without any."""

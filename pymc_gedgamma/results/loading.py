@@ -4,8 +4,12 @@ from __future__ import annotations
 
 import sys
 
+import pandas as pd
+from numpy.typing import ArrayLike
+
 from .._checks import warn
 from .._types import Posterior, PyMCModel
+from ..data.containers import meets_repeated_hour
 from .draws import Draws
 from .fitted import Fitted
 from .names import DEBIASED_KEY
@@ -51,8 +55,15 @@ def load(
     return source
 
 
+def _dates_repeat(dates: ArrayLike | None, zone: str | None) -> bool:
+    return dates is not None and meets_repeated_hour(pd.Series(0.0, pd.Index(dates)), zone)
+
+
 def extend(fitted: Fitted, given: NewData, horizon: int = 0) -> Fitted:
     """Add any new returns and a horizon to the record of a fit, with the inputs for both."""
+    if meets_repeated_hour(given.returns, fitted.zone) or _dates_repeat(given.dates, fitted.zone):
+        fitted = fitted.in_utc()
+    before = fitted
     new = None
     kept = fitted.steps
     if given.returns is not None:
@@ -60,7 +71,7 @@ def extend(fitted: Fitted, given: NewData, horizon: int = 0) -> Fitted:
         kept = history_kept(fitted.y, new)
     fitted = fitted.continued(new, given, kept, horizon)
     if new is not None:
-        fitted, notes = fitted.screened(check_unit=True)
+        fitted, notes = fitted.screened(before, look_ahead=True)
         for message in notes:
             warn(message)
     return fitted

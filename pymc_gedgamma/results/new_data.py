@@ -1,7 +1,7 @@
 """Returns that a user passes after a fit: their labels, and how they join the fitted ones."""
 
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -83,11 +83,38 @@ def _agree(old: xr.DataArray, new: xr.DataArray) -> bool:
     return bool(both.any() and np.allclose(one[both], other[both], rtol=1e-4, atol=0))
 
 
+class Overlap(NamedTuple):
+    """Which steps of a continued series were fitted."""
+
+    fitted_step: Array  # For each step, its number in the fit, or -1.
+
+    @classmethod
+    def of(cls, old: xr.DataArray, whole: xr.DataArray, start: int) -> "Overlap":
+        """Compare a fit's returns with those that keep `start` of them and go on with new ones."""
+        fitted, later = (x.get_index(x.dims[-1]) for x in (old, whole))
+        if _comparable(fitted, later) and (start or _agree(old, whole)):
+            return cls(fitted.get_indexer(later))
+        return cls(np.full(len(later), -1))
+
+    @property
+    def stop(self) -> int:
+        """The step after the last that was fitted."""
+        return int(np.flatnonzero(self.fitted_step >= 0).max(initial=-1)) + 1
+
+    def where(self, holds: Array) -> Array:
+        """Tell at which steps something holds that is known over the fitted steps."""
+        return (self.fitted_step >= 0) & holds[self.fitted_step]
+
+
+def _comparable(fitted: pd.Index, later: pd.Index) -> bool:
+    kinds = {fitted.dtype.kind, later.dtype.kind}
+    return kinds in ({"M"}, {"i"}) and fitted.is_monotonic_increasing
+
+
 def history_kept(old: xr.DataArray, new: xr.DataArray) -> int:
     """Return how many fitted steps lead up to the new returns, and so must be filtered first."""
     fitted, later = (x.get_index(x.dims[-1]) for x in (old, new))
-    kinds = {fitted.dtype.kind, later.dtype.kind}
-    comparable = kinds in ({"M"}, {"i"}) and fitted.is_monotonic_increasing
+    comparable = _comparable(fitted, later)
     if comparable and later[0] > fitted[-1]:
         longest = (fitted[1:] - fitted[:-1]).max() if len(fitted) > 1 else later[0] - fitted[-1]
         if later[0] - fitted[-1] > 2 * longest:

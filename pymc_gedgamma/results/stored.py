@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import json
+import re
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
@@ -21,15 +22,29 @@ from ..kernels.common import Array
 from ..kernels.methods import METHODS
 from ..model.inputs import chunk_of
 from ..model.problem import Problem
-from ..model.spec import MEASURE, ROLES, SEASON, SPEC_KEY, VARIABLE, Covariates, Spec, read_specs
+from ..model.spec import (
+    MEASURE,
+    ROLES,
+    SEASON,
+    SPEC_KEY,
+    VARIABLE,
+    VERSION_KEY,
+    Covariates,
+    Spec,
+    read_specs,
+)
 from ..parameters import COPULA
 from .data_copy import read_copy
 from .draws import Draws
 from .fitted import Builder, Copula, Fitted, MissingFuture
 from .names import DATA_GROUPS, NAMES_KEY, OTHER, QBAR, SCORES, SERIES
-from .new_data import NewData
+from .new_data import NewData, Overlap
 
 WHOLE_SERIES = "fitted_data"  # Holds the returns once `observed_data` has lost its gaps.
+_STILL_LEFT_OUT = (
+    "The fit left out the last part of its realised measure, whose unit had changed, so the new "
+    "values are left out too. To use them, put the whole measure in one unit and fit again."
+)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -115,8 +130,27 @@ class BuiltinFit(Fitted):
         ones = np.ones(self.steps + self.horizon)
         return np.array([regressors.get(SEASON, ones) for regressors in self._regressors])
 
-    def _measure_powers(self) -> list[float]:
-        return [spec.measure_power for spec in self.specs]
+    def _as_fitted_measure(
+        self, series: int, measure: Array, before: Fitted, overlap: Overlap
+    ) -> tuple[Array, list[str]]:
+        spec = self.specs[series]
+        measure[self.start :] **= spec.measure_power
+        assert before.measure is not None
+        had_measure = ~np.isnan(before.measure.reshape(-1, before.steps)[series])
+        if spec.measure_left_out == "before":
+            measure[overlap.where(np.cumsum(had_measure) == 0)] = np.nan
+        if spec.measure_left_out != "from":
+            return measure, []
+        offered = not np.isnan(measure[overlap.stop :]).all()
+        measure[~overlap.where(had_measure)] = np.nan
+        return measure, [_STILL_LEFT_OUT] if offered else []
+
+    def in_utc(self) -> Self:  # noqa: D102
+        specs = []
+        for spec in self.specs:
+            season = spec.season and replace(spec.season, clock=self.zone)
+            specs.append(replace(spec, season=season))
+        return replace(super().in_utc(), specs=specs)
 
     def _builders(self, numbers: Array) -> Iterator[Builder]:
         for spec, values, known in zip(self.specs, self.values, self._regressors, strict=True):
@@ -206,6 +240,18 @@ def _stored_values(draws: Draws, spec: Spec, y: xr.DataArray) -> list[Values]:
     return [{name: x[:, i] for name, x in whole.items()} for i in range(len(y))]
 
 
+def _with_measure_left_out(specs: list[Spec], warnings: str, y: xr.DataArray) -> list[Spec]:
+    """Recover a decision that formats 2 and 3 kept only in the text of a warning."""
+    in_portfolio = SERIES in y.coords
+    names = np.atleast_1d(y[SERIES]) if in_portfolio else [None]
+    migrated = []
+    for spec, name in zip(specs, names, strict=True):
+        whose = re.escape(f"{name}: ") if in_portfolio else ""
+        found = re.search(f"^{whose}The realised .* left out (before|from) then", warnings, re.M)
+        migrated.append(replace(spec, measure_left_out=found[1]) if found else spec)
+    return migrated
+
+
 def read_stored(idata: Posterior, draws: Draws) -> BuiltinFit | None:
     """Return what a result carries, or None if it does not come from `fit`."""
     attrs = draws.dataset.attrs
@@ -237,6 +283,8 @@ def read_stored(idata: Posterior, draws: Draws) -> BuiltinFit | None:
         if y.ndim > 1:
             y, constant = (_by_label(x, SERIES, chosen) for x in (y, constant))
         specs = [specs[names.index(str(name))] for name in np.atleast_1d(chosen)]
+    if attrs[VERSION_KEY] < 4:
+        specs = _with_measure_left_out(specs, str(attrs.get("warnings", "")), y)
     fitted = BuiltinFit.from_draws(
         specs,
         _stored_values(draws, specs[0], y),
