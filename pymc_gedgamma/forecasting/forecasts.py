@@ -13,7 +13,7 @@ from numpy.typing import ArrayLike
 from .._arguments import documented
 from .._checks import as_seed_sequence, positive_integer, require_memory, stream, warn, within_limit
 from .._types import Data, Posterior, PyMCModel, Seed
-from ..data.calendar import regular_dates
+from ..data.timetable import regular_dates
 from ..filtering.paths import continuations
 from ..kernels.chunk import Chunk
 from ..kernels.common import Array

@@ -16,7 +16,7 @@ import xarray as xr
 from .. import _compat
 from .._types import Posterior
 from ..data.alignment import covariate_table, rows_on
-from ..data.calendar import next_dates
+from ..data.timetable import next_dates
 from ..inference.target import Values
 from ..kernels.common import Array
 from ..kernels.methods import METHODS

@@ -6,7 +6,7 @@ import xarray as xr
 from helpers import fit, quietly, short_chains
 
 import pymc_gedgamma as gg
-from pymc_gedgamma.data.calendar import regular_dates
+from pymc_gedgamma.data.timetable import regular_dates
 
 HOURS = pd.date_range("2021-01-01", periods=400, freq="h", tz="UTC")
 OPENING = pd.Series(HOURS.hour == 7, HOURS, name="open")

@@ -3,7 +3,8 @@ import pandas as pd
 import pytest
 import xarray as xr
 
-from pymc_gedgamma.data.calendar import closed_on, likely_dates, periods_in_a_year
+from pymc_gedgamma.data.calendar import periods_in_a_year
+from pymc_gedgamma.data.timetable import closed_on, likely_dates
 
 WEEKDAYS = pd.bdate_range("2015", periods=2000)
 HOURS = pd.date_range("2015-01-05", periods=24 * 70, freq="h")
