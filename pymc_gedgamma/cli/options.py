@@ -10,11 +10,15 @@ import pymc_gedgamma as gg
 
 _SHORTEST = {
     "--a": "--annualise",
+    "--com": "--components",
+    "--h": "--help",
     "--me": "--mean",
+    "--n": "--na-values",
     "--ov": "--overwrite",
     "--p": "--periods-per-year",
     "--re": "--realized",
     "--se": "--seed",
+    "--w": "--weights",
 }
 
 
@@ -40,6 +44,13 @@ def _bars(text: str) -> list[str]:
     if len(names) not in (2, 3):
         raise argparse.ArgumentTypeError("name the high and low, or the open, high and low")
     return names
+
+
+def _condition(text: str) -> tuple[str, str]:
+    name, equals, value = text.partition("=")
+    if not (name and equals):
+        raise argparse.ArgumentTypeError("name a column and its value, as in REF_AREA=USA")
+    return name.strip(), value.strip()
 
 
 def _in_full(word: str) -> str:
@@ -75,6 +86,20 @@ def parser() -> argparse.ArgumentParser:
     add("--column", help="the column to fit")
     add("--symbol", help="the asset, in a file with a row for each date and ticker")
     add(
+        "--where",
+        action="append",
+        type=_condition,
+        metavar="COLUMN=VALUE",
+        help="the series, in a file with several key columns; repeat it for each",
+    )
+    add("--timezone", metavar="ZONE", help="convert stamps in UTC, as to America/New_York")
+    add(
+        "--hours",
+        type=lambda text: tuple(text.split("-")),
+        metavar="09:30-16:00",
+        help="keep only these hours of each day",
+    )
+    add(
         "--kind",
         choices=["prices", "returns", "differences"],
         help="what the column holds; differences are for yields and spreads",
@@ -109,7 +134,12 @@ def parser() -> argparse.ArgumentParser:
     )
     add("--skew", action="store_true", default=None, help="allow skewed errors")
     add("--in-mean", action="store_true", default=None, help="let volatility move the mean")
-    add("--seasonal", action="store_true", default=None, help="fit a pattern by hour and weekday")
+    add(
+        "--seasonal",
+        action="store_true",
+        default=None,
+        help="fit a pattern by hour, weekday or month",
+    )
     add("--range", action="store_true", help="also use the file's highs and lows")
     add("--overnight", action="store_true", help="the same, with the move from close to open")
     add("--bars", type=_bars, metavar="[OPEN,]HIGH,LOW", help="the columns that --range is to use")

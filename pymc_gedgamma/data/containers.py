@@ -12,6 +12,7 @@ import xarray as xr
 from .._checks import warn
 
 _DATE_COLUMNS = ("date", "time", "datetime", "timestamp")
+_YEARS = range(1700, 2200)
 
 
 def _is_number(value: Any) -> bool:
@@ -182,6 +183,8 @@ def as_table(data: Any, name: str) -> pd.DataFrame:
     """Return a frame indexed by date where there are dates, oldest first; values stay unchecked."""
     frame = _indexed(data, name)
     index = as_index(frame.index)
+    if str(index.name).lower() == "year" and index.dtype.kind in "iu" and index.isin(_YEARS).all():
+        index = pd.to_datetime(index.astype(str), format="%Y")
     if (
         index.dtype.kind in "iu"
         and len(index)

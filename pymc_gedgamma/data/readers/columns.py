@@ -16,7 +16,16 @@ from ..codes import without_codes
 from ..containers import as_series, label
 from .bars import MAX_COLUMNS, close_among
 from .cells import PREVIEW, decimal_marks, is_gap, is_missing, is_number, key, mostly, parse_numbers
-from .dates import counts_rows, falling_years, find_dates, names_years, read_dates, warn_of_disorder
+from .dates import (
+    counts_rows,
+    falling_years,
+    find_dates,
+    names_years,
+    read_dates,
+    repeated_hour,
+    warn_of_disorder,
+)
+from .rows import choices, key_columns
 from .tables import Layout
 
 _PREFERRED = (
@@ -48,14 +57,21 @@ def _refuse_splicing(others: list[pd.Series], dates: pd.Index) -> None:
         )
     if not twice:
         return
-    for cells in named + repeating:
+    if len(keys := key_columns(others, dates)) > 1:
+        values = "; ".join(f"{x.name}: {choices(sorted(x.unique()))[:-1]}" for x in keys)
+        flags = " ".join(f"--where {x.name}={min(x)}" for x in keys)
+        raise ValueError(
+            f"The file has a row for each date, {' and '.join(repr(x.name) for x in keys)}. Choose "
+            f"one series, as in {flags} (where=). The values are {values}."
+        )
+    for cells in named + repeating + keys:
         left = pd.MultiIndex.from_arrays([dates, cells]).duplicated().sum()
         # Prices and sizes also tell most trades of one second apart.
         panel = 4 * twice > len(dates) and cells.value_counts().median() >= 10
         if left < twice / 2 and (_holds_symbols(cells) or panel):
             raise ValueError(
                 f"The file has a row for each date and {cells.name!r}. Choose with --symbol "
-                f"(symbol=), from {list(cells.unique()[:20])}."
+                f"(symbol=) or --where (where=), from {choices(cells.unique())}"
             )
     raise ValueError(
         f"The file has duplicate dates, first {label(dates[dates.duplicated()][0])}. Keep one row "
@@ -72,6 +88,8 @@ class Table:
     decimal: str | None = None
     date_column: str | None = None
     na_values: Sequence[Any] = ()
+    timezone: str | None = None  # The market's, to which stamps in UTC are converted.
+    hours: tuple[str, str] | None = None  # The part of each day to keep.
     _parsed_dates: dict[Hashable, pd.DatetimeIndex] = field(default_factory=dict, repr=False)
 
     @property
@@ -99,9 +117,8 @@ class Table:
             return [x.places for x in found[:1] + alike]
         places = self._named(self.date_column, range(self.body.shape[1]))
         if not places:
-            raise ValueError(
-                f"date_column={self.date_column!r} is not among {list(self.body)[:50]}."
-            )
+            listed = choices(self.body, self.date_column)
+            raise ValueError(f"date_column={self.date_column!r} is not among {listed}")
         return [(i,) for i in places]
 
     def _dates_of(self, place: int) -> tuple[int, ...] | None:
@@ -194,8 +211,8 @@ class Table:
                 if column is None
                 else f"No single column is {column!r}"
             )
-            listed = ", ".join(repr(names[i]) for i in self.numeric[:50])
-            raise ValueError(f"{problem}. Choose with --column (column=), from {listed}.")
+            listed = choices((names[i] for i in self.numeric), column)
+            raise ValueError(f"{problem}. Choose with --column (column=), from {listed}")
         return found[0]
 
     def _rows_of(self, symbol: Any, place: int) -> pd.DataFrame:
@@ -206,9 +223,9 @@ class Table:
         for fold, cells in product((str, str.casefold), others):
             if (matching := cells.map(fold) == fold(str(symbol))).any():
                 return self.body[matching]
-        listed = list(others[0].unique()[:20]) if others and not others[0].is_unique else []
-        choices = f" Choose from {listed}." if listed else ""
-        raise ValueError(f"No row has the symbol {symbol!r}.{choices}")
+        labels = [cells for cells in others if 1 < cells.nunique() < len(cells)]
+        listed = f" Choose from {choices(labels[0].unique(), symbol)}" if labels else ""
+        raise ValueError(f"No row has the symbol {symbol!r}.{listed}")
 
     def _decimal(self, cells: pd.Series) -> str:
         marks = decimal_marks(cells)
@@ -227,7 +244,22 @@ class Table:
 
     def values(self, place: int, symbol: Any = None) -> pd.Series:
         """Return a column's numbers, oldest first; without dates, by their row in the file."""
-        return without_codes(self._numbers(place, symbol), self.layout.notes)
+        return self._on_market_clock(without_codes(self._numbers(place, symbol), self.layout.notes))
+
+    def _on_market_clock(self, values: pd.Series) -> pd.Series:
+        """Convert the stamps to the market's zone, and keep its chosen hours."""
+        timed = values.index.dtype.kind == "M" and not values.index.is_normalized
+        if not timed:
+            if self.timezone is not None or self.hours is not None:
+                raise ValueError("timezone and hours need times of day, and the file has none.")
+            return values
+        if self.timezone is not None:
+            values = values.tz_localize("UTC").tz_convert(self.timezone)
+        if self.hours is not None:
+            values = values.between_time(*self.hours)
+            if values.empty:
+                raise ValueError(f"No row lies within hours={self.hours}; widen them.")
+        return values
 
     def _numbers(self, place: int, symbol: Any, quiet: bool = False) -> pd.Series:
         rows = self._rows_of(symbol, place)
@@ -242,8 +274,12 @@ class Table:
         if places is not None:
             same_rows = (places, rows.index.to_numpy().tobytes())  # A bar's columns share them.
             if same_rows not in self._parsed_dates:
-                self._parsed_dates[same_rows] = read_dates(rows, places, self.dayfirst)
+                self._parsed_dates[same_rows] = read_dates(
+                    rows, places, self.dayfirst, in_utc=self.timezone is not None
+                )
             dates = self._parsed_dates[same_rows]
+            once = ~repeated_hour(dates, quiet)
+            rows, values, dates = rows[once], values[once], dates[once]
             others = [x for i, (_, x) in enumerate(rows.items()) if i not in (place, *places)]
             if not quiet:
                 _refuse_splicing(others, dates)

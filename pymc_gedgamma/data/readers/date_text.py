@@ -6,6 +6,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from ..._checks import warn
+
 _MONTHS = ("jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec")
 _MONTH = rf"(?:{'|'.join(_MONTHS)})[a-z]*\.?"
 _CLOCK = r"(?:[ t,]+\d{1,2}:\d\d.*)?"
@@ -22,7 +24,9 @@ _MONTH_YEAR = rf"(\d\d?)[-/]{_YEAR}"
 _YEAR_QUARTER = rf"{_YEAR}[- ]?q([1-4])"
 _QUARTER_YEAR = rf"q([1-4])[- ]{_YEAR}"
 _ZONE = r"(?<=:\d\d)((?:\.\d+)?(?: ?[ap]m)?) ?(?:z|(?:utc|gmt)?(?:[-+]\d\d?(?::?\d\d)?)?)$"
+_UNTIL = r" (?:[-\u2013/]|to) \d.{4,}"
 _REWRITES: tuple[tuple[str, Any], ...] = (
+    (f"^(.{{6,}}?){_UNTIL}$", r"\1"),  # An interval stands for its start.
     (_ZONE, r"\1"),
     (f"^{_EASTERN_DATE}", r"\1-\2-\3"),
     (f"^{_JOINED_DATE}$", r"\1 \2 \3 \4"),
@@ -37,7 +41,13 @@ _REWRITES: tuple[tuple[str, Any], ...] = (
 )
 _DAYS = (_NUMERIC_DATE, _NAMED_DATE, _JOINED_DATE, _COMPACT_DATE, _EASTERN_DATE)
 _PERIODS = (_NAMED_MONTH, _YEAR_MONTH, _MONTH_YEAR, _YEAR_QUARTER, _QUARTER_YEAR, r"\d{4}-\d\d")
-DATE = re.compile("|".join(_DAYS + _PERIODS))
+DATE = re.compile(f"(?:{'|'.join(_DAYS + _PERIODS)})(?:{_UNTIL})?")
+FREQUENCIES = {
+    "years": _YEAR,
+    "quarters": f"{_YEAR_QUARTER}|{_QUARTER_YEAR}",
+    "months": f"{_NAMED_MONTH}|{_YEAR_MONTH}|{_MONTH_YEAR}",
+}
+_OFFSET = r":\d\d.*([-+])(\d\d):?(\d\d)$"
 
 
 def _with_century(year: pd.Series) -> pd.Series:
@@ -61,15 +71,27 @@ def _in_order(dates: pd.Series) -> bool:
     return bool(dates.is_monotonic_increasing or dates.is_monotonic_decreasing)
 
 
+def _is_regular(dates: pd.Series) -> bool:
+    """Tell whether all dates exist and are evenly spaced, but for weekends and the like."""
+    steps = dates.drop_duplicates().sort_values().diff().iloc[1:]
+    return bool(dates.notna().all() and len(steps) > 2 and steps.max() <= 5 * steps.min())
+
+
 def _numeric_dates(parts: pd.DataFrame, dayfirst: bool | None) -> pd.Series:
     iso = parts[0].str.len() == 4
     orders = {True: (2, 1, 0), False: (2, 0, 1)}
     known = _from_parts(parts, (0, 1, 2))
-    readings = [
-        known.where(iso, _from_parts(parts, order))
-        for first, order in orders.items()
-        if dayfirst in (None, first)
-    ]
+    both = {first: known.where(iso, _from_parts(parts, order)) for first, order in orders.items()}
+    regular = [first for first, dates in both.items() if _is_regular(dates)]
+    if dayfirst is not None and regular == [not dayfirst] and both[dayfirst].notna().all():
+        warn(
+            f"With the {'day' if dayfirst else 'month'} first, the dates fall in bunches within "
+            "the first twelve days of a month. The other order gives a regular calendar; leave out "
+            "--dayfirst and --monthfirst (dayfirst=) to take it."
+        )
+    if dayfirst is None and len(regular) == 1 and all(x.notna().all() for x in both.values()):
+        return both[regular[0]]
+    readings = [dates for first, dates in both.items() if dayfirst in (None, first)]
     readings.sort(key=lambda dates: dates.isna().sum())
     # 21-03-01 may start with its year; the rows' order tells.
     if dayfirst is None and _in_order(known) and not any(map(_in_order, readings)):
@@ -137,8 +159,11 @@ def date_index(dates: Any) -> pd.DatetimeIndex:
         return index.as_unit("us")
 
 
-def parse_dates(cells: pd.Series, dayfirst: bool | None) -> pd.DatetimeIndex:
-    """Read a column whose index holds the row numbers; times stay as the clock showed them."""
+def parse_dates(cells: pd.Series, dayfirst: bool | None, in_utc: bool = False) -> pd.DatetimeIndex:
+    """Read a column whose index holds the row numbers.
+
+    Times stay as the clock showed them, unless they are wanted `in_utc` and state their offset.
+    """
     text = cells.str.lower()
     for pattern, plain in _REWRITES:
         text = text.str.replace(pattern, plain, regex=True)
@@ -153,8 +178,9 @@ def parse_dates(cells: pd.Series, dayfirst: bool | None) -> pd.DatetimeIndex:
             f"Row {row} has {cells[row]!r} where a date should be. Mend it to a form such as "
             "2021-03-31, or remove it."
         )
-    if not dates.is_unique and cells.is_unique:  # The hour in which clocks go back repeats.
-        zones = cells.str.extract(r":\d\d.*([-+])(\d\d):?(\d\d)$").fillna({0: "+", 1: "0", 2: "0"})
+    # The hour in which clocks go back repeats.
+    if in_utc or (not dates.is_unique and cells.is_unique):
+        zones = cells.str.extract(_OFFSET).fillna({0: "+", 1: "0", 2: "0"})
         minutes = (zones[0] + zones[1]).astype(int) * 60 + (zones[0] + zones[2]).astype(int)
         dates = dates - pd.to_timedelta(minutes, unit="min")
     return date_index(dates)

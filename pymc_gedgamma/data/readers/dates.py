@@ -18,6 +18,10 @@ _YEAR_LAST = r"(?P<month>\d\d?)\.(?P<year>(?:1[89]|20)\d\d)"
 _DAY_OF_YEAR = r"(?P<year>(?:19|20)\d\d)[-/: ]?(?P<day>[0-3]\d\d)"
 _NO_YEAR = r"\d\d?[-/]\d\d?"
 _NEARLY_ALL = 0.9  # A few bad cells must not hide a column of dates; reading it names them.
+_YEARS = (1500, 2100)
+_PERIOD_OF_YEAR = (
+    r"(?i)q[1-4]|m(0[1-9]|1[0-2])|(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*"
+)
 _EXCEL = (1e4, 8e4)  # Its day numbers from 1927 to 2119.
 _EPOCH_UNITS = {"s": 5e9, "ms": 5e12, "us": 5e15, "ns": 5e18}  # Each reaches the year 2128.
 
@@ -150,6 +154,9 @@ def _in_parts(table: pd.DataFrame) -> tuple[int, ...]:
     if len(named) > 1:
         return tuple(named)
     for year in (i for i, x in enumerate(columns) if _within(x, 1500, 2100)):
+        beside = columns[min(year + 1, len(columns) - 1)]
+        if _filled(beside).str.fullmatch(_PERIOD_OF_YEAR).all() and len(_filled(beside)):
+            return year, year + 1
         small = [
             0 <= i < len(columns) and _within(columns[i], 1, 31) for i in range(year - 2, year + 3)
         ]
@@ -168,6 +175,31 @@ def _year_steps(cells: pd.Series) -> np.ndarray:
     steps = np.diff(years := _numbers(cells))
     one_way = len(steps) > 1 and ((steps > 0).all() or (steps < 0).all())
     return steps if one_way and 1500 <= years.min() <= years.max() <= 2100 else steps[:0]
+
+
+def _columns_of_years(table: pd.DataFrame) -> list[int]:
+    """Return the positions of years that date the rows by themselves."""
+    found = []
+    for place, (_, cells) in enumerate(table.items()):
+        steps = _year_steps(cells)
+        past = steps.size and _numbers(cells).max() <= pd.Timestamp.now().year + 1
+        counts_years = place == 0 and past and (np.abs(steps) == 1).all()
+        # In a long table each series has all the years.
+        repeated = (
+            re.fullmatch(f"year|{DATE_NAME}", key(cells.name))
+            and _within(cells, *_YEARS)
+            and cells.nunique() > 4
+            and any(_completes(cells, other) for _, other in table.items())
+        )
+        if names_years(cells) or counts_years or repeated:
+            found.append(place)
+    return found
+
+
+def _completes(years: pd.Series, labels: pd.Series) -> bool:
+    """Tell whether a column of labels has at most one row in each year for each label."""
+    is_label = 4 * labels.nunique() < len(labels) and not mostly(is_number(_filled(labels)))
+    return is_label and not pd.MultiIndex.from_arrays([years, labels]).has_duplicates
 
 
 def _candidate(place: int, column: pd.Series) -> Candidate:
@@ -201,6 +233,8 @@ def find_dates(table: pd.DataFrame) -> list[Candidate]:
         return []
     found = [_candidate(i, column) for i, (_, column) in enumerate(table.items())]
     found = [x for x in found if x.by_values or x.named or x.coded]
+    for place in _columns_of_years(table):
+        found.append(Candidate(False, False, True, False, False, False, -place, (place,)))
     if parts := _in_parts(table):
         found.append(Candidate(False, False, True, True, False, False, 0, parts))
     # A constant date, as of an export or an expiry, yields to one that moves.
@@ -209,7 +243,13 @@ def find_dates(table: pd.DataFrame) -> list[Candidate]:
 
 def _from_numbers(numbers: pd.Series) -> pd.DatetimeIndex | None:
     largest = numbers.abs().max()
-    if numbers.between(*_EXCEL).all():
+    if numbers.between(*_YEARS).all():  # Whole, or as in 1991.25.
+        months = (12 * numbers + 0.25).astype(int)  # A month's share of the year may be rounded.
+        dates = pd.to_datetime({"year": months // 12, "month": months % 12 + 1, "day": 1})
+        if months.nunique() < numbers.nunique():
+            first = pd.to_datetime(numbers.astype(int).astype(str), format="%Y")
+            dates = first + pd.to_timedelta((365.25 * (numbers % 1)).round(), unit="D")
+    elif numbers.between(*_EXCEL).all():
         dates = pd.to_datetime(numbers, unit="D", origin="1899-12-30")
     elif numbers.notna().all() and 1e6 < largest < max(_EPOCH_UNITS.values()):
         dates = pd.to_datetime(
@@ -237,6 +277,10 @@ def _with_clock(table: pd.DataFrame, text: pd.Series, last: int) -> pd.Series:
 
 def _from_parts(first: pd.Series, second: pd.Series, *rest: pd.Series) -> pd.Series:
     """Join the columns of a date, and then of any hour and minute."""
+    if not rest and second.str.fullmatch(_PERIOD_OF_YEAR).all():
+        return first + " " + second
+    if not rest and re.fullmatch("q|qtr|quarter", key(second.name)):
+        return first + " q" + second
     if not rest and _counts_days(second):
         return first + "-" + second.str.zfill(3)
     text = first + "-" + second + "-" + (rest[0] if rest else "1")
@@ -246,7 +290,7 @@ def _from_parts(first: pd.Series, second: pd.Series, *rest: pd.Series) -> pd.Ser
 
 
 def read_dates(
-    table: pd.DataFrame, places: tuple[int, ...], dayfirst: bool | None
+    table: pd.DataFrame, places: tuple[int, ...], dayfirst: bool | None, in_utc: bool = False
 ) -> pd.DatetimeIndex:
     """Read the dates in some columns, with any time of day beside them."""
     columns = [table.iloc[:, i] for i in places]
@@ -262,7 +306,7 @@ def read_dates(
             dates = _from_numbers(pd.to_numeric(text, errors="coerce"))
             if dates is not None:
                 return dates
-    return parse_dates(_with_clock(table, text, max(places)), dayfirst)
+    return parse_dates(_with_clock(table, text, max(places)), dayfirst, in_utc)
 
 
 def names_years(cells: pd.Series) -> bool:
@@ -297,3 +341,18 @@ def warn_of_disorder(dates: pd.Index) -> None:
             f"{label(dates[back[0] + 1])}, and the rows were sorted. Check them: a spreadsheet may "
             "have swapped days and months."
         )
+
+
+def repeated_hour(dates: pd.DatetimeIndex, quiet: bool) -> np.ndarray:
+    """Mark the second copy of the hour when clocks go back, in stamps that state no offset."""
+    again = dates.duplicated()
+    twice = dates[again]
+    at_night = (twice.day_of_week == 6) & twice.hour.isin([1, 2, 3]) & twice.month.isin([4, 10, 11])
+    if not again.any() or not at_night.all() or twice.floor("h").nunique() > twice.year.nunique():
+        return np.zeros(len(dates), bool)
+    if not quiet:
+        warn(
+            f"The hour from {label(twice[0].floor('h'))} comes twice, as when clocks go back, and "
+            "its second rows were left out. To keep them, export the times in UTC."
+        )
+    return again

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from os import PathLike
 from pathlib import Path
@@ -17,6 +17,7 @@ from ..codes import without_signs
 from ..returns import MIN_OBSERVATIONS, changes, is_persistent, log_returns
 from .cells import key
 from .columns import Table
+from .rows import finest_periods, rows_where
 from .sources import read_source
 from .tables import find_layout
 
@@ -49,6 +50,22 @@ def _kind(series: pd.Series, percent_signs: bool) -> str:
     )
 
 
+def _check_choices(where: object, timezone: str | None, hours: tuple[str, str] | None) -> None:
+    if not (where is None or isinstance(where, Mapping)):
+        raise ValueError('where takes a value for each key column, as in {"REF_AREA": "USA"}.')
+    if timezone is not None:
+        try:
+            pd.Timestamp("2000-01-01", tz=timezone)
+        except (KeyError, TypeError, ValueError):
+            raise ValueError(
+                f"timezone={timezone!r} is unknown; write a name such as 'America/New_York'."
+            ) from None
+    if hours is not None:
+        times = [re.fullmatch(r"([01]?\d|2[0-3]):[0-5]\d", str(time)) for time in hours]
+        if len(times) != 2 or not all(times):
+            raise ValueError(f'hours takes two times, as in ("09:30", "16:00"), not {hours!r}.')
+
+
 @contextmanager
 def open_table(
     path: str | PathLike[str],
@@ -60,15 +77,26 @@ def open_table(
     date_column: str | None = None,
     encoding: str | None = None,
     na_values: Any = None,
+    where: Mapping[str, object] | None = None,
+    timezone: str | None = None,
+    hours: tuple[str, str] | None = None,
 ) -> Iterator[Table]:
     """Read a file's table, in which some columns or symbols are `wanted`."""
     if decimal is not None:
         one_of("decimal", decimal, (".", ","))
-    names = [str(name) for given in (*wanted, date_column) for name in _listed(given) if name]
+    _check_choices(where, timezone, hours)
+    names = [
+        str(name)
+        for given in (*wanted, date_column, list(where or ()))
+        for name in _listed(given)
+        if name
+    ]
     source, guessed = read_source(Path(path), sheet, encoding, names)
     codes = [] if na_values is None else [str(code) for code in _listed(na_values)]
     try:
-        yield Table(find_layout(source, decimal), dayfirst, decimal, date_column, codes)
+        layout = find_layout(source, decimal)
+        layout = layout._replace(body=finest_periods(rows_where(layout.body, where or {})))
+        yield Table(layout, dayfirst, decimal, date_column, codes, timezone, hours)
     except ValueError as error:
         if not guessed:
             raise
@@ -139,6 +167,9 @@ def read_returns(
     encoding: str | None = None,
     na_values: str | float | Sequence[str | float] | None = None,
     spans: Literal["keep", "gap"] = "keep",
+    where: Mapping[str, str | int] | None = None,
+    timezone: str | None = None,
+    hours: tuple[str, str] | None = None,
 ) -> pd.Series | pd.DataFrame:
     """Read returns from a text, .xlsx or Parquet file of prices or returns, packed or not.
 
@@ -170,6 +201,14 @@ def read_returns(
         More cells that stand for a gap.
     spans : {"keep", "gap"}, default "keep"
         As in `log_returns`.
+    where : dict, optional
+        Picks one series out of a long file with several key columns, as
+        ``{"REF_AREA": "USA", "MEASURE": "SHARE"}`` does.
+    timezone : str, optional
+        The market's zone, such as ``"America/New_York"``. The stamps are converted to it, and are
+        taken to be in UTC unless they state an offset.
+    hours : (str, str), optional
+        Keep only the rows within these times of day, such as ``("09:30", "16:00")``.
 
     Returns
     -------
@@ -184,12 +223,17 @@ def read_returns(
     >>> len(gg.read_returns("rates.csv", column="chf"))
     1866
     """
-    options: dict[str, Any] = {
-        "date_column": date_column,
-        "encoding": encoding,
-        "na_values": na_values,
-    }
     with open_table(
-        path, [column, symbol], dayfirst=dayfirst, decimal=decimal, sheet=sheet, **options
+        path,
+        [column, symbol],
+        dayfirst=dayfirst,
+        decimal=decimal,
+        sheet=sheet,
+        date_column=date_column,
+        encoding=encoding,
+        na_values=na_values,
+        where=where,
+        timezone=timezone,
+        hours=hours,
     ) as table:
         return table_returns(table, column, symbol, kind, spans)
