@@ -13,6 +13,7 @@ from numpy.typing import ArrayLike
 from .._arguments import documented
 from .._types import Label, Posterior, PyMCModel
 from ..data.calendar import has_ended, span_of
+from ..data.timetable import is_intraday, opening_steps
 from ..filtering.smoothing import smooth
 from ..model.spec import SEASON
 from ..results.loading import load
@@ -30,6 +31,8 @@ from .axes import (
     one_series,
 )
 
+_MOST_DAYS_IN_STEPS = 10
+
 
 @documented
 def plot_volatility(
@@ -46,6 +49,9 @@ def plot_volatility(
     ax: Axes | None = None,
 ) -> Axes:
     """Plot the smoothed volatility, its band and any slow component over the absolute returns.
+
+    Intraday volatility is shown net of any seasonal pattern and, beyond ten days, as one value a
+    day.
 
     Parameters
     ----------
@@ -81,43 +87,57 @@ def plot_volatility(
         time = next(dim for dim in states["volatility"].dims if dim not in SAMPLE_DIMS)
         states = states.isel({time: shown})
         returns = returns[shown]
-    middle = states["volatility"]
     prob = states.attrs.get("prob", prob)
-    if "draw" in middle.dims:
-        band = middle.quantile([0.5 - prob / 2, 0.5 + prob / 2], SAMPLE_DIMS)
-        middle = middle.mean(SAMPLE_DIMS)
-    else:
-        band = states[["volatility_lower", "volatility_upper"]].to_dataarray()
-    ax = new_axes(ax)
-    x = middle[middle.dims[0]].to_numpy()
-    factor, units = annualising(
-        periods_per_year or annualize,
-        middle if returns is None else middle.where(~np.isnan(returns)),
-        units,
-    )
-    if (periods_per_year or annualize) and SEASON in states:
-        factor = factor / states[SEASON].to_numpy()
+    curves = _curves(states, prob, returns)
+    annualize = periods_per_year or annualize
+    observed = curves["middle"] if returns is None else curves["middle"].mask(curves["size"].isna())
+    factor, units = annualising(annualize, xr.DataArray(observed), units)
+    intraday = is_intraday(curves.index)
+    if SEASON in states and (annualize or intraday):
+        curves = curves.div(states[SEASON].to_numpy(), axis=0)
         units += ",\nnet of the season"
-    if returns is not None:
-        sizes = factor * np.abs(returns)
-        ax.vlines(x, 0, sizes, DATA, lw=0.6, label="Absolute return")
-    ax.fill_between(
-        x,
-        *factor * band.to_numpy(),
-        color=LINE,
-        alpha=0.3,
-        lw=0,
-        zorder=2,
-        label=f"{100 * prob:g}% interval",
-    )
-    fast = "slow_volatility" in states
-    ax.plot(x, factor * middle, color=LINE, lw=0.6 if fast else 1.2, label="Smoothed volatility")
-    if fast:
-        slow = states["slow_volatility"]
-        slow = slow.mean(SAMPLE_DIMS) if "draw" in slow.dims else slow
-        ax.plot(x, factor * slow, color=SLOW, lw=1.4, label="Slow component")
-    ax.set_ylim(bottom=0)
+    daily = intraday and curves.index.normalize().nunique() > _MOST_DAYS_IN_STEPS
+    if daily:  # Step by step, the lines would merge into a block of colour.
+        curves = np.sqrt((curves**2).groupby(curves.index.normalize()).mean())
+    ax = new_axes(ax)
+    _draw_curves(ax, factor * curves, prob, daily)
+    x = curves.index.to_numpy()
     return finish(ax, x, "Volatility", units, states.attrs.get("series", series))
+
+
+def _curves(states: xr.Dataset, prob: float, returns: ArrayLike | None) -> pd.DataFrame:
+    """Return over time the mean volatility, its band, any slow part and the returns' sizes."""
+    volatility = states["volatility"]
+    if "draw" in volatility.dims:
+        lower, upper = volatility.quantile([0.5 - prob / 2, 0.5 + prob / 2], SAMPLE_DIMS)
+        states = states.mean(SAMPLE_DIMS)
+    else:
+        lower, upper = states["volatility_lower"], states["volatility_upper"]
+    curves = states["volatility"].to_series().to_frame("middle")
+    curves = curves.assign(lower=lower.to_numpy(), upper=upper.to_numpy())
+    if "slow_volatility" in states:
+        curves["slow"] = states["slow_volatility"].to_numpy()
+    if returns is not None:
+        curves["size"] = np.abs(returns)
+    return curves
+
+
+def _draw_curves(ax: Axes, curves: pd.DataFrame, prob: float, daily: bool) -> None:
+    opening = curves.index[opening_steps(curves.index)]
+    if len(opening):  # The lines break where the market is closed.
+        curves = curves.reindex(curves.index.union(opening - pd.Timedelta(seconds=0.5)))
+    x = curves.index.to_numpy()
+    if "size" in curves and daily:
+        ax.plot(x, curves["size"], ".", color=DATA, ms=2, label="Day's root mean square return")
+    elif "size" in curves:
+        ax.vlines(x, 0, curves["size"], DATA, lw=0.6, label="Absolute return")
+    band = {"color": LINE, "alpha": 0.3, "lw": 0, "label": f"{100 * prob:g}% interval"}
+    ax.fill_between(x, curves["lower"], curves["upper"], zorder=2, **band)  # type: ignore[arg-type]
+    label = "Smoothed volatility, by day" if daily else "Smoothed volatility"
+    ax.plot(x, curves["middle"], color=LINE, lw=0.6 if "slow" in curves else 1.2, label=label)
+    if "slow" in curves:
+        ax.plot(x, curves["slow"], color=SLOW, lw=1.4, label="Slow component")
+    ax.set_ylim(bottom=0)
 
 
 def _by_month(factors: pd.Series, title: Label, ax: Axes) -> Axes:
