@@ -59,7 +59,8 @@ method : {"gamma", "exact"}, default "gamma"
     The gamma filter, which is approximate, or quadrature on a grid.
 zeros : {"auto", "keep", "gap"}, default "auto"
     Whether exact zeros are data or gaps. ``"auto"`` makes them gaps, with a warning, if they
-    are over 5% of the series or run for 10 steps.
+    are over 5% of the series or run for 10 steps. Frozen quotes and bad ticks become gaps too,
+    unless this is ``"keep"``.
 kind : {"returns"}, optional
     Fit the series even if it looks like prices, as inflation may.
 log_likelihood : bool, default False

@@ -182,7 +182,9 @@ def test_a_derived_model_has_the_density_and_the_posterior_of_a_plain_one(route)
     model = ROUTES[route]()
     (level,) = model.free_RVs
     logp = model.compile_logp(model.observed_RVs, mode="FAST_COMPILE")({level.name: -0.5})
-    assert logp == pytest.approx(reference.gamma_logp(Y.to_numpy(), -0.05, 0.9, 0.04, 2).sum())
+    assert logp == pytest.approx(
+        reference.gamma_logp(Y.to_numpy(), alpha=-0.05, phi=0.9, sigma2=0.04, r=2).sum()
+    )
     plain = through_data(Y)
     risks = [gg.value_at_risk(gg.sample(model=x, **QUIET), model=x) for x in (model, plain)]
     xr.testing.assert_allclose(*risks)

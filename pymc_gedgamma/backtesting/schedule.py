@@ -35,7 +35,7 @@ from ..data.alignment import dates_on_clock
 from ..data.containers import as_series, label
 from ..fitting.jobs import Execution, reason, run_jobs
 from ..fitting.many import summarise
-from ..fitting.panel import Panel, series_labels
+from ..fitting.panel import Panel, open_rows, series_labels
 from ..forecasting.risk import check_simulations, fewest_simulations
 from ..inference.settings import Settings
 from ..kernels.exact.forward import GRID_LIMITS
@@ -103,12 +103,11 @@ class _Schedule:
 
     @classmethod
     def of(
-        cls, panel: Panel, plan: Plan, start: Any, refit_every: int | None, window: int | None
+        cls, panel: Panel, plan: Plan, first: int, refit_every: int | None, window: int | None
     ) -> _Schedule:
-        first = _first_row(start, panel.table.index, panel.zone)
         stop = len(panel.table) - plan.horizon + 1
         if first >= stop:
-            raise ValueError(f"start={start!r} leaves fewer days than horizon={plan.horizon}.")
+            raise ValueError(f"start leaves fewer days than horizon={plan.horizon}.")
         if (
             plan.position is not None
             and np.isnan(plan.position.on(slice(first, None)).weights).any()
@@ -238,8 +237,9 @@ def backtest(
         Fit on this many days before each refit. By default on all of them.
     horizon : int, default 1
         Score the return summed over this many days. A row is dated by the first of them, and the
-        last ``horizon - 1`` days have none. A sum with a missing or stale return is not scored,
-        while a day on which the market is always shut counts as no move.
+        last ``horizon - 1`` days have none. A sum with a missing return, or that starts with a
+        stale one, is not scored, while a day on which the market is always shut counts as no move.
+        With ``zeros="gap"``, only sums without any stale return are forecast and scored.
     weights : dict, Series or DataFrame, optional
         Fit the table as a portfolio, and score the portfolio of these holdings, as in
         `value_at_risk`. A table has a row per date: the weights held through that day's return and
@@ -308,7 +308,10 @@ def backtest(
     horizon = positive_integer("horizon", horizon)
     if simulations is None:
         simulations = max(5000, fewest_simulations(levels))
-    panel = Panel.read(returns, "returns", exogenous)
+    whole = Panel.read(returns, "returns", Exogenous())
+    first = _first_row(start, whole.table.index, whole.zone)
+    is_open = open_rows(returns, options, known=first)
+    panel = Panel.read(returns, "returns", exogenous, is_open)
     plan = Plan(
         options=options,
         settings=None if estimate == "mode" else settings,
@@ -318,7 +321,7 @@ def backtest(
         simulations=check_simulations(simulations, levels, horizon),
         position=_read_position(weights, log_units, panel),
     )
-    schedule = _Schedule.of(panel, plan, start, refit_every, window)
+    schedule = _Schedule.of(panel, plan, int(is_open[:first].sum()), refit_every, window)
     seed_sequence = as_seed_sequence(random_seed)
     outcomes = run_jobs(
         forecast_window,

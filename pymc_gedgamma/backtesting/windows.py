@@ -107,20 +107,27 @@ def summed(y: Array, horizon: int) -> Array:
     return np.lib.stride_tricks.sliding_window_view(y, horizon, axis=-1).sum(axis=-1)
 
 
-def _sums_ahead(fitted: Fitted, first: int, horizon: int) -> tuple[Array, Array]:
+def _sums_ahead(fitted: BuiltinFit, first: int, horizon: int, raw: Array) -> tuple[Array, Array]:
     """Return the sums to be scored over (series, day), and whether the market opens in them.
 
-    A day on which it is shut adds nothing. Any other gap, a stale price too, leaves no sum.
+    A day on which it is shut adds nothing. Nor does a later step of a sum whose `raw` return is
+    stale, if the forecasts allow for such steps. Any other gap leaves no sum.
     """
     y = fitted.rows[:, first:]
     closed = np.zeros(y.shape, bool) if fitted.closed is None else fitted.closed[:, first:]
-    return summed(np.where(closed, 0.0, y), horizon), summed(~closed, horizon) > 0
+    idle = np.zeros(y.shape, bool)
+    for row, spec, values in zip(idle, fitted.specs, raw, strict=True):
+        if spec.idle_share:
+            row[:] = values == spec.stale
+    sums = summed(np.where(closed | idle, 0.0, y), horizon)
+    sums[(idle & ~closed)[:, : sums.shape[1]]] = np.nan  # A forecast's first step has a move.
+    return sums, summed(~closed, horizon) > 0
 
 
 def _several_steps(
-    fitted: Fitted, first: int, plan: Plan, seed: np.random.SeedSequence, cores: int
+    fitted: BuiltinFit, first: int, raw: Array, plan: Plan, seed: np.random.SeedSequence, cores: int
 ) -> Days:
-    sums, opens = _sums_ahead(fitted, first, plan.horizon)
+    sums, opens = _sums_ahead(fitted, first, plan.horizon, raw)
     outcomes = np.where(opens[0], sums[0], np.nan)
     origins = range(first, first + len(outcomes))
     count = -(-plan.simulations // fitted.count)
@@ -135,12 +142,14 @@ def _several_steps(
         rng = stream(seed, 2, chunk.draws.start)
         paths = fitted.method.continuations(chunk, origins, plan.horizon, count, rng)
         for day, (e, _) in enumerate(paths):
-            totals[day, chunk.draws] = chunk.to_returns(origins[day], e).sum(axis=2)
+            traded = chunk.traded(e.shape, stream(seed, 3, chunk.draws.start, day))
+            totals[day, chunk.draws] = (chunk.to_returns(origins[day], e) * traded).sum(axis=2)
         moments[:, chunk.draws] = fitted.method.finite_moments_from(chunk, first)[: len(origins)]
         if closed_form is None:
             return
         for day, (mean, covariance) in enumerate(closed_form(chunk, origins, plan.horizon)):
-            means[day, chunk.draws] = chunk.to_returns(origins[day], mean[:, None]).sum(axis=(1, 2))
+            expected = chunk.to_returns(origins[day], mean[:, None])[:, 0]
+            means[day, chunk.draws] = (expected * chunk.trade_chances(plan.horizon)).sum(axis=1)
             of_returns = chunk.return_covariance(origins[day], covariance)
             variances[day, chunk.draws] = chunk.summed_variances(of_returns)[:, -1]
 
@@ -196,12 +205,12 @@ def _fit(
 
 
 def _portfolio_days(
-    fitted: BuiltinFit, first: int, plan: Plan, seed: np.random.SeedSequence, cores: int
+    fitted: BuiltinFit, first: int, raw: Array, plan: Plan, seed: np.random.SeedSequence, cores: int
 ) -> Days:
     """Forecast each day from that day's holdings, whatever is held on other days."""
     assert plan.position is not None
     fitted = with_all_scores(fitted, cores)
-    sums, opens = _sums_ahead(fitted, first, plan.horizon)
+    sums, opens = _sums_ahead(fitted, first, plan.horizon, raw)
     weights = np.broadcast_to(plan.position.weights[: sums.shape[1]], sums.T.shape)
     at_risk = (opens.T & (weights != 0)).any(axis=1)
     outcomes = np.where(at_risk, plan.position.gains(sums.T).sum(axis=1), np.nan)
@@ -295,7 +304,7 @@ def _portfolio_window(
     weights[failed] = 0.0
     plan = replace(plan, position=replace(plan.position, weights=weights[:, kept]))
     later, dropped = _continued(fitted, ahead, plan)
-    days = _portfolio_days(later, fitted.steps, plan, seed, cores)
+    days = _portfolio_days(later, fitted.steps, ahead.returns.to_numpy(), plan, seed, cores)
     for values in days.values():
         values[failed] = np.nan
     warning = "\n".join(notes + warnings + dropped)
@@ -306,6 +315,8 @@ def _continued(fitted: BuiltinFit, ahead: Panel, plan: Plan) -> tuple[BuiltinFit
     """Run a window's fit on over the days ahead; also say what was left out of them."""
     later = fitted.continued(ahead.returns, ahead.exogenous)
     later, dropped = later.screened(fitted, look_ahead=False)
+    if plan.options.zeros == "gap":  # Only sums without a stale step are scored then.
+        later = later.without_idle_steps()
     return replace(later, start=0).thinned(plan.max_draws), dropped
 
 
@@ -321,5 +332,5 @@ def forecast_window(
     if plan.horizon == 1:
         days = _one_step(later, fitted.steps, plan, cores)
     else:
-        days = _several_steps(later, fitted.steps, plan, seed, cores)
+        days = _several_steps(later, fitted.steps, ahead.returns.to_numpy(), plan, seed, cores)
     return Window(days, "\n".join(notes + dropped), largest_pareto_k(runs))

@@ -18,6 +18,7 @@ from ..data.ranges import bar_columns, is_adjusted, range_volatility
 from ..data.readers.bars import MAX_COLUMNS, bars_around
 from ..data.readers.columns import Table
 from ..data.readers.files import open_table, table_returns
+from ..data.timetable import closed_rows
 from ..kernels.methods import METHODS, Features
 from ..model.options import Options
 from ..portfolio.position import CASH
@@ -138,6 +139,7 @@ def _describe(returns: Any, source: str) -> list[str]:
     what = ", ".join(f"'{name}'" for name in frame)
     if "column" in returns.attrs:
         what = f"'{returns.attrs['column']}' for {what}"
+    frame = frame[~closed_rows(frame.index, frame.isna().all(axis=1).to_numpy())]
     missing = frame.isna()
     if frame.shape[1] > 1:  # A late start is no gap.
         missing &= has_started(frame.to_numpy().T).T
@@ -172,8 +174,9 @@ def read(arguments: argparse.Namespace, model: Options, tell: Callable[[str], No
     if arguments.file is None:
         tell("Fitting the bundled example. For your own data give a file, or - for standard input.")
         column = column or (None if arguments.weights else "GBP")
-    names = ("dayfirst", "decimal", "sheet", "date_column", "encoding")
+    names = ("dayfirst", "decimal", "sheet", "date_column", "encoding", "timezone", "hours")
     options = {name: getattr(arguments, name) for name in names}
+    options["where"] = dict(arguments.where or ())
     options["na_values"] = [code for x in arguments.na_values or () for code in x.split(",")]
     wanted = [column, symbol, arguments.realized, arguments.realized_variance]
     wanted += [list(arguments.weights or ()), arguments.bars]
@@ -192,6 +195,7 @@ def read(arguments: argparse.Namespace, model: Options, tell: Callable[[str], No
             measured = _offer_bars(table, column, symbol, arguments, tell)
         realized = _realized(table, column, symbol, returns, arguments) if measured else None
     part = "portfolio" if arguments.weights else returns.name if column or symbol else ""
+    part = " ".join([*options["where"].values(), str(part)]).strip()
     return FileData(
         returns, realized, joined_name("stdin" if str(path) == "-" else path.stem, part)
     )

@@ -40,8 +40,14 @@ def covariate_table(
     return frame[columns or frame.columns]
 
 
-def rows_on(frame: pd.DataFrame, name: str, index: pd.Index) -> pd.DataFrame:
-    """Return a complete row of a `covariate_table` for each date."""
+def rows_on(
+    frame: pd.DataFrame, name: str, index: pd.Index, needed: np.ndarray | None = None
+) -> pd.DataFrame:
+    """Return a complete row of a `covariate_table` for each date, or each that is `needed`."""
+    if needed is not None and not needed.all():
+        if not _by_label(frame.index, index) and len(frame) == len(index):
+            frame = frame.set_axis(index)
+        index = index[needed]
     spare = index.dtype.kind in "iu" and len(frame) > len(index)
     if _by_label(frame.index, index) or (spare and frame.index.equals(pd.RangeIndex(len(frame)))):
         if len(lacking := index.difference(frame.index)):

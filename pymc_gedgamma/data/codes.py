@@ -87,6 +87,6 @@ def warn_of_jumps(logs: pd.DataFrame) -> None:
             if len(found) > 3:
                 listed += f"; and {len(found) - 3} more"
             warn(
-                f"Check the price{whose}: {listed}. It is kept as data. If it is not real, mend "
+                f"Check the price{whose}: {listed}. The returns keep it. If it is not real, mend "
                 "it or use adjusted prices."
             )

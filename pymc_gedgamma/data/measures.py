@@ -20,6 +20,7 @@ _AT_ODDS = 8.0  # The ratio at which a step's measure and its return contradict 
 _LARGE_MOVE = 3.0  # In usual measures.
 _CHANGE = math.log(2.5)  # Of the measure's ratio to the returns, from one period to the next.
 _MIN_PERIOD = 50
+_UNFINISHED = 2.5
 _OTHER_UNIT = math.log(3)
 _UNIT_RUNS = (5, 10, 20, 40)
 _LOOSE = 0.65  # A correlation, over ten steps, between the logs of the measure and of the returns.
@@ -73,6 +74,17 @@ def impossible(y: np.ndarray, measure: np.ndarray) -> np.ndarray:
         measures.add(x)
         moves.add(move)
     return out
+
+
+def without_unfinished(measure: np.ndarray, dates: pd.Index) -> tuple[np.ndarray, list[str]]:
+    """Make a gap of a last measure that is far smaller than any of late."""
+    earlier = measure[:-1][~np.isnan(measure[:-1])][-_UNIT_WINDOW:]
+    if len(earlier) < _WINDOW or not measure[-1] < earlier.min() / _UNFINISHED:
+        return measure, []
+    return np.r_[measure[:-1], np.nan], [
+        f"The last bar, {label(dates[-1])}, has a far smaller range than any of late, like one "
+        "that is unfinished. Its measure is a gap, and the return counts alone."
+    ]
 
 
 def screened(
@@ -194,7 +206,8 @@ def check_measure(y: np.ndarray, measure: np.ndarray, dates: pd.Index) -> Checke
             f"changes. It is left out {side} then."
         )
     measure, notes = screened(y, measure, dates)
-    return CheckedMeasure(measure, power, side, warnings + notes)
+    measure, unfinished = without_unfinished(measure, dates)
+    return CheckedMeasure(measure, power, side, warnings + notes + unfinished)
 
 
 def _unit_factors(y: np.ndarray, measure: np.ndarray, start: int, window: int | None) -> pd.Series:

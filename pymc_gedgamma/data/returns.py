@@ -11,6 +11,7 @@ from .._checks import one_of
 from .._types import Data
 from .codes import warn_of_jumps
 from .containers import as_frame, label, with_zone
+from .timetable import closed_on, closed_rows
 
 MIN_OBSERVATIONS = 20
 STALE_SHARE = 0.05
@@ -18,6 +19,8 @@ STALE_RUN = 10
 MAX_STALE_SHARE = 0.5
 MAX_TIED_SHARE = 0.12
 SPANNED_SHARE, SPANNED_RUN = 0.075, 8  # Market holidays stay below both.
+_IDLE_STEPS = 2000
+_IDLE_STRETCH = 200
 SPANS = ("keep", "gap")
 ZEROS = ("auto", "keep", "gap")
 
@@ -25,7 +28,12 @@ ZEROS = ("auto", "keep", "gap")
 def changes(levels: Any, spans: str) -> Any:
     """Return the differences of a series or frame; one over missing levels is kept or a gap."""
     one_of("spans", spans, SPANS)
-    return (levels - (levels.ffill() if spans == "keep" else levels).shift()).iloc[1:]
+    previous = levels.ffill()
+    if spans == "gap":  # The hours when a market is closed hold no missing price.
+        empty = pd.DataFrame(levels).isna().all(axis=1).to_numpy()
+        open_rows = ~closed_rows(levels.index, empty)
+        previous.iloc[open_rows] = levels.iloc[open_rows].to_numpy()
+    return (levels - previous.shift()).iloc[1:]
 
 
 def log_returns(
@@ -87,6 +95,11 @@ def is_persistent(values: np.ndarray) -> bool:
 def looks_like_prices(values: np.ndarray) -> bool:
     """Tell whether observed values are always positive, or each stays near the last."""
     return len(values) >= MIN_OBSERVATIONS and bool((values > 0).all() or is_persistent(values))
+
+
+def is_a_level(y: np.ndarray) -> bool:
+    """Tell whether a series is a rate or a level, whose small values are no small moves."""
+    return looks_like_prices(y[~np.isnan(y)])
 
 
 def refuse_prices(values: np.ndarray, cure: str) -> None:
@@ -160,6 +173,17 @@ def find_stale(values: np.ndarray, zeros: str) -> tuple[float | None, list[str]]
         f"{found} (stale prices, a peg or coarse ticks). They are treated as gaps, so the "
         'volatility is that of days with a move; zeros="keep" fits them as they are.'
     ]
+
+
+def idle_share(y: np.ndarray, stale: np.ndarray, dates: pd.Index) -> float:
+    """Return the usual share of recent steps at which the market was open and had no trade.
+
+    `y` has NaN at the `stale` steps too. A median over stretches leaves out a past peg.
+    """
+    counted = (stale | ~np.isnan(y)) & ~closed_on(dates, y, dates)
+    recent = stale[counted][-_IDLE_STEPS:]
+    stretches = np.array_split(recent, max(len(recent) // _IDLE_STRETCH, 1))
+    return round(float(np.median([stretch.mean() for stretch in stretches])), 4)
 
 
 def refuse_coarse_rounding(values: np.ndarray, stale: float) -> None:

@@ -16,12 +16,16 @@ import numpy as np
 import pandas as pd
 from scipy.special import chdtrc
 
+from .hours import FEW_NIGHTS
+from .timetable import NIGHT, NO_BREAK, WEEKEND, breaks
+
 _MINUTES = 1440
 _BANDWIDTHS = (0.0, 1.0, 2.0, 4.0, 8.0, 16.0, 32.0, 64.0, 128.0)  # In minutes.
 _CHANCE = 1e-3  # An effect is dropped if its p-value is larger.
 _ROUNDS = 3
 _CAP = 6.0  # On a ratio, so that one crash makes no pattern.
-_MIN_COUNT = 5  # Of returns after a kind of break.
+_NIGHT_SHARE = 0.25  # Of a session's variance, that a stock market's night usually adds,
+_NIGHT_DOUBT = 0.7  # and the standard deviation of the log factor that this implies.
 _DAY = 86_400.0
 LONGEST_SEASONAL_STEP = 200 * _DAY  # In seconds. Yearly data have no seasons.
 
@@ -32,12 +36,11 @@ class _Slots(NamedTuple):
     minute: np.ndarray
     weekday: np.ndarray
     month: np.ndarray  # From 0.
-    pause: np.ndarray  # 0 for none, 1 after a night or a lunch break, 2 after a weekend.
+    pause: np.ndarray  # The kind of break before it.
 
     @classmethod
     def of(cls, dates: pd.DatetimeIndex, step: float, clock: str | None) -> "_Slots":
-        waits = np.r_[0.0, (dates[1:] - dates[:-1]).total_seconds()]
-        pause = (waits > max(1.5 * step, 1800)).astype(int) + (waits > 1.5 * _DAY)
+        pause = breaks(dates, step)
         if clock is not None:
             dates = dates.tz_localize("UTC").tz_convert(clock)
         return cls(
@@ -164,13 +167,26 @@ def _significant(logs: np.ndarray, precision: np.ndarray) -> list[float]:
     return (logs * (1 - freedom / gain)).round(4).tolist()
 
 
-def _by_pause(ratios: np.ndarray, pause: np.ndarray) -> list[float]:
+def _by_pause(ratios: np.ndarray, pause: np.ndarray, session: float) -> list[float]:
+    """Return the log factors after no break, a night and a weekend.
+
+    `session` is the number of steps between two nights, or 0 for a market that has none.
+    """
+    counts = np.bincount(pause, minlength=3)
     logs, precision = _log_means(ratios, pause, 3)
-    logs -= logs[0]
+    logs -= logs[NO_BREAK]
     scores = logs**2 * precision
-    kept = (chdtrc(1, scores) < 10 * _CHANCE) & (np.bincount(pause, minlength=3) >= _MIN_COUNT)
+    kept = (chdtrc(1, scores) < 10 * _CHANCE) & (counts >= FEW_NIGHTS)
     logs = np.where(kept, logs * (1 - 1 / np.maximum(scores, 1)), 0.0)
-    return logs.round(4).tolist() if kept.any() else []
+    if session and counts[NIGHT] + counts[WEEKEND] > 0 and counts[NIGHT] < FEW_NIGHTS:
+        # So few nights say little, and what is usual for a night fills in.
+        opening = pause != NO_BREAK
+        seen = math.log(max(ratios[opening].mean(), 1e-3) / ratios[~opening].mean())
+        usual = 0.5 * math.log1p(_NIGHT_SHARE * session)
+        logs[NIGHT] = np.average([seen, usual], weights=[opening.sum() / 0.6, _NIGHT_DOUBT**-2])
+    if session and not kept[WEEKEND]:  # A weekend holds a night too.
+        logs[WEEKEND] = logs[NIGHT]
+    return logs.round(4).tolist() if logs.any() else []
 
 
 def _ratios(sizes: np.ndarray, window: int) -> np.ndarray:
@@ -192,6 +208,9 @@ def estimate_season(y: np.ndarray, dates: pd.DatetimeIndex, clock: str | None = 
     steps_a_day = len(sizes) / dates[seen].normalize().nunique()
     day, week = (max(round(days * steps_a_day) | 1, 21) for days in (1, 7))
 
+    has_nights = steps_a_day * step < 0.75 * _DAY
+    few_nights = has_nights and np.sum(slots.pause == NIGHT) < FEW_NIGHTS
+
     def without(window: int, **dropped: Any) -> np.ndarray:
         """Return the ratios that hold one part of the pattern, and no other."""
         whole = np.exp(season._logs(slots))
@@ -204,9 +223,17 @@ def estimate_season(y: np.ndarray, dates: pd.DatetimeIndex, clock: str | None = 
             by_month = _significant(*_log_means(without(two_years, by_month=[]), slots.month, 12))
             season = replace(season, by_month=by_month)
         elif step < 0.9 * _DAY:
+            if few_nights:  # Their returns must not be smoothed into the morning's minutes.
+                by_pause = _by_pause(without(day, by_pause=[]), slots.pause, steps_a_day)
+                season = replace(season, by_pause=by_pause)
             minutes, logs = _by_minute(without(day, by_minute=[]), slots.minute, step)
             season = replace(season, minutes=minutes, by_minute=logs)
-            season = replace(season, by_pause=_by_pause(without(day, by_pause=[]), slots.pause))
+            season = replace(
+                season,
+                by_pause=_by_pause(
+                    without(day, by_pause=[]), slots.pause, steps_a_day if has_nights else 0.0
+                ),
+            )
         if not season.is_by_month:
             weekdays = _by_weekday(without(week, by_weekday=[]), slots.weekday, steps_a_day)
             season = replace(season, by_weekday=weekdays)

@@ -11,10 +11,70 @@ _WEEK = pd.Timedelta(weeks=1)
 _MONTH = pd.Timedelta(days=365.25 / 12)
 _A_MONDAY = pd.Timestamp("2001-01-01")
 _RECENT_WEEKS = 8
+_SHORTEST_BREAK = 1800.0  # In seconds.
+NO_BREAK, NIGHT, WEEKEND = range(3)  # What precedes a step; a lunch break counts as a night.
+_MIN_DAYS = 3  # Of trading, before an empty time of day counts as closed,
+_MANY_DAYS = 20  # and before one such step does by itself.
+_CLOSED_STEPS = 3  # In a row, for that to be no chance,
+_CLOSED_STEPS_IN_A_WEEK = 12  # and the same for times that are empty on one weekday only.
 
 
 def _time_in_week(dates: pd.DatetimeIndex) -> np.ndarray:
     return np.asarray((dates - _A_MONDAY) % _WEEK // _SECOND)
+
+
+def is_intraday(dates: pd.Index) -> bool:
+    """Tell whether the steps are dated, and shorter than a day."""
+    dated = isinstance(dates, pd.DatetimeIndex) and len(dates) > 1
+    return dated and typical_step(dates) < 0.9 * _DAY
+
+
+def waits(dates: pd.DatetimeIndex) -> np.ndarray:
+    """Return the seconds before each step, with 0 for the first."""
+    return np.r_[0.0, (dates[1:] - dates[:-1]).total_seconds()]
+
+
+def breaks(dates: pd.DatetimeIndex, step: float) -> np.ndarray:
+    """Tell whether `NO_BREAK`, a `NIGHT` or a `WEEKEND` precedes each step of `step` seconds."""
+    before = waits(dates)
+    return (before > max(1.5 * step, _SHORTEST_BREAK)).astype(int) + (
+        before > 1.5 * (_DAY / _SECOND)
+    )
+
+
+def opening_steps(dates: pd.Index) -> np.ndarray:
+    """Tell which intraday steps follow a break in trading."""
+    if not is_intraday(dates):
+        return np.zeros(len(dates), bool)
+    return breaks(dates, typical_step(dates) / _SECOND) != NO_BREAK
+
+
+def closed_rows(dates: pd.Index, empty: np.ndarray, traded: pd.Index | None = None) -> np.ndarray:
+    """Tell which rows of an intraday table only pad the hours when the market is closed.
+
+    Those are runs of `empty` rows that reach times at which there never was a trade. `traded`
+    holds the steps that show the timetable, by default the other rows.
+    """
+    traded = dates[~empty] if traded is None else traded
+    closed = np.zeros(len(dates), bool)
+    if not (empty.any() and isinstance(dates, pd.DatetimeIndex) and is_intraday(traded)):
+        return closed
+    dates, traded = (index.tz_localize(None) for index in (dates, traded))
+    days = traded.normalize().nunique()
+    if days < _MIN_DAYS:
+        return closed
+    slots, open_slots = _time_in_week(dates), _time_in_week(traded)
+    day = _DAY // _SECOND
+    never_in_the_day = ~np.isin(slots % day, open_slots % day)
+    if traded[-1] - traded[0] >= 2 * _WEEK:
+        never_in_the_week = ~np.isin(slots, open_slots)
+    else:
+        never_in_the_week = (dates.day_of_week > 4) & (traded.day_of_week < 5).all()
+    run = np.cumsum(~empty)  # The rows of one run of empty rows share a number.
+    enough = 1 if days >= _MANY_DAYS else _CLOSED_STEPS
+    by_day = np.bincount(run, empty & never_in_the_day) >= enough
+    by_week = np.bincount(run, empty & never_in_the_week) >= _CLOSED_STEPS_IN_A_WEEK
+    return empty & (by_day | by_week)[run]
 
 
 def _weekly_timetable(dates: pd.DatetimeIndex) -> np.ndarray:

@@ -117,20 +117,20 @@ def fit_columns(
     seed_sequence: np.random.SeedSequence,
     execution: Execution,
     archive: Archive | None,
-    all_or_none: bool = False,
+    together: bool = False,
 ) -> tuple[dict[Any, Column], dict[Any, str]]:
     """Fit each series, and return the fits and the failures.
 
-    With `all_or_none`, unusable data stop it before any fit.
+    Series that are fitted `together` keep the table's rows, and unusable data stop all of them.
     """
     problems = {}
     failures = {}
     for name in panel.table:
         try:
-            problems[name] = panel.problem(name, options)
+            problems[name] = panel.problem(name, options, every_row=together)
         except ValueError as error:
             failures[name] = reason(error)
-    if all_or_none and failures:
+    if together and failures:
         return {}, failures
 
     done = {}

@@ -10,12 +10,13 @@ import xarray as xr
 
 from ..data.alignment import align_measure
 from ..data.calendar import span_of
-from ..data.containers import as_frame, as_table, local_zone, on_clock, time_zone
+from ..data.containers import as_frame, as_table, is_dated, local_zone, on_clock, time_zone
+from ..data.timetable import closed_rows
 from ..inference.target import Values
 from ..kernels.common import Array
 from ..model.exogenous import Exogenous
 from ..model.options import Options
-from ..model.problem import Problem, aligned_covariates, prepare
+from ..model.problem import Problem, aligned_covariates, empty_rows, prepare
 from ..model.spec import MEASURE, TIME
 from ..results.names import SERIES
 from ..results.new_data import NewData
@@ -30,6 +31,14 @@ def series_labels(names: Iterable[Any]) -> np.ndarray:
     return np.array([str(x) for x in names], object)
 
 
+def open_rows(returns: Any, options: Options, known: int | None = None) -> np.ndarray:
+    """Tell which rows of a table lie in trading hours, going by its first `known` rows."""
+    table = as_table(returns, "returns")
+    empty = empty_rows(table.apply(pd.to_numeric, errors="coerce").to_numpy(float), options)
+    traded = table.index[:known][~empty[:known]]
+    return ~closed_rows(table.index, empty, traded)
+
+
 @dataclass(frozen=True)
 class Panel:
     """A table of series with the inputs that go with it; values are checked a series at a time."""
@@ -41,11 +50,14 @@ class Panel:
     clock: str | None  # The `local_zone`.
 
     @classmethod
-    def read(cls, frame: Any, name: str, exogenous: Exogenous) -> "Panel":
-        """Put the inputs on the table's dates."""
+    def read(
+        cls, frame: Any, name: str, exogenous: Exogenous, is_open: np.ndarray | None = None
+    ) -> "Panel":
+        """Put the inputs on the table's dates, and keep the rows at which the market `is_open`."""
         table = as_table(frame, name)
         zone = time_zone(frame)
         realized = None
+        is_open = np.ones(len(table), bool) if is_open is None else is_open
         if table.size == 0:
             raise ValueError(f"{name} is empty; pass a row per date and a column per series.")
         if not table.columns.is_unique:
@@ -59,13 +71,10 @@ class Panel:
             if len(lacking):
                 absent = lacking[0]
                 raise ValueError(f"realized needs a column for each series, but lacks {absent!r}.")
-        return cls(
-            table,
-            zone,
-            aligned_covariates(exogenous, table.index, zone),
-            realized,
-            local_zone(frame),
-        )
+            if not is_open.all() and not is_dated(realized.index) and len(realized) == len(table):
+                realized = realized.set_axis(table.index)
+        covariates = aligned_covariates(exogenous, table.index, zone, is_open)
+        return cls(table[is_open], zone, covariates, realized, local_zone(frame))
 
     def measure(self, name: Any) -> pd.Series | None:
         """Return a series' realised measure on every date, if there are measures."""
@@ -92,16 +101,18 @@ class Panel:
     def returns(self) -> xr.DataArray:
         """The checked values over (series, time)."""
         coords = {SERIES: series_labels(self.table), TIME: self.table.index.to_numpy()}
-        return xr.DataArray(as_frame(self.table, "returns").to_numpy().T, coords, (SERIES, TIME))
+        return xr.DataArray(
+            as_frame(self.table, "returns").to_numpy(copy=True).T, coords, (SERIES, TIME)
+        )
 
-    def problem(self, name: Any, options: Options) -> Problem:
+    def problem(self, name: Any, options: Options, every_row: bool = True) -> Problem:
         """Prepare one series, without the gaps at its ends."""
-        return self.part([name], span_of(self.table[name])).untrimmed(name, options)
+        return self.part([name], span_of(self.table[name])).untrimmed(name, options, every_row)
 
-    def untrimmed(self, name: Any, options: Options) -> Problem:
+    def untrimmed(self, name: Any, options: Options, every_row: bool = True) -> Problem:
         """Prepare one series on every row."""
         part = self.part([name], slice(None))
-        problem = prepare(part.table[name], options, part.exogenous, self.clock)
+        problem = prepare(part.table[name], options, part.exogenous, self.clock, every_row)
         return replace(problem, labels=problem.labels | self.labels)
 
     @property
@@ -122,7 +133,8 @@ class Panel:
             measure = np.array([x.reindex(self.table.index) for x in measures])
         covariates = {role: x.to_numpy() for role, x in self.covariates.items()}
         specs = [problem.spec for problem in problems]
-        record = BuiltinFit.from_draws(
-            specs, values, self.returns, covariates, measure, sample_coords
-        )
+        returns = self.returns
+        for row, problem in zip(returns.to_numpy(), problems, strict=True):
+            row[:] = problem.y.reindex(self.table.index)  # With the gaps that each fit made.
+        record = BuiltinFit.from_draws(specs, values, returns, covariates, measure, sample_coords)
         return replace(record, zone=self.zone, attrs=self.labels)

@@ -26,7 +26,7 @@ from ..results.layout import (
 )
 from .jobs import Execution
 from .many import Archive, fit_columns, summarise, warnings_of
-from .panel import Panel
+from .panel import Panel, open_rows
 
 
 @formerly(frame="returns")
@@ -120,12 +120,12 @@ def fit_portfolio(
     )
     execution = Execution(executor=executor, cores=cores, progressbar=progressbar)
     seed_sequence = as_seed_sequence(random_seed)
-    panel = Panel.read(returns, "returns", exogenous)
+    panel = Panel.read(returns, "returns", exogenous, open_rows(returns, options))
     check_size(panel.table.shape[1])
     notes = check_distinct(panel.table)
     archive = Archive.at(output, random_seed)
     columns, failures = fit_columns(
-        panel, options, settings, seed_sequence, execution, archive, all_or_none=True
+        panel, options, settings, seed_sequence, execution, archive, together=True
     )
     if failures:
         reasons = "\n".join(f"{name}: {text}" for name, text in failures.items())

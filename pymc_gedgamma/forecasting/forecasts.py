@@ -134,14 +134,16 @@ class Variances(NamedTuple):
     total: Array  # Of the returns summed up to the step.
 
 
-def path_variances(returns: Array, volatility: Array, has_lags: bool = False) -> Variances:
+def path_variances(
+    returns: Array, volatility: Array, has_lags: bool = False, trade_chances: Array | float = 1.0
+) -> Variances:
     """Estimate the variances from paths over (draw, path, horizon)."""
     # The squared volatility averages out the step's own error, which is most of the noise.
     shock = np.mean(volatility**2, axis=1)
     of_returns = returns.var(axis=1)
-    value = of_returns if has_lags else shock
+    value = of_returns / trade_chances if has_lags else shock
     covariances = returns.cumsum(axis=2).var(axis=1) - of_returns.cumsum(axis=1)
-    total = value.cumsum(axis=1) + covariances
+    total = (value * trade_chances).cumsum(axis=1) + covariances
     return Variances(shock, value, total if has_lags else np.maximum(total, shock))
 
 
@@ -152,7 +154,9 @@ def _variances(
     closed_form = fitted.method.residual_moments
     if closed_form is None:
         paths = continuations(fitted, chunk, count, chunk.stream(seed_sequence))
-        variances = path_variances(*paths, has_lags=chunk.lags is not None)
+        variances = path_variances(
+            *paths, chunk.lags is not None, chunk.trade_chances(fitted.horizon)
+        )
     else:
         ((_, covariance),) = closed_form(chunk, range(chunk.steps, chunk.steps + 1), fitted.horizon)
         of_returns = chunk.return_covariance(chunk.steps, covariance)

@@ -70,6 +70,7 @@ class Chunk:
     lags: Array | None = None  # Of an ARMA mean, over (draws, coefficient).
     # What those lags left, once they have been worked into the location.
     known_inflation: Array = field(default_factory=lambda: np.ones((1, 1)))
+    idle_share: float = 0.0  # The chance that a step after the next has no trade.
     horizon: int = 0
     draws: slice = field(default_factory=lambda: slice(0, None))  # Its place among a fit's draws,
     series: int = 0  # and among its series.
@@ -229,6 +230,19 @@ class Chunk:
         """Return `scale` for some steps, over (draws, horizon), with 0 where the market is shut."""
         return self.ahead("scale", origin, horizon) * ~self.closed_from(origin, horizon)
 
+    def traded(self, shape: tuple[int, ...], rng: np.random.Generator) -> Array:
+        """Draw which steps ahead have a trade, over (..., horizon).
+
+        The first always has, so that figures for one step are those of a step with a move.
+        """
+        if not self.idle_share:
+            return np.ones(shape[-1], bool)
+        return rng.random(shape) < self.trade_chances(shape[-1])
+
+    def trade_chances(self, horizon: int) -> Array:
+        """Return the probability of `traded` at each step ahead."""
+        return np.r_[1.0, np.full(horizon - 1, 1 - self.idle_share)]
+
     def to_returns(self, origin: int, e: Array) -> Array:
         """Turn residuals from an origin on, over (draws, paths, horizon), into returns."""
         horizon = e.shape[2]
@@ -254,11 +268,11 @@ class Chunk:
         response -= self.to_returns(origin, np.zeros((draws, 1, horizon)))
         return response.swapaxes(1, 2) @ covariance @ response
 
-    @staticmethod
-    def summed_variances(covariance: Array) -> Array:
+    def summed_variances(self, covariance: Array) -> Array:
         """Return the variance of the sum up to each step, from a `return_covariance`."""
-        added = 2 * np.tril(covariance).sum(axis=2) - covariance.diagonal(0, 1, 2)
-        return added.cumsum(axis=1)
+        chances = self.trade_chances(covariance.shape[1])
+        with_earlier = (np.tril(covariance, -1) * chances).sum(axis=2)
+        return (chances * (2 * with_earlier + covariance.diagonal(0, 1, 2))).cumsum(axis=1)
 
     def without(self, skipped: slice) -> "Chunk":
         """Leave out some steps of the data."""

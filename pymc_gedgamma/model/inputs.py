@@ -59,4 +59,5 @@ def chunk_of(
         scale,
         drift,
         lags_of(spec, values),
+        idle_share=spec.idle_share,
     )

@@ -1,23 +1,30 @@
 """From a user's returns and options to a checked model with its priors."""
 
 from dataclasses import dataclass, field
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from .._types import Data
 from ..data.alignment import align_measure, covariate_table, rows_on
+from ..data.artefacts import find_artefacts, runs_of, without_artefacts
+from ..data.calendar import span_of
 from ..data.containers import as_series, local_zone, time_zone
+from ..data.hours import check_hours
 from ..data.measures import check_measure
 from ..data.returns import (
     check_kind,
     check_returns,
     find_stale,
+    idle_share,
+    is_a_level,
     refuse_coarse_rounding,
     spanning_returns,
     tied_value,
 )
 from ..data.seasonality import LONGEST_SEASONAL_STEP, estimate_season
+from ..data.timetable import closed_rows
 from ..kernels.methods import METHODS, Features
 from .defaults import check_priors, default_priors, default_start, replace_priors
 from .exogenous import Exogenous
@@ -39,12 +46,12 @@ class Problem:
 
 
 def aligned_covariates(
-    exogenous: Exogenous, index: pd.Index, zone: str | None
+    exogenous: Exogenous, index: pd.Index, zone: str | None, is_open: np.ndarray
 ) -> dict[str, pd.DataFrame]:
-    """Return each kind of covariates that was given, with a row for each date."""
+    """Return each kind of covariates that was given, with a row for each date that `is_open`."""
     aligned = {}
     for role, given in exogenous.by_role.items():
-        aligned[role] = rows_on(covariate_table(given, role, index, zone), role, index)
+        aligned[role] = rows_on(covariate_table(given, role, index, zone), role, index, is_open)
     return aligned
 
 
@@ -64,43 +71,79 @@ def _centres(frames: dict[str, pd.DataFrame]) -> dict[str, dict[str, float]]:
     return centres
 
 
-def _checked_returns(y: np.ndarray, options: Options) -> tuple[np.ndarray, float | None, list[str]]:
-    """Return the series with stale values as gaps, that value, and what to tell the user."""
+class _Cleaned(NamedTuple):
+    """Returns as they are fitted, what was decided about them, and what to tell the user."""
+
+    y: np.ndarray
+    stale: float | None
+    idle_share: float
+    discarded: list[list[int]]
+    warnings: list[str]
+
+
+def _cleaned(series: pd.Series, options: Options) -> _Cleaned:
+    """Check a series, and make gaps of its stale values and artefacts."""
+    y = series.to_numpy()
     check_returns(y)
     warnings = [] if options.kind else check_kind(y, options.has_lags)
     stale, notes = find_stale(y, options.zeros)
     warnings += notes + spanning_returns(y)
     if options.mean != "zero":
         refuse_coarse_rounding(y, tied_value(y))
+    idle = 0.0
     if stale is not None:
-        check_returns(y := np.where(y == stale, np.nan, y))
-    return y, stale, warnings
+        is_stale = y == stale
+        check_returns(y := np.where(is_stale, np.nan, y))
+        idle = idle_share(y, is_stale, series.index)
+    discarded = []
+    if not is_a_level(y):
+        kept, notes = without_artefacts(y, find_artefacts(y, series.index), options.zeros == "keep")
+        discarded = runs_of((np.isnan(kept) & ~np.isnan(y))[span_of(kept).start :])
+        y = kept
+        warnings += notes
+    warnings += check_hours(series.index, bool(options.seasonal))
+    return _Cleaned(y, stale, idle, discarded, warnings)
+
+
+def empty_rows(values: np.ndarray, options: Options) -> np.ndarray:
+    """Tell which rows, over (time, series), have no move, as the rows of closed hours have none."""
+    unchanged = (values == 0) & (options.zeros != "keep")
+    return (np.isnan(values) | unchanged).all(axis=1)
 
 
 def prepare(
-    returns: Data, options: Options, exogenous: Exogenous, clock: str | None = None
+    returns: Data,
+    options: Options,
+    exogenous: Exogenous,
+    clock: str | None = None,
+    every_row: bool = False,
 ) -> Problem:
     """Check the data and settle the priors.
 
-    `clock` is the `local_zone` of returns that have lost it.
+    `clock` is the `local_zone` of returns that have lost it. The rows of closed hours are dropped,
+    unless `every_row` is set because a table has decided that for all its series.
     """
-    series = as_series(returns)
+    whole = as_series(returns)
     zone = time_zone(returns)
     measure = None
-    options = options.for_labels(series.index)
-    y, stale, warnings = _checked_returns(series.to_numpy(), options)
+    options = options.for_labels(whole.index)
+    is_open = np.ones(len(whole), bool)
+    if not every_row:
+        is_open = ~closed_rows(whole.index, empty_rows(whole.to_numpy()[:, None], options))
+    series = whole[is_open]
+    y, stale, idle, discarded, warnings = _cleaned(series, options)
     if 4 * sum(options.lags.values()) > (count := np.count_nonzero(~np.isnan(y))):
         raise ValueError(
             f"arma has too many lags for {count} returns; use at most {count // 4} in all."
         )
-    frames = aligned_covariates(exogenous, series.index, zone)
+    frames = aligned_covariates(exogenous, whole.index, zone, is_open)
     x = {role: np.ascontiguousarray(x, dtype=float) for role, x in frames.items()}
     centres = _centres(frames)
     power = 1.0
     left_out = None
     if exogenous.realized is not None:
         METHODS[options.method].check(Features(measured=True))
-        given = align_measure(exogenous.realized, series.index, zone).to_numpy()
+        given = align_measure(exogenous.realized, whole.index, zone).to_numpy()[is_open]
         measure, power, left_out, notes = check_measure(y, given, series.index)
         warnings += notes
     shocks = rough_shocks(y, options, x.get("mean_covariates"))
@@ -118,6 +161,8 @@ def prepare(
         options=options,
         season=season,
         measure_power=power,
+        idle_share=idle,
+        discarded=discarded,
         measure_left_out=left_out,
     )
     check_priors(spec)

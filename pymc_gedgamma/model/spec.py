@@ -3,7 +3,7 @@
 import json
 import math
 from collections.abc import Callable
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, field
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -34,6 +34,8 @@ _ADDED_FIELDS = {
     "measure_power": Addition(version=3, off=1.0),
     "season": Addition(version=3, off=None),
     "measure_left_out": Addition(version=4, off=None),
+    "idle_share": Addition(version=4, off=0.0),
+    "discarded": Addition(version=4, off=[]),
 }
 _ADDED_TO_SEASONS = {"by_month": Addition(version=4, off=[])}
 
@@ -69,6 +71,9 @@ class Spec:
     measure_power: float = 1.0  # What makes a volatility of the user's realised measure.
     # "before" or "from", if the measure changed its unit and was left out on that side.
     measure_left_out: str | None = None
+    idle_share: float = 0.0  # Of the steps, at which a stale price is expected.
+    # The runs of artefacts that became gaps, each as a start and a stop from the first return.
+    discarded: list[list[int]] = field(default_factory=list)
 
     @property
     def features(self) -> Features:

@@ -20,7 +20,7 @@ from .._threads import core_count, ordered_map, with_progress
 from ..data.alignment import dates_on_clock
 from ..data.calendar import has_ended, span_of
 from ..data.containers import label, to_utc
-from ..data.measures import refuse_other_unit, screened, without_other_unit
+from ..data.measures import refuse_other_unit, screened, without_other_unit, without_unfinished
 from ..data.timetable import closed_on, likely_dates
 from ..kernels.chunk import NO_MEASURE, Chunk
 from ..kernels.common import Array, require_domain
@@ -193,9 +193,26 @@ class Fitted(ABC):
 
         Without `look_ahead`, nothing about a step is judged by a later one.
         """
+        overlap = Overlap.of(before.y, self.y, self.start)
+        cleaned, notes = self._without_artefacts(before, overlap, look_ahead)
+        cleaned, on_measures = cleaned._with_screened_measures(before, overlap, look_ahead)
+        return cleaned, notes + on_measures
+
+    def in_trading_hours(self, new: xr.DataArray) -> xr.DataArray:
+        """Drop the rows of new returns that only pad closed hours, where the fit did so."""
+        return new
+
+    def _without_artefacts(
+        self, before: "Fitted", overlap: Overlap, look_ahead: bool
+    ) -> tuple[Self, list[str]]:
+        """Make gaps of frozen quotes and bad ticks, where the fit did so."""
+        return self, []
+
+    def _with_screened_measures(
+        self, before: "Fitted", overlap: Overlap, look_ahead: bool
+    ) -> tuple[Self, list[str]]:
         if self.measure is None:
             return self, []
-        overlap = Overlap.of(before.y, self.y, self.start)
         measures = self.measure.reshape(-1, self.steps).copy()
         notes = []
         for number, y in enumerate(self.rows):
@@ -203,7 +220,11 @@ class Fitted(ABC):
             if look_ahead:
                 refuse_other_unit(y, measure, overlap.stop)
             measure, other_unit = without_other_unit(y, measure, self.index, overlap.stop)
-            measures[number], wild = screened(y, measure, self.index, self.start)
+            measure, wild = screened(y, measure, self.index, self.start)
+            if look_ahead:
+                measure, unfinished = without_unfinished(measure, self.index)
+                wild += unfinished
+            measures[number] = measure
             notes += [self.about(number, text) for text in found + other_unit + wild]
         return replace(self, measure=measures.reshape(self.measure.shape)), notes
 

@@ -67,7 +67,7 @@ def extend(fitted: Fitted, given: NewData, horizon: int = 0) -> Fitted:
     new = None
     kept = fitted.steps
     if given.returns is not None:
-        new = labelled(given.returns, fitted.y, fitted.zone)
+        new = fitted.in_trading_hours(labelled(given.returns, fitted.y, fitted.zone))
         kept = history_kept(fitted.y, new)
     fitted = fitted.continued(new, given, kept, horizon)
     if new is not None:

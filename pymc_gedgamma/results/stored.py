@@ -16,12 +16,15 @@ import xarray as xr
 from .. import _compat
 from .._types import Posterior
 from ..data.alignment import covariate_table, rows_on
-from ..data.timetable import next_dates
+from ..data.artefacts import find_artefacts, without_artefacts
+from ..data.calendar import span_of
+from ..data.returns import is_a_level
+from ..data.timetable import closed_rows, next_dates
 from ..inference.target import Values
 from ..kernels.common import Array
 from ..kernels.methods import METHODS
 from ..model.inputs import chunk_of
-from ..model.problem import Problem
+from ..model.problem import Problem, empty_rows
 from ..model.spec import (
     MEASURE,
     ROLES,
@@ -130,6 +133,32 @@ class BuiltinFit(Fitted):
         ones = np.ones(self.steps + self.horizon)
         return np.array([regressors.get(SEASON, ones) for regressors in self._regressors])
 
+    def in_trading_hours(self, new: xr.DataArray) -> xr.DataArray:  # noqa: D102
+        values = new.to_numpy().reshape(-1, new.shape[-1]).T
+        empty = empty_rows(values, self.specs[0].options)
+        closed = closed_rows(new.get_index(self.time), empty, self.index)
+        if closed.all():
+            raise ValueError("returns has rows only in hours when the market is closed; omit it.")
+        return new[..., ~closed]
+
+    def _without_artefacts(
+        self, before: Fitted, overlap: Overlap, look_ahead: bool
+    ) -> tuple[Self, list[str]]:
+        rows = self.rows.copy()
+        notes = []
+        for number, (spec, fitted) in enumerate(zip(self.specs, before.rows, strict=True)):
+            discarded = np.zeros(before.steps, bool)
+            for start, stop in spec.discarded:
+                discarded[span_of(fitted).start :][start:stop] = True
+            rows[number, overlap.where(discarded & np.isnan(fitted))] = np.nan
+            if not is_a_level(fitted):
+                found = find_artefacts(rows[number], self.index, overlap.stop, look_ahead)
+                rows[number], said = without_artefacts(
+                    rows[number], found, spec.options.zeros == "keep"
+                )
+                notes += [self.about(number, text) for text in said]
+        return replace(self, y=self.y.copy(data=rows.reshape(self.y.shape))), notes
+
     def _as_fitted_measure(
         self, series: int, measure: Array, before: Fitted, overlap: Overlap
     ) -> tuple[Array, list[str]]:
@@ -151,6 +180,10 @@ class BuiltinFit(Fitted):
             season = spec.season and replace(spec.season, clock=self.zone)
             specs.append(replace(spec, season=season))
         return replace(super().in_utc(), specs=specs)
+
+    def without_idle_steps(self) -> Self:
+        """Forecast as if every step will have a trade."""
+        return replace(self, specs=[replace(spec, idle_share=0.0) for spec in self.specs])
 
     def _builders(self, numbers: Array) -> Iterator[Builder]:
         for spec, values, known in zip(self.specs, self.values, self._regressors, strict=True):
