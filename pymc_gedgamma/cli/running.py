@@ -2,6 +2,7 @@
 
 import argparse
 import math
+import re
 import sys
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
@@ -22,6 +23,7 @@ from .._threads import core_count
 from ..data.calendar import periods_by_series
 from ..kernels.methods import GAMMA, METHODS
 from ..model.options import Options
+from ..reporting import findings
 from ..results.loading import load
 from .outputs import as_json, write_plot, write_table
 from .reading import FileData, read
@@ -30,7 +32,14 @@ from .terminal import say, show
 _STATE_DRAWS = 400
 _STEP_BUDGET = 2_000_000  # Of one series, over all those draws.
 _MONEY = 10  # Weights that add up to more are amounts, and not shares.
-_FLAGS = {"arma=(1, 1)": "--arma 1,1", "seasonal=True": "--seasonal"}  # For the summary's advice.
+_FLAGS = {  # For the summary's advice.
+    findings.LAGS: "--arma 1,1",
+    findings.SEASONAL: "--seasonal",
+    findings.SKEW: "--skew",
+    findings.LEVERAGE: "--leverage",
+    findings.FAST: "--components 2",
+    'method="exact"': "--exact",
+}
 
 
 class _Files(NamedTuple):
@@ -116,8 +125,8 @@ def _print(summary: xr.Dataset, files: _Files, arguments: argparse.Namespace) ->
         print(as_json(summary, list(files)))
         return
     text = repr(summary)
-    for argument, flag in _FLAGS.items():
-        text = text.replace(argument, flag)
+    for argument, flag in _FLAGS.items():  # A line may break at a space within one.
+        text = re.sub(re.escape(argument).replace(r"\ ", r"\s"), flag, text)
     show(f"\n{text}\n")
     if not arguments.preset and summary.attrs["method"] == GAMMA.name:
         show("For the best forecasts, add --preset forecast.")
@@ -132,7 +141,7 @@ def run(arguments: argparse.Namespace) -> None:
     data = read(arguments, options, tell)
     files = _free_files(data.stem, arguments)
     if _holds_money(data, arguments):
-        tell("The weights are taken as amounts of money, and so are the book's losses.")
+        tell("The weights are taken as amounts of money, and so are the portfolio's losses.")
     shared = core_count(None) > 1 and METHODS[options.method].is_approximate
     with announced(True), compiled_alongside(shared) as wait:
         idata = _fit(data, options, arguments)

@@ -45,7 +45,9 @@ from ..results.loading import extend, load, read_draws
 from ..results.names import SAMPLE_DIMS, SERIES
 from ..results.new_data import NewData
 from ..results.stored import BuiltinFit
+from .data_checks import series_checks
 from .diagnosis import CHECKS, residual_pvalues
+from .findings import data_findings, labelled_outcomes, options_off
 from .report import Summary
 
 HORIZONS = (1, 5, 22)
@@ -98,16 +100,22 @@ def _degeneracies(fitted: Fitted) -> list[str]:
     return [fitted.about(i, text) for i, texts in enumerate(found) for text in texts]
 
 
-def _residual_checks(fitted: Fitted, cores: int | None) -> tuple[xr.Dataset, list[str]]:
-    """Return each series' p-values, and a note on any lag between a portfolio's series."""
-    notes = []
+def _checks(fitted: Fitted, present: xr.Dataset, cores: int | None) -> xr.Dataset:
+    """Test the residuals, and compare the model with the data; attributes say what failed."""
+    doubts = _degeneracies(fitted)
     if fitted.copula is None:
-        scores = pooled_residuals(fitted.thinned(_DRAWS // 4), cores)["normal_score"]
+        few = fitted.thinned(fitted.affordable_draws(_DRAWS // 4, _STEP_BUDGET))
+        scores = pooled_residuals(few, cores)["normal_score"]
     else:
         scores = fitted.copula.scores.T
-        notes = lead_and_lag(scores.T, fitted.y[SERIES].to_numpy())
+        doubts += lead_and_lag(scores.T, fitted.y[SERIES].to_numpy())
     pvalues = np.array([residual_pvalues(x, fitted.index) for x in scores])
-    return fitted.dataset({"residual_pvalue": pvalues}, last=pd.Index(CHECKS, name="check")), notes
+    result = fitted.dataset({"residual_pvalue": pvalues}, last=pd.Index(CHECKS, name="check"))
+    off = options_off(fitted)
+    outcomes = series_checks(fitted, present, scores, cores)
+    doubts += data_findings(fitted, outcomes, off)
+    result = result.assign(labelled_outcomes(fitted, outcomes).data_vars)
+    return result.assign_attrs(doubts=" ".join(doubts), options_off="; ".join(off))
 
 
 def _filled(values: xr.DataArray) -> xr.DataArray:
@@ -238,7 +246,7 @@ def summary(
     cores: int | None = None,
     progressbar: bool = True,
 ) -> xr.Dataset:
-    """Report volatility, its forecast, risk, the residuals' checks and then the parameters.
+    """Report volatility, its forecast, risk, checks of the model and then the parameters.
 
     If the model needs inputs for the next 22 steps and they are absent, the forecast and risk are
     left out.
@@ -260,10 +268,12 @@ def summary(
         seasonal pattern; ``total_volatility``,
         ``value_at_risk`` and ``expected_shortfall`` of the summed return; ``half_life`` in steps;
         for several series, each one's ``steps_per_year``;
-        ``residual_pvalue`` over ``check``; and over ``parameter``, ``mean``, ``sd``, ``lower`` and
-        ``upper`` (95%), with any ``debiased_mean``, ``debiased_sd`` and ``shift``. Where the
-        exact method covers the model, ``exact_mean`` and ``exact_sd`` are other names for the first
-        two, kept for old programs. A random walk has NaN for the long run, and a note says why.
+        ``residual_pvalue`` over ``check``; over ``data_check``, the model's standard deviation
+        over the data's as ``data_ratio``, and whether that is ``data_failed``; and over
+        ``parameter``, ``mean``, ``sd``, ``lower`` and ``upper`` (95%), with any ``debiased_mean``,
+        ``debiased_sd`` and ``shift``. Where the exact method covers the model, ``exact_mean`` and
+        ``exact_sd`` are other names for the first two, kept for old programs. A random walk has NaN
+        for the long run, and a note says why.
 
     References
     ----------
@@ -300,13 +310,12 @@ def summary(
     steps_per_year = periods_by_series(fitted.y, periods_per_year)
     if np.ptp(steps_per_year.to_numpy()) == 0:
         periods = float(steps_per_year.max())
-    checks, lags = _residual_checks(fitted, cores)
-    result = _present(_few_draws(fitted), cores).assign(checks.data_vars)
-    notes = (
-        [f"{fitted.ended}; the figures for such a series are as of its last day."]
-        if fitted.ended
-        else []
-    )
+    result = _present(_few_draws(fitted), cores)
+    checks = _checks(fitted, result, cores)
+    result = result.assign(checks.data_vars)
+    notes = []
+    if fitted.ended:
+        notes.append(f"{fitted.ended}; the figures for such a series are as of its last day.")
     if np.isinf(result["half_life"]).any():
         notes.append(
             "Volatility is a random walk: it has no long-run level, and shocks never fade."
@@ -341,7 +350,8 @@ def summary(
         "units": units,
         "book_units": "" if log_units else units,
         "notes": " ".join(notes),
-        "doubts": " ".join(_degeneracies(fitted) + lags),
+        "doubts": checks.attrs["doubts"],
+        "options_off": checks.attrs["options_off"],
     }
     result = Summary(result.data_vars, result.coords, fitted.attrs | attrs)
     if check and reference_for(fitted) and fitted.copula is None and fitted.count >= MIN_DRAWS:

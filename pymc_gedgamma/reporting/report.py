@@ -11,17 +11,11 @@ import xarray as xr
 
 from ..kernels.methods import METHODS
 from ..model.spec import SEASON
+from .findings import verdict
 
 _WIDTH = 100
-_SIGNIFICANT = 0.01
 _NOTICEABLE = 0.5
-_FINDINGS = {
-    "lower tail": "the number of extreme falls is off (try skew, or two components)",
-    "upper tail": "the number of extreme rises is off (try skew, or two components)",
-    "clustering": "some clustering of volatility is left (try two components, or leverage)",
-    "autocorrelation": "the returns are autocorrelated (try arma=(1, 1), or higher orders)",
-    "seasonality": "volatility follows the time of day or the weekday (try seasonal=True)",
-}
+_NAMED_SHIFTS = 3
 
 
 def _wrapped(text: str) -> str:
@@ -102,7 +96,7 @@ def _volatility_by_series(s: xr.Dataset) -> Iterator[str]:
 def _risk(s: xr.Dataset) -> Iterator[str]:
     position = "contribution" in s
     unit = s.attrs["book_units" if position else "units"]
-    whose = " of the book" if position else ""
+    whose = " of the portfolio" if position else ""
     yield ""
     yield f"Losses{whose} at the {100 * float(s['level']):g}% level"
     for steps in s["horizon"].to_numpy():
@@ -111,24 +105,6 @@ def _risk(s: xr.Dataset) -> Iterator[str]:
         )
         span = f"over {steps:2} step{'s:' if steps > 1 else ': '}"
         yield f"{span} value at risk {bound}, expected shortfall {mean}"
-
-
-def _residuals(s: xr.Dataset) -> str:
-    pvalues = s["residual_pvalue"]
-    failed = (pvalues < _SIGNIFICANT / pvalues.sizes["check"]).to_series()
-    doubts = s.attrs.get("doubts", "")
-    if not failed.any():
-        return (
-            doubts
-            or "The residuals look right: the tails are as expected, and no clustering is left."
-        )
-    found = []
-    for check, text in _FINDINGS.items():
-        keys = [key for key in failed.index[failed] if check in np.atleast_1d(key)]
-        whose = f" in {', '.join(str(key[0]) for key in keys)}" if pvalues.ndim > 1 else ""
-        if keys:
-            found.append(text + whose)
-    return f"In the residuals, {'; '.join(found)}. {doubts}".rstrip()
 
 
 def _parameters(s: xr.Dataset) -> Iterator[str]:
@@ -147,18 +123,21 @@ def _parameters(s: xr.Dataset) -> Iterator[str]:
 
 
 def _approximation(s: xr.Dataset) -> str:
-    safe = "Volatility, forecasts and risk allow for that, and are hardly affected."
-    if s.attrs.get("doubts"):
-        safe = "The doubt above matters more."
+    advice = "To publish parameters, use the debiased ones, which debias samples in full."
     if "shift" not in s:
-        return f"The approximation in the gamma filter shifts its parameters, level most. {safe}"
-    moved = s["shift"].to_series().loc[lambda x: x.abs() > _NOTICEABLE]
+        return f"The gamma filter is an approximation, and its bias was not measured here. {advice}"
+    shifts = s["shift"].to_series().abs().sort_values(ascending=False)
+    moved = shifts[shifts > _NOTICEABLE]
     if moved.empty:
-        return "The approximation in the gamma filter moves no parameter by half a deviation."
-    listed = ", ".join(f"{name} by {abs(shift):.1f}" for name, shift in moved.items())
+        return (
+            "The approximation in the gamma filter moves no parameter by half a posterior standard "
+            "deviation."
+        )
+    listed = ", ".join(f"{name} by {x:.1f}" for name, x in moved.iloc[:_NAMED_SHIFTS].items())
+    others = ", and others by less" if len(moved) > _NAMED_SHIFTS else ""
     return (
-        f"The approximation in the gamma filter shifts {listed} posterior deviations. {safe} "
-        "To publish parameters, use the debiased ones, which debias samples in full."
+        f"The approximation in the gamma filter shifts {listed} posterior standard deviations"
+        f"{others}. {advice}"
     )
 
 
@@ -167,13 +146,15 @@ def report(s: xr.Dataset) -> str:
     lines = list(_volatility_by_series(s) if s["half_life"].ndim else _volatility(s))
     lines.append(_year(s))
     if f"volatility_now_{SEASON}" in s:
-        lines.append("Annualised figures are net of the seasonal pattern, and the others hold it.")
+        lines.append(
+            "Annualised figures are net of the seasonal pattern, and the others include it."
+        )
     if "value_at_risk" in s and s["value_at_risk"].ndim == 1:
         lines += _risk(s)
     lines.append("")
     if s.attrs["notes"]:
         lines.append(_wrapped(s.attrs["notes"]))
-    lines.append(_wrapped(_residuals(s)))
+    lines.append(_wrapped(verdict(s)))
     if s.sizes["parameter"]:
         lines += ["", *_parameters(s)]
     if METHODS[s.attrs["method"]].is_approximate:

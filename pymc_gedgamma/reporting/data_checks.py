@@ -1,0 +1,112 @@
+"""Checks of the fitted model against the data, for the summary.
+
+Each check is a ratio of two standard deviations, the model's over the data's. It fails when that
+ratio is far enough from 1 to matter, and further than chance would take it.
+"""
+
+import math
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+import xarray as xr
+
+from ..data.timetable import opening_steps
+from ..kernels.chunk import Chunk
+from ..kernels.common import Array
+from ..results.fitted import Fitted
+
+LONG_RUN = "long run"
+SUMS = "sums"
+OPENING_BARS = "opening bars"
+PORTFOLIO = "portfolio"
+SUM_STEPS = 22
+_TOLERANCES = {LONG_RUN: 2.0, SUMS: 1.3, OPENING_BARS: 1.4, PORTFOLIO: 1.3}
+_ERRORS = 3.5  # Standard errors of the log ratio.
+_MIN_SUMS = 10
+_ORIGINS = 200  # For one series; many share a few times that.
+_SUM_DRAWS = 4
+_SUM_PATHS = 100
+_LARGEST_SCORE = 4.0  # One crash must not fail a check.
+
+
+class Outcome(NamedTuple):
+    """A check's ratio, and the standard error of its logarithm. The ratio is NaN if not made."""
+
+    ratio: float = math.nan
+    error: float = 0.0
+
+    def fails(self, check: str) -> bool:
+        """Tell whether the ratio is out of bounds."""
+        bound = max(math.log(_TOLERANCES[check]), _ERRORS * self.error)
+        with np.errstate(divide="ignore"):
+            return bool(abs(np.log(self.ratio)) > bound)
+
+
+def of_scores(scores: Array, kurtosis: float) -> Outcome:
+    """Judge errors that have been divided by their predicted standard deviations."""
+    scores = np.clip(scores[np.isfinite(scores)], -_LARGEST_SCORE, _LARGEST_SCORE)
+    if not scores.any():
+        return Outcome()
+    # With few scores the logarithm has a long tail on one side, and the test must not use it.
+    spread = float(np.sqrt(np.mean(scores**2)))
+    error = math.sqrt((kurtosis - 1) / len(scores)) / 2
+    return Outcome(1 / spread, error if spread < 1 else math.log1p(_ERRORS * error) / _ERRORS)
+
+
+def _long_run(chunk: Chunk, long_run: float, half_life: float) -> Outcome:
+    """Compare the long-run volatility with the standard deviation of the shocks in the sample."""
+    shocks = (chunk.y - chunk.shock_location).mean(axis=0)
+    count = np.count_nonzero(~np.isnan(shocks))
+    # A sample that is hardly longer than one swing of volatility need not show its long run.
+    return Outcome(long_run / float(np.nanstd(shocks)), 0.2 * min(math.sqrt(half_life / count), 1))
+
+
+def _sums(fitted: Fitted, chunk: Chunk) -> Outcome:
+    """Compare sums of `SUM_STEPS` returns with their forecasts, over the last part of a series."""
+    span = fitted.spans[chunk.series]
+    most = max(5 * _ORIGINS // max(len(fitted.rows), 5), 40)
+    if not fitted.method.in_lanes:  # Each of its origins filters the whole series again.
+        most = 40
+    count = min((span.stop - span.start) // SUM_STEPS - 1, most)
+    if count < _MIN_SUMS:
+        return Outcome()
+    stride = (span.stop - span.start - SUM_STEPS) // count
+    origins = range(span.stop - SUM_STEPS - (count - 1) * stride, span.stop - SUM_STEPS + 1, stride)
+    rng = np.random.default_rng(0)  # The verdict belongs to the data, and not to a seed.
+    paths = fitted.method.continuations(chunk, origins, SUM_STEPS, _SUM_PATHS, rng)
+    scores = []
+    for origin, (residuals, _) in zip(origins, paths, strict=True):
+        actual = chunk.y[origin : origin + SUM_STEPS]
+        seen = ~np.isnan(actual)
+        sums = chunk.to_returns(origin, residuals)[..., seen].sum(axis=2)
+        # A central range, unlike the variance of a few hundred paths, is hardly noisy.
+        low, middle, high = np.quantile(sums, [0.05, 0.5, 0.95])
+        if high > low:
+            scores.append((actual[seen].sum() - middle) * 2 * 1.645 / (high - low))
+    return of_scores(np.array(scores), kurtosis=4.0)
+
+
+def series_checks(
+    fitted: Fitted, present: xr.Dataset, scores: Array, cores: int | None
+) -> dict[str, list[Outcome]]:
+    """Return each check's outcome for each series.
+
+    `present` holds the long-run volatility and the half-life, and `scores` are the residuals'
+    normal scores over (series, time).
+    """
+    long_runs = present["volatility_long_run"].to_numpy().ravel()
+    half_lives = present["half_life"].to_numpy().ravel()
+    opening = opening_steps(fitted.index)
+
+    def check(chunk: Chunk) -> dict[str, Outcome]:
+        series = chunk.series
+        with np.errstate(all="ignore"):
+            return {
+                LONG_RUN: _long_run(chunk, long_runs[series], half_lives[series]),
+                SUMS: _sums(fitted, chunk),
+                OPENING_BARS: of_scores(scores[series, opening], kurtosis=3.0),
+            }
+
+    outcomes = list(replace(fitted, progress=None).thinned(_SUM_DRAWS).map(check, cores))
+    return {name: [of_series[name] for of_series in outcomes] for name in outcomes[0]}
