@@ -50,6 +50,7 @@ def _per_deviation(name: str, width: float, sizes: Sizes) -> PriorRecipe:
 
 _FAST = ("components=2",)
 _MEASURE = ("realized",)
+_COMMON = ("common_volatility=True",)
 # fmt: off
 _TABLE = (
     Parameter("alpha", "intercept of ln h"),
@@ -171,12 +172,37 @@ _TABLE = (
         "copula_nu", "degrees of freedom of joint extremes", 2.0, kernel=False,
         prior=("Gamma", [2.0, 0.1], 2.0), needs=("a portfolio",), guesses=(15.0, 10.0),
     ),
+    Parameter(
+        "market_persistence", "persistence of the market's common scale", 0.0, 0.99, kernel=False,
+        prior=("Beta", [5.0, 1.2], 0.0, 0.99), needs=_COMMON, guesses=(0.95, 0.6),
+    ),
+    Parameter(
+        "market_reaction", "its response to a large market move", 0.0, 0.3, kernel=False,
+        prior=("Beta", [1.0, 8.0], 0.0, 0.3), needs=_COMMON, guesses=(0.02, 0.04),
+    ),
+    Parameter(
+        "market_leverage", "its response to the market's direction", -0.4, 0.4, kernel=False,
+        prior=("Beta", [8.0, 8.0], -0.4, 0.8), needs=_COMMON, guesses=(-0.03, 0.0),
+    ),
+    Parameter(
+        "specific_persistence", "persistence of the scale of other moves", 0.0, 0.99, kernel=False,
+        prior=("Beta", [5.0, 1.2], 0.0, 0.99), needs=_COMMON, guesses=(0.95, 0.6),
+    ),
+    Parameter(
+        "specific_reaction", "its response to large moves of that kind", 0.0, 1.0, kernel=False,
+        prior=("Beta", [1.0, 6.0]), needs=_COMMON, guesses=(0.05, 0.2),
+    ),
+    Parameter(
+        "specific_leverage", "its response to the market's direction", -0.4, 0.4, kernel=False,
+        prior=("Beta", [8.0, 8.0], -0.4, 0.8), needs=_COMMON, guesses=(0.0, 0.0),
+    ),
 )
 # fmt: on
 PARAMETERS = {parameter.name: parameter for parameter in _TABLE}
 NAMES = tuple(x.name for x in _TABLE if x.kernel)  # The order of the kernels' vector.
 NEUTRAL = {x.name: x.neutral for x in _TABLE if x.neutral is not None}
 COPULA = ("copula_a", "copula_b", "copula_nu")
+COMMON = tuple(x.name for x in _TABLE if x.needs == _COMMON)
 PATHS = ("mu", "scale", "drift")  # The inputs that may change from step to step.
 
 # One member of each group carries the prior, by default the first, and the others follow from it.

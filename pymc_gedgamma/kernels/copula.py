@@ -17,11 +17,13 @@ import numpy as np
 from scipy.special import betaincinv, gammaln, ndtr
 
 from .chunk import side_by_side
-from .common import MISMATCH, Array, helper, kernel, plain
+from .common import MISMATCH, Array, allocator, helper, kernel, plain
+from .common_volatility import COUNT, MARKET, REST, SHARE, STATISTICS
 from .vectors import lanes
 from .vectors.lanes import WIDTH, load, store
 
 MAX_SCORE = 8.0
+_NO_STATISTICS = (np.empty(0), np.empty((0, len(STATISTICS))))
 _PER_UNIT = 8
 _NODES = np.abs(np.arange(MAX_SCORE * _PER_UNIT + 4) - 1.5) / _PER_UNIT
 
@@ -107,22 +109,68 @@ def _day(
     return logp - 0.5 * (nu + seen) * lanes.log1p(_dot(factor, size, size, seen) / nu)
 
 
+@allocator
+def _market_statistics(
+    order: Array, seen: int, q: Array, factor: Array, direction: Array, out: Array
+) -> None:
+    """Write a day's `common_volatility.STATISTICS`, from the first draw's Q and its `_day` factor.
+
+    `direction` is the market's, over all the series.
+    """
+    size = len(direction)
+    weights = np.empty(size)
+    for i in range(size):
+        weights[i] = direction[i] / math.sqrt(q[_at(i, i)])
+    loadings = np.zeros(size)
+    variance = 0.0
+    for i in range(size):
+        for j in range(size):
+            loadings[i] += q[_at(i, j)] * weights[j]
+        variance += weights[i] * loadings[i]
+    white = np.empty(seen)
+    explained = along = length = 0.0
+    for i in range(seen):
+        value = loadings[order[i]]
+        pivot = q[_at(order[i], order[i])]
+        for j in range(i):
+            value -= factor[i, WIDTH * j] * white[j]
+            pivot -= factor[i, WIDTH * j] ** 2
+        white[i] = value / math.sqrt(pivot)
+        explained += white[i] ** 2
+        along += white[i] * factor[size, WIDTH * i]
+        length += factor[size, WIDTH * i] ** 2
+    out[COUNT] = seen
+    out[SHARE] = min(explained / variance, 1.0)
+    out[MARKET] = along / math.sqrt(explained) if explained > 0.0 else 0.0
+    out[REST] = max(length - out[MARKET] ** 2, 0.0)
+
+
 @kernel
 def _sweep(
-    scores: Array, qbar: Array, columns: Array, table: Array, history: Array, scored: bool
+    scores: Array,
+    qbar: Array,
+    columns: Array,
+    table: Array,
+    history: Array,
+    scored: bool,
+    direction: Array,
+    statistics: Array,
 ) -> tuple[Array, Array]:
     """Run the recursion of Q, and return the log densities and the Q after the data.
 
     `scores` is over (time, series), `columns` holds a, b and nu over (3, draw), and `table` is
     their `variate_table`. `history` receives the first draw's Q on as many last steps as it holds.
-    The densities, over (time, draw), are computed only if `scored`. The last Q is over (series,
-    series, draw).
+    The densities, over (time, draw), are computed only if `scored`. `statistics` receives
+    `_market_statistics` along `direction` on as many last steps as it holds. The last Q is over
+    (series, series, draw).
     """
     steps, size = scores.shape
     count = columns.shape[1]
     if qbar.shape != (size, size) or len(columns) != 3 or table.shape != (len(_NODES), count):
         raise ValueError(MISMATCH)
     if count % WIDTH or history.shape[1:] != (size, size) or len(history) > steps:
+        raise ValueError(MISMATCH)
+    if len(statistics) > steps or (len(statistics) and len(direction) != size):
         raise ValueError(MISMATCH)
     terms = np.empty((steps, count))
     last = np.empty((size, size, count))
@@ -153,12 +201,15 @@ def _sweep(
                 for i in range(size):
                     for j in range(size):
                         history[t - steps + len(history), i, j] = q[_at(i, j)]
-            if scored or seen < size:  # Missing scores need the day's factor too.
+            row = t - steps + len(statistics)
+            if scored or seen < size or row >= 0:  # Missing scores need the day's factor too.
                 store(
                     terms,
                     t * count + first,
                     _day(scores[t], order, seen, q, factor, nu, table, first),
                 )
+            if row >= 0 and first == 0:
+                _market_statistics(order, seen, q, factor, direction, statistics[row])
             for i in range(seen, size):
                 diagonal = load(q, _at(order[i], order[i]))
                 store(
@@ -209,7 +260,7 @@ def run(
     history = np.empty((kept, size, size))
     table = variate_table(theta) if table is None else table
     clipped = plain(np.clip(scores, -MAX_SCORE, MAX_SCORE))
-    terms, last = _sweep(clipped, plain(qbar), columns, table, history, True)
+    terms, last = _sweep(clipped, plain(qbar), columns, table, history, True, *_NO_STATISTICS)
     seen = np.arange(size + 1)[:, None]
     half = theta[:, 2] / 2
     constants = gammaln(half + seen / 2) + (seen - 1) * gammaln(half) - seen * gammaln(half + 0.5)
@@ -225,8 +276,26 @@ def predicted(scores: Array, qbar: Array, theta: Array, kept: int = 0) -> Array:
     history = np.empty((kept, *qbar.shape))
     clipped = plain(np.clip(scores, -MAX_SCORE, MAX_SCORE))
     columns = side_by_side(theta[None], 1)
-    last = _sweep(clipped, plain(qbar), columns, variate_table(theta[None]), history, False)[1]
+    last = _sweep(
+        clipped, plain(qbar), columns, variate_table(theta[None]), history, False, *_NO_STATISTICS
+    )[1]
     return np.concatenate([history, last[None, ..., 0]])
+
+
+def market_statistics(
+    scores: Array, qbar: Array, theta: Array, direction: Array, days: int
+) -> Array:
+    """Return the `common_volatility.STATISTICS` of the last `days`, under one row of a, b and nu.
+
+    `scores` is over (time, series), and the result over (day, statistic).
+    """
+    statistics = np.empty((days, len(STATISTICS)))
+    clipped = plain(np.clip(scores, -MAX_SCORE, MAX_SCORE))
+    columns = side_by_side(theta[None], 1)
+    no_history = np.empty((0, *qbar.shape))
+    table = variate_table(theta[None])
+    _sweep(clipped, plain(qbar), columns, table, no_history, False, plain(direction), statistics)
+    return statistics
 
 
 def to_correlations(q: Array) -> Array:
