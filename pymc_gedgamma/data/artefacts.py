@@ -50,6 +50,9 @@ def _frozen(sizes: np.ndarray, steps_a_day: float, look_ahead: bool) -> np.ndarr
         if sudden and (not look_ahead or stop - start >= _FROZEN_STEPS // 2):
             stretch = slice(earliest if look_ahead else start, stop)
             marked[stretch] = small[stretch]
+    if look_ahead:  # An ordinary small move beside a stretch is no part of it.
+        for start, stop in runs_of(marked):
+            marked[start:stop] = stop - start > 2
     return marked
 
 
@@ -94,7 +97,10 @@ def find_artefacts(
         marked[:start] = False
     findings = []
     if frozen.any():
-        days = dates[frozen].normalize().unique() if steps_a_day > 1 else dates[frozen]
+        days = dates[frozen]
+        if steps_a_day > 1:  # Not the days that a stretch only touches.
+            counts = days.normalize().value_counts().sort_index()
+            days = counts.index[counts > counts.max() / 10]
         listed = ", ".join(label(day) for day in days[-5:])
         lately = "lately " if len(days) > 5 else ""
         findings.append(

@@ -24,14 +24,15 @@ def _clock_shift(dates: pd.DatetimeIndex) -> list[str]:
     """Notice sessions whose open and close both move by an hour, as in UTC when clocks change."""
     opens = np.flatnonzero(opening_steps(dates))
     minutes = _minutes(dates)
-    sessions = pd.DataFrame({"open": minutes[opens], "close": minutes[opens - 1]})
+    closes = np.r_[opens, len(dates)][1:] - 1
+    sessions = pd.DataFrame({"open": minutes[opens], "close": minutes[closes]})
     if len(sessions) < 2 * _MIN_SESSIONS:
         return []
     usual = np.array(sessions.value_counts().index[0])
     for shift in (_HOUR, -_HOUR):
         moved = (sessions.to_numpy() == (usual + shift) % _DAY).all(axis=1)
         lasting = moved.sum() >= _MIN_SESSIONS and moved.mean() > _NOTABLE_SHARE
-        if lasting or moved[-2:].all():
+        if lasting or moved[-3:].sum() > 1:
             change = dates[opens[np.flatnonzero(np.diff(moved))[-1] + 1]].normalize()
             return [
                 f"The trading day moves by an hour, lately on {label(change)}, as it does in UTC "

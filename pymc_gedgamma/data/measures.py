@@ -230,7 +230,8 @@ def _unit_factors(y: np.ndarray, measure: np.ndarray, start: int, window: int | 
     direction = np.sign(np.log(factor))
     unexplained = np.log(factor).abs() > _OTHER_UNIT + 2.5 / math.sqrt(window)
     moved = np.minimum(direction * np.log(growth), direction * np.log(own_growth)) > _OTHER_UNIT
-    return factor[unexplained & moved]
+    # Over a few steps, returns can be small by chance, so the measure itself must have moved.
+    return factor[unexplained & (moved | (window >= _WINDOW))]
 
 
 def refuse_other_unit(y: np.ndarray, measure: np.ndarray, start: int) -> None:

@@ -112,9 +112,12 @@ def test_a_missing_price_is_a_gap_that_the_next_return_spans(read, token):
 def test_ambiguity_names_the_flag_that_settles_it(read):
     months = pd.date_range("2001-01-01", periods=40, freq="MS")
     monthly = lines("date,price", lambda d, p: f"{months[DATES.get_loc(d)]:%d/%m/%Y},{p}")
+    assert read(monthly).index.equals(months[1:])  # Only this order gives a regular calendar.
+    years = pd.date_range("1981-02-01", periods=40, freq="12MS")
+    yearly = lines("date,price", lambda d, p: f"{years[DATES.get_loc(d)]:%d/%m/%Y},{p}")
     with pytest.raises(ValueError, match="--dayfirst or --monthfirst"):
-        read(monthly)
-    assert read(monthly, dayfirst=True).index.equals(months[1:])
+        read(yearly)
+    assert read(yearly, dayfirst=True).index.equals(years[1:])
 
     wide = lines("Price,Close,Close\nTicker,A,B\nDate,,", lambda d, p: f"{d:%Y-%m-%d},{p + 9},{p}")
     with pytest.raises(ValueError, match="--column.*'Close A', 'Close B'"):

@@ -71,7 +71,7 @@ def _refuse_splicing(others: list[pd.Series], dates: pd.Index) -> None:
         if left < twice / 2 and (_holds_symbols(cells) or panel):
             raise ValueError(
                 f"The file has a row for each date and {cells.name!r}. Choose with --symbol "
-                f"(symbol=) or --where (where=), from {choices(cells.unique())}"
+                f"(symbol=) or --where {cells.name}=VALUE (where=), from {choices(cells.unique())}"
             )
     raise ValueError(
         f"The file has duplicate dates, first {label(dates[dates.duplicated()][0])}. Keep one row "
@@ -113,7 +113,8 @@ class Table:
         """The columns of each date, the likeliest first."""
         if self.date_column is None:
             found = find_dates(self.body)
-            alike = [x for x in found[1:] if x.by_values and x.written == found[0].written]
+            others = [x for x in found[1:] if not set(x.places) < set(found[0].places)]
+            alike = [x for x in others if x.by_values and x.written == found[0].written]
             return [x.places for x in found[:1] + alike]
         places = self._named(self.date_column, range(self.body.shape[1]))
         if not places:
