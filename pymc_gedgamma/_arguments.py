@@ -40,6 +40,9 @@ seasonal : bool, optional
 preset : {"forecast"}, optional
     Switch on what forecasts best: two `components`, `leverage`, `skew`, `in_mean` and, given
     dates, `seasonal`. An option that you set yourself overrules it. Without it, all are off.
+common_volatility : bool, optional
+    For a portfolio, add two scale factors that all series share: one for the market's move, and
+    one for all other moves. They improve the portfolio's risk figures. The preset switches it on.
 realized : Series or array_like, optional
     A measure of each step's volatility in any unit, such as `range_volatility`, matched by
     date; for several series, a table with their columns. It may start late and have gaps. Adds

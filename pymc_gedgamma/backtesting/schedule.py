@@ -201,6 +201,7 @@ def backtest(
     in_mean: bool | None = None,
     seasonal: bool | None = None,
     preset: Literal["forecast"] | None = None,
+    common_volatility: bool | None = None,
     realized: Data | None = None,
     covariates: Data | None = None,
     scale_covariates: Data | None = None,
@@ -304,6 +305,8 @@ def backtest(
     )
     execution = Execution(executor=executor, cores=cores, progressbar=progressbar)
     one_of("estimate", estimate, ("posterior", "mode"))
+    if common_volatility and weights is None:
+        raise ValueError("common_volatility is for a portfolio; pass weights too.")
     levels = probabilities("level", level, below=0.5)
     horizon = positive_integer("horizon", horizon)
     if simulations is None:
@@ -320,6 +323,7 @@ def backtest(
         horizon=horizon,
         simulations=check_simulations(simulations, levels, horizon),
         position=_read_position(weights, log_units, panel),
+        common_volatility=options.has_common_volatility(common_volatility),
     )
     schedule = _Schedule.of(panel, plan, int(is_open[:first].sum()), refit_every, window)
     seed_sequence = as_seed_sequence(random_seed)

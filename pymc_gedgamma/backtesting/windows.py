@@ -22,7 +22,7 @@ from ..model.options import Options
 from ..portfolio.checks import check_distinct
 from ..portfolio.dependence import copula_log_scores, fit_copula, with_all_scores
 from ..portfolio.joint import JointPaths
-from ..portfolio.position import Position, held_part, why_not_held
+from ..portfolio.position import Position, why_not_held
 from ..results.fitted import Fitted
 from ..results.stored import BuiltinFit
 
@@ -41,6 +41,7 @@ class Plan:
     horizon: int
     simulations: int
     position: Position | None = None
+    common_volatility: bool = False
 
 
 class Window(NamedTuple):
@@ -200,7 +201,7 @@ def _fit(
     if not several:
         return fitted, notes, runs
     fitted = replace(fitted, own_spans=True)
-    joined = fit_copula(fitted, plan.settings, seed, cores)
+    joined = fit_copula(fitted, plan.settings, seed, cores, False, plan.common_volatility)
     return replace(fitted, copula=joined.copula), notes + joined.warnings, [*runs, joined.chains]
 
 
@@ -214,53 +215,34 @@ def _portfolio_days(
     weights = np.broadcast_to(plan.position.weights[: sums.shape[1]], sums.T.shape)
     at_risk = (opens.T & (weights != 0)).any(axis=1)
     outcomes = np.where(at_risk, plan.position.gains(sums.T).sum(axis=1), np.nan)
-    changes = np.flatnonzero(np.diff(weights != 0, axis=0).any(axis=1)) + 1
-    parts = []
-    for days in np.split(np.arange(len(outcomes)), changes):
-        stretch = slice(days[0], days[-1] + 1)
-        own = replace(plan, position=plan.position.on(stretch))
-        parts.append(_held_days(fitted, first, stretch, outcomes[stretch], own, seed, cores))
-    forecasts = _stacked(parts)
+    needed = np.flatnonzero(weights.any(axis=0)) if weights.any() else np.zeros(1, int)
+    position = plan.position.select(needed)
+    paths = JointPaths(fitted, cores, range(first, first + len(outcomes)), plan.horizon, needed)
+    moments = np.full((len(needed), fitted.steps - first), 2)
+    counts = paths.fitted.map(
+        lambda x: (x.series, fitted.method.finite_moments_from(x, first)), cores
+    )
+    for series, count in counts:
+        moments[series] = np.minimum(moments[series], count.min(axis=1))
+
+    def forecast_day(day: int) -> Days:
+        today = position.on(slice(day, day + 1))
+        held = today.held
+        if not len(held):
+            return _from_paths(np.zeros(1), np.nan, True, True, plan.levels)
+        (returns,) = paths.of_day(day, held).sums(day, plan.simulations, [plan.horizon], seed, 1)
+        has_variance = bool((moments[held, day] > 1).all())
+        has_mean = today.loss_has_mean(moments[:, day])
+        totals = today.select(held).gains(returns).sum(axis=1)
+        return _from_paths(totals, outcomes[day], has_mean, has_variance, plan.levels)
+
+    forecasts = _stacked(list(ordered_map(forecast_day, range(len(outcomes)), cores)))
     if plan.horizon == 1:
         joint = fitted.require_copula()
         density = copula_log_scores(joint)[first:] + _log_scores(fitted, first, cores).sum(axis=0)
         unseen = np.isnan(joint.scores[first:]).all(axis=1)
         forecasts["joint_log_score"] = np.where(unseen, np.nan, density)
     return forecasts
-
-
-def _held_days(
-    fitted: BuiltinFit,
-    first: int,
-    stretch: slice,
-    outcomes: Array,
-    plan: Plan,
-    seed: np.random.SeedSequence,
-    cores: int,
-) -> Days:
-    """Forecast a `stretch` of the days after step `first`, on which the same series are held."""
-    assert plan.position is not None
-    if not len(plan.position.held):
-        return _stacked([_from_paths(np.zeros(1), np.nan, True, True, plan.levels)] * len(outcomes))
-    held, position = held_part(fitted, plan.position)
-    origins = range(first + stretch.start, first + stretch.stop)
-    paths = JointPaths(held, cores, origins, plan.horizon)
-    moments = np.full((len(held.rows), held.steps - origins.start), 2)
-    for series, count in held.map(
-        lambda x: (x.series, held.method.finite_moments_from(x, origins.start)), cores
-    ):
-        moments[series] = np.minimum(moments[series], count.min(axis=1))
-
-    def forecast_day(day: int) -> Days:
-        today = position.on(slice(day, day + 1))
-        own_seed = series_seed(seed, "day", stretch.start + day)
-        returns = paths.sums(day, plan.simulations, [plan.horizon], own_seed, 1)[0]
-        has_variance = bool((moments[:, day] > 1).all())
-        has_mean = today.loss_has_mean(moments[:, day])
-        totals = today.gains(returns).sum(axis=1)
-        return _from_paths(totals, outcomes[day], has_mean, has_variance, plan.levels)
-
-    return _stacked(list(ordered_map(forecast_day, range(len(outcomes)), cores)))
 
 
 def _unusable(past: Panel, options: Options) -> dict[int, str]:

@@ -43,6 +43,7 @@ def fit_portfolio(
     in_mean: bool | None = None,
     seasonal: bool | None = None,
     preset: Literal["forecast"] | None = None,
+    common_volatility: bool | None = None,
     realized: Data | None = None,
     covariates: Data | None = None,
     scale_covariates: Data | None = None,
@@ -79,6 +80,8 @@ def fit_portfolio(
     -------
     InferenceData or DataTree
         The parameters of `fit` over ``series``, and ``copula_a``, ``copula_b`` and ``copula_nu``.
+        Common volatility adds the ``_persistence``, ``_reaction`` and ``_leverage`` of ``market``
+        and of ``specific``.
         It carries its model and data, also through ``to_netcdf``.
 
     References
@@ -119,6 +122,7 @@ def fit_portfolio(
         draws=draws, tune=tune, chains=chains, sampler=sampler, target_accept=target_accept
     )
     execution = Execution(executor=executor, cores=cores, progressbar=progressbar)
+    has_common = options.has_common_volatility(common_volatility)
     seed_sequence = as_seed_sequence(random_seed)
     panel = Panel.read(returns, "returns", exogenous, open_rows(returns, options))
     check_size(panel.table.shape[1])
@@ -136,7 +140,7 @@ def fit_portfolio(
         {"chain": np.arange(settings.chains), "draw": np.arange(settings.draws)},
     )
     fitted = replace(fitted, own_spans=True)
-    joined = fit_copula(fitted, settings, seed_sequence, cores, progressbar)
+    joined = fit_copula(fitted, settings, seed_sequence, cores, progressbar, has_common)
     notes += joined.warnings
     by_series = [f"{name}: {line}" for name, x in columns.items() for line in x.warnings]
     runs = [joined.chains, *(column.chains for column in columns.values())]

@@ -14,8 +14,10 @@ from .._checks import LIMITS, as_seed_sequence, positive_integer, require_memory
 from .._types import Data, Posterior, PyMCModel, Seed
 from ..data.calendar import has_started
 from ..kernels import copula
-from ..portfolio.dependence import predicted_q
+from ..portfolio.common_scale import log_factors, predicted_scales
+from ..portfolio.dependence import with_all_scores
 from ..portfolio.joint import JointPaths
+from ..results.copula import Copula
 from ..results.fitted import Fitted
 from ..results.loading import extend, load
 from ..results.names import OTHER, SERIES
@@ -27,6 +29,20 @@ _DRAWS = 400
 
 def _pairs(fitted: Fitted) -> dict[str, Any]:
     return dict.fromkeys((SERIES, OTHER), fitted.y[SERIES].to_numpy())
+
+
+def scale_factors(joint: Copula, fitted: Fitted) -> dict[str, tuple[str, np.ndarray]]:
+    """Return the factors of any common volatility, as variables over a fit's time."""
+    if joint.common is None:
+        return {}
+    market, specific = np.exp(log_factors(joint)[fitted.start : -1].T / 2)
+    return {"market_scale": (fitted.time, market), "specific_scale": (fitted.time, specific)}
+
+
+def _spread(sums: np.ndarray) -> np.ndarray:
+    """Return each series' standard deviation over some paths, without the wildest few."""
+    low, high = np.quantile(sums, [0.001, 0.999], axis=0)
+    return np.clip(sums, low, high).std(axis=0)
 
 
 @documented
@@ -55,7 +71,9 @@ def correlations(
     -------
     xarray.Dataset
         ``correlation`` over (time, series, other_series), and over (time, series) whether each
-        has ``started``. Before that, its correlations are only what the others imply.
+        has ``started``. Before that, its correlations are only what the others imply. With common
+        volatility, ``market_scale`` and ``specific_scale`` over time multiply the size of the
+        market's move and of all other moves, and the correlations include them.
 
     References
     ----------
@@ -80,12 +98,17 @@ def correlations(
     fitted = extend(load(idata, model, var_name), given)
     size, days = fitted.shape
     require_memory(3.0 * days * size**2, "The correlations", "Pass the last days as returns=.")
-    history = copula.to_correlations(predicted_q(fitted, days, cores)[:-1])
+    joint = with_all_scores(fitted, cores).require_copula()
+    history = copula.to_correlations(predicted_scales(joint, days)[:-1])
     dates = fitted.y[fitted.time][fitted.start :]
     variable = ((fitted.time, SERIES, OTHER), history)
     coords = {fitted.time: dates.to_numpy(), **_pairs(fitted)}
     started = has_started(fitted.rows)[:, fitted.start :]
-    variables = {"correlation": variable, "started": ((fitted.time, SERIES), started.T)}
+    variables: dict[str, Any] = {
+        "correlation": variable,
+        "started": ((fitted.time, SERIES), started.T),
+    }
+    variables |= scale_factors(joint, fitted)
     return xr.Dataset(variables, coords, fitted.attrs)
 
 
@@ -110,7 +133,8 @@ def covariance(
 
     It joins each series' variance, as in `forecast_volatility`, with the copula's correlations,
     which are a little further from zero than those of the returns themselves. Beyond one step
-    they are the correlations of the normal scores of simulated sums.
+    they are the correlations of the normal scores of simulated sums. Any common volatility scales
+    both the variances and the correlations.
 
     Parameters
     ----------
@@ -150,19 +174,24 @@ def covariance(
     fitted = extend(load(idata, model, var_name), given, horizon).reopened()
     seed_sequence = as_seed_sequence(random_seed)
     warn_of_ended(fitted)
-    if horizon == 1:
-        correlation = copula.to_correlations(predicted_q(fitted, 0, cores)[0])
-    else:
-        within_limit("horizon times simulations", horizon * count)
-        sums = JointPaths(fitted.thinned(_DRAWS), cores).sums(
-            0, count, [horizon], seed_sequence, cores
-        )[0]
-        # Normal scores, as the copula has at one step. Heavy tails would make plain ones noisy.
-        correlation = np.atleast_2d(
-            np.corrcoef(ndtri((sums.argsort(0).argsort(0) + 0.5) / count).T)
-        )
-    deviations = term_structure(
-        fitted, min(10 * count, LIMITS["simulations"]), seed_sequence, cores
-    )["total_volatility"].to_numpy()[:, -1]
+    fitted = with_all_scores(fitted, cores)
+    joint = fitted.require_copula()
+    within_limit("horizon times simulations", horizon * count)
+    terms = term_structure(fitted, min(10 * count, LIMITS["simulations"]), seed_sequence, cores)
+    deviations = terms["total_volatility"].to_numpy()[:, -1]
+    correlation = copula.to_correlations(predicted_scales(joint, 0)[0])
+    if horizon > 1 or joint.common is not None:
+        paths = JointPaths(fitted.thinned(_DRAWS), cores)
+        seed = (
+            seed_sequence if horizon > 1 else np.random.SeedSequence(0)
+        )  # One step needs no seed.
+        (sums,) = paths.sums(0, count, [horizon], seed, cores)
+        if horizon > 1:
+            # Normal scores, as the copula has at one step. Heavy tails would make plain ones noisy.
+            ranks = sums.argsort(axis=0).argsort(axis=0)
+            correlation = np.atleast_2d(np.corrcoef(ndtri((ranks + 0.5) / count).T))
+        if joint.common is not None:
+            (unscaled,) = paths.without_common_scale().sums(0, count, [horizon], seed, cores)
+            deviations = deviations * _spread(sums) / _spread(unscaled)
     matrix = correlation * np.outer(deviations, deviations)
     return xr.DataArray(matrix, _pairs(fitted), (SERIES, OTHER), "covariance")

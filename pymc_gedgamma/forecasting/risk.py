@@ -26,6 +26,7 @@ from ..filtering.paths import continuations
 from ..filtering.predictive import next_mixtures
 from ..kernels.chunk import Chunk
 from ..kernels.common import Array
+from ..portfolio.calibration import check_position, is_close_hedge
 from ..portfolio.joint import JointPaths
 from ..portfolio.position import Position, held_part, refuse_ended
 from ..results.fitted import Fitted
@@ -174,7 +175,7 @@ def portfolio_risks(
     cores: int | None,
 ) -> list[xr.Dataset]:
     """Return a portfolio's risk over some horizons, from one set of paths of its holdings."""
-    held, holdings = held_part(fitted, position)
+    held, holdings = held_part(fitted, position, cores)
     refuse_ended(held)
     size = len(held.rows)
     if simulations is None:
@@ -198,6 +199,13 @@ def position_of(fitted: Fitted, weights: Weights | None, log_units: str | None) 
     if weights is not None:
         fitted.require_copula()
     return Position.read(weights, fitted.y.coords.get(SERIES), log_units)
+
+
+def _warn_of_close_hedge(fitted: Fitted, position: Position, cores: int | None) -> None:
+    if is_close_hedge(fitted, position.weights[0]):
+        held, holdings = held_part(fitted, position, cores)
+        for message in check_position(held, holdings.weights[0], cores)[1]:
+            warn(message)
 
 
 def why_no_mean(risk: xr.Dataset) -> list[str]:
@@ -253,7 +261,8 @@ def value_at_risk(
         returns, over the series and, for several levels, ``level``. Where the loss has no mean,
         the shortfall is inf and a warning says so. With `weights` they are the portfolio's, with
         the Monte Carlo errors ``value_at_risk_error`` and ``expected_shortfall_error``, and each
-        series' ``contribution``; these sum to the shortfall.
+        series' ``contribution``; these sum to the shortfall. A warning says when the risk of a
+        close hedge is misjudged.
 
     References
     ----------
@@ -292,6 +301,7 @@ def value_at_risk(
         (result,) = portfolio_risks(
             fitted, position, levels, [horizon], simulations, seed_sequence, cores
         )
+        _warn_of_close_hedge(fitted, position, cores)
     else:
         warn_of_ended(fitted)
         if horizon == 1:

@@ -10,7 +10,7 @@ import pandas as pd
 from .._checks import one_of
 from ..data.returns import ZEROS
 from ..kernels.methods import EXACT, METHODS, Features
-from ..parameters import COPULA, PARAMETERS
+from ..parameters import COMMON, COPULA, PARAMETERS
 from .priors import as_prior
 
 FIXED_SHAPES = {"ged": None, "normal": 2.0, "laplace": 1.0, "t": 2.0}  # r, by the errors.
@@ -90,7 +90,7 @@ class Options:
                 one_of(
                     "A key of priors",
                     name,
-                    [x for x in PARAMETERS if x not in ("a0", "b0", *COPULA)],
+                    [x for x in PARAMETERS if x not in ("a0", "b0", *COPULA, *COMMON)],
                 )
             self.priors = {name: as_prior(name, value) for name, value in self.priors.items()}
         elif self.priors is not None and not (
@@ -129,6 +129,14 @@ class Options:
                 "seasonal=True takes its pattern from the dates; index returns by them."
             )
         return replace(self, seasonal=dated) if self.seasonal is None else self
+
+    def has_common_volatility(self, given: object) -> bool:
+        """Settle a portfolio's `common_volatility`, which the preset switches on."""
+        if given is None:
+            return self.preset is not None
+        if not isinstance(given, bool | np.bool_):
+            raise ValueError(f"common_volatility is True or False, not {given!r}.")
+        return bool(given)
 
     def switches(self) -> set[str]:
         """Return the options in force, as the table of parameters spells them."""

@@ -246,10 +246,13 @@ def _omit_unused(fields: dict[str, Any], additions: dict[str, Addition]) -> list
     return versions
 
 
-def portfolio_attributes(specs: list[Spec]) -> dict[str, Any]:
+def portfolio_attributes(specs: list[Spec], common_volatility: bool) -> dict[str, Any]:
     """Do as `Spec.attributes` for the series of a portfolio, which version 1 did not have."""
     versions, models = zip(*(spec.fields() for spec in specs), strict=True)
-    return {VERSION_KEY: max(2, *versions), SPEC_KEY: json.dumps(models)}
+    return {
+        VERSION_KEY: max(4 if common_volatility else 2, *versions),
+        SPEC_KEY: json.dumps(models),
+    }
 
 
 def read_specs(attributes: dict[Any, Any]) -> list[Spec]:

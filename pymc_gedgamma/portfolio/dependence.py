@@ -6,20 +6,24 @@ from typing import NamedTuple, TypeVar
 import numpy as np
 from scipy.special import expit, logsumexp
 
+from .._checks import series_seed
 from .._threads import ordered_map, single_blas_thread
 from ..filtering.pointwise import pooled_residuals
-from ..inference.chains import Chains
+from ..inference.chains import Chains, largest_pareto_k
 from ..inference.mode import laplace
 from ..inference.sampling import sample
 from ..inference.settings import Settings
 from ..inference.target import Target, Values
 from ..kernels import copula
 from ..kernels.common import Array
+from ..kernels.common_volatility import run as run_factors
 from ..model.priors import Prior
-from ..parameters import COPULA, PARAMETERS
-from ..results.fitted import Copula, Fitted
+from ..parameters import COMMON, COPULA, PARAMETERS
+from ..results.copula import CommonVolatility, Copula
+from ..results.fitted import Fitted
 from ..results.names import SERIES
 from .checks import lead_and_lag
+from .common_scale import CommonTarget, statistics_of, with_statistics
 
 AnyFit = TypeVar("AnyFit", bound=Fitted)
 MAX_WHOLE, _GROUP = 16, 8  # A day's density costs the cube of the number of series.
@@ -160,9 +164,15 @@ def all_scores(fitted: Fitted, known: Array | None, cores: int | None) -> Array:
 
 
 def with_all_scores(fitted: AnyFit, cores: int | None) -> AnyFit:
-    """Give a portfolio's copula the scores of any new days."""
+    """Give a portfolio's copula the scores of any new days; series not in hand have gaps there."""
     joint = fitted.require_copula()
-    return replace(fitted, copula=joint._replace(scores=all_scores(fitted, joint.scores, cores)))
+    known = len(joint.scores)
+    if known >= fitted.steps:
+        return fitted
+    later = np.full((fitted.steps - known, len(joint.qbar)), np.nan)
+    later[:, joint.members] = all_scores(fitted, joint.scores[:, joint.members], cores)[known:]
+    joint = with_statistics(joint._replace(scores=np.r_[joint.scores, later]))
+    return replace(fitted, copula=joint)
 
 
 class CopulaFit(NamedTuple):
@@ -173,6 +183,21 @@ class CopulaFit(NamedTuple):
     warnings: list[str]
 
 
+def _estimated(
+    target: Target,
+    settings: Settings | None,
+    seed_sequence: np.random.SeedSequence,
+    cores: int | None,
+    progressbar: bool,
+) -> Chains:
+    """Sample a posterior of a few dimensions or, with no settings, take its mode."""
+    if settings is None:
+        mode = target.values(laplace(target)[0][None])
+        return Chains("mode", {name: x[None] for name, x in mode.items()}, {})
+    brief = replace(settings, tune=max(settings.tune // 3, 1))
+    return sample(target, brief, seed_sequence, cores, progressbar)
+
+
 @single_blas_thread()
 def fit_copula(
     fitted: Fitted,
@@ -180,33 +205,42 @@ def fit_copula(
     seed_sequence: np.random.SeedSequence,
     cores: int | None,
     progressbar: bool = False,
+    common_volatility: bool = False,
 ) -> CopulaFit:
-    """Fit the copula given each series' fit; with no settings, take its mode."""
+    """Fit the copula given each series' fit, and then any common volatility given the copula."""
     scores = all_scores(fitted, None, cores)
     qbar = long_run_correlation(scores)
-    posterior = CopulaTarget(scores, qbar, cores)
     warnings = lead_and_lag(scores, fitted.y[SERIES].to_numpy())
-    if settings is None:
-        mode = posterior.values(laplace(posterior)[0][None])
-        chains = Chains("mode", {name: x[None] for name, x in mode.items()}, {})
-    else:
-        brief = replace(settings, tune=max(settings.tune // 3, 1))  # Three dimensions need little.
-        chains = sample(posterior, brief, seed_sequence, cores, progressbar)
-        warnings += [f"The copula: {text}" for text in chains.problems()]
-    theta = np.column_stack([chains.pooled[name] for name in COPULA])
-    return CopulaFit(Copula(theta, qbar, scores), chains, warnings)
-
-
-def predicted_q(fitted: Fitted, kept: int, cores: int | None) -> Array:
-    """Return Q on the last `kept` steps and the next, at the copula's posterior mean."""
-    joint = fitted.require_copula()
-    return copula.predicted(
-        all_scores(fitted, joint.scores, cores), joint.qbar, joint.estimate, kept
+    chains = _estimated(
+        CopulaTarget(scores, qbar, cores), settings, seed_sequence, cores, progressbar
     )
+    joint = Copula(np.column_stack([chains.pooled[name] for name in COPULA]), qbar, scores)
+    stages = {"The copula": chains}
+    if common_volatility:
+        statistics = statistics_of(joint)
+        seed = series_seed(seed_sequence, "common volatility", 0)
+        third = _estimated(CommonTarget(statistics, joint), settings, seed, cores, progressbar)
+        theta = np.column_stack([third.pooled[name] for name in COMMON])
+        joint = joint._replace(common=CommonVolatility(theta, statistics, joint.members))
+        stages["Common volatility"] = third
+        pareto_k = largest_pareto_k([chains, third])
+        chains = replace(chains, values=chains.values | third.values, pareto_k=pareto_k)
+    if settings is not None:
+        for stage, run in stages.items():
+            warnings += [f"{stage}: {text}" for text in run.problems()]
+    return CopulaFit(joint, chains, warnings)
+
+
+def _some(theta: Array) -> Array:
+    return theta[np.linspace(0, len(theta) - 1, min(_SCORED_DRAWS, len(theta))).astype(int)]
 
 
 def copula_log_scores(joint: Copula) -> Array:
-    """Return the copula's log predictive density at each step that has scores."""
-    some = np.linspace(0, len(joint.theta) - 1, min(_SCORED_DRAWS, len(joint.theta))).astype(int)
-    terms = copula.run(joint.scores, joint.qbar, joint.theta[some])[0]
-    return logsumexp(terms, axis=1) - np.log(len(some))
+    """Return each step's joint log predictive density, less those of the series by themselves."""
+    if joint.common is None:
+        terms = copula.run(joint.scores, joint.qbar, _some(joint.theta))[0]
+    else:
+        terms = copula.run(joint.scores, joint.qbar, joint.estimate[None])[0]
+        theta = _some(joint.common.theta)
+        terms = terms + run_factors(joint.common.statistics, theta, joint.nu, len(joint.qbar))[0]
+    return logsumexp(terms, axis=1) - np.log(terms.shape[1])

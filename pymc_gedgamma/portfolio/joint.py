@@ -11,8 +11,8 @@ they go; they leave out that uncertainty about `phi` and the level matters more 
 """
 
 from collections.abc import Sequence
+from copy import copy
 from dataclasses import replace
-from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
@@ -30,40 +30,12 @@ from ..kernels.special import interpolate
 from ..model.priors import Prior
 from ..results.fitted import Fitted
 from ..results.stored import BuiltinFit
-from .dependence import predicted_q
+from .common_scale import log_factors
+from .dependence import with_all_scores
+from .score_paths import scaled_score_paths, score_paths
 
-GRID = np.linspace(-copula.MAX_SCORE, copula.MAX_SCORE, 513)  # Of scores, for interpolation.
 _NODES = np.linspace(-copula.MAX_SCORE, copula.MAX_SCORE, 33)  # Of the map.
 _BATCH = 1_000_000  # Steps of all series and paths that are simulated at a time.
-
-
-def score_paths(
-    q: Array, qbar: Array, theta: Array, count: int, horizon: int, rng: np.random.Generator
-) -> Array:
-    """Return scores over (path, horizon, series), from one Q.
-
-    A later Q is a weighted sum of the first, of `qbar` and of each step's ``n n'``. So a sum of
-    independent normals has it as covariance, and no path needs a matrix of its own.
-    """
-    a, b, nu = theta
-    variates = _variates(float(nu))
-    out = np.empty((count, horizon, len(q)))
-    diagonal = np.tile(q.diagonal(), (count, 1))
-    for step in range(horizon):
-        known = b**step * q + (1 - a - b) * (1 - b**step) / (1 - b) * qbar
-        z = rng.standard_normal((count, len(q))) @ np.linalg.cholesky(known).T
-        if step:
-            shocks = rng.standard_normal((count, 1, step)) * np.sqrt(a * b ** np.arange(step)[::-1])
-            z += (shocks @ out[:, :step])[:, 0]
-        z /= np.sqrt(diagonal * rng.chisquare(nu, (count, 1)) / nu)
-        out[:, step] = interpolate(z, variates, GRID)
-        diagonal = 1 - a - b + a * out[:, step] ** 2 + b * diagonal
-    return out
-
-
-@lru_cache(8)
-def _variates(nu: float) -> Array:
-    return copula.t_variates(GRID, nu)
 
 
 class _Margin(NamedTuple):
@@ -89,21 +61,54 @@ class _Margin(NamedTuple):
 
 
 class JointPaths:
-    """Paths after the data, or else over a `horizon` from each of some earlier steps."""
+    """Paths after the data, or else over a `horizon` from each of some earlier steps.
+
+    Only some `series` may be wanted. The others still inform the correlations.
+    """
 
     def __init__(
-        self, fitted: Fitted, cores: int | None, origins: range | None = None, horizon: int = 0
+        self,
+        fitted: Fitted,
+        cores: int | None,
+        origins: range | None = None,
+        horizon: int = 0,
+        series: Array | None = None,
     ) -> None:
-        self.copula = fitted.require_copula()
+        fitted = with_all_scores(fitted, cores)
+        self.copula = joint = fitted.require_copula()
         assert isinstance(fitted, BuiltinFit)
         self.fitted = fitted
         self.origins = origins or range(fitted.steps, fitted.steps + 1)
         self.horizon = horizon or fitted.horizon
-        self.q = predicted_q(fitted, fitted.steps - self.origins.start, cores)
-        self.margins = list(fitted.averaged().map(self._margin, 1))
+        # Q on the origins alone: a long window of a large portfolio would fill the memory.
+        last = self.origins.stop - 1
+        self.q = copula.predicted(
+            joint.scores[:last], joint.qbar, joint.estimate, len(self.origins) - 1
+        )
+        self.first_q = 0  # The origin of the first Q.
+        self.factors = log_factors(joint)[self.origins.start :]
+        if series is not None:
+            self._keep(series)
+        self.margins = list(self.fitted.averaged().map(self._margin, 1))
         size = len(self.margins)
         tables = ordered_map(self._pooled_scores, range(size), cores)
         self.pooled_scores = list(with_progress(tables, size, fitted.progress))
+
+    def _keep(self, series: Array) -> None:
+        self.fitted = self.fitted.select(series)
+        self.copula = self.fitted.require_copula()
+        if self.copula.common is None:
+            self.q = self.q[:, series[:, None], series]
+
+    def of_day(self, number: int, series: Array) -> "JointPaths":
+        """Return the paths of one origin and of some series, which draw their own numbers."""
+        part = copy(self)
+        part.q = self.q[number, None]
+        part.first_q = number
+        part._keep(series)
+        part.margins = [self.margins[i] for i in series]
+        part.pooled_scores = [self.pooled_scores[i] for i in series]
+        return part
 
     def _margin(self, chunk: Chunk) -> _Margin:
         missed = self.fitted.steps - chunk.steps  # By a series that ended.
@@ -135,22 +140,45 @@ class JointPaths:
         # Where the market is shut the return is 0 at every node, and there is nothing to map.
         return np.where(np.ptp(scores, axis=1, keepdims=True) > 0, scores, _NODES)
 
+    def _scores(
+        self, number: int, count: int, rng: np.random.Generator, independent: bool
+    ) -> tuple[Array, Array | None]:
+        """Return scores over (path, horizon, series), and what common volatility scaled them by."""
+        joint = self.copula
+        q = self.q[number - self.first_q]
+        if joint.common is not None:
+            drawn = 2 * count if independent else count
+            paths = scaled_score_paths(joint, q, self.factors[number], drawn, self.horizon, rng)
+            return paths[0][:count], paths[1][:count]
+        drawn = count if independent else -(-count // 2)
+        scores = score_paths(q, joint.qbar, joint.estimate, drawn, self.horizon, rng)
+        if drawn < count:  # The copula is symmetric, so for risk each path serves twice.
+            scores = np.concatenate([scores, -scores])[:count]
+        return scores, None
+
+    def without_common_scale(self) -> "JointPaths":
+        """Return paths from the same random numbers, with both factors held at 0."""
+        common = self.copula.common
+        assert common is not None
+        plain = copy(self)
+        plain.copula = self.copula._replace(common=common._replace(theta=0 * common.theta))
+        plain.factors = 0 * self.factors
+        return plain
+
     @single_blas_thread()
     def draw(
         self, number: int, count: int, rng: np.random.Generator, with_volatility: bool = False
     ) -> Array:
         """Return one origin's returns and any volatility, over (kind, series, horizon, paths)."""
-        joint = self.copula
-        drawn = count if with_volatility else -(-count // 2)
-        scores = score_paths(self.q[number], joint.qbar, joint.estimate, drawn, self.horizon, rng)
-        if drawn < count:  # The copula is symmetric, so for risk each path serves twice.
-            scores = np.concatenate([scores, -scores])[:count]
+        scores, scales = self._scores(number, count, rng, with_volatility)
         out = np.empty((1 + with_volatility, len(self.margins), self.horizon, count))
         for series, margin in enumerate(self.margins):
             pooled = np.ascontiguousarray(scores[..., series].T)
             pooled[1:] += margin.learning * pooled[:-1].cumsum(axis=0)
             widened = interpolate(pooled, self.pooled_scores[series][number], _NODES)
             out[:, series] = margin.paths(number, widened, rng, with_volatility)
+        if with_volatility and scales is not None:
+            out[1] *= scales.T
         return out
 
     def sums(

@@ -12,6 +12,7 @@ from ..data.containers import as_numbers, as_table, on_clock
 from ..kernels.common import Array
 from ..results.fitted import Fitted
 from ..results.stored import BuiltinFit
+from .dependence import with_all_scores
 
 _UNITS = {"percent": 100.0, "fraction": 1.0}
 CASH = "cash"
@@ -102,10 +103,13 @@ class Position:
         return bool((moments[unbounded] > 0).all())
 
 
-def held_part(fitted: Fitted, position: Position) -> tuple[BuiltinFit, Position]:
+def held_part(
+    fitted: Fitted, position: Position, cores: int | None = None
+) -> tuple[BuiltinFit, Position]:
     """Return the fit and the portfolio without the series that are not held."""
-    fitted.require_copula()
     assert isinstance(fitted, BuiltinFit)
+    if fitted.require_copula().common is not None:  # Their new days still inform the others.
+        fitted = with_all_scores(fitted, cores)
     return fitted.select(position.held), position.select(position.held)
 
 

@@ -4,11 +4,12 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from ..filtering.ratios import LONG_RUN, OPENING_BARS, PORTFOLIO, SUMS, Outcome
 from ..kernels.chunk import Chunk
 from ..kernels.common import KAPPA, RHO
 from ..results.fitted import Fitted
 from ..results.stored import BuiltinFit
-from .data_checks import LONG_RUN, OPENING_BARS, PORTFOLIO, SUM_STEPS, SUMS, Outcome
+from .data_checks import SUM_STEPS
 
 SKEW = "skew=True"
 LEVERAGE = "leverage=True"

@@ -37,6 +37,7 @@ from ..kernels.methods import EXACT, NORMAL
 from ..model.conflict import degeneracy
 from ..model.spec import SEASON
 from ..parameters import PARAMETERS
+from ..portfolio.calibration import check_position
 from ..portfolio.checks import lead_and_lag
 from ..portfolio.position import Position, held_part, refuse_ended
 from ..results.draws import Draws
@@ -100,14 +101,16 @@ def _degeneracies(fitted: Fitted) -> list[str]:
     return [fitted.about(i, text) for i, texts in enumerate(found) for text in texts]
 
 
-def _checks(fitted: Fitted, present: xr.Dataset, cores: int | None) -> xr.Dataset:
+def _checks(
+    fitted: Fitted, present: xr.Dataset, position: Position | None, cores: int | None
+) -> xr.Dataset:
     """Test the residuals, and compare the model with the data; attributes say what failed."""
     doubts = _degeneracies(fitted)
     if fitted.copula is None:
         few = fitted.thinned(fitted.affordable_draws(_DRAWS // 4, _STEP_BUDGET))
         scores = pooled_residuals(few, cores)["normal_score"]
     else:
-        scores = fitted.copula.scores.T
+        scores = fitted.copula.scores.T[fitted.copula.members]
         doubts += lead_and_lag(scores.T, fitted.y[SERIES].to_numpy())
     pvalues = np.array([residual_pvalues(x, fitted.index) for x in scores])
     result = fitted.dataset({"residual_pvalue": pvalues}, last=pd.Index(CHECKS, name="check"))
@@ -115,6 +118,12 @@ def _checks(fitted: Fitted, present: xr.Dataset, cores: int | None) -> xr.Datase
     outcomes = series_checks(fitted, present, scores, cores)
     doubts += data_findings(fitted, outcomes, off)
     result = result.assign(labelled_outcomes(fitted, outcomes).data_vars)
+    if position is not None:
+        held, holdings = held_part(fitted, position, cores)
+        outcome, findings = check_position(held, holdings.weights[0], cores)
+        if not math.isnan(outcome.ratio):
+            result = result.assign(portfolio_ratio=outcome.ratio, portfolio_failed=bool(findings))
+        doubts += findings
     return result.assign_attrs(doubts=" ".join(doubts), options_off="; ".join(off))
 
 
@@ -269,7 +278,8 @@ def summary(
         ``value_at_risk`` and ``expected_shortfall`` of the summed return; ``half_life`` in steps;
         for several series, each one's ``steps_per_year``;
         ``residual_pvalue`` over ``check``; over ``data_check``, the model's standard deviation
-        over the data's as ``data_ratio``, and whether that is ``data_failed``; and over
+        over the data's as ``data_ratio``, and whether that is ``data_failed``; with `weights`, the
+        same as ``portfolio_ratio`` and ``portfolio_failed``; and over
         ``parameter``, ``mean``, ``sd``, ``lower`` and ``upper`` (95%), with any ``debiased_mean``,
         ``debiased_sd`` and ``shift``. Where the exact method covers the model, ``exact_mean`` and
         ``exact_sd`` are other names for the first two, kept for old programs. A random walk has NaN
@@ -311,7 +321,7 @@ def summary(
     if np.ptp(steps_per_year.to_numpy()) == 0:
         periods = float(steps_per_year.max())
     result = _present(_few_draws(fitted), cores)
-    checks = _checks(fitted, result, cores)
+    checks = _checks(fitted, result, position, cores)
     result = result.assign(checks.data_vars)
     notes = []
     if fitted.ended:

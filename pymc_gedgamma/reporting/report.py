@@ -41,7 +41,10 @@ def _horizons(s: xr.Dataset) -> list[int]:
 def _year(s: xr.Dataset) -> str:
     if "steps_per_year" in s and np.ptp(s["steps_per_year"].to_numpy()):
         return f"Each series is annualised by its own steps a year, {s.attrs['periods_basis']}."
-    return f"A year is taken as {s.attrs['periods_per_year']:,g} steps, {s.attrs['periods_basis']}."
+    periods = s.attrs["periods_per_year"]
+    return (
+        f"A year is taken as {periods:,g} step{'s' * (periods != 1)}, {s.attrs['periods_basis']}."
+    )
 
 
 def _volatility(s: xr.Dataset) -> Iterator[str]:

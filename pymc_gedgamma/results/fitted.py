@@ -9,7 +9,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Any, NamedTuple, Self, TypeVar
+from typing import Any, Self, TypeVar
 
 import numpy as np
 import pandas as pd
@@ -27,6 +27,7 @@ from ..kernels.common import Array, require_domain
 from ..kernels.methods import Features, Method
 from ..kernels.vectors.lanes import WIDTH
 from ..model.spec import SEASON
+from .copula import Copula
 from .names import SAMPLE_DIMS, SERIES
 from .new_data import NewData, Overlap, continued_measure
 
@@ -40,19 +41,6 @@ _STEPS_IN_HAND = 25_000_000  # Over all threads and draws; their tapes take abou
 
 class MissingFuture(ValueError):
     """The model needs inputs for steps that the fit did not cover."""
-
-
-class Copula(NamedTuple):
-    """What joins the series of a portfolio."""
-
-    theta: Array  # Draws of a, b and nu, one a row.
-    qbar: Array
-    scores: Array  # Over (time, series), for as many first steps as they are known.
-
-    @property
-    def estimate(self) -> Array:
-        """The posterior mean of a, b and nu, from which forecasts are made."""
-        return self.theta.mean(axis=0)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -105,7 +93,7 @@ class Fitted(ABC):
         later = replace(self, y=y, horizon=horizon, dates=dates, start=0 if new is None else kept)
         later = later._with_inputs(given, kept)
         measure = continued_measure(self.measure, given.realized, later.y, kept, self.zone)
-        copula = self.copula and self.copula._replace(scores=self.copula.scores[:kept])
+        copula = self.copula and self.copula.until(kept)
         return replace(later, measure=measure, copula=copula, closed=self._closed_in(later))
 
     @property

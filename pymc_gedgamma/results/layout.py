@@ -13,7 +13,18 @@ from ..inference.chains import Chains
 from ..model.problem import Problem
 from ..model.spec import MEASURE, ROLES, TIME, VARIABLE, Covariates, Spec, portfolio_attributes
 from .data_copy import with_copy
-from .names import NAMES_KEY, OTHER, PARETO_K, QBAR, SAMPLE_DIMS, SCORES, SERIES
+from .names import (
+    ALL_QBAR,
+    ALL_SCORES,
+    COMMON_STATISTICS,
+    NAMES_KEY,
+    OTHER,
+    PARETO_K,
+    QBAR,
+    SAMPLE_DIMS,
+    SCORES,
+    SERIES,
+)
 from .stored import BuiltinFit
 
 
@@ -81,12 +92,17 @@ def portfolio_groups(
         stacked = np.stack([series[name] for series in fitted.values], axis=1)
         values[name] = stacked.reshape(*fitted.sample_shape, *stacked.shape[1:])
     dims = {name: [SERIES, *spec.dims.get(name, ())] for name in values}
-    notes = portfolio_attributes(fitted.specs) | {"warnings": "\n".join(warnings)} | fitted.attrs
+    notes = portfolio_attributes(fitted.specs, copula.common is not None)
+    notes |= {"warnings": "\n".join(warnings)} | fitted.attrs
     notes[NAMES_KEY] = json.dumps([str(name) for name in names])
     joined = replace(chains, values=values | chains.values)
     groups = sample_groups(joined, dims, {SERIES: names} | spec.coords, notes)
     groups["observed_data"] = fitted.y.to_dataset(name=VARIABLE)
     constant = _constant_data(spec, fitted.covariates, fitted.measure, fitted.y)
     extras = {QBAR: ((SERIES, OTHER), copula.qbar), SCORES: ((SERIES, TIME), copula.scores.T)}
+    if copula.common is not None:
+        extras[ALL_QBAR] = ((OTHER, "third_series"), copula.qbar)
+        extras[ALL_SCORES] = ((OTHER, TIME), copula.scores.T)
+        extras[COMMON_STATISTICS] = ((TIME, "statistic"), copula.common.statistics)
     groups["constant_data"] = constant.assign(extras).assign_coords({OTHER: names})
     return with_copy(groups)

@@ -2,6 +2,10 @@
 
 SERIES = "series"
 OTHER, QBAR, SCORES = "other_series", "Qbar", "normal_score"  # Of a portfolio.
+# With common volatility. These have no dimension `series`, so selecting along it leaves them whole.
+ALL_QBAR = "all_Qbar"
+ALL_SCORES = "all_normal_score"
+COMMON_STATISTICS = "common_statistics"
 NAMES_KEY = "gedgamma_series"  # Their names, in the order of their models.
 DEBIASED_KEY = "gedgamma_debiased"
 PARETO_K = "pareto_k"

@@ -36,11 +36,22 @@ from ..model.spec import (
     Spec,
     read_specs,
 )
-from ..parameters import COPULA
+from ..parameters import COMMON, COPULA
+from .copula import CommonVolatility, Copula
 from .data_copy import read_copy
 from .draws import Draws
-from .fitted import Builder, Copula, Fitted, MissingFuture
-from .names import DATA_GROUPS, NAMES_KEY, OTHER, QBAR, SCORES, SERIES
+from .fitted import Builder, Fitted, MissingFuture
+from .names import (
+    ALL_QBAR,
+    ALL_SCORES,
+    COMMON_STATISTICS,
+    DATA_GROUPS,
+    NAMES_KEY,
+    OTHER,
+    QBAR,
+    SCORES,
+    SERIES,
+)
 from .new_data import NewData, Overlap
 
 WHOLE_SERIES = "fitted_data"  # Holds the returns once `observed_data` has lost its gaps.
@@ -86,9 +97,7 @@ class BuiltinFit(Fitted):
     def select(self, series: Sequence[int] | Array) -> BuiltinFit:
         """Keep some of a portfolio's series, by their numbers."""
         chosen = list(series)
-        copula = self.copula and self.copula._replace(
-            qbar=self.copula.qbar[np.ix_(chosen, chosen)], scores=self.copula.scores[:, chosen]
-        )
+        copula = self.copula and self.copula.select(chosen)
         return replace(
             self,
             y=self.y[chosen],
@@ -285,6 +294,21 @@ def _with_measure_left_out(specs: list[Spec], warnings: str, y: xr.DataArray) ->
     return migrated
 
 
+def _stored_copula(draws: Draws, constant: xr.Dataset, series: xr.DataArray) -> Copula:
+    """Return what joins some of a portfolio's series."""
+    theta = np.column_stack([draws[name] for name in COPULA])
+    if COMMON_STATISTICS not in constant:
+        qbar = _by_label(constant[QBAR], OTHER, series)
+        return Copula(theta, qbar.to_numpy(), constant[SCORES].to_numpy().T)
+    columns = xr.DataArray(np.arange(constant.sizes[OTHER]), {OTHER: constant[OTHER]})
+    common = CommonVolatility(
+        theta=np.column_stack([draws[name] for name in COMMON]),
+        statistics=constant[COMMON_STATISTICS].to_numpy(),
+        members=_by_label(columns, OTHER, series).to_numpy(),
+    )
+    return Copula(theta, constant[ALL_QBAR].to_numpy(), constant[ALL_SCORES].to_numpy().T, common)
+
+
 def read_stored(idata: Posterior, draws: Draws) -> BuiltinFit | None:
     """Return what a result carries, or None if it does not come from `fit`."""
     attrs = draws.dataset.attrs
@@ -328,12 +352,7 @@ def read_stored(idata: Posterior, draws: Draws) -> BuiltinFit | None:
     )
     copula = None
     if portfolio and y.ndim > 1:
-        theta = np.column_stack([draws[name] for name in COPULA])
-        copula = Copula(
-            theta,
-            _by_label(constant[QBAR], OTHER, y[SERIES]).to_numpy(),
-            constant[SCORES].to_numpy().T,
-        )
+        copula = _stored_copula(draws, constant, y[SERIES])
     labels = {key: attrs[key] for key in ("series", "time_zone") if key in attrs}
     if portfolio and y.ndim == 1:
         labels["series"] = str(y[SERIES].item())

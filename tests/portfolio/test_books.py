@@ -31,7 +31,8 @@ def test_a_hedge_is_not_swamped_by_parameter_noise(sp500, horizon):
         {"A": index, "B": index + np.random.default_rng(0).normal(0, 0.03, 1500)}
     )
     idata = gg.fit_portfolio(duplicates, **QUIET)
-    risk = gg.value_at_risk(idata, horizon=horizon, weights={"A": 1, "B": -1}, **QUIET)
+    with pytest.warns(UserWarning, match="close hedge.*one series"):
+        risk = gg.value_at_risk(idata, horizon=horizon, weights={"A": 1, "B": -1}, **QUIET)
     # A copula makes the spread grow with volatility, which at the end is twice its usual level.
     assert 1 < risk["value_at_risk"] / (2.326 * 0.03 * horizon**0.5) < 3
 

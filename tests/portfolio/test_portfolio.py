@@ -12,7 +12,7 @@ from pymc_gedgamma.inference.sampling import sample
 from pymc_gedgamma.inference.settings import Settings
 from pymc_gedgamma.kernels import copula
 from pymc_gedgamma.portfolio.dependence import CopulaTarget, long_run_correlation
-from pymc_gedgamma.portfolio.joint import score_paths
+from pymc_gedgamma.portfolio.score_paths import score_paths
 
 RATES = gg.log_returns(gg.load_exchange_rates())[["DEM", "JPY", "CAD"]][-500:]
 QUIET = {"random_seed": 1, "progressbar": False, "cores": 1, "zeros": "gap"}
@@ -109,7 +109,7 @@ def test_each_series_is_its_fit_from_fit_many_and_all_survives_netcdf(book, tmp_
         own = function(stored).sel(series="JPY", drop=True).isel(time=slice(100, None))
         xr.testing.assert_allclose(own, function(alone))
     assert gg.plot_volatility(stored, series="CAD").get_title("left") == "CAD"
-    assert "Losses of the book" in repr(gg.summary(stored.sel(draw=slice(9)), weights=WEIGHTS))
+    assert "Losses of the portfolio" in repr(gg.summary(stored.sel(draw=slice(9)), weights=WEIGHTS))
 
 
 @short_chains
@@ -118,6 +118,7 @@ def test_each_series_is_its_fit_from_fit_many_and_all_survives_netcdf(book, tmp_
 def test_one_holding_has_its_series_own_risk(book, method, horizon):
     if method == "exact":
         options = {"method": method, "leverage": True, "mean": "ar1", "draws": 150, "tune": 200}
+        options["priors"] = {"r": 1.5}  # With leverage, r below 1 has no expected shortfall.
         book = gg.fit_portfolio(RATES[["DEM", "JPY"]][-200:], **options, **QUIET)
     book, options = book.sel(draw=slice(49)), {"level": 0.05, "horizon": horizon, "random_seed": 1}
     own = gg.value_at_risk(book, **options).sel(series="JPY")

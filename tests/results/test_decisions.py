@@ -79,11 +79,11 @@ def test_the_hour_when_clocks_go_back_is_kept_in_new_returns():
 def test_a_refit_keeps_the_seasons_clock():
     hours = pd.date_range("2023-10-01", "2023-11-06", freq="h", tz="America/New_York")
     busy = np.where((hours.hour >= 9) & (hours.hour < 12), 4, 1)
-    y = pd.Series(np.random.default_rng(0).standard_normal(len(hours)) * busy, hours)
+    y = pd.Series(RETURNS.to_numpy()[: len(hours)] * busy, hours)
     wrapper = gg.lfo_wrapper(fit(y, seasonal=True), random_seed=1)
     cutoff, later = wrapper.sel_observations(np.arange(len(y) - 100, len(y)))
     terms = wrapper.log_likelihood__i(later, wrapper.sample(cutoff))
-    test = gg.backtest(y, start=-100, seasonal=True, **QUIET)
+    test = gg.backtest(y, start=-100, seasonal=True, max_draws=4000, **QUIET)
     scores = np.log(np.exp(terms).mean(["chain", "draw"]))
     np.testing.assert_allclose(scores, test["log_score"], atol=0.05)
 
@@ -103,6 +103,7 @@ def test_later_weights_change_no_earlier_day(listed):
     assert ("JPY" in other["failure"].item()) == bool(listed)
 
 
+@pytest.mark.filterwarnings("ignore:The default prior on phi")  # Its volatility is constant.
 @pytest.mark.parametrize(("frequency", "count"), [("MS", 480), ("QS", 240)])
 def test_monthly_and_quarterly_data_have_a_pattern_by_month(frequency, count):
     dates = pd.date_range("1960", periods=count, freq=frequency)
