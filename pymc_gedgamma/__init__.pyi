@@ -31,6 +31,7 @@ from .forecasting.forecasts import forecast as forecast
 from .forecasting.forecasts import forecast_volatility as forecast_volatility
 from .forecasting.risk import value_at_risk as value_at_risk
 from .plots import plot_backtest as plot_backtest
+from .plots import plot_common_volatility as plot_common_volatility
 from .plots import plot_correlations as plot_correlations
 from .plots import plot_forecast as plot_forecast
 from .plots import plot_residuals as plot_residuals

@@ -151,6 +151,11 @@ def parser() -> argparse.ArgumentParser:
         metavar="AAA=0.6,BBB=0.4",
         help="fit a portfolio of these columns or symbols",
     )
+    add(
+        "--common-volatility",
+        action=argparse.BooleanOptionalAction,
+        help="let a portfolio's series share their volatility, as the preset does",
+    )
     add("--errors", choices=["ged", "normal", "laplace", "t"], default="ged", help="default: ged")
     add("--mean", choices=["constant", "zero", "ar1"], default="constant", help="default: constant")
     add("--arma", type=_orders, metavar="P,Q", help="lags of the return and of its surprise")

@@ -60,7 +60,8 @@ def write_plot(
     from matplotlib.figure import Figure
 
     series = states["series"].to_numpy()[:8].tolist() if "series" in states.dims else [None]
-    panels = len(series) + (len(series) > 1 or SEASON in states)
+    has_common = "market_persistence" in idata["posterior"]
+    panels = len(series) + (len(series) > 1 or SEASON in states) + has_common
     figure = Figure(figsize=(9, 3.6 if panels == 1 else 2.6 * panels), layout="constrained")
     axes = np.ravel(figure.subplots(panels))
     y = idata["observed_data"]["y"]
@@ -73,7 +74,9 @@ def write_plot(
             states, returns=returns, series=key, units=units, periods_per_year=steps, ax=ax
         )
     if len(series) > 1:
-        gg.plot_correlations(idata, ax=axes[-1])
+        gg.plot_correlations(idata, ax=axes[len(series)])
+        if has_common:
+            gg.plot_common_volatility(idata, ax=axes[-1])
     elif SEASON in states:
         gg.plot_seasonality(idata, ax=axes[-1])
     figure.savefig(name, format="png", dpi=150)

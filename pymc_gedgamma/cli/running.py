@@ -38,6 +38,7 @@ _FLAGS = {  # For the summary's advice.
     findings.SKEW: "--skew",
     findings.LEVERAGE: "--leverage",
     findings.FAST: "--components 2",
+    "common_volatility=True": "--common-volatility",
     'method="exact"': "--exact",
 }
 
@@ -50,6 +51,8 @@ class _Files(NamedTuple):
 
 def _check_flags(arguments: argparse.Namespace) -> None:
     probabilities("--level", arguments.level, below=0.5)
+    if arguments.common_volatility and not arguments.weights:
+        raise ValueError("--common-volatility is for a portfolio; pass --weights too.")
     if arguments.draws < 10:
         raise ValueError("--draws must be at least 10; the default is 1000.")
     if not (arguments.periods_per_year is None or 0 < arguments.periods_per_year < math.inf):
@@ -75,7 +78,9 @@ def _free_files(stem: str, arguments: argparse.Namespace) -> _Files:
 
 
 def _fit(data: FileData, options: Options, arguments: argparse.Namespace) -> Results:
-    fit = gg.fit_portfolio if arguments.weights else gg.fit
+    fit: Callable[..., Results] = gg.fit
+    if arguments.weights:
+        fit = partial(gg.fit_portfolio, common_volatility=arguments.common_volatility)
     return fit(
         data.returns,
         realized=data.realized,

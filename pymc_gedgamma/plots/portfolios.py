@@ -6,14 +6,18 @@ from collections.abc import Sequence
 from itertools import combinations
 
 import numpy as np
+import xarray as xr
 from matplotlib.axes import Axes
 
 from .._arguments import documented
 from .._types import Data, Label, Posterior, PyMCModel
-from ..forecasting.correlations import correlations
+from ..forecasting.correlations import correlations, scale_factors
+from ..results.loading import load
 from ..results.names import OTHER, SERIES
 from .axes import (
+    DATA,
     LINE,
+    SLOW,
     finish,
     holds,
     new_axes,
@@ -98,3 +102,41 @@ def plot_correlations(
             text = f"{one} and {other}".replace("$", r"\$")
             ax.plot(x, values.sel({SERIES: one, OTHER: other}), lw=1, label=text)
     return finish(ax, x, "Correlation", "predicted", None)
+
+
+@documented
+def plot_common_volatility(idata: Posterior, *, ax: Axes | None = None) -> Axes:
+    """Plot the two factors by which common volatility scales a portfolio's moves.
+
+    Above 1, the series together move more than their own models expect.
+
+    Parameters
+    ----------
+    idata : InferenceData, DataTree or xarray.Dataset
+        The result of `fit_portfolio` with common volatility, or of `correlations` on it.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+
+    Examples
+    --------
+    >>> import pymc_gedgamma as gg
+    >>> returns = gg.log_returns(gg.load_exchange_rates()[["DEM", "JPY"]])[-500:]
+    >>> idata = gg.fit_portfolio(returns, common_volatility=True, random_seed=1, cores=1)
+    >>> gg.plot_common_volatility(idata).lines[1].get_label()
+    "The market's move"
+    """
+    if holds(idata, "correlation"):
+        result = idata
+    else:
+        fitted = load(idata)
+        result = xr.Dataset(scale_factors(fitted.require_copula(), fitted), fitted.y.coords)
+    if "market_scale" not in result:
+        raise ValueError("idata has no common volatility; fit with common_volatility=True.")
+    x = result[result["market_scale"].dims[0]].to_numpy()
+    ax = new_axes(ax)
+    ax.axhline(1, color=DATA, lw=0.8)
+    ax.plot(x, result["market_scale"], color=LINE, lw=0.9, label="The market's move")
+    ax.plot(x, result["specific_scale"], color=SLOW, lw=0.9, label="All other moves")
+    return finish(ax, x, "Common scale", "times the series' own", None)
