@@ -11,7 +11,7 @@ TIMED = (
     "release",
     "kernels",
     "scaling",
-    "books",
+    "portfolio_times",
     "convergence",
     "methods",
     "cusp",

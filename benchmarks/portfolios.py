@@ -1,31 +1,75 @@
-"""Portfolios out of sample, against DCC-GARCH and RiskMetrics' moving average."""
+"""Portfolios out of sample, against DCC-GARCH, RiskMetrics and GARCH on the portfolio's return."""
 
 import warnings
 
 import numpy as np
 import pandas as pd
+from arch import arch_model
+from arch.univariate import StudentsT
 from scipy import stats
 
 import pymc_gedgamma as gg
 
-from .common import BEST, QUIET, reference_table, series
+from .common import PRESET, QUIET, bar_series, on_both_cores, reference_table, series
 
 LEVEL = 0.01
-OPTIONS = BEST | {"zeros": "keep"} | QUIET  # So that all models score the same days.
+LONG_HORIZON = 10
+PATHS = 2000
+# Zeros are kept, so that all models score the same days.
+OPTIONS = PRESET | QUIET | {"zeros": "keep", "cores": 1}
 CURRENCIES = ["USD", "JPY", "GBP", "CAD", "AUD", "SEK"]
+PANELS = ("Dow 30", "every third of the Dow", "six euro rates", "commodities", "bond funds")
+CASES = {
+    "equal, 1 day": ("equal", 1),
+    "long-short, 1 day": ("long-short", 1),
+    "equal, 10 days": ("equal", LONG_HORIZON),
+}
+
+
+def panel(name):
+    """Return percent log returns, on the days that all the series share."""
+    if name == "six euro rates":
+        return gg.log_returns(reference_table("euro_rates")[CURRENCIES])
+    if "Dow" in name:
+        return reference_table("dow30").iloc[:, :: 1 if name == "Dow 30" else 3]
+    prefix = {"commodities": "bars/commodity", "bond funds": "bars/bond"}[name]
+    closes = {x: reference_table(x)["close"] for x in bar_series() if x.startswith(prefix)}
+    return gg.log_returns(pd.DataFrame(closes).dropna())
+
+
+def weights_of(kind, size):
+    """Return equal weights, or the same with every second series held short."""
+    return (-1.0 if kind == "long-short" else 1.0) ** np.arange(size) / size
+
+
+def risk_scores(frame, start, case, quantiles):
+    """Return the mean quantile loss and the share of breaches, given each day's 1% quantile."""
+    kind, horizon = CASES[case]
+    gains = frame.to_numpy()[start:] @ weights_of(kind, frame.shape[1])
+    sums = np.lib.stride_tricks.sliding_window_view(gains, horizon).sum(axis=1)
+    excess = sums - np.asarray(quantiles)[: len(sums)]
+    return np.mean(excess * (LEVEL - (excess < 0))), np.mean(excess < 0)
 
 
 def minimum_variance_risk(covariances, returns):
-    """Return the annual volatility of the book that each day's covariances say is the safest."""
+    """Return the annual volatility of the weights that each day's covariances call the safest."""
     weights = np.linalg.solve(covariances, np.ones(returns.shape[1]))
     weights /= weights.sum(axis=1, keepdims=True)
     return np.std((weights * returns).sum(axis=1)) * np.sqrt(252)
 
 
-def elliptical(scores, covariances, mean, quantile, returns):
-    bound = mean + quantile * np.sqrt(covariances.mean(axis=(1, 2)))
-    breaches = np.mean(returns.mean(axis=1) < bound)
-    return np.mean(scores), breaches, minimum_variance_risk(covariances, returns)
+def elliptical(frame, start, scores, covariances, means, quantile):
+    """Score a model with an elliptical distribution, at one day."""
+    out = {
+        "joint": np.mean(scores),
+        "safest": minimum_variance_risk(covariances, frame.to_numpy()[start:]),
+    }
+    for case, (kind, horizon) in CASES.items():
+        if horizon == 1:
+            weights = weights_of(kind, frame.shape[1])
+            bounds = means @ weights + quantile * np.sqrt(covariances @ weights @ weights)
+            out[case] = risk_scores(frame, start, case, bounds)
+    return out
 
 
 def riskmetrics(frame, start, decay=0.94):
@@ -36,7 +80,7 @@ def riskmetrics(frame, start, decay=0.94):
     scores = [
         stats.multivariate_normal(cov=c).logpdf(x) for x, c in zip(y, covariances, strict=True)
     ]
-    return elliptical(scores, covariances, 0.0, stats.norm.ppf(LEVEL), y)
+    return elliptical(frame, start, scores, covariances, 0 * y, stats.norm.ppf(LEVEL))
 
 
 def dcc(frame, start):
@@ -46,22 +90,65 @@ def dcc(frame, start):
     fitted = pymgarch.DCC(dist="t").fit(frame[:start], marginals=margins, compute_se=False)
     filtered, y = fitted.filter(frame), frame.to_numpy()[start:]
     nu = dict(zip(fitted.psi_names, fitted.psi, strict=True))["nu"]
-    mean = np.mean(y - (filtered.eps * filtered.sigma)[start:])
+    means = y - np.asarray(filtered.eps * filtered.sigma)[start:]
     covariances = np.asarray(filtered.conditional_covariances)[start:]
     quantile = stats.t.ppf(LEVEL, nu) * np.sqrt(1 - 2 / nu)
-    return elliptical(filtered.llt[start:], covariances, mean, quantile, y)
+    return elliptical(frame, start, filtered.llt[start:], covariances, means, quantile)
 
 
-def ours(frame, start):
-    weights = dict.fromkeys(frame, 1 / frame.shape[1])
-    test = gg.backtest(frame, start=start, weights=weights, max_draws=100, **OPTIONS)
-    idata = gg.fit_portfolio(frame[:start], **OPTIONS).sel(draw=slice(0, None, 20))
+def own_garch(frame, start):
+    """Fit GJR-t to each portfolio's own return."""
+    out = {}
+    for case, (kind, horizon) in CASES.items():
+        gains = frame @ weights_of(kind, frame.shape[1])
+        model = arch_model(gains, o=1, rescale=False)
+        model.distribution = StudentsT(seed=1)
+        fitted = model.fit(last_obs=start, disp="off")
+        if horizon == 1:
+            deviations = np.sqrt(fitted.forecast(start=start - 1).variance.to_numpy()[:, 0])
+            quantile = model.distribution.ppf(LEVEL, [fitted.params["nu"]])
+            bounds = fitted.params["mu"] + quantile * deviations
+        else:
+            paths = fitted.forecast(
+                horizon=horizon, start=start - 1, method="simulation", simulations=PATHS
+            )
+            sums = paths.simulations.values.sum(axis=2)
+            bounds = np.quantile(sums, LEVEL, axis=1, method="weibull")
+        out[case] = risk_scores(frame, start, case, bounds)
+    return out
+
+
+def ours(frame, start, common_volatility):
+    options, out = OPTIONS | {"common_volatility": common_volatility}, {}
+    for case, (kind, horizon) in CASES.items():
+        weights = dict(zip(frame, weights_of(kind, frame.shape[1]), strict=True))
+        plan = {"start": start, "weights": weights, "horizon": horizon, "estimate": "mode"}
+        test = gg.backtest(frame, **plan, **options)
+        out[case] = risk_scores(frame, start, case, -test["value_at_risk"])
+        if horizon == 1:
+            out["joint"] = float(test["mean_joint_log_score"])
+    idata = gg.fit_portfolio(frame[:start], **options).sel(draw=slice(0, None, 20))
     variances = gg.filter_states(idata, frame)["predicted_variance"].transpose("time", "series")
     deviations = np.sqrt(variances.to_numpy()[start:])
     correlations = gg.correlations(idata, frame)["correlation"].to_numpy()[start:]
     covariances = correlations * deviations[:, None] * deviations[..., None]
-    risk = minimum_variance_risk(covariances, frame.to_numpy()[start:])
-    return float(test["mean_joint_log_score"]), float(test["hit_rate"]), risk
+    return out | {"safest": minimum_variance_risk(covariances, frame.to_numpy()[start:])}
+
+
+MODELS = {
+    "preset": lambda *data: ours(*data, common_volatility=True),
+    "without common volatility": lambda *data: ours(*data, common_volatility=False),
+    "DCC-GJR-t": dcc,
+    "RiskMetrics": riskmetrics,
+    "GJR-t on the portfolio": own_garch,
+}
+
+
+def contest(entry):
+    warnings.simplefilter("ignore")
+    name, model = entry
+    frame = panel(name)
+    return MODELS[model](frame, 2 * len(frame) // 3)
 
 
 def hedged_pair(noise=0.03, days=1500):
@@ -86,23 +173,15 @@ def hedged_pair(noise=0.03, days=1500):
 
 def tables():
     warnings.simplefilter("ignore")
-    panels = {
-        "six euro rates": gg.log_returns(reference_table("euro_rates")[CURRENCIES]),
-        "Dow 30": reference_table("dow30"),
-    }
-    models = {"`fit_portfolio`": ours, "DCC-GJR-t": dcc, "RiskMetrics": riskmetrics}
-    rows = []
-    for panel, frame in panels.items():
-        for name, model in models.items():
-            score, breaches, risk = model(frame, 2 * len(frame) // 3)
-            rows.append(
-                {
-                    "panel": panel,
-                    "model": name,
-                    "joint log score": f"{score:.3f}",
-                    "1% VaR breached": f"{breaches:.2%}",
-                    "minimum-variance volatility": f"{risk:.2f}%",
-                }
-            )
-    yield "portfolios", rows
+    results = on_both_cores(contest, [(name, model) for name in PANELS for model in MODELS])
+    joint, risk = [], []
+    for (name, model), scores in results.items():
+        row = {"panel": name, "model": model}
+        cells = {x: f"{scores[x][0]:.4f} ({scores[x][1]:.1%})" for x in CASES if x in scores}
+        risk.append(row | cells)
+        if "joint" in scores:
+            row["joint log score"] = f"{scores['joint']:.3f}"
+            joint.append(row | {"minimum-variance volatility": f"{scores['safest']:.2f}%"})
+    yield "portfolio risk", risk
+    yield "portfolios", joint
     yield "hedged pair", list(hedged_pair())

@@ -12,10 +12,10 @@ import numpy as np
 
 import pymc_gedgamma as gg
 
-from .common import QUIET, ROOT, best_seconds, centred, in_new_process, model_call
+from .common import PRESET, QUIET, ROOT, best_seconds, centred, in_new_process, model_call
 from .peers import smallest_ess
 
-RELEASE, ROUNDS = "f09c65b", 2
+RELEASE, ROUNDS = "fe68972", 2
 
 
 def seconds(function):
@@ -51,6 +51,7 @@ def measure():
         "`fit`, 1,000 effective draws, pound/dollar": draw_cost(pound),
         "`fit`, 1,000 effective draws, S&P 500": draw_cost(long),
         "the same for the exact method, pound/dollar": draw_cost(pound, 3, method="exact"),
+        "the same for the preset, S&P 500": draw_cost(long, 3, **PRESET),
         **{name: seconds(call) for name, call in calls.items()},
         "1,000 gradients of a compiled model": 1000 * best_seconds(model_call(long.to_numpy())),
     }

@@ -1,4 +1,4 @@
-"""Time and memory of `fit_portfolio`, and of a book's risk and summary."""
+"""Time and memory of `fit_portfolio`, and of a portfolio's risk and summary."""
 
 import warnings
 
@@ -8,6 +8,9 @@ import pandas as pd
 import pymc_gedgamma as gg
 
 from .common import POINT, PRESET, QUIET, in_new_process, peak_megabytes, reference_table, timed
+
+PLAIN = "preset without common volatility"
+MODELS = {"default": {}, "preset": PRESET, PLAIN: PRESET | {"common_volatility": False}}
 
 
 def simulated(size, days):
@@ -25,23 +28,24 @@ def measure(size, model):
     options = {"cores": 1, **QUIET, **model}
     small = gg.fit_portfolio(frame.iloc[:200, :2], **options)
     idata, fitting = timed(gg.fit_portfolio, frame, **options)
-    book = {"weights": dict.fromkeys(frame, 1 / size), "cores": 1}
+    position = {"weights": dict.fromkeys(frame, 1 / size), "cores": 1}
     gg.summary(small, weights=dict.fromkeys(frame.columns[:2], 0.5), **QUIET)  # Loads the kernels.
-    risk = timed(gg.value_at_risk, idata, **book)[1]
-    summary = timed(gg.summary, idata, **book, **QUIET)[1]
+    risk = timed(gg.value_at_risk, idata, **position)[1]
+    summary = timed(gg.summary, idata, **position, **QUIET)[1]
     return len(frame), (fitting, risk, summary), peak_megabytes()
 
 
 def tables():
     rows = []
-    for size, model in ((20, {}), (30, PRESET), (200, {})):
+    for size, name in ((20, "default"), (30, "preset"), (30, PLAIN), (200, "default")):
+        model = MODELS[name]
         days, seconds, memory = in_new_process(__name__, "measure", size, model)
         row = {
             "series": size,
             "days": f"{days:,}",
-            "options": "preset" if model else "default",
+            "options": name,
         }
         times = zip(("fit", "`value_at_risk`", "`summary`"), seconds, strict=True)
         row |= {name: f"{x:.1f} s" for name, x in times}
         rows.append(row | {"peak MB": f"{memory:,.0f}"})
-    yield "books", rows
+    yield "portfolio times", rows
