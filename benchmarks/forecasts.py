@@ -13,10 +13,10 @@ RANGED = "preset and range"
 LOSSES = {
     "log score": "1-day log score",
     "qlike 1": "1-day QLIKE",
-    "qlike 5": "5-day",
-    "qlike 10": "10-day",
-    "qlike 22": "22-day",
-    "squares 22": "22-day, of squares",
+    "qlike 5": "5-day QLIKE",
+    "qlike 10": "10-day QLIKE",
+    "qlike 22": "22-day QLIKE",
+    "squares 22": "22-day QLIKE, squared returns",
 }
 
 
@@ -54,7 +54,7 @@ def contest(name):
 
 
 def gains(results, row):
-    """Return thousandths over GJR-t, a row per series."""
+    """Return the gain over GJR-t times 1,000, a row per series."""
     table = pd.DataFrame({name: x.loc[row] for name, x in results.items()}).T.dropna(
         axis=1, how="all"
     )

@@ -50,7 +50,7 @@ def by_arch(y, start, horizons=HORIZONS, simulations=PATHS, **options):
         y, start, 1, mean, variance, [mean + law.ppf(x, shape) * np.sqrt(variance) for x in LEVELS]
     )
     if horizons[1:]:
-        # Drawing from one large sample of errors is far quicker than inverting the law each day.
+        # Drawing from one large sample of errors is far quicker than inverting the CDF each day.
         rng = np.random.default_rng(1)
         errors = law.ppf((np.arange(200_000) + 0.5) / 200_000, shape)
         options = {
@@ -75,7 +75,7 @@ def by_arch(y, start, horizons=HORIZONS, simulations=PATHS, **options):
 
 @numba.njit
 def _news(z, log_measure, log_h, p):
-    """Return the measure's surprise and the next log variance."""
+    """Return the measure's innovation and the next log variance."""
     _, omega, beta, tau1, tau2, gamma, xi, delta1, delta2, _, _ = p
     innovation = log_measure - xi - log_h - delta1 * z - delta2 * (z * z - 1)
     innovation = 0.0 if np.isnan(innovation) else innovation

@@ -22,6 +22,12 @@ def tables():
         "`fit`, exact": "`fit`, exact",
     }
     yield "headline speed", [{name: f"{_times_stochvol(x)} times" for name, x in samplers.items()}]
-    columns = ("model", "1-day log score", "5-day", "22-day", "22-day, of squares")
+    columns = (
+        "model",
+        "1-day log score",
+        "5-day QLIKE",
+        "22-day QLIKE",
+        "22-day QLIKE, squared returns",
+    )
     models = ("default", "EGARCH skew-t", "preset", "preset and range")
     yield "headline gains", [{name: _gains(x)[name] for name in columns} for x in models]

@@ -227,6 +227,12 @@ class GEDGammaSV(_Series):
     **kwargs
         ``observed``, ``dims``, ``shape`` and whatever else PyMC's distributions take.
 
+    See Also
+    --------
+    sample : Sample the model quickly.
+    fit : The same model with default priors.
+    pymc.sample : The samplers of PyMC.
+
     References
     ----------
     Santos, T. R. A Bayesian GED-Gamma stochastic volatility model for return data: a marginal
@@ -327,6 +333,11 @@ class RealizedGEDGammaSV(_Series):
     method : {"gamma"}
         Only the gamma filter takes a measure.
 
+    See Also
+    --------
+    GEDGammaSV : The distribution of the returns alone.
+    range_volatility : A measure from highs and lows.
+
     References
     ----------
     Hansen, P., Huang, Z. and Shek, H. (2012). Realized GARCH. Journal of Applied Econometrics 27.
@@ -335,8 +346,8 @@ class RealizedGEDGammaSV(_Series):
     --------
     >>> import pymc_gedgamma as gg
     >>> import pymc as pm
-    >>> law = gg.RealizedGEDGammaSV.dist(0, 0.95, 0.03, xi=-0.2, sigma_u=0.3, steps=2)
-    >>> pm.logp(law, [[0.5, -1.0], [0.7, 0.9]]).eval(mode="FAST_COMPILE").shape
+    >>> joint = gg.RealizedGEDGammaSV.dist(0, 0.95, 0.03, xi=-0.2, sigma_u=0.3, steps=2)
+    >>> pm.logp(joint, [[0.5, -1.0], [0.7, 0.9]]).eval(mode="FAST_COMPILE").shape
     (2, 2)
     """
 

@@ -86,7 +86,7 @@ _TABLE = (
         "ar", "weight of an earlier return", -1.0, 1.0, kernel=False,
         prior=signed_beta(4.0, 4.0), needs=('mean="ar1"',), guesses=(0.0,), width=2.0,
     ),
-    Parameter("ma", "weight of an earlier surprise", kernel=False),
+    Parameter("ma", "weight of an earlier innovation", kernel=False),
     Parameter(
         "ar_partial", "partial autocorrelations, which give ar", -1.0, 1.0, kernel=False,
         prior=signed_beta(2.0, 2.0), needs=("ar lags in arma",), guesses=(0.1, 0.7, -0.5),

@@ -73,6 +73,10 @@ def simulate(
     xarray.Dataset
         ``returns``, ``log_precision`` and ``volatility`` over (..., time), and any ``realized``.
 
+    See Also
+    --------
+    GEDGammaSV : The distribution, whose draws follow its own density.
+
     References
     ----------
     Taylor, S. (1986). Modelling Financial Time Series. Wiley.

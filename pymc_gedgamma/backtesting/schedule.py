@@ -264,6 +264,11 @@ def backtest(
         and several levels ``level``. Sums of several days have no log score. A portfolio has in its
         place ``joint_log_score``, of all the series together, and ``mean_joint_log_score``.
 
+    See Also
+    --------
+    compare_backtests : Test whether one model forecasts better.
+    plot_backtest : Draw the breaches.
+
     References
     ----------
     Kupiec, P. (1995). Techniques for verifying the accuracy of risk measurement models. Journal of

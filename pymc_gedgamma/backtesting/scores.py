@@ -78,6 +78,10 @@ def compare_backtests(a: xr.Dataset, b: xr.Dataset) -> xr.Dataset:
         ``standard_error``, their ratio ``statistic``, and a two-sided ``pvalue``. The last three
         are NaN where a loss is infinite or the days are too few.
 
+    See Also
+    --------
+    backtest : Make the results that are compared.
+
     References
     ----------
     Diebold, F. and Mariano, R. (1995). Comparing predictive accuracy. Journal of Business &

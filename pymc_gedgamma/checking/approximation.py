@@ -174,6 +174,10 @@ def check_approximation(
         both are attributes too. By the normal filter, the columns are ``debiased_mean`` and
         ``debiased_sd``.
 
+    See Also
+    --------
+    debias : Return the corrected parameters.
+
     References
     ----------
     Kitagawa, G. (1987). Non-Gaussian state-space modeling of nonstationary time series. JASA 82.

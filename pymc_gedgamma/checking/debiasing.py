@@ -179,6 +179,11 @@ def debias(
         ``sample_stats`` has ``lp``, ``acceptance_rate``, and the ``estimated_error`` in posterior
         deviations. The posterior's attribute ``warnings`` holds what was said.
 
+    See Also
+    --------
+    check_approximation : Measure the bias.
+    arviz.summary : Tabulate the result.
+
     References
     ----------
     Ito, K. and Xiong, K. (2000). Gaussian filters for nonlinear filtering problems. IEEE

@@ -100,6 +100,10 @@ def log_marginal_likelihood(
     xarray.Dataset
         ``estimate``, its Monte Carlo ``standard_error``, and ``reliable``.
 
+    See Also
+    --------
+    bayes_factor : Compare two models.
+
     References
     ----------
     Meng, X.-L. and Wong, W. (1996). Simulating ratios of normalizing constants via a simple
@@ -176,6 +180,11 @@ def bayes_factor(
     xarray.Dataset
         ``bayes_factor`` in favour of `a`, its logarithm ``log_bayes_factor``, the logarithm's
         ``standard_error``, and ``reliable``.
+
+    See Also
+    --------
+    log_marginal_likelihood : The evidence for one model.
+    arviz.compare : Compare models by LOO.
 
     References
     ----------

@@ -103,6 +103,11 @@ def sample_posterior_predictive(
         ``realized``. A start too diffuse to draw from, such as the paper's, gives way to the
         stationary one.
 
+    See Also
+    --------
+    forecast : Draw future returns.
+    pymc.sample_posterior_predictive : The same for a model of your own.
+
     References
     ----------
     Santos, T. R. A Bayesian GED-Gamma stochastic volatility model for return data: a marginal
@@ -121,7 +126,7 @@ def sample_posterior_predictive(
     names = [fitted.name] if one_step or fitted.measure is None else [fitted.name, MEASURE]
     shape = (len(names), fitted.count, *fitted.shape)
     draw = _one_step if one_step else _whole
-    require_memory(np.prod(shape, dtype=float), "The replicas", "Thin the draws first.")
+    require_memory(np.prod(shape, dtype=float), "The predictive draws", "Thin the draws first.")
     out = np.empty(shape)
 
     def fill(chunk: Chunk) -> None:

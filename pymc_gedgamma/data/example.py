@@ -15,6 +15,10 @@ def load_exchange_rates() -> pd.DataFrame:
     pandas.DataFrame
         US dollars per ``DEM``, ``GBP``, ``CAD``, ``JPY`` and ``CHF``, on 1,867 dates.
 
+    See Also
+    --------
+    log_returns : Turn the prices into returns.
+
     Notes
     -----
     From M. Verbeek (2004), *A Guide to Modern Econometrics*, as ``Garch`` in the R package Ecdat.

@@ -168,6 +168,10 @@ def range_volatility(
         Oldest first. A bar with no range is a gap (NaN), and so, with a warning, is one with a
         negative price or a high below its low.
 
+    See Also
+    --------
+    fit : Pass the result as `realized`.
+
     References
     ----------
     Garman, M. and Klass, M. (1980). On the estimation of security price volatilities from

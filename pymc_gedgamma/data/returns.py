@@ -60,6 +60,10 @@ def log_returns(
     pandas.Series or pandas.DataFrame
         Oldest first; a frame for a table of prices.
 
+    See Also
+    --------
+    read_returns : The same for prices in a file.
+
     Examples
     --------
     >>> import pymc_gedgamma as gg
@@ -194,9 +198,9 @@ def refuse_coarse_rounding(values: np.ndarray, stale: float) -> None:
         tick = np.diff(levels).min()
         raise ValueError(
             f"returns is coarsely rounded: {counts.max() / len(seen):.0%} of its values are "
-            f"{levels[counts.argmax()]:g}, and no continuous law fits such ties. Pass unrounded "
-            f"values, or undo the rounding by adding uniform noise between -{tick / 2:.3g} and "
-            f"{tick / 2:.3g}."
+            f"{levels[counts.argmax()]:g}, and no continuous distribution fits such ties. Pass "
+            "unrounded values, or undo the rounding by adding uniform noise between "
+            f"-{tick / 2:.3g} and {tick / 2:.3g}."
         )
 
 

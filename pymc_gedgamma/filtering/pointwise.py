@@ -70,6 +70,10 @@ def compute_log_likelihood(
         The terms over (chain, draw, ..., time). Where several series have gaps, their observed
         values share one dimension, ``observation``.
 
+    See Also
+    --------
+    arviz.loo : Score a model by these terms.
+
     References
     ----------
     Vehtari, A., Gelman, A. and Gabry, J. (2017). Practical Bayesian model evaluation using
@@ -148,6 +152,11 @@ def residuals(
         ``pit`` and its ``normal_score`` over (..., time), NaN at gaps. Under the model they are
         independent, and uniform and standard normal. With a measure, the same
         for it as ``realized_pit`` and ``realized_normal_score``.
+
+    See Also
+    --------
+    plot_residuals : Draw them.
+    summary : Test them.
 
     References
     ----------

@@ -126,6 +126,11 @@ def smooth(
         components, names that start with ``slow_`` give the same without the fast one. Volatility
         holds any ``seasonal_factor``, which is given too.
 
+    See Also
+    --------
+    filter_states : Estimate volatility from earlier data alone.
+    plot_volatility : Draw the result.
+
     References
     ----------
     Santos, T. R. A Bayesian GED-Gamma stochastic volatility model for return data: a marginal

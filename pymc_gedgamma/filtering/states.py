@@ -136,6 +136,11 @@ def filter_states(
         A moment that does not exist is inf. Under the gamma filter that is usual at the first
         step or two, when some draws have `phi` near 1; anywhere else it brings a warning.
 
+    See Also
+    --------
+    smooth : Estimate volatility from all the data.
+    forecast_volatility : Look several steps ahead.
+
     References
     ----------
     Santos, T. R. A Bayesian GED-Gamma stochastic volatility model for return data: a marginal
@@ -168,7 +173,8 @@ def filter_states(
     if np.isinf(out["predicted_variance"][..., settled]).any():
         warn(
             "The predicted variance does not exist at some steps and is reported as inf: the "
-            'gamma filter\'s law is too diffuse there. It always exists with method="exact".'
+            "gamma filter's distribution is too diffuse there. It always exists with "
+            'method="exact".'
         )
     return deliver(
         fitted.with_season(fitted.dataset(out, per_draw)), idata, "filtered", extend_inferencedata

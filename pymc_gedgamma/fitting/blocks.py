@@ -228,6 +228,11 @@ def sample(
     InferenceData or DataTree
         As from ``pm.sample``.
 
+    See Also
+    --------
+    fit : Sample a ready-made model.
+    pymc.sample : The samplers of PyMC, which work too.
+
     References
     ----------
     Tierney, L. (1994). Markov chains for exploring posterior distributions. Annals of

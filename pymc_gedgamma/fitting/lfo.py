@@ -87,6 +87,10 @@ def lfo_wrapper(
     -------
     arviz.SamplingWrapper
 
+    See Also
+    --------
+    backtest : Score forecasts out of sample, with any version of ArviZ.
+
     References
     ----------
     Buerkner, P.-C., Gabry, J. and Vehtari, A. (2020). Approximate leave-future-out

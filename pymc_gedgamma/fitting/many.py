@@ -218,6 +218,10 @@ def fit_many(
         Results of `fit` by column name. Its attribute ``failures`` holds the reason for each
         column that is absent, and ``warnings`` what `fit` would have warned of.
 
+    See Also
+    --------
+    fit_portfolio : Also estimate the correlations.
+
     References
     ----------
     Santos, T. R. A Bayesian GED-Gamma stochastic volatility model for return data: a marginal

@@ -84,6 +84,12 @@ def fit_portfolio(
         and of ``specific``.
         It carries its model and data, also through ``to_netcdf``.
 
+    See Also
+    --------
+    value_at_risk : The risk of a portfolio, given its weights.
+    covariance : Forecast the covariance matrix.
+    fit_many : Fit the series without their correlations.
+
     References
     ----------
     Engle, R. (2002). Dynamic conditional correlation. Journal of Business & Economic

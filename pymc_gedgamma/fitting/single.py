@@ -137,6 +137,12 @@ def fit(
         ``sigma``, ``log_volatility`` and the chosen extras. It carries its model and data, also
         through ``to_netcdf``.
 
+    See Also
+    --------
+    summary : Describe the result in words and tables.
+    debias : Remove the bias of its parameters.
+    sample : Sample a model that you wrote yourself.
+
     References
     ----------
     Santos, T. R. A Bayesian GED-Gamma stochastic volatility model for return data: a marginal
@@ -237,6 +243,11 @@ def build_model(
     pymc.Model
         With the observed variable ``y`` over ``time``; with a measure, over ``part`` too.
 
+    See Also
+    --------
+    fit : Sample the same model without PyTensor.
+    pymc.Model : The class of the result.
+
     References
     ----------
     Santos, T. R. A Bayesian GED-Gamma stochastic volatility model for return data: a marginal
@@ -322,6 +333,11 @@ def find_mode(
     dict of float
         Every parameter on its natural scale, with entries such as ``beta[name]`` for covariates.
         On a short series the mode may lie at a bound, such as ``sigma2`` near 0.
+
+    See Also
+    --------
+    fit : Sample the whole posterior.
+    pymc.find_MAP : The same for a model of your own.
 
     References
     ----------

@@ -75,6 +75,11 @@ def correlations(
         volatility, ``market_scale`` and ``specific_scale`` over time multiply the size of the
         market's move and of all other moves, and the correlations include them.
 
+    See Also
+    --------
+    covariance : Forecast the covariance matrix.
+    plot_correlations : Draw the result.
+
     References
     ----------
     Engle, R. (2002). Dynamic conditional correlation. Journal of Business & Economic
@@ -147,6 +152,11 @@ def covariance(
     -------
     xarray.DataArray
         Over (series, other_series), in the squared units of the returns.
+
+    See Also
+    --------
+    correlations : The correlations over time.
+    value_at_risk : The risk of a portfolio.
 
     References
     ----------

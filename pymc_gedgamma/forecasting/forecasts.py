@@ -76,6 +76,11 @@ def forecast(
         ``date`` where dates are known. A portfolio's paths are joint, and each comes from the
         pooled posterior and not from the draw beside it.
 
+    See Also
+    --------
+    forecast_volatility : Forecast standard deviations.
+    plot_forecast : Draw a fan chart.
+
     References
     ----------
     Santos, T. R. A Bayesian GED-Gamma stochastic volatility model for return data: a marginal
@@ -193,8 +198,8 @@ def term_structure(
     if np.isinf(total).any():
         warn(
             "The variance does not exist and is reported as inf. That happens when the gamma "
-            "filter's law is very diffuse, and beyond one step when leverage meets Student-t "
-            "errors or r < 1. Use value_at_risk, or quantiles of forecast."
+            "filter's distribution is very diffuse, and beyond one step when leverage meets "
+            "Student-t errors or r < 1. Use value_at_risk, or quantiles of forecast."
         )
     share = np.isinf(out[0]).mean(axis=0)
     deviations = {"volatility": shock, "forecast_sd": value, "total_volatility": total}
@@ -246,6 +251,11 @@ def forecast_volatility(
         return, which is larger if the mean has lags and otherwise the same, ``total_volatility``
         of the return summed up to it, and ``infinite_share``, the share of draws under which there
         is no variance. Where that is half or more, all three are inf and a warning says so.
+
+    See Also
+    --------
+    forecast : Draw whole paths.
+    value_at_risk : Forecast losses.
 
     References
     ----------

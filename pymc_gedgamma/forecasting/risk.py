@@ -264,6 +264,11 @@ def value_at_risk(
         series' ``contribution``; these sum to the shortfall. A warning says when the risk of a
         close hedge is misjudged.
 
+    See Also
+    --------
+    backtest : See how often it was breached.
+    forecast : Draw whole paths.
+
     References
     ----------
     Acerbi, C. and Tasche, D. (2002). On the coherence of expected shortfall. Journal of Banking &

@@ -111,8 +111,9 @@ EXACT = Method(
         "in_mean": 'method="exact", which Student-t errors need, has no volatility in the mean. '
         'Use method="gamma", or leave out in_mean.',
         "random_walk": 'method="exact", which Student-t errors need, starts from the stationary '
-        'law, and a random walk has none. Use method="gamma", or phi below 1.',
-        "given_start": 'method="exact" starts from the stationary law; leave out a0 and b0.',
+        'distribution, and a random walk has none. Use method="gamma", or phi below 1.',
+        "given_start": 'method="exact" starts from the stationary distribution; leave out '
+        "a0 and b0.",
     },
     is_approximate=False,
     log_likelihoods=exact_states.log_likelihoods,

@@ -60,6 +60,10 @@ def plot_residuals(
     -------
     numpy.ndarray of matplotlib.axes.Axes
 
+    See Also
+    --------
+    residuals : Return the numbers.
+
     References
     ----------
     Diebold, F., Gunther, T. and Tay, A. (1998). Evaluating density forecasts. International

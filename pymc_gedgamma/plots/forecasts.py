@@ -69,6 +69,10 @@ def plot_forecast(
     -------
     matplotlib.axes.Axes
 
+    See Also
+    --------
+    forecast : Return the paths.
+
     Examples
     --------
     >>> import pymc_gedgamma as gg
@@ -150,6 +154,10 @@ def plot_backtest(
     Returns
     -------
     matplotlib.axes.Axes
+
+    See Also
+    --------
+    backtest : Make the result that is drawn.
 
     Examples
     --------

@@ -54,6 +54,10 @@ def plot_correlations(
     -------
     matplotlib.axes.Axes
 
+    See Also
+    --------
+    correlations : Return the numbers.
+
     References
     ----------
     Engle, R. (2002). Dynamic conditional correlation. Journal of Business & Economic
@@ -118,6 +122,10 @@ def plot_common_volatility(idata: Posterior, *, ax: Axes | None = None) -> Axes:
     Returns
     -------
     matplotlib.axes.Axes
+
+    See Also
+    --------
+    correlations : Return the two factors as numbers.
 
     Examples
     --------

@@ -64,6 +64,10 @@ def plot_volatility(
     -------
     matplotlib.axes.Axes
 
+    See Also
+    --------
+    smooth : Return the numbers.
+
     Examples
     --------
     >>> import pymc_gedgamma as gg
@@ -163,6 +167,10 @@ def plot_seasonality(idata: Posterior, *, series: Label = None, ax: Axes | None 
     Returns
     -------
     matplotlib.axes.Axes
+
+    See Also
+    --------
+    fit : Estimate the pattern with ``seasonal=True``.
 
     Examples
     --------

@@ -97,6 +97,6 @@ def lead_and_lag(scores: np.ndarray, names: np.ndarray) -> list[str]:
     return [
         f"{names[follower]} follows {names[leader]} a step later (correlation "
         f"{lagged[leader, follower]:.2f}), as when markets close at different hours. The model "
-        "leaves that out, so a book's risk over several steps is misjudged, mostly too low. Use "
-        "prices taken at one time of day, or weekly returns."
+        "leaves that out, so a portfolio's risk over several steps is misjudged, mostly too low. "
+        "Use prices taken at one time of day, or weekly returns."
     ]

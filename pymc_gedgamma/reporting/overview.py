@@ -285,6 +285,11 @@ def summary(
         ``exact_sd`` are other names for the first two, kept for old programs. A random walk has NaN
         for the long run, and a note says why.
 
+    See Also
+    --------
+    arviz.summary : The parameters with their convergence diagnostics.
+    plot_volatility : Draw the volatility.
+
     References
     ----------
     Diebold, F., Gunther, T. and Tay, A. (1998). Evaluating density forecasts. International

@@ -216,6 +216,10 @@ def read_returns(
         Oldest first, with NaN at gaps; a frame for a list of columns or symbols. A series is named
         after its symbol or column, and ``attrs["kind"]`` says what the file held.
 
+    See Also
+    --------
+    log_returns : The same for prices in memory.
+
     Examples
     --------
     >>> import pymc_gedgamma as gg
