@@ -249,14 +249,17 @@ class KernelTarget(Target):
         return False
 
     def _in_spike(self, r: Array, sigma2: Array) -> Array:
-        """Tell where exact zeros make the likelihood unbounded, if the priors reach so far.
+        """Tell where exact zeros make the likelihood unbounded.
 
         That is as r nears 0, and as ln h falls when its variance is large: each zero then gains
         1 / r, and each other return loses only 1 / sigma2.
         """
         peaked = (r < _LOWEST_SHAPE) & ("r" in self.free)
-        collapsing = (2 * self._zeros * sigma2 > self.count * r) & self._allows_wild_volatility
-        return peaked | collapsing
+        collapsing = 2 * self._zeros * sigma2 > self.count * r
+        # Far enough out, the gain outweighs even a prior that has next to no mass there.
+        sampled = "sigma" in self.free or "sigma2" in self.free
+        wild = self._allows_wild_volatility | ((sigma2 > _WILD_SIGMA**2) & sampled)
+        return peaked | (collapsing & wild)
 
     def _chunk(self, values: Values) -> Chunk:
         return chunk_of(self.spec, values, self.y, self.measure, self.regressors)

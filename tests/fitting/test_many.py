@@ -129,7 +129,9 @@ def test_a_killed_worker_costs_only_a_job_that_keeps_killing(tmp_path):
             os.kill(os.getpid(), signal.SIGKILL)
         return number
 
-    results = dict(jobs.run_jobs(job, range(20), lambda key: (key, tmp_path), None, 2, False))
+    results = dict(
+        jobs.run_jobs(job, range(20), lambda key: (key, tmp_path), jobs.Execution(None, 2, False))
+    )
     assert isinstance(results.pop(7), Exception)
     assert results == {number: number for number in range(20) if number != 7}
 
@@ -142,7 +144,7 @@ def test_jobs_are_built_only_when_due():
         return (key,)
 
     with ThreadPoolExecutor(2) as pool:
-        results = jobs.run_jobs(max, range(5000), arguments, pool, 1, False)
+        results = jobs.run_jobs(max, range(5000), arguments, jobs.Execution(pool, 1, False))
         next(results)
         assert len(built) <= 500
         assert len(list(results)) == 4999
