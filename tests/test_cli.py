@@ -113,7 +113,7 @@ def test_weights_name_columns_or_symbols(run, tmp_path, bars):
     bars["Adj Close"].unstack(0).to_csv(tmp_path / "wide.csv")
     flags = ("--weights", "SPX=0.6,NDQ=0.4", "--draws", "300")
     texts = [run(name, *flags)[1] for name in ("long.csv", "wide.csv")]
-    losses = [text[text.index("Losses of the book") : text.index("Wrote")] for text in texts]
+    losses = [text[text.index("Losses of the portfolio") : text.index("Wrote")] for text in texts]
     assert losses[0] == losses[1]
     assert "copula_nu" in losses[0]
 

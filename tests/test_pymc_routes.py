@@ -113,7 +113,9 @@ def test_pickled_models_work_in_a_process_that_has_imported_nothing():
 
 
 def test_a_slow_graph_is_handed_over_at_once():
-    @pytensor.wrap_py(itypes=[pt.dscalar], otypes=[pt.dscalar])
+    wrap_py = getattr(pytensor, "wrap_py", None) or pytensor.compile.ops.as_op  # PyTensor 2.
+
+    @wrap_py(itypes=[pt.dscalar], otypes=[pt.dscalar])
     def laborious(x):
         return np.asarray(x + 0 * sum(range(500_000)))
 

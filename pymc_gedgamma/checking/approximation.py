@@ -113,9 +113,10 @@ def _verdict(result: xr.Dataset, chains: Chains, reference: Likelihood) -> str:
             f"The approximation is good: under {name}, no parameter would move by {_SMALL} "
             "posterior sd."
         )
+    cures = cure if cure == "debias" else f"debias or {cure}"
     return (
         f"The approximation {'misleads' if low > _LARGE else 'is noticeable'}: under {name}, "
-        f"parameters would move by {moves} posterior sds. Use {cure} to report parameters."
+        f"parameters would move by {moves} posterior sds. Use {cures} to report parameters."
     )
 
 

@@ -5,7 +5,7 @@ import pytest
 from helpers import draws, fit, many_zeros
 
 import pymc_gedgamma as gg
-from pymc_gedgamma._checks import seed_sequence
+from pymc_gedgamma._checks import as_seed_sequence
 from pymc_gedgamma.checking.approximation import SHORT_RUN, compared
 from pymc_gedgamma.checking.targets import target_of
 from pymc_gedgamma.inference.sampling import sample
@@ -105,7 +105,9 @@ def test_verdict_near_a_threshold_holds_over_seeds():
 
 def short_comparison(idata, seed):
     target = target_of(load(idata), EXACT, 1)
-    return compared(Draws.read(idata), sample(target, SHORT_RUN, seed_sequence(seed), 1), "exact")
+    return compared(
+        Draws.read(idata), sample(target, SHORT_RUN, as_seed_sequence(seed), 1), "exact"
+    )
 
 
 @many_zeros

@@ -128,7 +128,8 @@ def test_a_measure_helps_the_backtest_and_is_not_seen_early():
     alone, measured = (gg.backtest(Y, realized=x, **options) for x in (None, X))
     gain = gg.compare_backtests(measured, alone).sel(score="log_score")
     assert gain["difference"] > 2 * gain["standard_error"]
-    changed = gg.backtest(Y, realized=X.mask(X.index >= DATES[2500], 9.0), **options)
+    with pytest.warns(UserWarning, match=r"\d: The realised measure seems to be in another unit"):
+        changed = gg.backtest(Y, realized=X.mask(X.index >= DATES[2500], 9.0), **options)
     xr.testing.assert_equal(changed["variance"][:501], measured["variance"][:501])
     assert changed["variance"][501] > measured["variance"][501]
 

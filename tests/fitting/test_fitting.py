@@ -10,7 +10,7 @@ import pymc_gedgamma as gg
 STOCHVOL_PRIORS = {"level": pm.Normal.dist(0, 10)}
 
 
-@pytest.mark.parametrize("name", ["pound", "petr"])
+@pytest.mark.parametrize("name", ["sterling", "sp500"])
 @pytest.mark.parametrize("errors", ["ged", "normal", "laplace"])
 def test_defaults_converge(request, name, errors):
     idata = quietly(fit, request.getfixturevalue(name), errors=errors)
@@ -27,8 +27,8 @@ def test_defaults_converge(request, name, errors):
 
 @short_chains
 @pytest.mark.parametrize("method", ["gamma", "exact"])
-def test_pymcs_nuts_agrees_without_divergences(sterling, method):
-    y = sterling if method == "gamma" else sterling[-250:]
+def test_pymcs_nuts_agrees_without_divergences(sterling, mark, method):
+    y = sterling if method == "gamma" else mark[-250:]
     ours = fit(y, method=method, draws=2500)
     nuts = fit(
         y,

@@ -173,7 +173,8 @@ def test_the_preset_lists_what_it_switched_on(mark):
 
     whole = {"components": 2, "leverage": True, "skew": True, "in_mean": True, "seasonal": True}
     preset, spelt = fit(mark, preset="forecast"), fit(mark, **whole)
-    assert options(preset) == options(spelt) | {"preset": "forecast"}
+    # A preset's fit also lists what is off, since format 3 leaves absent options to the preset.
+    assert options(preset) == options(spelt) | {"preset": "forecast", "arma": None, "kind": None}
     np.testing.assert_array_equal(draws(preset, "premium"), draws(spelt, "premium"))
     overruled = options(fit(mark.to_numpy(), preset="forecast", skew=False))
     assert (overruled["skew"], overruled.get("seasonal", False), overruled["in_mean"]) == (
