@@ -237,6 +237,16 @@ def test_format_3_still_opens():
     assert gg.smooth(idata, paths=False)["seasonal_factor"].std() > 0.1
 
 
+def test_format_4_still_opens():
+    folder = Path(__file__).parent / "formats"
+    for name in ("version_4.nc", "version_4_portfolio.nc"):
+        idata = az.from_netcdf(folder / name)
+        assert idata["posterior"].attrs["gedgamma_format_version"] == 4
+        expected = idata["log_likelihood"]["y"]  # Stored when the file was written.
+        np.testing.assert_allclose(gg.compute_log_likelihood(idata)["y"], expected, rtol=1e-10)
+    assert gg.correlations(idata)["market_scale"].std() > 0
+
+
 def test_a_fit_that_version_1_can_hold_is_written_as_version_1(mark, weekday):
     old = az.from_netcdf(Path(__file__).parent / "formats" / "version_1.nc")["posterior"].attrs
     new = fit(mark, skew=True, leverage=True, covariates=weekday)["posterior"].attrs
