@@ -174,9 +174,9 @@ class Fitted(ABC):
 
     def about(self, series: int, text: str) -> str:
         """Put a series' name before a message, if there are several."""
-        if self.y.ndim == 1 or (name := self.y[self.y.dims[0]].to_numpy()[series]) is None:
+        if self.y.ndim == 1 or len(self.y) == 1:
             return text
-        return f"{name}: {text}"
+        return f"{self.y[self.y.dims[0]].to_numpy()[series]}: {text}"
 
     def screened(self, before: "Fitted", look_ahead: bool) -> tuple[Self, list[str]]:
         """Treat new data as the fit `before` them treated its own; also say what was left out.

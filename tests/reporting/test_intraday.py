@@ -98,7 +98,7 @@ def test_sums_allow_for_steps_without_a_trade():
     idata = fit(y)
     curve = gg.forecast_volatility(idata, 22)
     variances = curve["volatility"].to_numpy() ** 2
-    expected = np.sqrt(variances[0] + 0.55 * variances[1:].sum())
+    expected = np.sqrt(variances[0] + np.mean(y != 0) * variances[1:].sum())
     assert float(curve["total_volatility"][-1]) == pytest.approx(expected, rel=0.02)
     paths = gg.forecast(idata, 22, random_seed=1)["returns"].sum("horizon")
     assert float(paths.std()) == pytest.approx(expected, rel=0.05)
