@@ -5,7 +5,16 @@ from importlib import import_module
 
 from .common import publish
 
-ACCURACY = ("forecasts", "hourly", "realized", "portfolios", "currencies", "debiasing", "screen")
+ACCURACY = (
+    "forecasts",
+    "hourly",
+    "realized",
+    "portfolios",
+    "currencies",
+    "debiasing",
+    "screen",
+    "alarms",
+)
 TIMED = (
     "peers",
     "release",

@@ -15,6 +15,7 @@ from .common import PRESET, QUIET, bar_series, on_both_cores, reference_table, s
 LEVEL = 0.01
 LONG_HORIZON = 10
 PATHS = 2000
+MOST_SERIES_AHEAD = 10  # Ten-day paths of the Dow 30 would take longer than all the rest.
 # Zeros are kept, so that all models score the same days.
 OPTIONS = PRESET | QUIET | {"zeros": "keep", "cores": 1}
 CURRENCIES = ["USD", "JPY", "GBP", "CAD", "AUD", "SEK"]
@@ -121,9 +122,11 @@ def own_garch(frame, start):
 def ours(frame, start, common_volatility):
     options, out = OPTIONS | {"common_volatility": common_volatility}, {}
     for case, (kind, horizon) in CASES.items():
+        if horizon > 1 and frame.shape[1] > MOST_SERIES_AHEAD:
+            continue
         weights = dict(zip(frame, weights_of(kind, frame.shape[1]), strict=True))
         plan = {"start": start, "weights": weights, "horizon": horizon, "estimate": "mode"}
-        test = gg.backtest(frame, **plan, **options)
+        test = gg.backtest(frame, simulations=PATHS, **plan, **options)
         out[case] = risk_scores(frame, start, case, -test["value_at_risk"])
         if horizon == 1:
             out["joint"] = float(test["mean_joint_log_score"])
