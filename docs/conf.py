@@ -25,6 +25,8 @@ html_title = f"{project} {release}"
 html_theme_options = {"header_links_before_dropdown": 6, "navbar_align": "left"}
 html_sidebars = {"getting-started": []}
 html_show_sourcelink = False
+html_static_path = ["_static"]
+html_css_files = ["wide.css"]
 
 # Only the hosted build fetches other projects' indexes, so that any other build works offline.
 if os.environ.get("READTHEDOCS"):
