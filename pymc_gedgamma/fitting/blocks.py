@@ -279,4 +279,5 @@ def sample(
     seed = int(stream(seed_sequence, 2).integers(2**31))
     idata = pm.sample(draws, model=model, chains=settings.chains, random_seed=seed, **options)
     refuse_interrupted(idata, draws, settings.chains)
+    idata["posterior"].attrs["sampler"] = "pymc"
     return _without_gap_terms(model, idata)

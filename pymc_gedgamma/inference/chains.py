@@ -100,7 +100,7 @@ class Chains:
         """Name each check that the draws fail."""
         found = []
         if not self.rhat <= MAX_RHAT:
-            found.append(f"R-hat is {self.rhat:.3f}")
+            found.append(f"R-hat is {self.rhat:.4g}")
         if not self.ess >= MIN_ESS:
             found.append(f"the effective sample size is {self.ess:.0f}")
         if divergences := int(self.stats["diverging"].sum()):

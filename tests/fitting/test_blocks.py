@@ -142,11 +142,13 @@ def test_result_is_what_pm_sample_returns_and_nothing_is_compiled():
 
 @pytest.mark.parametrize(("count", "message"), [(0, "'k' is discrete"), (40, "40 free values")])
 def test_pm_sample_takes_over_and_says_why(monkeypatch, count, message):
-    result = xr.Dataset({"k": (("chain", "draw"), np.arange(40.0).reshape(4, 10))})
+    posterior = xr.Dataset({"k": (("chain", "draw"), np.arange(40.0).reshape(4, 10))})
+    result = xr.DataTree.from_dict({"posterior": posterior})
     monkeypatch.setattr(pm, "sample", lambda *_, **__: result)
     with pm.Model(), pytest.warns(UserWarning, match=f"{message}.*pm.sample takes over"):
         pm.Normal("k", shape=count) if count else pm.Poisson("k", 3)
         assert gg.sample(10, **QUIET) is result
+    assert result["posterior"].attrs["sampler"] == "pymc"
 
 
 @pytest.mark.slow
