@@ -130,7 +130,12 @@ def test_a_killed_worker_costs_only_a_job_that_keeps_killing(tmp_path):
         return number
 
     results = dict(
-        jobs.run_jobs(job, range(20), lambda key: (key, tmp_path), jobs.Execution(None, 2, False))
+        jobs.run_jobs(
+            job,
+            range(20),
+            lambda key: (key, tmp_path),
+            jobs.Execution(executor=None, cores=2, progressbar=False),
+        )
     )
     assert isinstance(results.pop(7), Exception)
     assert results == {number: number for number in range(20) if number != 7}
@@ -144,7 +149,9 @@ def test_jobs_are_built_only_when_due():
         return (key,)
 
     with ThreadPoolExecutor(2) as pool:
-        results = jobs.run_jobs(max, range(5000), arguments, jobs.Execution(pool, 1, False))
+        results = jobs.run_jobs(
+            max, range(5000), arguments, jobs.Execution(executor=pool, cores=1, progressbar=False)
+        )
         next(results)
         assert len(built) <= 500
         assert len(list(results)) == 4999
