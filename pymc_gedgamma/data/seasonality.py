@@ -30,6 +30,13 @@ _DAY = 86_400.0
 LONGEST_SEASONAL_STEP = 200 * _DAY  # In seconds. Yearly data have no seasons.
 
 
+def _on_clock(dates: pd.DatetimeIndex, clock: str | None) -> pd.DatetimeIndex:
+    """Return local times, given the zone of dates that are in UTC."""
+    if clock is None:
+        return dates
+    return dates.tz_localize("UTC").tz_convert(clock).tz_localize(None)
+
+
 class _Slots(NamedTuple):
     """Where each step falls."""
 
@@ -41,8 +48,7 @@ class _Slots(NamedTuple):
     @classmethod
     def of(cls, dates: pd.DatetimeIndex, step: float, clock: str | None) -> "_Slots":
         pause = breaks(dates, step)
-        if clock is not None:
-            dates = dates.tz_localize("UTC").tz_convert(clock)
+        dates = _on_clock(dates, clock)
         return cls(
             np.asarray(60 * dates.hour + dates.minute),
             np.asarray(dates.day_of_week),
@@ -205,7 +211,7 @@ def estimate_season(y: np.ndarray, dates: pd.DatetimeIndex, clock: str | None = 
     seen = ~np.isnan(y)
     slots = _Slots(*(x[seen] for x in _Slots.of(dates, step, clock)))
     sizes = np.abs(y[seen] - np.median(y[seen]))
-    steps_a_day = len(sizes) / dates[seen].normalize().nunique()
+    steps_a_day = len(sizes) / _on_clock(dates[seen], clock).normalize().nunique()
     day, week = (max(round(days * steps_a_day) | 1, 21) for days in (1, 7))
 
     has_nights = steps_a_day * step < 0.75 * _DAY
