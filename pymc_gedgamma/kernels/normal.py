@@ -36,6 +36,9 @@ _NODES, _WEIGHTS = hermegauss(5)
 # Each weight, over the normal density at its node.
 _LOG_WEIGHTS = np.log(_WEIGHTS / _WEIGHTS.sum()) + _NODES**2 / 2
 _MAX_STEP = 1.5  # Of Newton's method, in ln h.
+# Of the predicted ln h. Far below it, rounding would merge the nodes and inflate the density.
+# At it, volatility is already constant for any practical purpose.
+_MIN_VARIANCE = 1e-14
 
 
 class _Prediction(NamedTuple):
@@ -101,6 +104,7 @@ def _begin(memory: Array, theta: Array) -> tuple[bool, bool]:
         state, start = step.start(theta[i])
         m, f = step.predict(coefs, state, 0.0, True, False)
         vp, g, rest = step.predict_variances(coefs, start.v, start.g, start.rest, GAP)
+        vp = max(vp, _MIN_VARIANCE)
         lanes.place(memory, at, coefs)
         lanes.place(memory, at + _PREDICTION, _Prediction(m, f, vp, g, rest, 0.0))
         memory[at + _TOTAL] = 0.0 if in_domain(theta[i]) else -math.inf
@@ -231,6 +235,7 @@ def _predicted(
     vp += coefs.leverage * (with_total + slope * covariance)
     c += coefs.leverage * with_fast + coefs.leverage_fast * slope * covariance
     fast += coefs.leverage_fast * (with_fast + slope_fast * covariance)
+    vp = lanes.maximum(vp, _MIN_VARIANCE)
     g = c / vp
     return _Prediction(m, f, vp, g, fast - c * g, slope * slope * slope * third)
 
@@ -330,8 +335,8 @@ def _totals(chunk: Chunk) -> Array:
     # A start too diffuse to draw from gives way to the stationary one, as in the exact method.
     theta[(theta[:, A0] > 0) & (theta[:, A0] < MIN_START_SHAPE) & (theta[:, PHI] < 1), A0] = 0.0
     # In a random walk, alpha = -sigma2 / 2 only offsets a drift that the gamma filter adds.
-    offset = (theta[:, PHI] == 1) & (np.abs(2 * theta[:, ALPHA] / theta[:, SIGMA2] + 1) < 1e-6)
-    theta[offset, ALPHA] = 0.0
+    is_offset = np.abs(2 * theta[:, ALPHA] + theta[:, SIGMA2]) < 1e-6 * theta[:, SIGMA2]
+    theta[(theta[:, PHI] == 1) & is_offset, ALPHA] = 0.0
     totals = _sweep(y, measure, theta, mu, scale, drift)[:, : len(chunk)]
     totals[0] -= chunk.total_log_inflation
     return totals

@@ -2,12 +2,13 @@ import numpy as np
 import pytest
 import reference
 from reference import FAST, LEVERED, MEASURE, P
+from scipy import stats
 
 import pymc_gedgamma as gg
 from pymc_gedgamma.kernels import normal
 from pymc_gedgamma.kernels.chunk import NO_MEASURE, Chunk
 from pymc_gedgamma.kernels.common import pack
-from pymc_gedgamma.kernels.methods import EXACT
+from pymc_gedgamma.kernels.methods import CORRECTED_NORMAL, EXACT, METHODS, NORMAL
 
 WHOLE = P | FAST | LEVERED | MEASURE
 
@@ -64,6 +65,16 @@ def test_two_components_and_a_measure_agree_with_a_particle_filter():
     np.testing.assert_allclose(
         normal.log_likelihoods(chunk(y, x, points)), expected, atol=0.3, rtol=0
     )
+
+
+@pytest.mark.parametrize("likelihood", [NORMAL, CORRECTED_NORMAL, EXACT, METHODS["gamma"]])
+def test_vanishing_shocks_give_constant_volatility(sterling, likelihood):
+    # A mode search goes this far out, and would stay wherever rounding raised the density.
+    variances = 10.0 ** -np.array([14, 22, 30, 34, 40, 160])
+    points = [{"alpha": -0.25, "phi": 0.5, "sigma2": x, "r": 2.0} for x in variances]
+    expected = stats.norm.logpdf(sterling, scale=np.exp(-0.25)).sum()
+    found = likelihood.log_likelihoods(chunk(sterling, None, points))
+    np.testing.assert_allclose(found, expected, atol=1e-4, rtol=0)
 
 
 def test_outside_the_domain():
