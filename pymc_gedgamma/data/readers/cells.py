@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Callable
+from itertools import islice
 from typing import Any
 
 import pandas as pd
@@ -45,7 +46,15 @@ def _where(cells: pd.Series, test: Callable[[str], Any]) -> pd.Series:
 
 
 def _is_missing(cell: str) -> bool:
+    if cell[:1].isdigit():  # Most cells.
+        return False
     return cell.lower() in MISSING or cell.lower().startswith("#n/a ")
+
+
+def first_filled(cells: pd.Series) -> pd.Series:
+    """Return the first `PREVIEW` cells that are not missing, without a look at the rest."""
+    places = (place for place, cell in enumerate(cells) if not _is_missing(cell))
+    return cells.iloc[list(islice(places, PREVIEW))]
 
 
 def is_missing(cells: pd.Series) -> pd.Series:

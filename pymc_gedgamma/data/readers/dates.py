@@ -8,7 +8,7 @@ import pandas as pd
 
 from ..._checks import warn
 from ..containers import label
-from .cells import PREVIEW, is_date, is_missing, is_number, key, mostly
+from .cells import PREVIEW, first_filled, is_date, is_number, key, mostly
 from .date_text import date_index, parse_dates
 
 DATE_NAME = "(observation|trade|trading|local|gmt|utc)?(date|datum|fecha|time|day|period)+(stamp)?"
@@ -44,13 +44,9 @@ class Candidate(NamedTuple):
         return self.written or self.numbered
 
 
-def _filled(cells: pd.Series) -> pd.Series:
-    return cells[~is_missing(cells)].iloc[:PREVIEW]
-
-
 def _numbers(cells: pd.Series) -> np.ndarray:
     """Return the first numbers, or none if the column is not nearly all plain numbers."""
-    values = pd.to_numeric(_filled(cells), errors="coerce").to_numpy(float)
+    values = pd.to_numeric(first_filled(cells), errors="coerce").to_numpy(float)
     numbers = values[~np.isnan(values)]
     return numbers if len(numbers) >= _NEARLY_ALL * len(values) else values[:0]
 
@@ -62,7 +58,7 @@ def counts_rows(cells: pd.Series) -> bool:
 
 def _is_short_date(cells: pd.Series) -> bool:
     """Tell whether numbers are dates of six digits, with the year at either end."""
-    text = _filled(cells).loc[lambda x: x.str.isdigit()]
+    text = first_filled(cells).loc[lambda x: x.str.isdigit()]
     forms = (
         r"\d?\d(0[1-9]|1[0-2])[0-3]\d",
         r"[0-3]\d(0[1-9]|1[0-2])\d\d",
@@ -155,7 +151,7 @@ def _in_parts(table: pd.DataFrame) -> tuple[int, ...]:
         return tuple(named)
     for year in (i for i, x in enumerate(columns) if _within(x, 1500, 2100)):
         beside = columns[min(year + 1, len(columns) - 1)]
-        if _filled(beside).str.fullmatch(_PERIOD_OF_YEAR).all() and len(_filled(beside)):
+        if first_filled(beside).str.fullmatch(_PERIOD_OF_YEAR).all() and len(first_filled(beside)):
             return year, year + 1
         small = [
             0 <= i < len(columns) and _within(columns[i], 1, 31) for i in range(year - 2, year + 3)
@@ -198,12 +194,12 @@ def _columns_of_years(table: pd.DataFrame) -> list[int]:
 
 def _completes(years: pd.Series, labels: pd.Series) -> bool:
     """Tell whether a column of labels has at most one row in each year for each label."""
-    is_label = 4 * labels.nunique() < len(labels) and not mostly(is_number(_filled(labels)))
+    is_label = 4 * labels.nunique() < len(labels) and not mostly(is_number(first_filled(labels)))
     return is_label and not pd.MultiIndex.from_arrays([years, labels]).has_duplicates
 
 
 def _candidate(place: int, column: pd.Series) -> Candidate:
-    cells = _filled(column)
+    cells = first_filled(column)
     named = bool(re.fullmatch(DATE_NAME, key(column.name)))
     numeric = mostly(is_number(cells))
     looks = is_date(cells)
