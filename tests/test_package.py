@@ -18,6 +18,7 @@ import pymc_gedgamma as gg
 from pymc_gedgamma import _checks
 from pymc_gedgamma.kernels import arma
 from pymc_gedgamma.model.options import Options
+from pymc_gedgamma.model.spec import FORMAT_VERSION
 
 PACKAGE = Path(gg.__file__).parent
 LAYERS = [
@@ -187,7 +188,7 @@ def test_format_1_still_opens():
 
 def test_a_later_format_is_refused(mark):
     idata = fit(mark)
-    idata["posterior"].attrs["gedgamma_format_version"] = 5
+    idata["posterior"].attrs["gedgamma_format_version"] = FORMAT_VERSION + 1
     with pytest.raises(ValueError, match="Upgrade"):
         gg.smooth(idata)
 

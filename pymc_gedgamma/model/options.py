@@ -74,8 +74,8 @@ class Options:
         for name, default in (_PLAIN | _PRESETS.get(self.preset or "", {})).items():
             if getattr(self, name) is None:
                 setattr(self, name, default)
-        for name in ("skew", "leverage", "in_mean", "seasonal"):
-            if getattr(self, name) is None:
+        for name, default in _PLAIN.items():
+            if not isinstance(default, bool) or getattr(self, name) is None:
                 continue
             if not isinstance(getattr(self, name), bool | np.bool_):
                 raise ValueError(f"{name} is True or False; set a prior or value through priors.")
@@ -141,10 +141,7 @@ class Options:
     def switches(self) -> set[str]:
         """Return the options in force, as the table of parameters spells them."""
         on = {f'errors="{self.errors}"', f'mean="{self.mean}"'}
-        on |= {
-            f"{name}={getattr(self, name)}"
-            for name in ("skew", "leverage", "components", "in_mean")
-        }
+        on |= {f"{name}={getattr(self, name)}" for name in _PLAIN}
         on |= {f"{name} lags in arma" for name in self.lags}
         return on | ({'mean="constant"'} if self.mean == "ar1" else set())
 
