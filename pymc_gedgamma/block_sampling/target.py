@@ -9,7 +9,7 @@ import threading
 import time
 from collections.abc import Callable, Sequence
 from dataclasses import replace
-from functools import cached_property
+from functools import cached_property, partial
 from itertools import combinations
 from typing import Any
 
@@ -22,7 +22,7 @@ from pytensor.graph.traversal import ancestors
 from pytensor.scan.op import Scan
 
 from ..inference.mode import Peak, climb_across
-from ..inference.target import Target, Values
+from ..inference.target import PriorSample, Target, Values
 from ..kernels.chunk import NO_MEASURE
 from ..kernels.common import A0, B0, SIGMA2, SIZE, Array
 from ..kernels.methods import METHODS, Features, Likelihood
@@ -35,6 +35,7 @@ from ..results.draws import Draws
 from ..results.graphs import Inputs, block_chunk
 from .log_terms import log_terms
 from .parts import Part, independent_parts
+from .prior import is_mixture, prior_draws, transformed
 
 _MAX_VALUES = 2_000_000  # Of a path over time, for all the points evaluated at once.
 _DISTANCES = 2.0 ** np.arange(-6, 15)  # At which a prior's range is probed,
@@ -76,6 +77,7 @@ class ModelTarget(Target):
         self.cores = cores
         self.nearby: Array | None = None  # Draws of a posterior that is close to this one.
         part = part or Part.whole(model)
+        self.free = part.free
         self.inputs = [model.rvs_to_values[rv] for rv in part.free]
         self.shapes = [x.shape for x in point]
         self.lock = threading.Lock()
@@ -88,10 +90,7 @@ class ModelTarget(Target):
     @classmethod
     def around(cls, model: Any, draws: Draws, **options: Any) -> tuple["ModelTarget", Array]:
         """Return the target, started among some draws, and the draws in its coordinates."""
-        forward = {}
-        for rv in model.free_RVs:
-            transform = model.rvs_to_transforms.get(rv)
-            forward[rv.name] = transform.forward(rv, *rv.owner.inputs) if transform else rv
+        forward = {rv.name: transformed(model, rv) for rv in model.free_RVs}
         parts = graphs.evaluator(model, forward, draws)(np.arange(np.prod(draws.shape))).values()
         z = np.concatenate([x.reshape(len(x), -1) for x in parts], axis=1)
         target = cls(model, [x.mean(axis=0) for x in parts], **options)
@@ -191,7 +190,49 @@ class ModelTarget(Target):
             if len(distant) < _DISTANT_SHARE * len(distances):  # They are only its tails.
                 return distant[:0]
             return distant[np.linspace(0, len(distant) - 1, _RIVALS).astype(int)]
-        return np.r_[self._summits(peak, covariance), self._mirror_images(peak)]
+        return np.r_[
+            self._summits(peak, covariance),
+            self._mirror_images(peak),
+            self._unexplained_draws(peak, covariance),
+        ]
+
+    @cached_property
+    def _prior_draws(self) -> Array | None:
+        # Beside a series, a prior with one mode is too wide to add to the searches along lines.
+        if self.series and not any(map(is_mixture, self.free)):
+            return None
+        return prior_draws(self.model, self.free)
+
+    @np.errstate(all="ignore")
+    def _log_prior(self, z: Array) -> Array:
+        others = [x for x in self.factors if x not in self.series]
+        terms = self._terms(*self._split(z))[-len(others) :]
+        total = np.zeros(len(z))
+        for factor, term in zip(others, terms, strict=True):
+            if factor in self.free:
+                total += term.reshape(len(term), -1).sum(axis=1)
+        return np.where(np.isfinite(total), total, -np.inf)
+
+    def prior_sample(self) -> PriorSample | None:  # noqa: D102
+        if self._prior_draws is None:
+            return None
+        logpdf = partial(self._in_batches, self._log_prior)
+        return PriorSample(self._prior_draws, logpdf) if len(self._prior_draws) else None
+
+    def _unexplained_draws(self, peak: Array, covariance: Array) -> Array:
+        """Return prior draws whose density is high, though a peak's curvature says otherwise.
+
+        Each is tried whole, and then with all but one coordinate at the peak.
+        """
+        size = len(peak)
+        if self._prior_draws is None:
+            return np.empty((0, size))
+        spliced = np.where(np.eye(size, dtype=bool), self._prior_draws[:_LINE_POINTS, None], peak)
+        points = np.r_[self._prior_draws, spliced.reshape(-1, size)]
+        drops = self.logp(peak[None]) - self.logp(points)
+        expected = Peak(peak, covariance, 0.0).distances(points) ** 2 / 2
+        unexplained = (drops < _FAR) & (np.abs(drops - expected) > _FAR)
+        return points[unexplained][:_RIVALS]
 
     def _mirror_images(self, peak: Array) -> Array:
         """Return the changes of sign and swaps of two coordinates that keep a peak's height.

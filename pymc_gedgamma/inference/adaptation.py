@@ -32,6 +32,8 @@ _NEGLIGIBLE_MASS = 2e-4
 _BATCH = 4000
 _MAX_POOLED = 16_000  # Of the points of one round.
 
+LogDensity = Callable[[Array], Array]
+
 
 class Trial(NamedTuple):
     """Independent points from a proposal, one a row, with their log densities."""
@@ -81,12 +83,13 @@ class Adaptation:
         # A normal approximation can misjudge a mode's mass widely, so each gets a fair share.
         shares = normalised(np.array([peak.log_mass for peak in peaks]) / 4) + _MIN_MODE_SHARE
         self.proposal = ModeMixture(shares / shares.sum(), [*_around(peaks)])
-        self.rounds: list[
-            tuple[ModeMixture, int]
-        ] = []  # Each proposal, and its points in the pool.
+        # Each proposal's log density, and the number of its points in the pool.
+        self.rounds: list[tuple[LogDensity, int]] = []
         self.z = np.empty((0, self.dimension))
         self.logp = np.empty(0)
         self.log_offered = np.empty(0)  # The sum of the proposals' densities, each times its count.
+        if (prior := target.prior_sample()) is not None:
+            self._pool(Trial(prior.z, target.logp(prior.z), prior.logpdf(prior.z)), prior.logpdf)
 
     def try_points(self, count: int) -> Trial:
         """Draw fresh points from the proposal."""
@@ -102,17 +105,20 @@ class Adaptation:
 
     def remember(self, trial: Trial) -> None:
         """Add points of the present proposal to the pool."""
+        self._pool(trial, self.proposal.logpdf)
+
+    def _pool(self, trial: Trial, logpdf: LogDensity) -> None:
         z, logp, log_proposal = (values[:_MAX_POOLED] for values in trial)
         terms = [log_proposal + np.log(len(z))]
-        for proposal, count in self.rounds:
-            terms.append(proposal.logpdf(z) + np.log(count))
+        for earlier_logpdf, count in self.rounds:
+            terms.append(earlier_logpdf(z) + np.log(count))
         if self.rounds:
-            at_old_points = self.proposal.logpdf(self.z) + np.log(len(z))
+            at_old_points = logpdf(self.z) + np.log(len(z))
             self.log_offered = np.logaddexp(self.log_offered, at_old_points)
         self.log_offered = np.concatenate([self.log_offered, log_sum(np.array(terms))])
         self.z = np.concatenate([self.z, z])
         self.logp = np.concatenate([self.logp, logp])
-        self.rounds.append((self.proposal, len(z)))
+        self.rounds.append((logpdf, len(z)))
 
     def weights(self, beta: float = 1.0) -> Array:
         """Return the pool's importance weights for the posterior raised to `beta`."""

@@ -2,14 +2,22 @@
 
 import math
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from ..kernels.common import Array
 
 Values = dict[str, Any]
+
+
+class PriorSample(NamedTuple):
+    """Independent draws from a prior, one a row, and its log density in the same coordinates."""
+
+    z: Array
+    logpdf: Callable[[Array], Array]
 
 
 class Target(ABC):
@@ -25,6 +33,10 @@ class Target(ABC):
     def rival_starts(self, peak: Array, covariance: Array) -> Array:
         """Return further starts, given a mode and its normal approximation."""
         return np.empty((0, len(peak)))
+
+    def prior_sample(self) -> PriorSample | None:
+        """Return draws from the prior, if they may reach mass that the modes do not show."""
+        return None
 
     @cached_property
     def parts(self) -> list[tuple["Target", Array]]:

@@ -88,6 +88,16 @@ def spike_and_slab():
     mixture("x", [0, 0], [0.01, 3], shape=2)
 
 
+def narrow_distant_mode():
+    mixture("x", [0, 8], [1, 0.02], [0.7, 0.3])
+
+
+def modes_off_the_axes():
+    near = pm.MvNormal.dist(np.array([-2.0, 2, -2]), np.eye(3))
+    far = pm.MvNormal.dist(np.array([6.0, -6, 6]), 0.1 * np.eye(3))
+    pm.Mixture("x", [0.7, 0.3], [near, far])
+
+
 def cauchy():
     pm.Cauchy("x", 0, 1, shape=3)
 
@@ -111,6 +121,11 @@ HARD = {
     "curved ridge": curved_ridge,
     "funnel": funnel,
     "modes of a vector": modes_of_a_vector,
+    "narrow distant mode": narrow_distant_mode,
+    "modes off the axes": modes_off_the_axes,
+    "light distant mode": lambda: mixture("x", [0, 25], [1, 0.5], [0.85, 0.15]),
+    "needle in a slab": lambda: pm.Normal("y", mixture("x", [0, 0], [0.001, 10]), 1),
+    "cubic ridge": lambda: pm.Normal("b", pm.Normal("a") ** 3, 0.1),
     "128 modes": lambda: modes_of_a_vector(7),
     "short funnel": lambda: funnel(1),
     "funnel of three": lambda: funnel(3),
@@ -162,7 +177,7 @@ def test_an_easy_posterior_is_right_without_a_word(name, seed):
     assert_right(*sampled(EASY[name], seed))
 
 
-@pytest.mark.parametrize(("name", "seed"), list(cases(HARD, quick=3)))
+@pytest.mark.parametrize(("name", "seed"), list(cases(HARD, quick=5)))
 def test_a_hard_posterior_is_right_or_doubted(name, seed):
     try:
         model, idata = sampled(HARD[name], seed)
@@ -184,3 +199,19 @@ def test_mirrored_modes_get_equal_mass(swapped):
 
     x = sampled(build, 1)[1]["posterior"]["x"].to_numpy()
     assert np.mean(x[..., 0] > x[..., 1]) == pytest.approx(0.5, abs=0.06)
+
+
+def test_a_mixture_prior_keeps_both_modes_beside_a_series(mark):
+    def build():
+        # The likelihood is flat over so small a range, so each mode keeps its prior mass.
+        mu = 1e-5 * mixture("x", [0, 8], [1, 0.02], [0.7, 0.3])
+        sigma = pm.HalfNormal("sigma")
+        gg.GEDGammaSV("y", -0.05, 0.95, sigma**2, mu=mu, observed=mark)
+
+    x = sampled(build, 1)[1]["posterior"]["x"].to_numpy()
+    assert np.mean(x > 7) == pytest.approx(0.3, abs=0.06)
+
+
+def test_a_prior_that_cannot_be_drawn_from_is_no_obstacle():
+    x = sampled(lambda: pm.Normal("y", pm.Flat("x"), 2, observed=3.0), 1)[1]["posterior"]["x"]
+    assert (float(x.mean()), float(x.std())) == pytest.approx((3, 2), abs=0.2)
