@@ -68,6 +68,17 @@ def test_layouts(read, name):
     check(read(LAYOUTS[name]))
 
 
+@pytest.mark.parametrize(
+    ("step", "decimals"),
+    [("1h", 3), ("15min", 4), ("15min", 10), ("1min", 5), ("5s", 5), ("1s", 12), ("250ms", 10)],
+)
+def test_day_numbers_give_the_times_that_they_were_rounded_from(read, step, decimals):
+    times = pd.date_range("2021-03-01 09:00", periods=len(PRICES), freq=step)
+    days = (times - pd.Timestamp("1899-12-30")) / pd.Timedelta(days=1)
+    rows = [f"{day:.{decimals}f},{price}" for day, price in zip(days, PRICES, strict=True)]
+    assert list(read("\n".join(["time,close", *rows])).index) == list(times[1:])
+
+
 @pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16", "utf-16-le", "cp1252"])
 def test_encodings(read, encoding):
     returns = read(GERMAN.replace("\n", "\r\n"), encoding)

@@ -23,6 +23,7 @@ _PERIOD_OF_YEAR = (
     r"(?i)q[1-4]|m(0[1-9]|1[0-2])|(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*"
 )
 _EXCEL = (1e4, 8e4)  # Its day numbers from 1927 to 2119.
+_DAY_DECIMALS = 8  # About a millisecond, which is the finest time in a spreadsheet.
 _EPOCH_UNITS = {"s": 5e9, "ms": 5e12, "us": 5e15, "ns": 5e18}  # Each reaches the year 2128.
 
 
@@ -237,6 +238,24 @@ def find_dates(table: pd.DataFrame) -> list[Candidate]:
     return sorted(found, key=lambda x: (x.varied or x.numbered, x), reverse=True)
 
 
+def _from_day_numbers(numbers: pd.Series) -> pd.Series:
+    """Read a spreadsheet's day numbers, whose fractions are times of day.
+
+    No decimal fraction is exactly 11:45, and a bar at 11:44:59.99 would fall off the timetable.
+    So the times are the roundest ones that agree with all the decimals that were written.
+    """
+    dates = pd.to_datetime(numbers, unit="D", origin="1899-12-30")
+    decimals = 0
+    while decimals < _DAY_DECIMALS and not np.allclose(numbers.round(decimals), numbers, 0, 1e-10):
+        decimals += 1
+    last_digit = pd.Timedelta(days=10.0**-decimals)
+    for unit in ("h", "min", "s"):
+        rounded = dates.dt.round(unit)
+        if (rounded - dates).abs().max() < last_digit and rounded.nunique() == dates.nunique():
+            return rounded
+    return dates.dt.round("ms")
+
+
 def _from_numbers(numbers: pd.Series) -> pd.DatetimeIndex | None:
     largest = numbers.abs().max()
     if numbers.between(*_YEARS).all():  # Whole, or as in 1991.25.
@@ -246,7 +265,7 @@ def _from_numbers(numbers: pd.Series) -> pd.DatetimeIndex | None:
             first = pd.to_datetime(numbers.astype(int).astype(str), format="%Y")
             dates = first + pd.to_timedelta((365.25 * (numbers % 1)).round(), unit="D")
     elif numbers.between(*_EXCEL).all():
-        dates = pd.to_datetime(numbers, unit="D", origin="1899-12-30")
+        dates = _from_day_numbers(numbers)
     elif numbers.notna().all() and 1e6 < largest < max(_EPOCH_UNITS.values()):
         dates = pd.to_datetime(
             numbers, unit=next(x for x, top in _EPOCH_UNITS.items() if largest < top)
