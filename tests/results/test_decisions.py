@@ -10,6 +10,7 @@ import pytest
 import xarray as xr
 from arch.data import sp500
 from helpers import fit
+from scipy.signal import lfilter
 from statsmodels.datasets import macrodata
 
 import pymc_gedgamma as gg
@@ -168,6 +169,9 @@ def drawn_case(seed):
     options["components"] = int(rng.integers(1, 3))
     options["preset"] = [None, "forecast"][rng.integers(2)]
     options["arma"] = [None, (1, 0), (1, 1)][rng.integers(3)]
+    if options["arma"]:  # On white noise the two lags cancel, and that ridge is slow to sample.
+        moved = y.abs() > 0
+        y[moved] = lfilter([1, 0.4], [1, -0.5], y[moved])
     inputs = {}
     if rng.random() < 0.5:
         inputs["realized"] = pd.Series(series["realized"].to_numpy(), index)
