@@ -13,6 +13,7 @@ from .common import (
     reference_folder,
     series,
 )
+from .portfolios import PANELS, panel, weights_of
 
 PHRASES = {
     "poor convergence": "Poor convergence",
@@ -37,6 +38,24 @@ def alarms(name):
     return fired | {f"fails the check of {check}": x for check, x in failed.items()}
 
 
+def portfolio_alarms(name):
+    """Return, for three portfolios, the predicted over the realised size of their returns."""
+    warnings.simplefilter("ignore")
+    frame = panel(name)
+    idata = gg.fit_portfolio(frame, cores=1, **PRESET, **QUIET)
+    positions = {
+        kind: dict(zip(frame, weights_of(kind, frame.shape[1]), strict=True))
+        for kind in ("equal", "long-short")
+    }
+    positions["first against second"] = {frame.columns[0]: 1.0, frame.columns[1]: -1.0}
+    row = {"panel": name}
+    for kind, weights in positions.items():
+        report = gg.summary(idata, weights=weights, check=False, cores=1, **QUIET)
+        verdict = ", fails" if report["portfolio_failed"] else ""
+        row[kind] = f"{float(report['portfolio_ratio']):.2f}{verdict}"
+    return row
+
+
 def tables():
     intraday = [f"intraday/{x.stem}" for x in sorted(reference_folder().glob("intraday/*.csv"))]
     names = [*intraday, "hourly_gbpusd", "hourly_gold", *bar_series(), *all_series()]
@@ -48,3 +67,4 @@ def tables():
         count = f"{len(fired)} of {len(checked)}"
         rows.append({"the fit": alarm, "series": count, "which": ", ".join(fired)})
     yield "alarms", rows
+    yield "portfolio alarms", list(on_both_cores(portfolio_alarms, PANELS).values())
