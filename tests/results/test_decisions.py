@@ -160,9 +160,10 @@ def drawn_case(seed):
     rng = np.random.default_rng(seed)
     index = CALENDARS[seed % len(CALENDARS)]
     series = gg.simulate(500, 0, 0.95, 0.03, xi=-0.2, sigma_u=0.3, random_seed=seed)
-    y = pd.Series(series["returns"].to_numpy(), index)
+    season = np.ones(500)
     if isinstance(index, pd.DatetimeIndex):
-        y *= np.where((index.hour % 12 > 8) | (index.day_of_week == 2), 2.0, 1.0)
+        season[(index.hour % 12 > 8) | (index.day_of_week == 2)] = 2.0
+    y = pd.Series(season * series["returns"].to_numpy(), index)
     y[(rng.random(500) < rng.choice([0, 0.03])) & (np.arange(500) < 480)] = np.nan
     y[rng.random(500) < rng.choice([0, 0.15])] = 0.0
     options = {name: bool(rng.random() < 0.5) for name in ("skew", "leverage", "in_mean")}
@@ -174,7 +175,7 @@ def drawn_case(seed):
         y[moved] = lfilter([1, 0.4], [1, -0.5], y[moved])
     inputs = {}
     if rng.random() < 0.5:
-        inputs["realized"] = pd.Series(series["realized"].to_numpy(), index)
+        inputs["realized"] = pd.Series(season * series["realized"].to_numpy(), index)
     if rng.random() < 0.5:
         role = rng.choice(["covariates", "scale_covariates", "mean_covariates"]).item()
         inputs[role] = pd.DataFrame({"x": rng.normal(size=500)}, index)
