@@ -113,11 +113,15 @@ def test_a_series_is_the_same_alone_among_many_and_in_a_portfolio(case):
 @pytest.mark.parametrize("weights", [None, {"A": 2, "B": -1}])
 def test_a_backtests_day_is_the_risk_of_a_fit_to_the_days_before(case, horizon, weights):
     names = list("AB") if weights else "A"
-    plan = {"level": 0.05, "horizon": horizon, "weights": weights, "simulations": 100_000, **QUIET}
+    plan = {"level": 0.05, "horizon": horizon, "weights": weights, **QUIET}
+    plan["simulations"] = 100_000 if weights else 400_000  # One series' paths are cheap.
     returns = case.returns[names]
     test = gg.backtest(returns, start=-horizon, max_draws=1000, **plan, **case.inputs(names))
     fit = gg.fit_portfolio if weights else gg.fit
-    idata = fit(returns[:-horizon], **case.inputs(names), **QUIET)
+    inputs = case.inputs(names)
+    if case.realized is not None:  # An undated measure must have the returns' very length.
+        inputs["realized"] = inputs["realized"][:-horizon]
+    idata = fit(returns[:-horizon], **inputs, **QUIET)
     risk = gg.value_at_risk(idata, **plan, **case.covariates)
     for name in ("value_at_risk", "expected_shortfall"):
         assert test[name].item() == pytest.approx(risk[name].item(), rel=0.025)
