@@ -10,6 +10,7 @@ import xarray as xr
 
 if TYPE_CHECKING:
     from arviz import InferenceData
+    from pymc import Model
 
 Results: TypeAlias = "xr.DataTree | InferenceData"  # On ArviZ 1, and before it.
 
@@ -24,6 +25,17 @@ def with_pullback(op: Any) -> Any:
     if _major("pytensor") < 3:
         op.L_op = op.pullback
     return op
+
+
+def drop_repeated_observed(model: "Model") -> None:
+    """Undo, in place, what ``pm.sample_posterior_predictive`` does to a model in PyMC 5.
+
+    It lists each observed variable again, after which PyMC cannot build the model's log density.
+    """
+    observed = model.observed_RVs
+    for place in reversed(range(len(observed))):
+        if observed[place] in observed[:place]:
+            del observed[place]
 
 
 def make_results(groups: dict[str, xr.Dataset]) -> Results:

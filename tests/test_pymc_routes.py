@@ -22,6 +22,7 @@ RATES = gg.log_returns(gg.load_exchange_rates()[["CAD", "DEM", "JPY"]])[-300:]
 Y = RATES["DEM"]
 QUIET = {"random_seed": 1, "progressbar": False, "cores": 1}
 POINT = {"level": -0.5}
+UNCOMPILED = {"mode": "FAST_COMPILE"}
 
 
 def block(observed, **options):
@@ -219,3 +220,32 @@ print(float(idata["posterior"]["level"].mean()))
     theirs = subprocess.run([sys.executable, "-c", code], capture_output=True, check=True).stdout
     ours = draws(gg.sample(model=through_data(Y), **QUIET), "level")
     assert float(theirs.split()[-1]) == pytest.approx(ours.mean(), abs=0.2 * ours.std())
+
+
+def after_predictive_draws():
+    """A model on which PyMC has drawn replicas, which in PyMC 5 lists its data twice."""
+    with pm.Model() as model:
+        block(Y.to_numpy())
+        pm.Normal("survey", model["level"], 1, observed=0.3)
+        idata = gg.sample(**QUIET)
+        expected = gg.log_marginal_likelihood(idata, random_seed=1)
+        few = idata.sel(draw=slice(4))
+        pm.sample_posterior_predictive(few, compile_kwargs=UNCOMPILED, progressbar=False)
+    return model, idata, expected
+
+
+def test_predictive_draws_do_not_make_the_data_count_twice():
+    model, idata, expected = after_predictive_draws()
+    xr.testing.assert_identical(
+        gg.log_marginal_likelihood(idata, model=model, random_seed=1), expected
+    )
+    assert [rv.name for rv in model.observed_RVs] == ["y", "survey"]
+
+
+def test_pm_sample_can_take_over_after_predictive_draws():
+    model, idata, _ = after_predictive_draws()
+    only_pymc_takes = {"include_transformed": True}
+    with model, pytest.warns(UserWarning, match="pm.sample takes over"):
+        again = gg.sample(500, chains=2, tune=300, idata_kwargs=only_pymc_takes, **QUIET)
+    level = draws(idata, "level")
+    assert draws(again, "level").mean() == pytest.approx(level.mean(), abs=0.3 * level.std())

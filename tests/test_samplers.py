@@ -16,8 +16,9 @@ Y[70] = np.nan
 RUN = {"random_seed": 1, "progressbar": False, "chains": 2}
 
 
-@pytest.fixture(scope="module")
+@pytest.fixture
 def model():
+    """A model for each test, since PyMC 5 changes one when it draws from the predictive."""
     with pm.Model(coords={"time": np.arange(150)}) as model:
         alpha, r = pm.Normal("alpha", 0, 0.3), pm.LogNormal("r", 0.5, 0.3)
         gg.GEDGammaSV("y", alpha=alpha, r=r, **FIXED, observed=Y, dims="time")

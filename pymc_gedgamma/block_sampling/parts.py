@@ -16,8 +16,7 @@ class Part(NamedTuple):
     @classmethod
     def whole(cls, model: Any) -> "Part":
         """Return all of a model."""
-        # After posterior predictive sampling, PyMC 5 lists observed variables twice.
-        return cls(list(model.free_RVs), list(dict.fromkeys((*model.basic_RVs, *model.potentials))))
+        return cls(list(model.free_RVs), [*model.basic_RVs, *model.potentials])
 
 
 def independent_parts(model: Any) -> list[Part]:

@@ -49,7 +49,7 @@ def _target(idata: Any, draws: Draws, model: Any, cores: int | None) -> tuple[Ta
     for rv in model.free_RVs:
         if isinstance(rv.owner.op, (pm.Flat, pm.HalfFlat)):
             raise ValueError(f"{rv.name!r} has an improper prior; the evidence needs a proper one.")
-    data = [observed_array(model, rv) for rv in dict.fromkeys(model.observed_RVs)]
+    data = [observed_array(model, rv) for rv in model.observed_RVs]
     return *ModelTarget.around(model, draws_for(model, draws), cores=cores), _fingerprint(data)
 
 

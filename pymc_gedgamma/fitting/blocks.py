@@ -261,6 +261,7 @@ def sample(
     )
     began = time.perf_counter()
     model = pm.modelcontext(model)
+    _compat.drop_repeated_observed(model)
     settings = Settings.checked(draws=draws, tune=tune, chains=chains, target_accept=target_accept)
     seed_sequence = as_seed_sequence(random_seed)
     if not model.free_RVs:

@@ -24,8 +24,7 @@ Inputs = dict[str, Array]  # theta and the paths, with the draws or 1 on the fir
 
 def observed_variables(model: Any) -> list[Any]:
     """Return the observed GEDGammaSV variables."""
-    # After posterior predictive sampling, PyMC 5 lists observed variables twice.
-    return [x for x in dict.fromkeys(model.observed_RVs) if isinstance(x.owner.op, GEDGammaSVRV)]
+    return [x for x in model.observed_RVs if isinstance(x.owner.op, GEDGammaSVRV)]
 
 
 def find_variable(model: Any, var_name: str | None, unobserved: bool = False) -> Any:
@@ -47,7 +46,7 @@ def find_variable(model: Any, var_name: str | None, unobserved: bool = False) ->
 
 def check_data(model: Any) -> None:
     """Check the data, dims and coords of each GEDGammaSV variable as they are now."""
-    for rv in dict.fromkeys(model.basic_RVs):
+    for rv in model.basic_RVs:
         if isinstance(rv.owner.op, GEDGammaSVRV):
             check_in_model(model, rv)
 

@@ -8,6 +8,7 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from .._checks import warn
+from .._compat import drop_repeated_observed
 from .._types import Posterior, PyMCModel
 from ..data.containers import meets_repeated_hour
 from .draws import Draws
@@ -34,6 +35,7 @@ def find_model(idata: Posterior, draws: Draws, model: PyMCModel | None) -> Built
             "Only a result of fit carries its model. Pass the PyMC model as model=, or call this "
             "inside `with model:`. For a result of find_mode, pass model=build_model(returns)."
         )
+    drop_repeated_observed(model)
     return model
 
 
