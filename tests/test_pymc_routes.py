@@ -1,7 +1,9 @@
 """`GEDGammaSV` by each route that PyMC offers: right, or clearly refused."""
 
+import gc
 import subprocess
 import sys
+import time
 
 import arviz as az
 import cloudpickle
@@ -17,6 +19,7 @@ from helpers import draws, quietly
 from pymc.model.transform.optimization import freeze_dims_and_data
 
 import pymc_gedgamma as gg
+from pymc_gedgamma.block_sampling.target import ModelTarget
 
 RATES = gg.log_returns(gg.load_exchange_rates()[["CAD", "DEM", "JPY"]])[-300:]
 Y = RATES["DEM"]
@@ -118,7 +121,7 @@ def test_a_slow_graph_is_handed_over_at_once():
 
     @wrap_py(itypes=[pt.dscalar], otypes=[pt.dscalar])
     def laborious(x):
-        return np.asarray(x + 0 * sum(range(500_000)))
+        return np.asarray(x + 0 * sum(range(2_000_000)))
 
     def recursion(x):
         return pytensor.scan(lambda y: y / 2, outputs_info=x, n_steps=300, return_updates=False)
@@ -127,6 +130,20 @@ def test_a_slow_graph_is_handed_over_at_once():
         with pm.Model(), pytest.raises(UserWarning, match=f"{reason}.*pm.sample takes over"):
             block(Y, mu=function(pm.Normal("x")))
             quietly(gg.sample, **QUIET)
+
+
+def test_garbage_collection_does_not_pass_for_a_slow_graph(monkeypatch):
+    def collections_so_far():
+        return sum(generation["collections"] for generation in gc.get_stats())
+
+    target = ModelTarget(through_data(Y), [np.array(-0.5)])
+    monkeypatch.setattr(time, "thread_time", collections_so_far)  # Each takes a second.
+    thresholds = gc.get_threshold()
+    gc.set_threshold(1)
+    try:
+        assert target.why_slow() is None
+    finally:
+        gc.set_threshold(*thresholds)
 
 
 @pytest.mark.parametrize("neighbour", [False, True])

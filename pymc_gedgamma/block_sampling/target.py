@@ -7,6 +7,7 @@ the points on a leading axis. Those inputs then go to the kernels, as `fit`'s do
 import math
 import threading
 import time
+import timeit
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import cached_property, partial
@@ -124,10 +125,10 @@ class ModelTarget(Target):
                 return "The model holds a scan, which is too slow without compiling"
         allowed = _SLOW_SECONDS + _SECONDS_A_VALUE * sum(data.size for data in self.data)
         seconds = []
-        for count in (1, 1, _TIMED_POINTS):  # The first call builds the function.
-            began = time.thread_time()
-            self._terms(*self._split(np.tile(self.start, (count, 1))))
-            seconds.append(time.thread_time() - began)
+        for count in (1, 1, _TIMED_POINTS):  # The first call is a warm-up.
+            evaluate = partial(self._terms, *self._split(np.tile(self.start, (count, 1))))
+            # timeit suspends garbage collection, which alone can take longer than is allowed.
+            seconds.append(timeit.timeit(evaluate, timer=time.thread_time, number=1))
             if len(seconds) == 2 and seconds[-1] > 1:
                 break
         for_each = seconds[-1] / count
