@@ -25,7 +25,6 @@ RATES = gg.log_returns(gg.load_exchange_rates()[["CAD", "DEM", "JPY"]])[-300:]
 Y = RATES["DEM"]
 QUIET = {"random_seed": 1, "progressbar": False, "cores": 1}
 POINT = {"level": -0.5}
-UNCOMPILED = {"mode": "FAST_COMPILE"}
 
 
 def block(observed, **options):
@@ -247,7 +246,8 @@ def after_predictive_draws():
         idata = gg.sample(**QUIET)
         expected = gg.log_marginal_likelihood(idata, random_seed=1)
         few = idata.sel(draw=slice(4))
-        pm.sample_posterior_predictive(few, compile_kwargs=UNCOMPILED, progressbar=False)
+        uncompiled = {"mode": "FAST_COMPILE"}
+        pm.sample_posterior_predictive(few, compile_kwargs=uncompiled, progressbar=False)
     return model, idata, expected
 
 

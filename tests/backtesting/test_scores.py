@@ -9,8 +9,6 @@ import pymc_gedgamma as gg
 from pymc_gedgamma.backtesting.coverage import NAMES, coverage_tests
 from pymc_gedgamma.backtesting.scores import with_scores
 
-RNG = np.random.default_rng(0)
-
 
 def pvalues(hits, level, horizon=1):
     breach = xr.DataArray(1.0 * hits[..., None], {"level": [level]}, ("run", "time", "level"))
@@ -38,7 +36,8 @@ def test_pvalues_are_those_of_all_sequences_counted():
 
 @pytest.mark.parametrize("horizon", [1, 10])
 def test_correct_models_are_rejected_at_most_as_often_as_stated(horizon):
-    sums = np.lib.stride_tricks.sliding_window_view(RNG.normal(size=(2000, 259)), horizon, 1)
+    rng = np.random.default_rng(0)
+    sums = np.lib.stride_tricks.sliding_window_view(rng.normal(size=(2000, 259)), horizon, 1)
     scores = sums.sum(axis=2)[:, :250] / horizon**0.5
     assert (pvalues(scores < stats.norm.ppf(0.01), 0.01, horizon) < 0.05).mean(axis=1).max() < 0.055
     assert (pvalues(scores < stats.norm.ppf(0.2), 0.01, horizon)[0] < 0.05).mean() > 0.9
@@ -58,7 +57,8 @@ def scored(y, deviation, horizon=1):
 
 
 def test_the_true_forecast_has_the_best_joint_score():
-    y = RNG.normal(size=40_000)
+    rng = np.random.default_rng(0)
+    y = rng.normal(size=40_000)
     truth = scored(y, 1.0)
     assert float(truth["fz_score"]) == pytest.approx(np.log(2.0627), abs=0.02)
     for wrong in (0.8, 1.25):
@@ -68,18 +68,20 @@ def test_the_true_forecast_has_the_best_joint_score():
 
 
 def test_diebold_mariano_allows_for_overlap():
+    rng = np.random.default_rng(0)
     # These two deviations have the same expected QLIKE.
     low, high, ratios = 0.8, 1.2970, []
     assert 1 / low**2 + np.log(low**2) == pytest.approx(1 / high**2 + np.log(high**2), abs=3e-3)
     for _ in range(60):
-        y = np.convolve(RNG.normal(size=1000), np.ones(10) / 10**0.5, "valid")
+        y = np.convolve(rng.normal(size=1000), np.ones(10) / 10**0.5, "valid")
         result = gg.compare_backtests(scored(y, low, 10), scored(y, high, 10))
         ratios.append(float(result["statistic"].sel(score="qlike")))
     assert 0.7 < np.std(ratios) < 1.4  # It would be 2.6 if the days were taken as independent.
 
 
 def test_backtests_that_do_not_compare_are_refused():
-    y = RNG.normal(size=50)
+    rng = np.random.default_rng(0)
+    y = rng.normal(size=50)
     for other, message in [(scored(-y, 1.0), "different returns"), (scored(y, 1.0, 2), "horizon")]:
         with pytest.raises(ValueError, match=message):
             gg.compare_backtests(scored(y, 1.0), other)

@@ -66,7 +66,7 @@ def test_a_preset_with_an_option_off_can_be_read_also_from_format_3(option):
 
 def test_the_hour_when_clocks_go_back_is_kept_in_new_returns():
     hours = pd.date_range("2023-09-25", "2023-10-29 02:00", freq="h", tz="Europe/London")
-    y = pd.Series(RETURNS.to_numpy()[: len(hours)], hours)
+    y = pd.Series(RETURNS.to_numpy()[: len(hours)], hours, copy=True)
     y.iloc[-3] = -5.0
     local, universal = fit(y[:-12]), fit(y[:-12].tz_convert("UTC"))
     for new in (y[-12:], y):
