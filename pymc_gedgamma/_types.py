@@ -1,4 +1,4 @@
-"""The types that the public functions take."""
+"""The types that the package shares, and those that its public functions take."""
 
 from collections.abc import Hashable, Mapping, Sequence
 from typing import TYPE_CHECKING, Any, Literal, TypeAlias
@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any, Literal, TypeAlias
 import numpy as np
 import pandas as pd
 import xarray as xr
-from numpy.typing import ArrayLike
+from numpy.typing import ArrayLike, NDArray
 
 if TYPE_CHECKING:
     from pymc import Model
@@ -14,6 +14,7 @@ if TYPE_CHECKING:
 
     from ._compat import Results
 
+Array: TypeAlias = NDArray[Any]
 Seed: TypeAlias = int | Sequence[int] | np.random.Generator | None
 # Values over time. Polars objects count as array-like.
 Data: TypeAlias = (

@@ -6,10 +6,11 @@ import numpy as np
 import xarray as xr
 from numpy.typing import ArrayLike
 
-from ._checks import as_seed_sequence, positive_integer, stream
-from ._types import Seed
+from ._checks import positive_integer
+from ._seeds import as_seed_sequence, stream
+from ._types import Array, Seed
 from .data.containers import as_numbers
-from .kernels.common import IN_MEAN, SIGMA_U, TAU1, TAU2, XI, Array, R, pack, plain, require_domain
+from .kernels.common import IN_MEAN, SIGMA_U, TAU1, TAU2, XI, R, pack, plain, require_domain
 from .kernels.errors import TWO_TAILS, ErrorDistribution
 from .kernels.exact import process
 from .parameters import PATHS

@@ -15,7 +15,7 @@ import pytest
 from helpers import fit
 
 import pymc_gedgamma as gg
-from pymc_gedgamma import _checks
+from pymc_gedgamma import _memory
 from pymc_gedgamma.kernels import arma
 from pymc_gedgamma.model.options import Options
 from pymc_gedgamma.model.spec import FORMAT_VERSION
@@ -267,8 +267,8 @@ def test_a_fit_that_version_1_can_hold_is_written_as_version_1(mark, weekday):
 def test_container_memory_is_what_is_left_under_any_limit(monkeypatch, files):
     files = {f"/sys/fs/cgroup/{name}": text for name, text in files.items()}
     files["/proc/self/cgroup"] = "0::/job/step"
-    monkeypatch.setattr(_checks, "_read", lambda path: files.get(path, ""))
-    assert _checks.available_memory() == 500
+    monkeypatch.setattr(_memory, "_read", lambda path: files.get(path, ""))
+    assert _memory.available_memory() == 500
 
 
 def test_a_container_cpu_quota_limits_the_threads():

@@ -12,7 +12,7 @@ import numpy as np
 import xarray as xr
 from scipy.special import chdtrc, gammaln, xlogy
 
-from ..kernels.common import Array
+from .._types import Array
 
 NAMES = ("kupiec_pvalue", "christoffersen_pvalue", "conditional_coverage_pvalue")
 _MANY, _TIE = (

@@ -17,7 +17,8 @@ import pandas as pd
 import xarray as xr
 
 from .._arguments import documented
-from .._checks import as_seed_sequence, one_of, positive_integer, probabilities, series_seed, warn
+from .._checks import one_of, positive_integer, probabilities
+from .._seeds import as_seed_sequence, series_seed
 from .._types import (
     Data,
     Errors,
@@ -31,6 +32,7 @@ from .._types import (
     Weights,
     Zeros,
 )
+from .._warnings import warn
 from ..data.alignment import dates_on_clock
 from ..data.containers import as_series, label
 from ..fitting.jobs import Execution, reason, run_jobs

@@ -4,7 +4,7 @@ import numpy as np
 import xarray as xr
 from scipy.special import stdtr
 
-from ..kernels.common import Array
+from .._types import Array
 from .coverage import coverage_tests
 
 # The daily variable behind each score, and 1 if higher is better.

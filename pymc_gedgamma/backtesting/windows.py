@@ -6,8 +6,10 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import logsumexp
 
-from .._checks import require_memory, series_seed, stream
+from .._memory import require_memory
+from .._seeds import series_seed, stream
 from .._threads import ordered_map, single_blas_thread
+from .._types import Array
 from ..filtering.pointwise import step_terms
 from ..filtering.predictive import daily_mixtures
 from ..fitting.panel import Panel
@@ -16,7 +18,6 @@ from ..forecasting.risk import tail_figures
 from ..inference.chains import Chains, largest_pareto_k
 from ..inference.settings import Settings
 from ..kernels.chunk import Chunk
-from ..kernels.common import Array
 from ..kernels.exact.forward import GRID_FAILURE
 from ..model.options import Options
 from ..portfolio.checks import check_distinct

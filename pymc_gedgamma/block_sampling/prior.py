@@ -6,8 +6,7 @@ from collections.abc import Sequence
 import numpy as np
 import pymc as pm
 
-from .._types import PyMCModel
-from ..kernels.common import Array
+from .._types import Array, PyMCModel
 from ..ops.scans import Tensor
 
 DRAWS = 400  # A region with a fiftieth of the prior's mass then gets about eight.

@@ -22,10 +22,11 @@ from pytensor.graph.replace import graph_replace
 from pytensor.graph.traversal import ancestors
 from pytensor.scan.op import Scan
 
+from .._types import Array
 from ..inference.mode import Peak, climb_across
 from ..inference.target import PriorSample, Target, Values
 from ..kernels.chunk import NO_MEASURE
-from ..kernels.common import A0, B0, SIGMA2, SIZE, Array
+from ..kernels.common import A0, B0, SIGMA2, SIZE
 from ..kernels.methods import METHODS, Features, Likelihood
 from ..model.density import summed_likelihoods
 from ..ops.batched import batched_function, pointwise_function

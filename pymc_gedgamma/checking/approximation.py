@@ -10,8 +10,8 @@ import pandas as pd
 import xarray as xr
 
 from .._arguments import documented
-from .._checks import as_seed_sequence
 from .._compiling import announced
+from .._seeds import as_seed_sequence
 from .._types import Posterior, PyMCModel, Seed
 from ..inference.chains import Chains
 from ..inference.diagnostics import convergence

@@ -11,11 +11,12 @@ from tqdm import tqdm
 
 from .. import _compat
 from .._arguments import documented
-from .._checks import as_seed_sequence, series_seed, warn
 from .._compat import Results
 from .._compiling import announced
+from .._seeds import as_seed_sequence, series_seed
 from .._threads import single_blas_thread
 from .._types import Posterior, PyMCModel, Seed
+from .._warnings import warn
 from ..inference.chains import Chains, largest_pareto_k
 from ..inference.sampling import STEPS_PER_DRAW, Advance, in_parts, progress
 from ..inference.settings import Settings

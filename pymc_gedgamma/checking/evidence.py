@@ -11,13 +11,13 @@ import xarray as xr
 from scipy.special import expit, logsumexp
 
 from .._arguments import documented
-from .._checks import as_seed_sequence, stream, warn
+from .._seeds import as_seed_sequence, stream
 from .._threads import single_blas_thread
-from .._types import Posterior, PyMCModel, Seed
+from .._types import Array, Posterior, PyMCModel, Seed
+from .._warnings import warn
 from ..inference.diagnostics import convergence
 from ..inference.proposal import fit_proposal
 from ..inference.target import Target
-from ..kernels.common import Array
 from ..model.density import KernelTarget
 from ..results.draws import Draws
 from ..results.loading import draws_for, find_model

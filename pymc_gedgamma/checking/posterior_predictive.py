@@ -9,11 +9,12 @@ import xarray as xr
 
 from .. import _compat
 from .._arguments import documented
-from .._checks import as_seed_sequence, require_memory
-from .._types import Posterior, PyMCModel, Seed
+from .._memory import require_memory
+from .._seeds import as_seed_sequence
+from .._types import Array, Posterior, PyMCModel, Seed
 from ..filtering.pointwise import without_gaps
 from ..kernels.chunk import Chunk, Points
-from ..kernels.common import A0, Array, plain
+from ..kernels.common import A0, plain
 from ..kernels.exact.forward import GRID_FAILURE
 from ..kernels.gamma.draws import LOG_MEASURE, MIN_START_SHAPE, RESIDUAL
 from ..kernels.mixture import Mixtures

@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from .._checks import warn
 from .._types import PyMCModel
+from .._warnings import warn
 from ..inference.target import Target
 from ..kernels.methods import EXACT, NORMAL, Features, Likelihood
 from ..model.density import KernelTarget

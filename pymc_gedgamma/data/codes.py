@@ -5,7 +5,7 @@ import re
 import numpy as np
 import pandas as pd
 
-from .._checks import warn
+from .._warnings import warn
 from .containers import label
 
 _NINES = r"-?99+(\.9+)?"

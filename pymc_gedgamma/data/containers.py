@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from .._checks import warn
+from .._warnings import warn
 
 _DATE_COLUMNS = ("date", "time", "datetime", "timestamp")
 _YEARS = range(1700, 2200)

@@ -11,8 +11,9 @@ from typing import Any, Literal
 import numpy as np
 import pandas as pd
 
-from .._checks import one_of, warn
+from .._checks import one_of
 from .._types import Data
+from .._warnings import warn
 from .containers import as_frame, as_series, as_table, label, with_zone
 from .returns import changes
 

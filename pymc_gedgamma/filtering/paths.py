@@ -2,8 +2,8 @@
 
 import numpy as np
 
+from .._types import Array
 from ..kernels.chunk import Chunk
-from ..kernels.common import Array
 from ..results.fitted import Fitted
 
 

@@ -8,10 +8,10 @@ from numpy.typing import ArrayLike
 from scipy.special import ndtr
 
 from .._arguments import documented
-from .._checks import positive_integer, require_memory
-from .._types import Data, Posterior, PyMCModel
+from .._checks import positive_integer
+from .._memory import require_memory
+from .._types import Array, Data, Posterior, PyMCModel
 from ..kernels.chunk import Chunk
-from ..kernels.common import Array
 from ..kernels.exact.forward import GRID_FAILURE
 from ..kernels.gamma.states import measure_scores
 from ..kernels.mixture import normal_score

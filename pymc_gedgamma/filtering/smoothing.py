@@ -9,10 +9,11 @@ import xarray as xr
 from scipy.special import ndtri
 
 from .._arguments import documented
-from .._checks import as_seed_sequence, probabilities, require_memory
-from .._types import Posterior, PyMCModel, Seed
+from .._checks import probabilities
+from .._memory import require_memory
+from .._seeds import as_seed_sequence
+from .._types import Array, Posterior, PyMCModel, Seed
 from ..kernels.chunk import Chunk, side_by_side
-from ..kernels.common import Array
 from ..kernels.gamma.smoother import PooledMoments, pool
 from ..results.fitted import Fitted, deliver
 from ..results.loading import load

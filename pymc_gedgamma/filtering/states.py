@@ -7,10 +7,11 @@ import xarray as xr
 from numpy.typing import ArrayLike
 
 from .._arguments import documented
-from .._checks import require_memory, warn
-from .._types import Data, Posterior, PyMCModel
+from .._memory import require_memory
+from .._types import Array, Data, Posterior, PyMCModel
+from .._warnings import warn
 from ..kernels.chunk import Chunk
-from ..kernels.common import IN_MEAN, Array
+from ..kernels.common import IN_MEAN
 from ..results.fitted import Fitted, deliver
 from ..results.loading import extend, load
 from ..results.new_data import NewData

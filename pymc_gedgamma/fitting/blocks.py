@@ -16,11 +16,13 @@ from pymc.initial_point import convert_str_to_rv_dict, make_initial_point_expres
 
 from .. import _compat
 from .._arguments import documented
-from .._checks import as_seed_sequence, stream, warn, without_none
+from .._checks import without_none
 from .._compat import Results
 from .._compiling import announced
+from .._seeds import as_seed_sequence, stream
 from .._threads import single_blas_thread
 from .._types import PyMCModel, Seed
+from .._warnings import warn
 from ..block_sampling.target import ModelTarget
 from ..filtering.pointwise import without_gaps
 from ..inference.chains import BLOCK_CURE, Chains

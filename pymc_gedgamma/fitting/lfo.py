@@ -11,7 +11,7 @@ import xarray as xr
 
 from .. import _compat
 from .._arguments import documented
-from .._checks import as_seed_sequence, stream
+from .._seeds import as_seed_sequence, stream
 from .._types import Posterior, PyMCModel, Seed
 from ..data.calendar import span_of
 from ..data.containers import to_utc

@@ -15,11 +15,12 @@ import numpy as np
 
 from .. import _compat
 from .._arguments import documented, formerly
-from .._checks import as_seed_sequence, series_seed, warn
 from .._compat import Results
 from .._files import safe_name, write_atomically
+from .._seeds import as_seed_sequence, series_seed
 from .._source import source_hash
 from .._types import Data, Errors, Mean, MethodName, Priors, Sampler, Seed, Zeros
+from .._warnings import warn
 from ..filtering.pointwise import compute_log_likelihood
 from ..inference.chains import Chains
 from ..inference.settings import Settings

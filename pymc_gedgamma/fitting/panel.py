@@ -8,12 +8,12 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from .._types import Array
 from ..data.alignment import align_measure
 from ..data.calendar import span_of
 from ..data.containers import as_frame, as_table, is_dated, local_zone, on_clock, time_zone
 from ..data.timetable import closed_rows
 from ..inference.target import Values
-from ..kernels.common import Array
 from ..model.exogenous import Exogenous
 from ..model.options import Options
 from ..model.problem import Problem, aligned_covariates, empty_rows, prepare

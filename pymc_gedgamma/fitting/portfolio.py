@@ -11,9 +11,10 @@ import numpy as np
 
 from .. import _compat
 from .._arguments import documented, formerly
-from .._checks import as_seed_sequence, warn
 from .._compat import Results
+from .._seeds import as_seed_sequence
 from .._types import Data, Errors, Mean, MethodName, Priors, Sampler, Seed, Zeros
+from .._warnings import warn
 from ..filtering.pointwise import compute_log_likelihood
 from ..inference.chains import largest_pareto_k
 from ..inference.settings import Settings

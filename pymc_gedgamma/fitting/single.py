@@ -10,10 +10,12 @@ import numpy as np
 
 from .. import _compat
 from .._arguments import documented
-from .._checks import as_seed_sequence, warn, without_none
+from .._checks import without_none
 from .._compat import Results
+from .._seeds import as_seed_sequence
 from .._threads import single_blas_thread
 from .._types import Data, Errors, Mean, MethodName, Priors, PyMCModel, Sampler, Seed, Zeros
+from .._warnings import warn
 from ..filtering.pointwise import compute_log_likelihood
 from ..inference.chains import Chains
 from ..inference.mode import climb, find_peaks

@@ -10,7 +10,9 @@ from numpy.typing import ArrayLike
 from scipy.special import ndtri
 
 from .._arguments import documented
-from .._checks import LIMITS, as_seed_sequence, positive_integer, require_memory, within_limit
+from .._checks import LIMITS, positive_integer, within_limit
+from .._memory import require_memory
+from .._seeds import as_seed_sequence
 from .._types import Data, Posterior, PyMCModel, Seed
 from ..data.calendar import has_started
 from ..kernels import copula

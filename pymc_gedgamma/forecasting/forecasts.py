@@ -11,12 +11,14 @@ import xarray as xr
 from numpy.typing import ArrayLike
 
 from .._arguments import documented
-from .._checks import as_seed_sequence, positive_integer, require_memory, stream, warn, within_limit
-from .._types import Data, Posterior, PyMCModel, Seed
+from .._checks import positive_integer, within_limit
+from .._memory import require_memory
+from .._seeds import as_seed_sequence, stream
+from .._types import Array, Data, Posterior, PyMCModel, Seed
+from .._warnings import warn
 from ..data.timetable import regular_dates
 from ..filtering.paths import continuations
 from ..kernels.chunk import Chunk
-from ..kernels.common import Array
 from ..portfolio.joint import JointPaths
 from ..results.fitted import Fitted, deliver
 from ..results.loading import extend, load

@@ -2,9 +2,10 @@
 
 import numpy as np
 
+from .._types import Array
 from ..data.calendar import span_of
 from ..kernels.chunk import Chunk
-from ..kernels.common import ALPHA, PHI, Array
+from ..kernels.common import ALPHA, PHI
 from ..kernels.methods import Method
 
 

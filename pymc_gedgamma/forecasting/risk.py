@@ -13,19 +13,14 @@ import xarray as xr
 from numpy.typing import ArrayLike
 
 from .._arguments import documented
-from .._checks import (
-    as_seed_sequence,
-    positive_integer,
-    probabilities,
-    require_memory,
-    warn,
-    within_limit,
-)
-from .._types import Data, Levels, LogUnits, Posterior, PyMCModel, Seed, Weights
+from .._checks import positive_integer, probabilities, within_limit
+from .._memory import require_memory
+from .._seeds import as_seed_sequence
+from .._types import Array, Data, Levels, LogUnits, Posterior, PyMCModel, Seed, Weights
+from .._warnings import warn
 from ..filtering.paths import continuations
 from ..filtering.predictive import next_mixtures
 from ..kernels.chunk import Chunk
-from ..kernels.common import Array
 from ..portfolio.calibration import check_position, is_close_hedge
 from ..portfolio.joint import JointPaths
 from ..portfolio.position import Position, held_part, refuse_ended

@@ -15,7 +15,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..kernels.common import Array
+from .._types import Array
 from .mode import Peak
 from .proposal import ModeMixture, StudentTMixture, effective_count, fit_proposal, log_sum
 from .target import Target

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..kernels.common import Array
+from .._types import Array
 from .diagnostics import convergence
 from .target import Values
 

@@ -9,7 +9,7 @@ from functools import lru_cache
 import numpy as np
 from scipy.special import ndtri
 
-from ..kernels.common import Array
+from .._types import Array
 
 
 @lru_cache(4)

@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..kernels.common import Array
+from .._types import Array
 from .adaptation import Adaptation, Trial
 from .diagnostics import pareto_shape
 from .proposal import log_sum

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..kernels.common import Array
+from .._types import Array
 from .target import Target, Values
 
 Objective = Callable[[Array], tuple[float, Array]]

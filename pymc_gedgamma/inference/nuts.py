@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from ..kernels.common import Array
+from .._types import Array
 from .target import Target
 
 _NAMES = {"logp": "lp", "mean_tree_accept": "acceptance_rate", "depth": "tree_depth"}

@@ -6,7 +6,7 @@ from functools import cached_property
 import numpy as np
 from scipy.special import gammaln
 
-from ..kernels.common import Array
+from .._types import Array
 
 _FREEDOM = 100.0
 _DEFENSIVE_FREEDOM = 4.0

@@ -8,10 +8,10 @@ from typing import Any
 import numpy as np
 from tqdm import tqdm
 
-from .._checks import series_seed, stream
 from .._compiling import announced
+from .._seeds import series_seed, stream
 from .._threads import core_count, single_blas_thread
-from ..kernels.common import Array
+from .._types import Array
 from .adaptation import Adaptation
 from .chains import MIN_EFFICIENCY, MIN_ESS, Chains, largest_pareto_k
 from .metropolis import Run, run_metropolis

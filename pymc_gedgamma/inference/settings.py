@@ -2,7 +2,8 @@
 
 from dataclasses import dataclass
 
-from .._checks import one_of, positive_integer, require_memory, within_limit
+from .._checks import one_of, positive_integer, within_limit
+from .._memory import require_memory
 
 SAMPLERS = ("auto", "nuts")
 

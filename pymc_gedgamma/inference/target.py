@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..kernels.common import Array
+from .._types import Array
 
 Values = dict[str, Any]
 

@@ -23,7 +23,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .common import MISMATCH, Array, allocator, kernel
+from .._types import Array
+from .common import MISMATCH, allocator, kernel
 
 NO_LAGS = np.zeros(2)
 _SETTLED = 1e-14  # The variance that an observation leaves in the state.

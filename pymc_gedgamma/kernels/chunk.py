@@ -7,9 +7,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._checks import stream
+from .._seeds import stream
+from .._types import Array
 from . import arma
-from .common import Array, plain
+from .common import plain
 from .errors import ErrorDistribution
 from .vectors.lanes import WIDTH
 

@@ -7,12 +7,12 @@ from typing import Any, TypeVar, cast
 
 import numba
 import numpy as np
-from numpy.typing import ArrayLike, NDArray
+from numpy.typing import ArrayLike
 
 from .._source import source_hash
+from .._types import Array
 from ..parameters import NAMES, NEUTRAL, PARAMETERS, condition
 
-Array = NDArray[Any]
 Function = TypeVar("Function", bound=Callable[..., Any])
 
 # Places in the vector. An infinite nu selects GED errors, a0 = 0 the stationary start, and

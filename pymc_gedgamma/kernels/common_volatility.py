@@ -33,8 +33,9 @@ from typing import Any
 
 import numpy as np
 
+from .._types import Array
 from .chunk import side_by_side
-from .common import MISMATCH, Array, helper, kernel, plain
+from .common import MISMATCH, helper, kernel, plain
 from .vectors import lanes
 from .vectors.lanes import WIDTH, load, store
 

@@ -16,8 +16,9 @@ from typing import Any
 import numpy as np
 from scipy.special import betaincinv, gammaln, ndtr
 
+from .._types import Array
 from .chunk import side_by_side
-from .common import MISMATCH, Array, allocator, helper, kernel, plain
+from .common import MISMATCH, allocator, helper, kernel, plain
 from .common_volatility import COUNT, MARKET, REST, SHARE, STATISTICS
 from .vectors import lanes
 from .vectors.lanes import WIDTH, load, store

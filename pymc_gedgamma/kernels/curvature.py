@@ -9,7 +9,8 @@ from typing import Any
 
 import numpy as np
 
-from .common import ALPHA, HIGHEST, LOWEST, MISMATCH, NU, PHI, Array, checked_steps, kernel
+from .._types import Array
+from .common import ALPHA, HIGHEST, LOWEST, MISMATCH, NU, PHI, checked_steps, kernel
 
 _RELATIVE_STEP = 1e-4
 

@@ -11,7 +11,8 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy.special import gammaln
 
-from .common import KAPPA, MISMATCH, NU, Array, R, allocator, helper, kernel
+from .._types import Array
+from .common import KAPPA, MISMATCH, NU, R, allocator, helper, kernel
 from .special import digamma, log_gamma_ratio
 from .vectors import lanes
 

@@ -6,9 +6,9 @@ from typing import NamedTuple
 
 from numpy.random import Generator
 
+from .._types import Array
 from . import normal
 from .chunk import Chunk, Points
-from .common import Array
 from .exact import adjoint as exact_adjoint
 from .exact import forward as exact_forward
 from .exact import from_scores as exact_from_scores

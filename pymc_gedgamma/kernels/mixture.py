@@ -12,9 +12,10 @@ from typing import Any
 import numpy as np
 from scipy.special import gammaln, ndtri
 
+from .._types import Array
 from . import tails
 from .chunk import Chunk, Points
-from .common import IN_MEAN, Array
+from .common import IN_MEAN
 
 
 def normal_score(below: Array, above: Array) -> Array:

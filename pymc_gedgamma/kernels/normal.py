@@ -22,9 +22,10 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.polynomial.hermite_e import hermegauss
 
+from .._types import Array
 from . import errors
 from .chunk import Chunk
-from .common import A0, ALPHA, PHI, SIGMA2, Array, helper, in_domain, kernel
+from .common import A0, ALPHA, PHI, SIGMA2, helper, in_domain, kernel
 from .gamma import step
 from .gamma.draws import MIN_START_SHAPE
 from .gamma.step import BOTH, GAP, Coefficients, State

@@ -5,7 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from .common import MISMATCH, Array, helper, kernel, plain
+from .._types import Array
+from .common import MISMATCH, helper, kernel, plain
 from .vectors import lanes
 
 SERIES_FROM = 6.0  # Stirling's series below is good to 1e-13 from this argument on.

@@ -13,7 +13,8 @@ import math
 import numpy as np
 from scipy.special import betainc, gammaincc
 
-from .common import MISMATCH, Array, kernel
+from .._types import Array
+from .common import MISMATCH, kernel
 from .special import log_gamma_ratio_value
 from .vectors import lanes
 from .vectors.lanes import WIDTH, load, store

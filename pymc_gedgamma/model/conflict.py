@@ -5,10 +5,10 @@ from dataclasses import replace
 import numpy as np
 
 from .._threads import single_blas_thread
+from .._types import Array
 from ..inference.mode import find_peaks
 from ..inference.sampling import by_metropolis
 from ..inference.settings import Settings
-from ..kernels.common import Array
 from ..parameters import PARAMETERS
 from .density import KernelTarget
 from .priors import Prior

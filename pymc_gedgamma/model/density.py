@@ -8,10 +8,11 @@ from typing import Any
 import numpy as np
 
 from .._threads import ordered_map
+from .._types import Array
 from ..data.calendar import span_of
 from ..inference.target import Target, Values
 from ..kernels.chunk import NO_MEASURE, Chunk
-from ..kernels.common import Array, plain
+from ..kernels.common import plain
 from ..kernels.methods import METHODS, Likelihood, Method
 from ..parameters import LEVELS, PATHS, parameters_of
 from .inputs import chunk_of

@@ -4,10 +4,11 @@ from typing import Any
 
 import numpy as np
 
+from .._types import Array
 from ..inference.target import Values
 from ..kernels.arma import pack_lags
 from ..kernels.chunk import Chunk
-from ..kernels.common import Array, pack
+from ..kernels.common import pack
 from ..parameters import PATHS
 from .spec import ROLES, SEASON, Covariates, Spec
 

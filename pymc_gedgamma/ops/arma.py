@@ -15,8 +15,8 @@ from pytensor.graph.rewriting.basic import in2out, node_rewriter
 from pytensor.link.numba.dispatch.basic import numba_njit, register_funcify_and_cache_key
 
 from .. import _compat
+from .._types import Array
 from ..kernels import arma
-from ..kernels.common import Array
 from .likelihood import op_hash
 from .scans import Tensor
 

@@ -24,7 +24,7 @@ from pytensor.tensor.basic import MakeVector, Nonzero
 from pytensor.tensor.elemwise import DimShuffle, Elemwise
 from pytensor.tensor.math import All, Sum
 
-from ..kernels.common import Array
+from .._types import Array
 from .scans import Tensor
 
 Step = Callable[..., Sequence[Any]]  # From a node's inputs to its outputs.

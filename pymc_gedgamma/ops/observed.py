@@ -9,7 +9,7 @@ import xarray as xr
 from pymc.data import MinibatchOp
 from pytensor.graph.traversal import ancestors
 
-from .._checks import warn
+from .._warnings import warn
 from ..data.containers import is_dated, is_out_of_order, names_time
 from ..data.returns import MIN_OBSERVATIONS
 from .batched import batched_function

@@ -15,8 +15,9 @@ from pytensor.link.numba.dispatch.basic import numba_njit
 from pytensor.link.numba.dispatch.random import numba_core_rv_funcify
 from pytensor.tensor.random.op import RandomVariable
 
+from .._types import Array
 from ..kernels import arma
-from ..kernels.common import A0, MISMATCH, SIZE, Array, first_outside, in_domain, kernel, plain
+from ..kernels.common import A0, MISMATCH, SIZE, first_outside, in_domain, kernel, plain
 from ..kernels.gamma.draws import LOG_MEASURE, MIN_START_SHAPE, RESIDUAL
 from ..kernels.methods import METHODS
 from ..parameters import NAMES, condition

@@ -4,9 +4,9 @@ from dataclasses import replace
 
 import numpy as np
 
+from .._types import Array
 from ..filtering.ratios import PORTFOLIO, Outcome, of_scores
 from ..filtering.states import pooled_filter
-from ..kernels.common import Array
 from ..results.fitted import Fitted
 from ..results.stored import BuiltinFit
 from .common_scale import predicted_scales

@@ -3,9 +3,9 @@
 import numpy as np
 from scipy.special import expit, logit
 
+from .._types import Array
 from ..inference.target import Target, Values
 from ..kernels import common_volatility, copula
-from ..kernels.common import Array
 from ..model.priors import Prior
 from ..parameters import COMMON, PARAMETERS
 from ..results.copula import Copula

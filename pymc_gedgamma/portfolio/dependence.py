@@ -6,8 +6,9 @@ from typing import NamedTuple, TypeVar
 import numpy as np
 from scipy.special import expit, logsumexp
 
-from .._checks import series_seed
+from .._seeds import series_seed
 from .._threads import ordered_map, single_blas_thread
+from .._types import Array
 from ..filtering.pointwise import pooled_residuals
 from ..inference.chains import Chains, largest_pareto_k
 from ..inference.mode import laplace
@@ -15,7 +16,6 @@ from ..inference.sampling import sample
 from ..inference.settings import Settings
 from ..inference.target import Target, Values
 from ..kernels import copula
-from ..kernels.common import Array
 from ..kernels.common_volatility import run as run_factors
 from ..model.priors import Prior
 from ..parameters import COMMON, COPULA, PARAMETERS

@@ -17,12 +17,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._checks import stream
+from .._seeds import stream
 from .._threads import ordered_map, single_blas_thread, with_progress
+from .._types import Array
 from ..filtering.predictive import daily_mixtures
 from ..kernels import copula
 from ..kernels.chunk import Chunk
-from ..kernels.common import Array
 from ..kernels.exact.forward import GRID_FAILURE
 from ..kernels.methods import PathsFromScores
 from ..kernels.mixture import normal_score

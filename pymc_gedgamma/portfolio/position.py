@@ -8,8 +8,8 @@ import numpy as np
 import pandas as pd
 
 from .._checks import one_of
+from .._types import Array
 from ..data.containers import as_numbers, as_table, on_clock
-from ..kernels.common import Array
 from ..results.fitted import Fitted
 from ..results.stored import BuiltinFit
 from .dependence import with_all_scores

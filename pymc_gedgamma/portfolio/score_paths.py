@@ -5,8 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from .._types import Array
 from ..kernels import copula
-from ..kernels.common import Array
 from ..kernels.common_volatility import market_direction, next_factors
 from ..kernels.special import interpolate
 from ..results.copula import Copula

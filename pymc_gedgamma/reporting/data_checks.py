@@ -6,10 +6,10 @@ from dataclasses import replace
 import numpy as np
 import xarray as xr
 
+from .._types import Array
 from ..data.timetable import opening_steps
 from ..filtering.ratios import LONG_RUN, OPENING_BARS, SUMS, Outcome, of_scores
 from ..kernels.chunk import Chunk
-from ..kernels.common import Array
 from ..results.fitted import Fitted
 
 SUM_STEPS = 22

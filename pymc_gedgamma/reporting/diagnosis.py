@@ -4,8 +4,8 @@ import numpy as np
 import pandas as pd
 from scipy.special import bdtr, bdtrc, chdtrc, ndtri
 
+from .._types import Array
 from ..data.seasonality import estimate_season
-from ..kernels.common import Array
 
 CHECKS = ("lower tail", "upper tail", "clustering", "autocorrelation", "seasonality")
 _LAGS = 10

@@ -12,8 +12,10 @@ import xarray as xr
 from numpy.typing import ArrayLike
 
 from .._arguments import documented
-from .._checks import as_seed_sequence, probabilities, warn
-from .._types import Data, LogUnits, Posterior, PyMCModel, Seed, Weights
+from .._checks import probabilities
+from .._seeds import as_seed_sequence
+from .._types import Array, Data, LogUnits, Posterior, PyMCModel, Seed, Weights
+from .._warnings import warn
 from ..checking.approximation import SHORT_RUN, compared, is_conclusive
 from ..checking.debiasing import error_warning, estimated_error, sample_normal
 from ..checking.targets import MIN_DRAWS, reference_for, target_of
@@ -32,7 +34,7 @@ from ..forecasting.risk import (
 )
 from ..inference.sampling import STEPS_PER_DRAW, progress
 from ..kernels.chunk import Chunk
-from ..kernels.common import PHI, PHI_FAST, SIGMA2, Array, R
+from ..kernels.common import PHI, PHI_FAST, SIGMA2, R
 from ..kernels.methods import EXACT, NORMAL
 from ..model.conflict import degeneracy
 from ..model.spec import SEASON

@@ -11,9 +11,8 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from .._types import PyMCModel
+from .._types import Array, PyMCModel
 from ..data.containers import as_index, as_numbers, is_dated
-from ..kernels.common import Array
 from ..kernels.methods import METHODS
 from ..ops.observed import observed_array
 from ..parameters import PATHS

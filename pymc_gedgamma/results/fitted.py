@@ -17,13 +17,14 @@ import xarray as xr
 
 from .. import _compat
 from .._threads import core_count, ordered_map, with_progress
+from .._types import Array
 from ..data.alignment import dates_on_clock
 from ..data.calendar import has_ended, span_of
 from ..data.containers import label, to_utc
 from ..data.measures import refuse_other_unit, screened, without_other_unit, without_unfinished
 from ..data.timetable import closed_on, likely_dates
 from ..kernels.chunk import NO_MEASURE, Chunk
-from ..kernels.common import Array, require_domain
+from ..kernels.common import require_domain
 from ..kernels.methods import Features, Method
 from ..kernels.vectors.lanes import WIDTH
 from ..model.spec import SEASON

@@ -10,9 +10,9 @@ import xarray as xr
 from pytensor.graph.replace import graph_replace
 from pytensor.graph.traversal import ancestors
 
+from .._types import Array
 from ..data.containers import as_index, time_zone
 from ..kernels.chunk import Chunk
-from ..kernels.common import Array
 from ..ops.batched import batched_function
 from ..ops.observed import check_in_model
 from ..ops.random import GEDGammaSVRV

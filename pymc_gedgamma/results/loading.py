@@ -7,9 +7,9 @@ import sys
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from .._checks import warn
 from .._compat import drop_repeated_observed
 from .._types import Posterior, PyMCModel
+from .._warnings import warn
 from ..data.containers import meets_repeated_hour
 from .draws import Draws
 from .fitted import Fitted

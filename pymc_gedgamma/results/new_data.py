@@ -8,12 +8,12 @@ import pandas as pd
 import xarray as xr
 from numpy.typing import ArrayLike
 
-from .._checks import warn, without_none
-from .._types import Data
+from .._checks import without_none
+from .._types import Array, Data
+from .._warnings import warn
 from ..data.alignment import align_measure
 from ..data.containers import as_frame, as_numbers, as_series, as_table, label, on_clock
 from ..data.returns import MIN_OBSERVATIONS, looks_like_prices, refuse_prices
-from ..kernels.common import Array
 from ..model.exogenous import Exogenous
 from ..model.spec import MEASURE
 from ..parameters import PATHS

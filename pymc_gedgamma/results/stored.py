@@ -14,14 +14,13 @@ import pandas as pd
 import xarray as xr
 
 from .. import _compat
-from .._types import Posterior
+from .._types import Array, Posterior
 from ..data.alignment import covariate_table, rows_on
 from ..data.artefacts import find_artefacts, without_artefacts
 from ..data.calendar import span_of
 from ..data.returns import is_a_level
 from ..data.timetable import closed_rows, next_dates
 from ..inference.target import Values
-from ..kernels.common import Array
 from ..kernels.methods import METHODS
 from ..model.inputs import chunk_of
 from ..model.problem import Problem, empty_rows

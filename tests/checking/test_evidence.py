@@ -5,7 +5,7 @@ import pytest
 from helpers import draws, fit, many_zeros
 
 import pymc_gedgamma as gg
-from pymc_gedgamma._checks import as_seed_sequence
+from pymc_gedgamma._seeds import as_seed_sequence
 from pymc_gedgamma.checking.approximation import SHORT_RUN, compared
 from pymc_gedgamma.checking.targets import target_of
 from pymc_gedgamma.inference.sampling import sample

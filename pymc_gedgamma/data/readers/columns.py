@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..._checks import warn
+from ..._warnings import warn
 from ..codes import without_codes
 from ..containers import as_series, label
 from .bars import MAX_COLUMNS, close_among

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from ..._checks import warn
+from ..._warnings import warn
 from ..containers import label
 from .cells import PREVIEW, first_filled, is_date, is_number, key, mostly
 from .date_text import date_index, parse_dates

@@ -6,7 +6,7 @@ from difflib import get_close_matches
 
 import pandas as pd
 
-from ..._checks import warn
+from ..._warnings import warn
 from .cells import PREVIEW, is_number, key, mostly
 from .date_text import FREQUENCIES
 

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from ..._checks import warn
+from ..._warnings import warn
 from .cells import PREVIEW, is_date, is_gap, is_missing, is_value, key, mostly
 from .dates import DATE_NAME, counts_rows, find_dates
 from .sources import MAX_BYTES

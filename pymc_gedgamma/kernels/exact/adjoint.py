@@ -18,21 +18,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..._types import Array
 from .. import errors
-from ..common import (
-    ALPHA,
-    KAPPA,
-    MISMATCH,
-    NU,
-    PHI,
-    RHO,
-    SIGMA2,
-    Array,
-    R,
-    checked_steps,
-    helper,
-    kernel,
-)
+from ..common import ALPHA, KAPPA, MISMATCH, NU, PHI, RHO, SIGMA2, R, checked_steps, helper, kernel
 from ..vectors import lanes
 from ..vectors.lanes import WIDTH, load, store, total
 from . import transition

@@ -17,6 +17,7 @@ from typing import Any
 
 import numpy as np
 
+from ..._types import Array
 from .. import errors
 from ..common import (
     ALPHA,
@@ -25,7 +26,6 @@ from ..common import (
     PHI,
     RHO,
     SIGMA2,
-    Array,
     R,
     allocator,
     check_lengths,

@@ -7,8 +7,9 @@ import numpy as np
 from numpy.polynomial.hermite_e import hermegauss
 from scipy.special import softmax
 
+from ..._types import Array
 from ..chunk import Chunk, Points
-from ..common import ALPHA, PHI, RHO, SIGMA2, Array
+from ..common import ALPHA, PHI, RHO, SIGMA2
 from ..mixture import Mixtures
 from . import states
 from .forward import GRID_FAILURE

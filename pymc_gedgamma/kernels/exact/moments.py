@@ -2,8 +2,9 @@
 
 import numpy as np
 
+from ..._types import Array
 from ..chunk import Chunk
-from ..common import KAPPA, PHI, RHO, SIGMA2, Array
+from ..common import KAPPA, PHI, RHO, SIGMA2
 
 
 def long_run_square(chunk: Chunk, level: Array) -> Array:

@@ -4,6 +4,7 @@ import math
 
 import numpy as np
 
+from ..._types import Array
 from .. import errors
 from ..common import (
     ALPHA,
@@ -14,7 +15,6 @@ from ..common import (
     RHO_FAST,
     SIGMA2,
     SIGMA2_FAST,
-    Array,
     R,
     check_lengths,
     helper,

@@ -9,8 +9,9 @@ from typing import Any
 
 import numpy as np
 
+from ..._types import Array
 from ..chunk import Chunk, Points, side_by_side
-from ..common import PHI, RHO, SIGMA2, Array, R, helper, kernel
+from ..common import PHI, RHO, SIGMA2, R, helper, kernel
 from ..vectors import lanes
 from ..vectors.lanes import WIDTH, load, store
 from . import adjoint, process

@@ -9,7 +9,8 @@ from typing import Any
 
 import numpy as np
 
-from ..common import Array, allocator, helper, kernel
+from ..._types import Array
+from ..common import allocator, helper, kernel
 from ..vectors import lanes
 from ..vectors.lanes import WIDTH, load, store
 

@@ -8,8 +8,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..._types import Array
 from .. import common, errors
-from ..common import MISMATCH, Array, checked_steps, helper, in_domain, kernel
+from ..common import MISMATCH, checked_steps, helper, in_domain, kernel
 from ..special import log1p_excess
 from ..vectors import lanes, memory
 from . import step

@@ -10,8 +10,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..._types import Array
 from ..chunk import Chunk
-from ..common import Array, plain
+from ..common import plain
 from . import draws, states
 from .step import GAP, RETURN
 from .sweep import V

@@ -8,8 +8,9 @@ import math
 
 import numpy as np
 
+from ..._types import Array
 from .. import errors
-from ..common import MISMATCH, SIGMA_U, SIZE, Array, allocator, check_lengths, helper, kernel
+from ..common import MISMATCH, SIGMA_U, SIZE, allocator, check_lengths, helper, kernel
 from . import step
 from .step import BOTH, GAP, RETURN, State, Variances
 from .sweep import EPS, REST, ROWS, F, G, S, V

@@ -2,13 +2,13 @@
 
 import math
 
+from ..._types import Array
 from .. import errors
 from ..common import (
     IN_MEAN,
     RHO,
     RHO_FAST,
     SIGMA2_FAST,
-    Array,
     checked_steps,
     helper,
     in_domain,

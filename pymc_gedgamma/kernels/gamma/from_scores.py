@@ -5,9 +5,10 @@ import math
 import numpy as np
 from scipy.special import gammaincinv, ndtr
 
+from ..._types import Array
 from .. import errors
 from ..chunk import Chunk, Points, side_by_side
-from ..common import MISMATCH, PHI, PHI_FAST, SIGMA_U, Array, check_lengths, kernel, plain
+from ..common import MISMATCH, PHI, PHI_FAST, SIGMA_U, check_lengths, kernel, plain
 from ..mixture import Mixtures
 from ..vectors import lanes
 from ..vectors.lanes import WIDTH, load, store

@@ -20,9 +20,10 @@ from typing import NamedTuple
 import numpy as np
 from numpy.polynomial.hermite_e import hermegauss
 
+from ..._types import Array
 from .. import tails
 from ..chunk import Chunk
-from ..common import IN_MEAN, PHI, PHI_FAST, RHO, RHO_FAST, SIGMA2, SIGMA2_FAST, Array, R
+from ..common import IN_MEAN, PHI, PHI_FAST, RHO, RHO_FAST, SIGMA2, SIGMA2_FAST, R
 from . import ahead, states
 from .sweep import VP, G, V
 

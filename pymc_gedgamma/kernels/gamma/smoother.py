@@ -15,7 +15,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..common import MISMATCH, PHI, PHI_FAST, SIZE, Array, helper, kernel
+from ..._types import Array
+from ..common import MISMATCH, PHI, PHI_FAST, SIZE, helper, kernel
 from ..vectors import lanes
 from ..vectors.lanes import WIDTH, load, load_record, store, store_record
 from .sweep import REST, ROWS, VP, F, G, M, S, V

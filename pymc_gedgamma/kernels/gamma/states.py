@@ -5,9 +5,10 @@ from typing import Any
 
 import numpy as np
 
+from ..._types import Array
 from .. import tails
 from ..chunk import Chunk, Points, aligned, side_by_side
-from ..common import A0, SIGMA2_FAST, Array, R
+from ..common import A0, SIGMA2_FAST, R
 from . import smoother, sweep
 from .smoother import MEAN, SLOW_MEAN, SLOW_VARIANCE, VARIANCE
 from .sweep import LOGP, SCORE, VP, M, S, V

@@ -27,6 +27,7 @@ The `Variances` ignore the data's values and settle, so they are recomputed only
 import math
 from typing import Any, NamedTuple
 
+from ..._types import Array
 from .. import errors
 from ..common import (
     A0,
@@ -44,7 +45,6 @@ from ..common import (
     TAU1,
     TAU2,
     XI,
-    Array,
     R,
     helper,
 )

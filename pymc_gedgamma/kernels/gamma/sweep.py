@@ -10,8 +10,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..._types import Array
 from .. import errors
-from ..common import KAPPA, MISMATCH, SIZE, Array, helper, in_domain, kernel
+from ..common import KAPPA, MISMATCH, SIZE, helper, in_domain, kernel
 from ..vectors import lanes
 from ..vectors.lanes import WIDTH, load, load_record, store, store_record
 from . import step

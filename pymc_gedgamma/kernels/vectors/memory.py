@@ -12,7 +12,8 @@ from numba.core import types
 from numba.core.imputils import impl_ret_borrowed
 from numba.extending import intrinsic
 
-from ..common import Array, allocator, helper
+from ..._types import Array
+from ..common import allocator, helper
 
 _LARGE, _PAGE, _MADV_HUGEPAGE = 1 << 22, 1 << 16, 14  # Any page size divides `_PAGE`.
 
