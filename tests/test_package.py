@@ -31,8 +31,9 @@ LAYERS = [
     "forecasting",
     "portfolio",
     "filtering",
-    "block_sampling",
     "results",
+    "blocks",
+    "records",
     "model",
     "inference",
     "simulation",
@@ -89,7 +90,7 @@ def test_no_modules_import_each_other():
         for path in PACKAGE.rglob("*.py")
     }
     assert len(import_order(sources)) == len(sources)
-    sources["pymc_gedgamma.results.draws"] += "from . import stored"
+    sources["pymc_gedgamma.records.draws"] += "from ..results import reading"
     with pytest.raises(graphlib.CycleError):
         import_order(sources)
 

@@ -19,7 +19,7 @@ from helpers import draws, quietly
 from pymc.model.transform.optimization import freeze_dims_and_data
 
 import pymc_gedgamma as gg
-from pymc_gedgamma.block_sampling.target import ModelTarget
+from pymc_gedgamma.blocks.target import ModelTarget
 
 RATES = gg.log_returns(gg.load_exchange_rates()[["CAD", "DEM", "JPY"]])[-300:]
 Y = RATES["DEM"]

@@ -46,7 +46,7 @@ from ..model.options import Options
 from ..model.spec import TIME
 from ..portfolio.checks import check_size
 from ..portfolio.position import Position
-from ..results.names import PARETO_K, SERIES
+from ..records.names import PARETO_K, SERIES
 from .scores import with_scores
 from .windows import Plan, forecast_window, summed
 

@@ -24,8 +24,8 @@ from ..portfolio.checks import check_distinct
 from ..portfolio.dependence import copula_log_scores, fit_copula, with_all_scores
 from ..portfolio.joint import JointPaths
 from ..portfolio.position import Position, why_not_held
-from ..results.fitted import Fitted
-from ..results.stored import BuiltinFit
+from ..records.builtin import BuiltinFit
+from ..records.fitted import Fitted
 
 Days = dict[str, Array]  # Forecasts by name, over (day) or (day, level).
 _CHUNK = 40

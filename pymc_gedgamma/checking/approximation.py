@@ -18,8 +18,8 @@ from ..inference.diagnostics import convergence
 from ..inference.sampling import progress, sample
 from ..inference.settings import Settings
 from ..kernels.methods import EXACT, NORMAL, Likelihood, Method
-from ..results.draws import Draws
-from ..results.fitted import Fitted
+from ..records.draws import Draws
+from ..records.fitted import Fitted
 from ..results.loading import load, read_draws
 from .debiasing import sample_normal
 from .targets import MIN_DRAWS, reference_for, target_of

@@ -22,11 +22,11 @@ from ..inference.sampling import STEPS_PER_DRAW, Advance, in_parts, progress
 from ..inference.settings import Settings
 from ..inference.target import Target
 from ..kernels.methods import CORRECTED_NORMAL, METHODS, NORMAL, Likelihood
-from ..results.draws import Draws
+from ..records.builtin import BuiltinFit
+from ..records.draws import Draws
+from ..records.names import DEBIASED_KEY, SAMPLE_DIMS, SERIES
 from ..results.layout import sample_groups
 from ..results.loading import draws_for, find_model
-from ..results.names import DEBIASED_KEY, SAMPLE_DIMS, SERIES
-from ..results.stored import BuiltinFit
 from .targets import MAX_FREE, MIN_DRAWS, block_target, builtin_target, reference_for
 
 _DOUBTFUL = 0.5  # An estimated error, in posterior deviations.
@@ -97,7 +97,7 @@ def _debiased(
 
 
 def _of_block(model: PyMCModel, var_name: str | None, draws: Draws, cores: int | None) -> TargetFor:
-    from ..results import graphs  # It imports PyMC.
+    from ..blocks import graphs  # It imports PyMC.
 
     variables = graphs.observed_variables(model) if var_name is None else []
     variables = variables or [graphs.find_variable(model, var_name)]

@@ -19,9 +19,9 @@ from ..inference.diagnostics import convergence
 from ..inference.proposal import fit_proposal
 from ..inference.target import Target
 from ..model.density import KernelTarget
-from ..results.draws import Draws
+from ..records.builtin import BuiltinFit
+from ..records.draws import Draws
 from ..results.loading import draws_for, find_model
-from ..results.stored import BuiltinFit
 
 _MAX_ERROR = 0.1
 _MIN_DRAWS = 100
@@ -43,7 +43,7 @@ def _target(idata: Any, draws: Draws, model: Any, cores: int | None) -> tuple[Ta
         return target, target.coordinates(model.values[0]), _fingerprint(data)
     import pymc as pm
 
-    from ..block_sampling.target import ModelTarget
+    from ..blocks.target import ModelTarget
     from ..ops.observed import observed_array
 
     for rv in model.free_RVs:

@@ -19,9 +19,9 @@ from ..kernels.exact.forward import GRID_FAILURE
 from ..kernels.gamma.draws import LOG_MEASURE, MIN_START_SHAPE, RESIDUAL
 from ..kernels.mixture import Mixtures
 from ..model.spec import MEASURE, VERSION_KEY
-from ..results.fitted import Fitted, deliver
+from ..records.fitted import Fitted, deliver
+from ..records.names import WHOLE_SERIES
 from ..results.loading import load
-from ..results.stored import WHOLE_SERIES
 
 
 def _whole(fitted: Fitted, chunk: Chunk, rng: np.random.Generator) -> Array:

@@ -10,9 +10,9 @@ from .._warnings import warn
 from ..inference.target import Target
 from ..kernels.methods import EXACT, NORMAL, Features, Likelihood
 from ..model.density import KernelTarget
-from ..results.draws import Draws
-from ..results.fitted import Fitted
-from ..results.stored import BuiltinFit
+from ..records.builtin import BuiltinFit
+from ..records.draws import Draws
+from ..records.fitted import Fitted
 
 MAX_FREE = 64  # Values that can be sampled without gradients.
 MIN_DRAWS = 20  # Of a posterior that is to be compared with another.
@@ -33,7 +33,7 @@ def block_target(
     model: PyMCModel, variables: list[Any], draws: Draws, likelihood: Likelihood, cores: int | None
 ) -> Target:
     """Return it for some variables of a model block; it reports what is not a path over time."""
-    from ..block_sampling.target import ModelTarget
+    from ..blocks.target import ModelTarget
     from ..ops.observed import observed_array  # They import PyMC.
 
     lengths = {observed_array(model, rv).shape[-1] for rv in variables}
@@ -55,7 +55,7 @@ def target_of(fitted: Fitted, likelihood: Likelihood, cores: int | None) -> Targ
     """Return it for either kind of record."""
     if isinstance(fitted, BuiltinFit):
         return builtin_target(fitted, likelihood, cores)
-    from ..results.blocks import BlockFit
+    from ..blocks.record import BlockFit
 
     assert isinstance(fitted, BlockFit)
     return block_target(fitted.model, [fitted.model[fitted.name]], fitted.draws, likelihood, cores)

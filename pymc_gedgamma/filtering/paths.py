@@ -4,7 +4,7 @@ import numpy as np
 
 from .._types import Array
 from ..kernels.chunk import Chunk
-from ..results.fitted import Fitted
+from ..records.fitted import Fitted
 
 
 def continuations(

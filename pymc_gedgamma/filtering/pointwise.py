@@ -15,9 +15,9 @@ from ..kernels.chunk import Chunk
 from ..kernels.exact.forward import GRID_FAILURE
 from ..kernels.gamma.states import measure_scores
 from ..kernels.mixture import normal_score
-from ..results.fitted import Fitted, deliver
+from ..records.fitted import Fitted, deliver
+from ..records.new_data import NewData
 from ..results.loading import extend, load
-from ..results.new_data import NewData
 from .predictive import slabs
 
 

@@ -7,7 +7,7 @@ import numpy as np
 from ..kernels.chunk import Chunk, Points
 from ..kernels.exact.forward import GRID_FAILURE
 from ..kernels.mixture import Mixtures
-from ..results.fitted import Fitted
+from ..records.fitted import Fitted
 
 _SLAB = 40_000  # Components handled at a time, so that the arrays stay in the processor's cache.
 

@@ -15,7 +15,7 @@ from .._seeds import as_seed_sequence
 from .._types import Array, Posterior, PyMCModel, Seed
 from ..kernels.chunk import Chunk, side_by_side
 from ..kernels.gamma.smoother import PooledMoments, pool
-from ..results.fitted import Fitted, deliver
+from ..records.fitted import Fitted, deliver
 from ..results.loading import load
 
 

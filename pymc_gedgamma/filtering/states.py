@@ -12,9 +12,9 @@ from .._types import Array, Data, Posterior, PyMCModel
 from .._warnings import warn
 from ..kernels.chunk import Chunk
 from ..kernels.common import IN_MEAN
-from ..results.fitted import Fitted, deliver
+from ..records.fitted import Fitted, deliver
+from ..records.new_data import NewData
 from ..results.loading import extend, load
-from ..results.new_data import NewData
 
 
 def _ingredients(fitted: Fitted, chunk: Chunk) -> tuple[dict[str, Array], Array, Array]:

@@ -23,7 +23,8 @@ from .._seeds import as_seed_sequence, stream
 from .._threads import single_blas_thread
 from .._types import PyMCModel, Seed
 from .._warnings import warn
-from ..block_sampling.target import ModelTarget
+from ..blocks.graphs import check_data, observed_variables
+from ..blocks.target import ModelTarget
 from ..filtering.pointwise import without_gaps
 from ..inference.chains import BLOCK_CURE, Chains
 from ..inference.mode import NoStart
@@ -31,9 +32,8 @@ from ..inference.sampling import MAX_DIMENSION, in_parts, progress
 from ..inference.settings import Settings
 from ..ops.batched import batched_function
 from ..ops.observed import observed_array
-from ..results.graphs import check_data, observed_variables
+from ..records.names import SAMPLE_DIMS
 from ..results.layout import sample_groups
-from ..results.names import SAMPLE_DIMS
 from .single import refuse_interrupted
 
 _OWN_IDATA_KWARGS = {"log_likelihood", "coords", "dims"}

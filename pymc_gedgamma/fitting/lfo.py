@@ -17,10 +17,10 @@ from ..data.calendar import span_of
 from ..data.containers import to_utc
 from ..filtering.pointwise import step_terms
 from ..model.spec import MEASURE
-from ..results.draws import Draws
+from ..records.builtin import BuiltinFit
+from ..records.draws import Draws
+from ..records.new_data import NewData
 from ..results.loading import extend, find_model, load
-from ..results.new_data import NewData
-from ..results.stored import BuiltinFit
 from .single import fit
 
 if TYPE_CHECKING:

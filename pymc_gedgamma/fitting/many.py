@@ -27,8 +27,8 @@ from ..inference.settings import Settings
 from ..model.exogenous import Exogenous
 from ..model.options import Options
 from ..model.problem import Problem
+from ..records.names import PARETO_K
 from ..results.layout import result_groups
-from ..results.names import PARETO_K
 from .jobs import Execution, reason, run_jobs
 from .panel import Panel
 from .single import sample_problem

@@ -18,9 +18,9 @@ from ..model.exogenous import Exogenous
 from ..model.options import Options
 from ..model.problem import Problem, aligned_covariates, empty_rows, prepare
 from ..model.spec import MEASURE, TIME
-from ..results.names import SERIES
-from ..results.new_data import NewData
-from ..results.stored import BuiltinFit
+from ..records.builtin import BuiltinFit
+from ..records.names import SERIES
+from ..records.new_data import NewData
 
 
 def series_labels(names: Iterable[Any]) -> np.ndarray:

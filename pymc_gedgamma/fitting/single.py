@@ -27,7 +27,7 @@ from ..model.density import KernelTarget
 from ..model.exogenous import Exogenous
 from ..model.options import Options
 from ..model.problem import Problem, prepare
-from ..results.draws import Draws
+from ..records.draws import Draws
 from ..results.layout import result_groups
 
 

@@ -19,11 +19,11 @@ from ..kernels import copula
 from ..portfolio.common_scale import log_factors, predicted_scales
 from ..portfolio.dependence import with_all_scores
 from ..portfolio.joint import JointPaths
-from ..results.copula import Copula
-from ..results.fitted import Fitted
+from ..records.copula import Copula
+from ..records.fitted import Fitted
+from ..records.names import OTHER, SERIES
+from ..records.new_data import NewData
 from ..results.loading import extend, load
-from ..results.names import OTHER, SERIES
-from ..results.new_data import NewData
 from .forecasts import term_structure, warn_of_ended
 
 _DRAWS = 400

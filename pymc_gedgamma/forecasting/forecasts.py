@@ -20,9 +20,9 @@ from ..data.timetable import regular_dates
 from ..filtering.paths import continuations
 from ..kernels.chunk import Chunk
 from ..portfolio.joint import JointPaths
-from ..results.fitted import Fitted, deliver
+from ..records.fitted import Fitted, deliver
+from ..records.new_data import NewData
 from ..results.loading import extend, load
-from ..results.new_data import NewData
 
 _TERM_DRAWS = 600
 LAGS_NOTE = (

@@ -24,10 +24,10 @@ from ..kernels.chunk import Chunk
 from ..portfolio.calibration import check_position, is_close_hedge
 from ..portfolio.joint import JointPaths
 from ..portfolio.position import Position, held_part, refuse_ended
-from ..results.fitted import Fitted
+from ..records.fitted import Fitted
+from ..records.names import SERIES
+from ..records.new_data import NewData
 from ..results.loading import extend, load
-from ..results.names import SERIES
-from ..results.new_data import NewData
 from .forecasts import warn_of_ended
 
 _PATHS = 200_000

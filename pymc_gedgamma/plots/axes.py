@@ -14,7 +14,7 @@ from matplotlib.axes import Axes
 from matplotlib.text import Text
 
 from ..data.calendar import periods_in_a_year
-from ..results.names import SAMPLE_DIMS
+from ..records.names import SAMPLE_DIMS
 
 LINE = "#1f5fa8"
 DATA = "0.65"

@@ -13,8 +13,8 @@ from .._arguments import documented
 from .._types import Data, Label, Posterior, PyMCModel, Seed
 from ..forecasting.forecasts import forecast
 from ..model.spec import SEASON
+from ..records.names import SAMPLE_DIMS
 from ..results.loading import load
-from ..results.names import SAMPLE_DIMS
 from .axes import (
     ALARM,
     DATA,

@@ -12,8 +12,8 @@ from matplotlib.axes import Axes
 from .._arguments import documented
 from .._types import Data, Label, Posterior, PyMCModel
 from ..forecasting.correlations import correlations, scale_factors
+from ..records.names import OTHER, SERIES
 from ..results.loading import load
-from ..results.names import OTHER, SERIES
 from .axes import (
     DATA,
     LINE,

@@ -16,9 +16,9 @@ from ..data.calendar import has_ended, span_of
 from ..data.timetable import is_intraday, opening_steps
 from ..filtering.smoothing import smooth
 from ..model.spec import SEASON
+from ..records.builtin import BuiltinFit
+from ..records.names import SAMPLE_DIMS
 from ..results.loading import load
-from ..results.names import SAMPLE_DIMS
-from ..results.stored import BuiltinFit
 from .axes import (
     DATA,
     LINE,

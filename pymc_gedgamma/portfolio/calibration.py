@@ -7,8 +7,8 @@ import numpy as np
 from .._types import Array
 from ..filtering.ratios import PORTFOLIO, Outcome, of_scores
 from ..filtering.states import pooled_filter
-from ..results.fitted import Fitted
-from ..results.stored import BuiltinFit
+from ..records.builtin import BuiltinFit
+from ..records.fitted import Fitted
 from .common_scale import predicted_scales
 from .dependence import with_all_scores
 

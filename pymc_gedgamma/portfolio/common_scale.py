@@ -8,7 +8,7 @@ from ..inference.target import Target, Values
 from ..kernels import common_volatility, copula
 from ..model.priors import Prior
 from ..parameters import COMMON, PARAMETERS
-from ..results.copula import Copula
+from ..records.copula import Copula
 
 _BATCH = 64
 

@@ -19,9 +19,9 @@ from ..kernels import copula
 from ..kernels.common_volatility import run as run_factors
 from ..model.priors import Prior
 from ..parameters import COMMON, COPULA, PARAMETERS
-from ..results.copula import CommonVolatility, Copula
-from ..results.fitted import Fitted
-from ..results.names import SERIES
+from ..records.copula import CommonVolatility, Copula
+from ..records.fitted import Fitted
+from ..records.names import SERIES
 from .checks import lead_and_lag
 from .common_scale import CommonTarget, statistics_of, with_statistics
 

@@ -28,8 +28,8 @@ from ..kernels.methods import PathsFromScores
 from ..kernels.mixture import normal_score
 from ..kernels.special import interpolate
 from ..model.priors import Prior
-from ..results.fitted import Fitted
-from ..results.stored import BuiltinFit
+from ..records.builtin import BuiltinFit
+from ..records.fitted import Fitted
 from .common_scale import log_factors
 from .dependence import with_all_scores
 from .score_paths import scaled_score_paths, score_paths

@@ -10,8 +10,8 @@ import pandas as pd
 from .._checks import one_of
 from .._types import Array
 from ..data.containers import as_numbers, as_table, on_clock
-from ..results.fitted import Fitted
-from ..results.stored import BuiltinFit
+from ..records.builtin import BuiltinFit
+from ..records.fitted import Fitted
 from .dependence import with_all_scores
 
 _UNITS = {"percent": 100.0, "fraction": 1.0}

@@ -9,7 +9,7 @@ from .._types import Array
 from ..kernels import copula
 from ..kernels.common_volatility import market_direction, next_factors
 from ..kernels.special import interpolate
-from ..results.copula import Copula
+from ..records.copula import Copula
 
 GRID = np.linspace(-copula.MAX_SCORE, copula.MAX_SCORE, 513)  # Of scores, for interpolation.
 

@@ -10,7 +10,7 @@ from .._types import Array
 from ..data.timetable import opening_steps
 from ..filtering.ratios import LONG_RUN, OPENING_BARS, SUMS, Outcome, of_scores
 from ..kernels.chunk import Chunk
-from ..results.fitted import Fitted
+from ..records.fitted import Fitted
 
 SUM_STEPS = 22
 _MIN_SUMS = 10

@@ -7,8 +7,8 @@ import xarray as xr
 from ..filtering.ratios import LONG_RUN, OPENING_BARS, PORTFOLIO, SUMS, Outcome
 from ..kernels.chunk import Chunk
 from ..kernels.common import KAPPA, RHO
-from ..results.fitted import Fitted
-from ..results.stored import BuiltinFit
+from ..records.builtin import BuiltinFit
+from ..records.fitted import Fitted
 from .data_checks import SUM_STEPS
 
 SKEW = "skew=True"

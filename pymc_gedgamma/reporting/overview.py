@@ -42,12 +42,12 @@ from ..parameters import PARAMETERS
 from ..portfolio.calibration import check_position
 from ..portfolio.checks import lead_and_lag
 from ..portfolio.position import Position, held_part, refuse_ended
-from ..results.draws import Draws
-from ..results.fitted import Fitted, MissingFuture
+from ..records.builtin import BuiltinFit
+from ..records.draws import Draws
+from ..records.fitted import Fitted, MissingFuture
+from ..records.names import SAMPLE_DIMS, SERIES
+from ..records.new_data import NewData
 from ..results.loading import extend, load, read_draws
-from ..results.names import SAMPLE_DIMS, SERIES
-from ..results.new_data import NewData
-from ..results.stored import BuiltinFit
 from .data_checks import series_checks
 from .diagnosis import CHECKS, residual_pvalues
 from .findings import data_findings, labelled_outcomes, options_off

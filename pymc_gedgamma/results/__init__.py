@@ -1,1 +1,1 @@
-"""The record of a fit: written to an ArviZ result, and read from one or from a PyMC model."""
+"""ArviZ results: writing a fit into one, and reading its record back."""

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from .names import DATA_GROUPS
+from ..records.names import DATA_GROUPS
 
 _CARRIER = "alpha"
 _COPY_KEY = "gedgamma_copy"

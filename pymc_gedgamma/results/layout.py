@@ -12,8 +12,8 @@ import xarray as xr
 from ..inference.chains import Chains
 from ..model.problem import Problem
 from ..model.spec import MEASURE, ROLES, TIME, VARIABLE, Covariates, Spec, portfolio_attributes
-from .data_copy import with_copy
-from .names import (
+from ..records.builtin import BuiltinFit
+from ..records.names import (
     ALL_QBAR,
     ALL_SCORES,
     COMMON_STATISTICS,
@@ -25,7 +25,7 @@ from .names import (
     SCORES,
     SERIES,
 )
-from .stored import BuiltinFit
+from .data_copy import with_copy
 
 
 @cache

@@ -11,11 +11,12 @@ from .._compat import drop_repeated_observed
 from .._types import Posterior, PyMCModel
 from .._warnings import warn
 from ..data.containers import meets_repeated_hour
-from .draws import Draws
-from .fitted import Fitted
-from .names import DEBIASED_KEY
-from .new_data import NewData, history_kept, labelled
-from .stored import BuiltinFit, read_stored
+from ..records.builtin import BuiltinFit
+from ..records.draws import Draws
+from ..records.fitted import Fitted
+from ..records.names import DEBIASED_KEY
+from ..records.new_data import NewData, history_kept, labelled
+from .reading import read_stored
 
 
 def find_model(idata: Posterior, draws: Draws, model: PyMCModel | None) -> BuiltinFit | PyMCModel:
@@ -49,7 +50,7 @@ def load(
     draws = Draws.read(idata)
     source = find_model(idata, draws, model)
     if not isinstance(source, BuiltinFit):
-        from .blocks import BlockFit  # It imports PyMC.
+        from ..blocks.record import BlockFit  # It imports PyMC.
 
         return BlockFit.from_model(source, var_name, draws, unobserved)
     if var_name not in (None, source.name):
@@ -89,6 +90,6 @@ def draws_for(source: BuiltinFit | PyMCModel, draws: Draws) -> Draws:
     """Return draws in the order of the model that `find_model` gave."""
     if isinstance(source, BuiltinFit):
         return draws
-    from .graphs import matched_draws  # It imports PyMC.
+    from ..blocks.graphs import matched_draws  # It imports PyMC.
 
     return matched_draws(source, draws)

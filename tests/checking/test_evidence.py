@@ -10,7 +10,7 @@ from pymc_gedgamma.checking.approximation import SHORT_RUN, compared
 from pymc_gedgamma.checking.targets import target_of
 from pymc_gedgamma.inference.sampling import sample
 from pymc_gedgamma.kernels.methods import EXACT
-from pymc_gedgamma.results.draws import Draws
+from pymc_gedgamma.records.draws import Draws
 from pymc_gedgamma.results.loading import load
 
 

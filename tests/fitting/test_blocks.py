@@ -12,7 +12,7 @@ from numba.core import event
 from scipy import special
 
 import pymc_gedgamma as gg
-from pymc_gedgamma.block_sampling.target import ModelTarget
+from pymc_gedgamma.blocks.target import ModelTarget
 
 RATES = gg.log_returns(gg.load_exchange_rates())[-400:]
 QUIET = {"random_seed": 1, "progressbar": False}

@@ -11,7 +11,7 @@ from helpers import assert_same_law, constant_model, draws, fit, quietly, repeat
 from reference import joint_filter
 
 import pymc_gedgamma as gg
-from pymc_gedgamma.block_sampling.parts import independent_parts
+from pymc_gedgamma.blocks.parts import independent_parts
 
 WALK = {"alpha": 0.0, "phi": 1.0, "sigma2": 0.03, "r": 1.7, "a0": 2.0, "b0": 1.5}
 QUIET = {"random_seed": 1, "progressbar": False, "cores": 1}

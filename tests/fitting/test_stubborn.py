@@ -10,7 +10,7 @@ from scipy import stats
 from scipy.special import logit
 
 import pymc_gedgamma as gg
-from pymc_gedgamma.block_sampling.target import ModelTarget
+from pymc_gedgamma.blocks.target import ModelTarget
 from pymc_gedgamma.inference.mode import find_peaks
 from pymc_gedgamma.inference.sampling import sample
 from pymc_gedgamma.inference.settings import Settings

@@ -32,9 +32,9 @@ from ..model.density import summed_likelihoods
 from ..ops.batched import batched_function, pointwise_function
 from ..ops.log_density import step_logp
 from ..ops.observed import observed_array
-from ..results import graphs
-from ..results.draws import Draws
-from ..results.graphs import Inputs, block_chunk
+from ..records.draws import Draws
+from . import graphs
+from .graphs import Inputs, block_chunk
 from .log_terms import log_terms
 from .parts import Part, independent_parts
 from .prior import is_mixture, prior_draws, transformed

@@ -10,4 +10,5 @@ NAMES_KEY = "gedgamma_series"  # Their names, in the order of their models.
 DEBIASED_KEY = "gedgamma_debiased"
 PARETO_K = "pareto_k"
 SAMPLE_DIMS = ("chain", "draw")
+WHOLE_SERIES = "fitted_data"  # Holds the returns once `observed_data` has lost its gaps.
 DATA_GROUPS = ("observed_data", "constant_data")

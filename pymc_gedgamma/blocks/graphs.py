@@ -17,7 +17,7 @@ from ..ops.batched import batched_function
 from ..ops.observed import check_in_model
 from ..ops.random import GEDGammaSVRV
 from ..parameters import PATHS
-from .draws import Draws
+from ..records.draws import Draws
 
 Inputs = dict[str, Array]  # theta and the paths, with the draws or 1 on the first axis.
 

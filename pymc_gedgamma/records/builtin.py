@@ -1,9 +1,7 @@
-"""The record of `fit`'s model, from plain draws or from the result that stores it."""
+"""The record of `fit`'s model."""
 
 from __future__ import annotations
 
-import json
-import re
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
@@ -13,8 +11,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from .. import _compat
-from .._types import Array, Posterior
+from .._types import Array
 from ..data.alignment import covariate_table, rows_on
 from ..data.artefacts import find_artefacts, without_artefacts
 from ..data.calendar import span_of
@@ -25,35 +22,15 @@ from ..kernels.methods import METHODS
 from ..model.inputs import chunk_of
 from ..model.problem import Problem, empty_rows
 from ..model.spec import (
-    MEASURE,
     ROLES,
     SEASON,
-    SPEC_KEY,
     VARIABLE,
-    VERSION_KEY,
     Covariates,
     Spec,
-    read_specs,
 )
-from ..parameters import COMMON, COPULA
-from .copula import CommonVolatility, Copula
-from .data_copy import read_copy
-from .draws import Draws
 from .fitted import Builder, Fitted, MissingFuture
-from .names import (
-    ALL_QBAR,
-    ALL_SCORES,
-    COMMON_STATISTICS,
-    DATA_GROUPS,
-    NAMES_KEY,
-    OTHER,
-    QBAR,
-    SCORES,
-    SERIES,
-)
 from .new_data import NewData, Overlap
 
-WHOLE_SERIES = "fitted_data"  # Holds the returns once `observed_data` has lost its gaps.
 _STILL_LEFT_OUT = (
     "The fit left out the last part of its realised measure, whose unit had changed, so the new "
     "values are left out too. To use them, put the whole measure in one unit and fit again."
@@ -245,116 +222,3 @@ def _as_observed(y: xr.DataArray, specs: list[Spec]) -> xr.DataArray:
     rows = y.to_numpy().reshape(len(specs), -1)
     observed = np.stack([spec.observed(row) for spec, row in zip(specs, rows, strict=True)])
     return y.copy(data=observed.reshape(y.shape))
-
-
-def _by_label(data: Any, dim: str, labels: xr.DataArray) -> Any:
-    """Select labels by their text, since a copy of the data holds no other kind of name."""
-    present = [str(x) for x in data[dim].to_numpy()]
-    wanted = [str(x) for x in np.atleast_1d(labels)]
-    if absent := [x for x in wanted if x not in present]:
-        raise ValueError(f"idata lacks {absent[0]!r} along {dim!r}; select by series= alone.")
-    places = [present.index(x) for x in wanted]
-    return data.isel({dim: places if labels.ndim else places[0]})
-
-
-def _fitted_names(attrs: dict[str, Any], posterior: xr.Dataset, constant: xr.Dataset) -> list[str]:
-    """Return a portfolio's series in the order of its stored models, whatever was selected."""
-    if NAMES_KEY in attrs:
-        return list(json.loads(attrs[NAMES_KEY]))
-    # Earlier releases did not list them.
-    original = read_copy(posterior)[1].get("constant_data", constant)
-    return [str(x) for x in np.atleast_1d(original[OTHER])]
-
-
-def _stored_values(draws: Draws, spec: Spec, y: xr.DataArray) -> list[Values]:
-    """Return each series' draws of all that the kernels and the priors read."""
-    names = {*spec.priors, *spec.options.lags, "alpha", "sigma2"}
-    if spec.features.fast:
-        names.add("sigma2_fast")
-    if spec.features.in_mean:
-        names.add("in_mean")
-    if y.ndim == 1:
-        return [{name: draws[name] for name in names}]
-    present = [name for name in names if name in draws]
-    ordered = Draws(_by_label(draws.dataset[present], SERIES, y[SERIES]))
-    whole = {name: ordered[name] for name in names}
-    return [{name: x[:, i] for name, x in whole.items()} for i in range(len(y))]
-
-
-def _with_measure_left_out(specs: list[Spec], warnings: str, y: xr.DataArray) -> list[Spec]:
-    """Recover a decision that formats 2 and 3 kept only in the text of a warning."""
-    in_portfolio = SERIES in y.coords
-    names = np.atleast_1d(y[SERIES]) if in_portfolio else [None]
-    migrated = []
-    for spec, name in zip(specs, names, strict=True):
-        whose = re.escape(f"{name}: ") if in_portfolio else ""
-        found = re.search(f"^{whose}The realised .* left out (before|from) then", warnings, re.M)
-        migrated.append(replace(spec, measure_left_out=found[1]) if found else spec)
-    return migrated
-
-
-def _stored_copula(draws: Draws, constant: xr.Dataset, series: xr.DataArray) -> Copula:
-    """Return what joins some of a portfolio's series."""
-    theta = np.column_stack([draws[name] for name in COPULA])
-    if COMMON_STATISTICS not in constant:
-        qbar = _by_label(constant[QBAR], OTHER, series)
-        return Copula(theta, qbar.to_numpy(), constant[SCORES].to_numpy().T)
-    columns = xr.DataArray(np.arange(constant.sizes[OTHER]), {OTHER: constant[OTHER]})
-    common = CommonVolatility(
-        theta=np.column_stack([draws[name] for name in COMMON]),
-        statistics=constant[COMMON_STATISTICS].to_numpy(),
-        members=_by_label(columns, OTHER, series).to_numpy(),
-    )
-    return Copula(theta, constant[ALL_QBAR].to_numpy(), constant[ALL_SCORES].to_numpy().T, common)
-
-
-def read_stored(idata: Posterior, draws: Draws) -> BuiltinFit | None:
-    """Return what a result carries, or None if it does not come from `fit`."""
-    attrs = draws.dataset.attrs
-    groups = {name: _compat.get_group(idata, name) for name in (WHOLE_SERIES, *DATA_GROUPS)}
-    if SPEC_KEY not in attrs or groups["observed_data"] is None:
-        copied, data = read_copy(draws.dataset)
-        attrs = copied | attrs
-        groups |= data
-    if SPEC_KEY not in attrs:
-        return None
-    specs = read_specs(attrs)
-    observed = groups[WHOLE_SERIES] or groups["observed_data"]
-    constant = groups["constant_data"] or xr.Dataset()
-    measured = specs[0].features.measured
-    if observed is None or ((specs[0].centres or measured) and not constant):
-        raise ValueError(
-            "idata lacks its data groups. Pass the whole result of fit, thinned if you like by "
-            "idata.sel(draw=slice(0, None, 10))."
-        )
-    y = observed[VARIABLE]
-    portfolio = QBAR in constant
-    if portfolio:
-        if SERIES not in draws.dataset.coords:
-            raise ValueError("idata has lost the name of its series; select without drop=True.")
-        names = _fitted_names(attrs, draws.dataset, constant)
-        if len(names) != len(specs):
-            raise ValueError(f"idata was cut along {OTHER!r}; select by series= alone.")
-        chosen = draws.dataset[SERIES]
-        if y.ndim > 1:
-            y, constant = (_by_label(x, SERIES, chosen) for x in (y, constant))
-        specs = [specs[names.index(str(name))] for name in np.atleast_1d(chosen)]
-    if attrs[VERSION_KEY] < 4:
-        specs = _with_measure_left_out(specs, str(attrs.get("warnings", "")), y)
-    fitted = BuiltinFit.from_draws(
-        specs,
-        _stored_values(draws, specs[0], y),
-        y,
-        {role: constant[role].to_numpy() for role in specs[0].centres},
-        constant[MEASURE].to_numpy() if measured else None,
-        draws.coords,
-    )
-    copula = None
-    if portfolio and y.ndim > 1:
-        copula = _stored_copula(draws, constant, y[SERIES])
-    labels = {key: attrs[key] for key in ("series", "time_zone") if key in attrs}
-    if portfolio and y.ndim == 1:
-        labels["series"] = str(y[SERIES].item())
-    return replace(
-        fitted, copula=copula, own_spans=portfolio, zone=attrs.get("time_zone"), attrs=labels
-    )

@@ -16,12 +16,12 @@ from ..data.containers import as_index, as_numbers, is_dated
 from ..kernels.methods import METHODS
 from ..ops.observed import observed_array
 from ..parameters import PATHS
+from ..records.draws import Draws
+from ..records.fitted import Builder, Fitted, MissingFuture
+from ..records.names import SAMPLE_DIMS
+from ..records.new_data import NewData
 from . import graphs
-from .draws import Draws
-from .fitted import Builder, Fitted, MissingFuture
 from .graphs import Inputs, block_chunk
-from .names import SAMPLE_DIMS
-from .new_data import NewData
 
 _OWN_LAGS = (
     " If mu holds the series' own lags, as in an autoregression or a VAR, do not pass its expected "

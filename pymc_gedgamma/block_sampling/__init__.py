@@ -1,1 +1,0 @@
-"""The posterior of a user's PyMC model, in the form that the samplers take."""

@@ -1,0 +1,1 @@
+"""The record of a fit, from which all later results are computed."""
