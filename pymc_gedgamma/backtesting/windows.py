@@ -25,7 +25,11 @@ from ..portfolio.dependence import copula_log_scores, fit_copula, with_all_score
 from ..portfolio.joint import JointPaths
 from ..portfolio.position import Position, why_not_held
 from ..records.builtin import BuiltinFit
+from ..records.chunks import each_chunk, map_chunks
 from ..records.fitted import Fitted
+from ..records.portfolio import PortfolioFit, require_portfolio
+from ..records.screening import screen_new_days
+from ..records.timeline import continued
 
 Days = dict[str, Array]  # Forecasts by name, over (day) or (day, level).
 _CHUNK = 40
@@ -156,7 +160,7 @@ def _several_steps(
             variances[day, chunk.draws] = chunk.summed_variances(of_returns)[:, -1]
 
     # With chunks of a fixed size, a day's random numbers do not depend on how many days follow.
-    fitted.each(fill, cores, _CHUNK)
+    each_chunk(fitted, fill, cores, _CHUNK)
     fewest = moments.min(axis=1)
     days = _stacked(
         [
@@ -203,11 +207,16 @@ def _fit(
         return fitted, notes, runs
     fitted = replace(fitted, own_spans=True)
     joined = fit_copula(fitted, plan.settings, seed, cores, False, plan.common_volatility)
-    return replace(fitted, copula=joined.copula), notes + joined.warnings, [*runs, joined.chains]
+    return joined.fitted, notes + joined.warnings, [*runs, joined.chains]
 
 
 def _portfolio_days(
-    fitted: BuiltinFit, first: int, raw: Array, plan: Plan, seed: np.random.SeedSequence, cores: int
+    fitted: PortfolioFit,
+    first: int,
+    raw: Array,
+    plan: Plan,
+    seed: np.random.SeedSequence,
+    cores: int,
 ) -> Days:
     """Forecast each day from that day's holdings, whatever is held on other days."""
     assert plan.position is not None
@@ -220,8 +229,8 @@ def _portfolio_days(
     position = plan.position.select(needed)
     paths = JointPaths(fitted, cores, range(first, first + len(outcomes)), plan.horizon, needed)
     moments = np.full((len(needed), fitted.steps - first), 2)
-    counts = paths.fitted.map(
-        lambda x: (x.series, fitted.method.finite_moments_from(x, first)), cores
+    counts = map_chunks(
+        paths.fitted, lambda x: (x.series, fitted.method.finite_moments_from(x, first)), cores
     )
     for series, count in counts:
         moments[series] = np.minimum(moments[series], count.min(axis=1))
@@ -239,7 +248,7 @@ def _portfolio_days(
 
     forecasts = _stacked(list(ordered_map(forecast_day, range(len(outcomes)), cores)))
     if plan.horizon == 1:
-        joint = fitted.require_copula()
+        joint = fitted.copula
         density = copula_log_scores(joint)[first:] + _log_scores(fitted, first, cores).sum(axis=0)
         unseen = np.isnan(joint.scores[first:]).all(axis=1)
         forecasts["joint_log_score"] = np.where(unseen, np.nan, density)
@@ -287,7 +296,9 @@ def _portfolio_window(
     weights[failed] = 0.0
     plan = replace(plan, position=replace(plan.position, weights=weights[:, kept]))
     later, dropped = _continued(fitted, ahead, plan)
-    days = _portfolio_days(later, fitted.steps, ahead.returns.to_numpy(), plan, seed, cores)
+    days = _portfolio_days(
+        require_portfolio(later), fitted.steps, ahead.returns.to_numpy(), plan, seed, cores
+    )
     for values in days.values():
         values[failed] = np.nan
     warning = "\n".join(notes + warnings + dropped)
@@ -296,8 +307,8 @@ def _portfolio_window(
 
 def _continued(fitted: BuiltinFit, ahead: Panel, plan: Plan) -> tuple[BuiltinFit, list[str]]:
     """Run a window's fit on over the days ahead; also say what was left out of them."""
-    later = fitted.continued(ahead.returns, ahead.exogenous)
-    later, dropped = later.screened(fitted, look_ahead=False)
+    later = continued(fitted, ahead.returns, ahead.exogenous)
+    later, dropped = screen_new_days(later, fitted, look_ahead=False)
     if plan.options.zeros == "gap":  # Only sums without a stale step are scored then.
         later = later.without_idle_steps()
     return replace(later, start=0).thinned(plan.max_draws), dropped

@@ -20,6 +20,7 @@ from ..records.draws import Draws
 from ..records.fitted import Builder, Fitted, MissingFuture
 from ..records.names import SAMPLE_DIMS
 from ..records.new_data import NewData
+from ..records.timeline import added_steps
 from . import graphs
 from .graphs import Inputs, block_chunk
 
@@ -117,11 +118,11 @@ class BlockFit(Fitted):
         )
 
     @property
-    def _steps_per_draw(self) -> int:
+    def steps_per_draw(self) -> int:  # noqa: D102
         # The graph gives the inputs of all series at once.
         return (self.steps + self.horizon) * -(-len(self.rows) // 16)
 
-    def _builders(self, numbers: Array) -> Iterator[Builder]:
+    def builders(self, numbers: Array) -> Iterator[Builder]:  # noqa: D102
         for series, inputs in enumerate(
             graphs.per_series(self.evaluate(numbers), self.y.shape[:-1])
         ):
@@ -132,7 +133,7 @@ class BlockFit(Fitted):
                 inputs["mu"] = inputs["mu"] + offsets
             yield partial(block_chunk, inputs, len(numbers))
 
-    def _with_inputs(self, given: NewData, kept: int) -> Self:
+    def with_inputs(self, given: NewData, kept: int) -> Self:  # noqa: D102
         if misplaced := sorted(given.by_role):
             raise ValueError(
                 f"{misplaced[0]} is for results of fit; with a model, pass drift=, scale= or mu=."
@@ -148,9 +149,10 @@ class BlockFit(Fitted):
         first_draw = self.evaluate(np.zeros(1, int))
         for name in PATHS:
             if name not in named and np.any(np.ptp(first_draw[name], axis=-1) != 0):
+                advice = _OWN_LAGS if name == "mu" and self.horizon else ""
                 raise MissingFuture(
                     f"{name} changes over time in this model, so pass {name}= for "
-                    f"{self.added_steps(kept)}.{_OWN_LAGS if name == 'mu' and self.horizon else ''}"
+                    f"{added_steps(self, kept)}.{advice}"
                 )
         paths = {}
         for name, value in given.paths.items():

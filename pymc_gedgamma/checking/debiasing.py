@@ -24,6 +24,7 @@ from ..inference.target import Target
 from ..kernels.methods import CORRECTED_NORMAL, METHODS, NORMAL, Likelihood
 from ..records.builtin import BuiltinFit
 from ..records.draws import Draws
+from ..records.labels import about
 from ..records.names import DEBIASED_KEY, SAMPLE_DIMS, SERIES
 from ..results.layout import sample_groups
 from ..results.loading import draws_for, find_model
@@ -123,7 +124,7 @@ def _of_portfolio(
         target_for = partial(builtin_target, fitted.one(number), cores=cores)
         seed = series_seed(seed_sequence, fitted.y[SERIES].to_numpy()[number])
         parts.append(_debiased(target_for, settings, seed, False))
-        warnings += [fitted.about(number, text) for text in parts[-1].problems()]
+        warnings += [about(fitted, number, text) for text in parts[-1].problems()]
     values = {k: np.stack([x.values[k] for x in parts], axis=2) for k in parts[0].values}
     stats = {k: np.stack([x.stats[k] for x in parts], axis=2) for k in parts[0].stats}
     return Chains("metropolis", values, stats, pareto_k=largest_pareto_k(parts)), warnings

@@ -19,7 +19,9 @@ from ..kernels.exact.forward import GRID_FAILURE
 from ..kernels.gamma.draws import LOG_MEASURE, MIN_START_SHAPE, RESIDUAL
 from ..kernels.mixture import Mixtures
 from ..model.spec import MEASURE, VERSION_KEY
-from ..records.fitted import Fitted, deliver
+from ..records.chunks import each_chunk
+from ..records.fitted import Fitted
+from ..records.labels import as_dataset, deliver
 from ..records.names import WHOLE_SERIES
 from ..results.loading import load
 
@@ -133,8 +135,8 @@ def sample_posterior_predictive(
     def fill(chunk: Chunk) -> None:
         out[:, chunk.draws, chunk.series] = draw(fitted, chunk, chunk.stream(seed_sequence))
 
-    fitted.each(fill, cores)
-    result = fitted.dataset(dict(zip(names, out, strict=True)), per_draw=True)
+    each_chunk(fitted, fill, cores)
+    result = as_dataset(fitted, dict(zip(names, out, strict=True)), per_draw=True)
     result = without_gaps(result, fitted.y) if one_step else result
     deliver(result, idata, "posterior_predictive", extend_inferencedata)
     if one_step and extend_inferencedata and fitted.y.isnull().any():

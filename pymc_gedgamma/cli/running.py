@@ -23,6 +23,7 @@ from .._threads import core_count
 from ..data.calendar import periods_by_series
 from ..kernels.methods import GAMMA, METHODS
 from ..model.options import Options
+from ..records.chunks import affordable_draws
 from ..reporting import findings
 from ..results.loading import load
 from .outputs import as_json, write_plot, write_table
@@ -115,7 +116,7 @@ def _write_states(
     idata: Results, data: FileData, files: _Files, arguments: argparse.Namespace
 ) -> None:
     fitted = load(idata)
-    stride = fitted.count // fitted.affordable_draws(_STATE_DRAWS, _STEP_BUDGET)
+    stride = fitted.count // affordable_draws(fitted, _STATE_DRAWS, _STEP_BUDGET)
     thinned = idata.sel(draw=slice(0, None, max(stride, 1)))
     states = gg.smooth(thinned, paths=False)
     periods = periods_by_series(fitted.y, arguments.periods_per_year)

@@ -15,7 +15,9 @@ from ..kernels.chunk import Chunk
 from ..kernels.exact.forward import GRID_FAILURE
 from ..kernels.gamma.states import measure_scores
 from ..kernels.mixture import normal_score
-from ..records.fitted import Fitted, deliver
+from ..records.chunks import average_chunks, each_chunk
+from ..records.fitted import Fitted
+from ..records.labels import as_dataset, deliver
 from ..records.new_data import NewData
 from ..results.loading import extend, load
 from .predictive import slabs
@@ -30,7 +32,7 @@ def step_terms(fitted: Fitted, cores: int | None, start: int = 0) -> Array:
     def fill(chunk: Chunk) -> None:
         out[chunk.draws, chunk.series] = fitted.method.terms(chunk, start).T
 
-    fitted.each(fill, cores)
+    each_chunk(fitted, fill, cores)
     return out
 
 
@@ -91,7 +93,7 @@ def compute_log_likelihood(
     terms = step_terms(fitted, cores)
     if np.isinf(terms).any():
         raise ValueError(GRID_FAILURE)
-    result = without_gaps(fitted.dataset({fitted.name: terms}, per_draw=True), fitted.y)
+    result = without_gaps(as_dataset(fitted, {fitted.name: terms}, per_draw=True), fitted.y)
     return deliver(result, idata, "log_likelihood", extend_inferencedata)
 
 
@@ -114,7 +116,7 @@ def pooled_residuals(
         return {"": sums, "realized_": ndtr([scores, -scores]).sum(axis=2)}
 
     out = {}
-    for prefix, tails in fitted.average(add, cores, size).items():
+    for prefix, tails in average_chunks(fitted, add, cores, size).items():
         below, above = tails.swapaxes(0, 1)
         out[f"{prefix}pit"] = np.clip(below, 1e-300, 1.0)
         out[f"{prefix}normal_score"] = normal_score(below, above)
@@ -183,5 +185,5 @@ def residuals(
     )
     fitted = extend(load(idata, model, var_name), given)
     fitted = fitted.thinned(positive_integer("max_draws", max_draws))
-    result = fitted.dataset(pooled_residuals(fitted, cores))
+    result = as_dataset(fitted, pooled_residuals(fitted, cores))
     return deliver(result, idata, "residuals", extend_inferencedata)

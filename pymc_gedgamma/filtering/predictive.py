@@ -7,6 +7,7 @@ import numpy as np
 from ..kernels.chunk import Chunk, Points
 from ..kernels.exact.forward import GRID_FAILURE
 from ..kernels.mixture import Mixtures
+from ..records.chunks import map_chunks
 from ..records.fitted import Fitted
 
 _SLAB = 40_000  # Components handled at a time, so that the arrays stay in the processor's cache.
@@ -46,7 +47,7 @@ def daily_mixtures(
         first = start - (fitted.steps - chunk.steps)  # A series that ended has fewer steps.
         return chunk.tail(first), list(fitted.method.predictions(chunk, first))
 
-    for chunk, predictions in fitted.map(predict, cores):
+    for chunk, predictions in map_chunks(fitted, predict, cores):
         parts[chunk.series] += [(chunk, points) for points in predictions]
     return [slabs(of_series, 0) for of_series in parts]
 

@@ -15,7 +15,9 @@ from .._seeds import as_seed_sequence
 from .._types import Array, Posterior, PyMCModel, Seed
 from ..kernels.chunk import Chunk, side_by_side
 from ..kernels.gamma.smoother import PooledMoments, pool
-from ..records.fitted import Fitted, deliver
+from ..records.chunks import average_chunks, each_chunk
+from ..records.fitted import Fitted
+from ..records.labels import as_dataset, deliver, with_season
 from ..results.loading import load
 
 
@@ -43,11 +45,11 @@ def _paths(fitted: Fitted, random_seed: Any, cores: int | None) -> xr.Dataset:
         np.exp(sizes, out=sizes)
         sizes *= chunk.error.sd[:, None] * chunk.scale
 
-    fitted.each(fill, cores)
+    each_chunk(fitted, fill, cores)
     variables: dict[str, Array] = {}
     for i, part in enumerate(parts):
         variables |= {f"{part}log_precision": log_precision[i], f"{part}volatility": volatility[i]}
-    return fitted.dataset(variables, per_draw=True)
+    return as_dataset(fitted, variables, per_draw=True)
 
 
 def _sums(chunk: Chunk, moments: dict[str, Array], part: str) -> Array:
@@ -79,7 +81,7 @@ def _summary(fitted: Fitted, prob: float, cores: int | None) -> xr.Dataset:
         moments = fitted.method.smoothed(chunk)
         return {part: _sums(chunk, moments, part) for part in parts}
 
-    for part, means in fitted.average(add, cores).items():
+    for part, means in average_chunks(fitted, add, cores).items():
         pooled = PooledMoments.from_rows(means.swapaxes(0, 1))
         log_h, low, high = _interval(pooled.log_h, z)
         _, lower, upper = _interval(pooled.log_volatility, z)
@@ -91,7 +93,7 @@ def _summary(fitted: Fitted, prob: float, cores: int | None) -> xr.Dataset:
             f"{part}volatility_lower": np.exp(lower),
             f"{part}volatility_upper": np.exp(upper),
         }
-    return fitted.dataset(variables).assign_attrs(prob=prob)
+    return as_dataset(fitted, variables).assign_attrs(prob=prob)
 
 
 @documented
@@ -151,7 +153,7 @@ def smooth(
     fitted = load(idata, model, var_name, unobserved=True)
     result = _paths(fitted, random_seed, cores) if paths else _summary(fitted, float(prob), cores)
     return deliver(
-        result if paths and extend_inferencedata else fitted.with_season(result),
+        result if paths and extend_inferencedata else with_season(fitted, result),
         idata,
         "posterior" if paths else "smoothed",
         extend_inferencedata,

@@ -12,7 +12,9 @@ from .._types import Array, Data, Posterior, PyMCModel
 from .._warnings import warn
 from ..kernels.chunk import Chunk
 from ..kernels.common import IN_MEAN
-from ..records.fitted import Fitted, deliver
+from ..records.chunks import map_chunks
+from ..records.fitted import Fitted
+from ..records.labels import as_dataset, deliver, with_season
 from ..records.new_data import NewData
 from ..results.loading import extend, load
 
@@ -56,7 +58,7 @@ def _per_draw(fitted: Fitted, cores: int | None) -> dict[str, Array]:
         }
         return chunk.draws, chunk.series, values
 
-    for draws, series, values in fitted.map(states, cores):
+    for draws, series, values in map_chunks(fitted, states, cores):
         out = out or {name: np.empty(shape) for name in values}
         for name, value in values.items():
             out[name][draws, series] = value.T
@@ -91,7 +93,7 @@ def pooled_filter(fitted: Fitted, cores: int | None) -> dict[str, Array]:
         return chunk.series, sums, top + np.log(total("logp", ones))
 
     out: dict[str, Array] = {}
-    for series, sums, of_chunk in fitted.map(add, cores):
+    for series, sums, of_chunk in map_chunks(fitted, add, cores):
         out = out or {name: np.zeros(fitted.shape) for name in sums}
         for name, value in sums.items():
             out[name][series] += value / fitted.count
@@ -178,5 +180,8 @@ def filter_states(
             'method="exact".'
         )
     return deliver(
-        fitted.with_season(fitted.dataset(out, per_draw)), idata, "filtered", extend_inferencedata
+        with_season(fitted, as_dataset(fitted, out, per_draw)),
+        idata,
+        "filtered",
+        extend_inferencedata,
     )

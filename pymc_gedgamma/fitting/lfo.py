@@ -19,6 +19,7 @@ from ..filtering.pointwise import step_terms
 from ..model.spec import MEASURE
 from ..records.builtin import BuiltinFit
 from ..records.draws import Draws
+from ..records.labels import as_dataset
 from ..records.new_data import NewData
 from ..results.loading import extend, find_model, load
 from .single import fit
@@ -136,7 +137,7 @@ def lfo_wrapper(
 
         def log_likelihood__i(self, excluded: np.ndarray, result: Any) -> xr.DataArray:
             again = extend(load(result, block, fitted.name), whole)
-            terms = again.dataset({"terms": step_terms(again, None)}, per_draw=True)["terms"]
+            terms = as_dataset(again, {"terms": step_terms(again, None)}, per_draw=True)["terms"]
             return terms.assign_coords({again.time: fitted.index}).isel({again.time: excluded})
 
     return Wrapper(model=source, idata_orig=idata)

@@ -152,7 +152,7 @@ def fit_portfolio(
     by_series = [f"{name}: {line}" for name, x in columns.items() for line in x.warnings]
     runs = [joined.chains, *(column.chains for column in columns.values())]
     checked = replace(joined.chains, pareto_k=largest_pareto_k(runs))
-    groups = portfolio_groups(replace(fitted, copula=joined.copula), checked, by_series + notes)
+    groups = portfolio_groups(joined.fitted, checked, by_series + notes)
     idata = _compat.make_results(groups)
     summarise(warnings_of(columns), "fits have warnings", "the posterior's attribute 'warnings'")
     for message in notes:

@@ -23,6 +23,8 @@ from ..records.copula import Copula
 from ..records.fitted import Fitted
 from ..records.names import OTHER, SERIES
 from ..records.new_data import NewData
+from ..records.portfolio import require_portfolio
+from ..records.timeline import reopened
 from ..results.loading import extend, load
 from .forecasts import term_structure, warn_of_ended
 
@@ -102,10 +104,10 @@ def correlations(
         scale_covariates=scale_covariates,
         mean_covariates=mean_covariates,
     )
-    fitted = extend(load(idata, model, var_name), given)
+    fitted = extend(require_portfolio(load(idata, model, var_name)), given)
     size, days = fitted.shape
     require_memory(3.0 * days * size**2, "The correlations", "Pass the last days as returns=.")
-    joint = with_all_scores(fitted, cores).require_copula()
+    joint = with_all_scores(fitted, cores).copula
     history = copula.to_correlations(predicted_scales(joint, days)[:-1])
     dates = fitted.y[fitted.time][fitted.start :]
     variable = ((fitted.time, SERIES, OTHER), history)
@@ -183,11 +185,11 @@ def covariance(
         scale_covariates=scale_covariates,
         mean_covariates=mean_covariates,
     )
-    fitted = extend(load(idata, model, var_name), given, horizon).reopened()
+    fitted = reopened(extend(require_portfolio(load(idata, model, var_name)), given, horizon))
     seed_sequence = as_seed_sequence(random_seed)
     warn_of_ended(fitted)
     fitted = with_all_scores(fitted, cores)
-    joint = fitted.require_copula()
+    joint = fitted.copula
     within_limit("horizon times simulations", horizon * count)
     terms = term_structure(fitted, min(10 * count, LIMITS["simulations"]), seed_sequence, cores)
     deviations = terms["total_volatility"].to_numpy()[:, -1]

@@ -20,8 +20,12 @@ from ..data.timetable import regular_dates
 from ..filtering.paths import continuations
 from ..kernels.chunk import Chunk
 from ..portfolio.joint import JointPaths
-from ..records.fitted import Fitted, deliver
+from ..records.chunks import each_chunk
+from ..records.fitted import Fitted
+from ..records.labels import as_dataset, deliver, with_season
 from ..records.new_data import NewData
+from ..records.portfolio import PortfolioFit
+from ..records.timeline import describe_ended, reopened, timeline_of
 from ..results.loading import extend, load
 
 _TERM_DRAWS = 600
@@ -34,11 +38,11 @@ LAGS_NOTE = (
 def over_horizon(fitted: Fitted, variables: dict[str, Array], per_draw: bool = False) -> xr.Dataset:
     """Label results over the steps ahead, with their dates where those are known."""
     steps = pd.Index(np.arange(1, fitted.horizon + 1), name="horizon")
-    result = fitted.dataset(variables, per_draw, steps)
+    result = as_dataset(fitted, variables, per_draw, steps)
     dates = fitted.dates
-    result = fitted.with_season(result)
+    result = with_season(fitted, result)
     if dates is None and fitted.seasonal_factors is not None:  # The pattern was read at these.
-        dates = fitted.timeline[fitted.steps :]
+        dates = timeline_of(fitted)[fitted.steps :]
     if dates is None:
         dates = regular_dates(fitted.y.get_index(fitted.time), fitted.horizon)
     return result if dates is None else result.assign_coords(date=("horizon", dates.to_numpy()))
@@ -121,8 +125,8 @@ def forecast(
         paths = continuations(fitted, chunk, 1, chunk.stream(seed_sequence))
         out[:, chunk.draws, chunk.series] = np.array(paths)[:, :, 0]
 
-    if fitted.copula is None:
-        fitted.each(fill, cores)
+    if not isinstance(fitted, PortfolioFit):
+        each_chunk(fitted, fill, cores)
     else:
         out = (
             JointPaths(fitted, cores)
@@ -195,7 +199,7 @@ def term_structure(
         with np.errstate(over="ignore", invalid="ignore"):
             out[:, chunk.draws, chunk.series] = _variances(fitted, chunk, count, seed_sequence)
 
-    fitted.each(fill, cores, size)
+    each_chunk(fitted, fill, cores, size)
     shock, value, total = np.sqrt(np.median(np.where(np.isnan(out), np.inf, out), axis=1))
     if np.isinf(total).any():
         warn(
@@ -211,8 +215,8 @@ def term_structure(
 
 def warn_of_ended(fitted: Fitted) -> None:
     """Say so if some forecasts start from an earlier day than the others."""
-    if fitted.ended:
-        warn(f"{fitted.ended}. The forecasts for such a series start from its own last day.")
+    if ended := describe_ended(fitted):
+        warn(f"{ended}. The forecasts for such a series start from its own last day.")
 
 
 @documented
@@ -288,4 +292,4 @@ def forecast_volatility(
     )
     fitted = extend(load(idata, model, var_name, unobserved=True), given, horizon)
     warn_of_ended(fitted)
-    return term_structure(fitted.reopened(), simulations, seed_sequence, cores)
+    return term_structure(reopened(fitted), simulations, seed_sequence, cores)

@@ -24,9 +24,13 @@ from ..kernels.chunk import Chunk
 from ..portfolio.calibration import check_position, is_close_hedge
 from ..portfolio.joint import JointPaths
 from ..portfolio.position import Position, held_part, refuse_ended
+from ..records.chunks import each_chunk, map_chunks
 from ..records.fitted import Fitted
+from ..records.labels import as_dataset
 from ..records.names import SERIES
 from ..records.new_data import NewData
+from ..records.portfolio import require_portfolio
+from ..records.timeline import reopened
 from ..results.loading import extend, load
 from .forecasts import warn_of_ended
 
@@ -59,7 +63,9 @@ def tail_figures(totals: Array, levels: Array, has_mean: Any) -> Array:
 def _fewest_moments(fitted: Fitted, cores: int | None) -> Array:
     """Count how many moments exist under all draws, over (series, horizon)."""
     moments = np.full((len(fitted.rows), fitted.horizon), 2)
-    counts = fitted.map(lambda x: (x.series, fitted.method.finite_moments(x).min(axis=0)), cores)
+    counts = map_chunks(
+        fitted, lambda x: (x.series, fitted.method.finite_moments(x).min(axis=0)), cores
+    )
     for series, count in counts:
         moments[series] = np.minimum(moments[series], count)
     return moments
@@ -86,13 +92,13 @@ def _summed_paths(
             sums = [returns[..., :steps].sum(axis=2) for steps in horizons]
             totals[:, chunk.series, chunk.draws, first : first + width] = sums
 
-    fitted.each(fill, cores)
+    each_chunk(fitted, fill, cores)
     return totals
 
 
 def _labelled(fitted: Fitted, figures: Array, levels: Array) -> xr.Dataset:
     variables = {"value_at_risk": figures[..., 0], "expected_shortfall": figures[..., 1]}
-    return fitted.dataset(variables, last=pd.Index(levels, name="level"))
+    return as_dataset(fitted, variables, last=pd.Index(levels, name="level"))
 
 
 def next_step_risk(fitted: Fitted, levels: Array, cores: int | None) -> xr.Dataset:
@@ -120,7 +126,7 @@ def simulated_risks(
     count = check_simulations(
         _PATHS if simulations is None else simulations, levels, fitted.horizon
     )
-    fitted = fitted.reopened()
+    fitted = reopened(fitted)
     moments = _fewest_moments(fitted, cores)
     fitted = fitted.thinned(path_draws or fitted.count)
     results = []
@@ -156,7 +162,9 @@ def _portfolio_figures(
         "value_at_risk_error": (high - low) / 2,
         "expected_shortfall_error": excess / (levels * math.sqrt(len(losses))),
     }
-    result = fitted.dataset({"contribution": contributions}, last=pd.Index(levels, name="level"))
+    result = as_dataset(
+        fitted, {"contribution": contributions}, last=pd.Index(levels, name="level")
+    )
     return result.assign({name: ("level", x) for name, x in figures.items()})
 
 
@@ -178,7 +186,7 @@ def portfolio_risks(
         simulations = max(affordable, _PATHS // 10, fewest_simulations(levels))
     count = check_simulations(simulations, levels, fitted.horizon)
     require_memory((2.0 + len(horizons)) * count * size, "The simulations", "Lower simulations.")
-    held = held.reopened(together=True)
+    held = reopened(held, together=True)
     sums = JointPaths(held, cores).sums(0, count, horizons, seed_sequence, cores)
     moments = _fewest_moments(held.thinned(_PORTFOLIO_DRAWS), cores)
     results = []
@@ -192,12 +200,12 @@ def portfolio_risks(
 def position_of(fitted: Fitted, weights: Weights | None, log_units: str | None) -> Position | None:
     """Check a user's weights, if any, against a fit."""
     if weights is not None:
-        fitted.require_copula()
+        require_portfolio(fitted)
     return Position.read(weights, fitted.y.coords.get(SERIES), log_units)
 
 
 def _warn_of_close_hedge(fitted: Fitted, position: Position, cores: int | None) -> None:
-    if is_close_hedge(fitted, position.weights[0]):
+    if is_close_hedge(require_portfolio(fitted), position.weights[0]):
         held, holdings = held_part(fitted, position, cores)
         for message in check_position(held, holdings.weights[0], cores)[1]:
             warn(message)

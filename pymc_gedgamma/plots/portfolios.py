@@ -13,6 +13,7 @@ from .._arguments import documented
 from .._types import Data, Label, Posterior, PyMCModel
 from ..forecasting.correlations import correlations, scale_factors
 from ..records.names import OTHER, SERIES
+from ..records.portfolio import require_portfolio
 from ..results.loading import load
 from .axes import (
     DATA,
@@ -138,8 +139,8 @@ def plot_common_volatility(idata: Posterior, *, ax: Axes | None = None) -> Axes:
     if holds(idata, "correlation"):
         result = idata
     else:
-        fitted = load(idata)
-        result = xr.Dataset(scale_factors(fitted.require_copula(), fitted), fitted.y.coords)
+        fitted = require_portfolio(load(idata))
+        result = xr.Dataset(scale_factors(fitted.copula, fitted), fitted.y.coords)
     if "market_scale" not in result:
         raise ValueError("idata has no common volatility; fit with common_volatility=True.")
     x = result[result["market_scale"].dims[0]].to_numpy()

@@ -17,6 +17,7 @@ from ..data.timetable import is_intraday, opening_steps
 from ..filtering.smoothing import smooth
 from ..model.spec import SEASON
 from ..records.builtin import BuiltinFit
+from ..records.labels import with_season
 from ..records.names import SAMPLE_DIMS
 from ..results.loading import load
 from .axes import (
@@ -183,7 +184,7 @@ def plot_seasonality(idata: Posterior, *, series: Label = None, ax: Axes | None 
     season = fitted.specs[0].season if isinstance(fitted, BuiltinFit) else None
     if season is None:
         raise ValueError("idata has no seasonal pattern; fit with seasonal=True.")
-    factors = fitted.with_season(xr.Dataset()).get(SEASON, xr.ones_like(fitted.y))
+    factors = with_season(fitted, xr.Dataset()).get(SEASON, xr.ones_like(fitted.y))
     factors = one_series(factors.where(fitted.y.notnull()), series).to_series().dropna()
     title = fitted.attrs.get("series", series)
     if season.is_by_month:

@@ -7,8 +7,7 @@ import numpy as np
 from .._types import Array
 from ..filtering.ratios import PORTFOLIO, Outcome, of_scores
 from ..filtering.states import pooled_filter
-from ..records.builtin import BuiltinFit
-from ..records.fitted import Fitted
+from ..records.portfolio import PortfolioFit
 from .common_scale import predicted_scales
 from .dependence import with_all_scores
 
@@ -17,13 +16,13 @@ _MAX_CELLS = 10_000_000  # Of the correlation matrices of those days.
 _CLOSE = 0.5  # A hedge's standard deviation, over what its holdings would have if independent.
 
 
-def _recent(held: Fitted) -> int:
+def _recent(held: PortfolioFit) -> int:
     """Return the first step of the days that are checked."""
-    days = min(_DAYS, _MAX_CELLS // len(held.require_copula().qbar) ** 2)
+    days = min(_DAYS, _MAX_CELLS // len(held.copula.qbar) ** 2)
     return max(held.steps - days, held.steps // 10)  # A filter's first steps are too diffuse.
 
 
-def is_close_hedge(held: Fitted, weights: Array) -> bool:
+def is_close_hedge(held: PortfolioFit, weights: Array) -> bool:
     """Tell whether the holdings' recent moves mostly cancel."""
     gains = (weights[:, None] * held.rows[:, _recent(held) :])[weights != 0]
     gains = gains[:, ~np.isnan(gains).any(axis=0)]
@@ -32,7 +31,7 @@ def is_close_hedge(held: Fitted, weights: Array) -> bool:
     )
 
 
-def forecast_errors(held: BuiltinFit, weights: Array, cores: int | None) -> tuple[Array, Array]:
+def forecast_errors(held: PortfolioFit, weights: Array, cores: int | None) -> tuple[Array, Array]:
     """Return the position's recent forecast errors, and their predicted standard deviations.
 
     `weights` has an entry for each series. Each day's prediction joins the series' own variances
@@ -45,14 +44,14 @@ def forecast_errors(held: BuiltinFit, weights: Array, cores: int | None) -> tupl
     exposures = np.where(
         np.isnan(errors), 0.0, weights[:, None] * states["predicted_variance"] ** 0.5
     )
-    scales = predicted_scales(held.require_copula(), held.steps - first)[:-1]
+    scales = predicted_scales(held.copula, held.steps - first)[:-1]
     with np.errstate(all="ignore"):
         variances = np.einsum("it,tij,jt->t", exposures, scales, exposures)
         return weights @ np.nan_to_num(errors), np.sqrt(variances)
 
 
 def check_position(
-    held: BuiltinFit, weights: Array, cores: int | None
+    held: PortfolioFit, weights: Array, cores: int | None
 ) -> tuple[Outcome, list[str]]:
     """Compare a position's recent returns with their predictions, and explain any failure.
 
@@ -82,7 +81,7 @@ def check_position(
             "It is a close hedge, and separate models of its series cancel less well than the "
             "series do. Fit the hedged return as one series."
         )
-    elif held.require_copula().common is None:
+    elif held.copula.common is None:
         cure = "Try common_volatility=True, or fit the portfolio's return as one series."
     else:
         cure = "Fit the portfolio's return as one series."

@@ -1,7 +1,7 @@
 """Stage two of a portfolio: the long-run correlations, and the posterior of the DCC t-copula."""
 
 from dataclasses import replace
-from typing import NamedTuple, TypeVar
+from typing import NamedTuple
 
 import numpy as np
 from scipy.special import expit, logsumexp
@@ -19,13 +19,14 @@ from ..kernels import copula
 from ..kernels.common_volatility import run as run_factors
 from ..model.priors import Prior
 from ..parameters import COMMON, COPULA, PARAMETERS
+from ..records.builtin import BuiltinFit
 from ..records.copula import CommonVolatility, Copula
 from ..records.fitted import Fitted
 from ..records.names import SERIES
+from ..records.portfolio import PortfolioFit
 from .checks import lead_and_lag
 from .common_scale import CommonTarget, statistics_of, with_statistics
 
-AnyFit = TypeVar("AnyFit", bound=Fitted)
 MAX_WHOLE, _GROUP = 16, 8  # A day's density costs the cube of the number of series.
 _MIN_EIGENVALUE = 1e-6
 _TIGHT = 0.2  # Of the median eigenvalue.
@@ -163,9 +164,9 @@ def all_scores(fitted: Fitted, known: Array | None, cores: int | None) -> Array:
     ]
 
 
-def with_all_scores(fitted: AnyFit, cores: int | None) -> AnyFit:
+def with_all_scores(fitted: PortfolioFit, cores: int | None) -> PortfolioFit:
     """Give a portfolio's copula the scores of any new days; series not in hand have gaps there."""
-    joint = fitted.require_copula()
+    joint = fitted.copula
     known = len(joint.scores)
     if known >= fitted.steps:
         return fitted
@@ -178,7 +179,7 @@ def with_all_scores(fitted: AnyFit, cores: int | None) -> AnyFit:
 class CopulaFit(NamedTuple):
     """The second stage's result."""
 
-    copula: Copula
+    fitted: PortfolioFit
     chains: Chains
     warnings: list[str]
 
@@ -200,7 +201,7 @@ def _estimated(
 
 @single_blas_thread()
 def fit_copula(
-    fitted: Fitted,
+    fitted: BuiltinFit,
     settings: Settings | None,
     seed_sequence: np.random.SeedSequence,
     cores: int | None,
@@ -228,7 +229,7 @@ def fit_copula(
     if settings is not None:
         for stage, run in stages.items():
             warnings += [f"{stage}: {text}" for text in run.problems()]
-    return CopulaFit(joint, chains, warnings)
+    return CopulaFit(PortfolioFit.joining(fitted, joint), chains, warnings)
 
 
 def _some(theta: Array) -> Array:

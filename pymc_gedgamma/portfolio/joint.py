@@ -28,8 +28,8 @@ from ..kernels.methods import PathsFromScores
 from ..kernels.mixture import normal_score
 from ..kernels.special import interpolate
 from ..model.priors import Prior
-from ..records.builtin import BuiltinFit
-from ..records.fitted import Fitted
+from ..records.chunks import map_chunks
+from ..records.portfolio import PortfolioFit
 from .common_scale import log_factors
 from .dependence import with_all_scores
 from .score_paths import scaled_score_paths, score_paths
@@ -68,15 +68,14 @@ class JointPaths:
 
     def __init__(
         self,
-        fitted: Fitted,
+        fitted: PortfolioFit,
         cores: int | None,
         origins: range | None = None,
         horizon: int = 0,
         series: Array | None = None,
     ) -> None:
         fitted = with_all_scores(fitted, cores)
-        self.copula = joint = fitted.require_copula()
-        assert isinstance(fitted, BuiltinFit)
+        self.copula = joint = fitted.copula
         self.fitted = fitted
         self.origins = origins or range(fitted.steps, fitted.steps + 1)
         self.horizon = horizon or fitted.horizon
@@ -89,14 +88,14 @@ class JointPaths:
         self.factors = log_factors(joint)[self.origins.start :]
         if series is not None:
             self._keep(series)
-        self.margins = list(self.fitted.averaged().map(self._margin, 1))
+        self.margins = list(map_chunks(self.fitted.averaged(), self._margin, 1))
         size = len(self.margins)
         tables = ordered_map(self._pooled_scores, range(size), cores)
         self.pooled_scores = list(with_progress(tables, size, fitted.progress))
 
     def _keep(self, series: Array) -> None:
         self.fitted = self.fitted.select(series)
-        self.copula = self.fitted.require_copula()
+        self.copula = self.fitted.copula
         if self.copula.common is None:
             self.q = self.q[:, series[:, None], series]
 

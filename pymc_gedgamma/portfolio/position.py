@@ -10,8 +10,9 @@ import pandas as pd
 from .._checks import one_of
 from .._types import Array
 from ..data.containers import as_numbers, as_table, on_clock
-from ..records.builtin import BuiltinFit
 from ..records.fitted import Fitted
+from ..records.portfolio import PortfolioFit, require_portfolio
+from ..records.timeline import describe_ended
 from .dependence import with_all_scores
 
 _UNITS = {"percent": 100.0, "fraction": 1.0}
@@ -105,20 +106,21 @@ class Position:
 
 def held_part(
     fitted: Fitted, position: Position, cores: int | None = None
-) -> tuple[BuiltinFit, Position]:
+) -> tuple[PortfolioFit, Position]:
     """Return the fit and the portfolio without the series that are not held."""
-    assert isinstance(fitted, BuiltinFit)
-    if fitted.require_copula().common is not None:  # Their new days still inform the others.
+    fitted = require_portfolio(fitted)
+    if fitted.copula.common is not None:  # Their new days still inform the others.
         fitted = with_all_scores(fitted, cores)
     return fitted.select(position.held), position.select(position.held)
 
 
 def why_not_held(fitted: Fitted) -> str:
     """Say why some series cannot be held, if any has no price any more."""
-    if not fitted.ended:
+    ended = describe_ended(fitted)
+    if not ended:
         return ""
     return (
-        f"The portfolio holds what is no longer traded: {fitted.ended}. Leave it out of weights, "
+        f"The portfolio holds what is no longer traded: {ended}. Leave it out of weights, "
         "or pass its later returns."
     )
 

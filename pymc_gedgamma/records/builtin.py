@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, fields, replace
 from functools import cached_property, partial
 from typing import Any, Self
 
@@ -13,14 +13,11 @@ import xarray as xr
 
 from .._types import Array
 from ..data.alignment import covariate_table, rows_on
-from ..data.artefacts import find_artefacts, without_artefacts
-from ..data.calendar import span_of
-from ..data.returns import is_a_level
-from ..data.timetable import closed_rows, next_dates
+from ..data.timetable import next_dates
 from ..inference.target import Values
 from ..kernels.methods import METHODS
 from ..model.inputs import chunk_of
-from ..model.problem import Problem, empty_rows
+from ..model.problem import Problem
 from ..model.spec import (
     ROLES,
     SEASON,
@@ -29,12 +26,8 @@ from ..model.spec import (
     Spec,
 )
 from .fitted import Builder, Fitted, MissingFuture
-from .new_data import NewData, Overlap
-
-_STILL_LEFT_OUT = (
-    "The fit left out the last part of its realised measure, whose unit had changed, so the new "
-    "values are left out too. To use them, put the whole measure in one unit and fit again."
-)
+from .new_data import NewData
+from .timeline import added_steps, timeline_of
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -70,10 +63,9 @@ class BuiltinFit(Fitted):
             covariates=covariates,
         )
 
-    def select(self, series: Sequence[int] | Array) -> BuiltinFit:
+    def select(self, series: Sequence[int] | Array) -> Self:
         """Keep some of a portfolio's series, by their numbers."""
         chosen = list(series)
-        copula = self.copula and self.copula.select(chosen)
         return replace(
             self,
             y=self.y[chosen],
@@ -81,16 +73,20 @@ class BuiltinFit(Fitted):
             closed=None if self.closed is None else self.closed[chosen],
             specs=[self.specs[i] for i in chosen],
             values=[self.values[i] for i in chosen],
-            copula=copula,
         )
+
+    @property
+    def margins(self) -> BuiltinFit:
+        """The fits of the series, without anything that joins them."""
+        return BuiltinFit(**{x.name: getattr(self, x.name) for x in fields(BuiltinFit)})
 
     def one(self, series: int) -> BuiltinFit:
         """Return one of a portfolio's series as a fit by itself."""
-        alone = self.select([series])
+        alone = self.margins.select([series])
         measure = None if alone.measure is None else alone.measure[0]
-        return replace(alone, y=alone.y[0], measure=measure, copula=None)
+        return replace(alone, y=alone.y[0], measure=measure)
 
-    def averaged(self) -> BuiltinFit:
+    def averaged(self) -> Self:
         """Return the fit with the posterior mean as its one draw."""
         values = [{k: x.mean(axis=0, keepdims=True) for k, x in row.items()} for row in self.values]
         one = {name: np.arange(1) for name in self.sample_coords}
@@ -107,7 +103,7 @@ class BuiltinFit(Fitted):
 
     @cached_property
     def _regressors(self) -> list[Covariates]:
-        dates = self.timeline if any(spec.is_seasonal for spec in self.specs) else self.index
+        dates = timeline_of(self) if any(spec.is_seasonal for spec in self.specs) else self.index
         covariates = {role: x[: self.steps + self.horizon] for role, x in self.covariates.items()}
         return [spec.regressors(covariates, dates) for spec in self.specs]
 
@@ -117,47 +113,6 @@ class BuiltinFit(Fitted):
             return None
         ones = np.ones(self.steps + self.horizon)
         return np.array([regressors.get(SEASON, ones) for regressors in self._regressors])
-
-    def in_trading_hours(self, new: xr.DataArray) -> xr.DataArray:  # noqa: D102
-        values = new.to_numpy().reshape(-1, new.shape[-1]).T
-        empty = empty_rows(values, self.specs[0].options)
-        closed = closed_rows(new.get_index(self.time), empty, self.index)
-        if closed.all():
-            raise ValueError("returns has rows only in hours when the market is closed; omit it.")
-        return new[..., ~closed]
-
-    def _without_artefacts(
-        self, before: Fitted, overlap: Overlap, look_ahead: bool
-    ) -> tuple[Self, list[str]]:
-        rows = self.rows.copy()
-        notes = []
-        for number, (spec, fitted) in enumerate(zip(self.specs, before.rows, strict=True)):
-            discarded = np.zeros(before.steps, bool)
-            for start, stop in spec.discarded:
-                discarded[span_of(fitted).start :][start:stop] = True
-            rows[number, overlap.where(discarded & np.isnan(fitted))] = np.nan
-            if not is_a_level(fitted):
-                found = find_artefacts(rows[number], self.index, overlap.stop, look_ahead)
-                rows[number], said = without_artefacts(
-                    rows[number], found, spec.options.zeros == "keep"
-                )
-                notes += [self.about(number, text) for text in said]
-        return replace(self, y=self.y.copy(data=rows.reshape(self.y.shape))), notes
-
-    def _as_fitted_measure(
-        self, series: int, measure: Array, before: Fitted, overlap: Overlap
-    ) -> tuple[Array, list[str]]:
-        spec = self.specs[series]
-        measure[self.start :] **= spec.measure_power
-        assert before.measure is not None
-        had_measure = ~np.isnan(before.measure.reshape(-1, before.steps)[series])
-        if spec.measure_left_out == "before":
-            measure[overlap.where(np.cumsum(had_measure) == 0)] = np.nan
-        if spec.measure_left_out != "from":
-            return measure, []
-        offered = not np.isnan(measure[overlap.stop :]).all()
-        measure[~overlap.where(had_measure)] = np.nan
-        return measure, [_STILL_LEFT_OUT] if offered else []
 
     def in_utc(self) -> Self:  # noqa: D102
         specs = []
@@ -170,19 +125,19 @@ class BuiltinFit(Fitted):
         """Forecast as if every step will have a trade."""
         return replace(self, specs=[replace(spec, idle_share=0.0) for spec in self.specs])
 
-    def _builders(self, numbers: Array) -> Iterator[Builder]:
+    def builders(self, numbers: Array) -> Iterator[Builder]:  # noqa: D102
         for spec, values, known in zip(self.specs, self.values, self._regressors, strict=True):
             chosen = {name: x[numbers] for name, x in values.items()}
             yield partial(chunk_of, spec, chosen, regressors=known)
 
-    def _with_inputs(self, given: NewData, kept: int) -> Self:
+    def with_inputs(self, given: NewData, kept: int) -> Self:  # noqa: D102
         if misplaced := sorted(given.paths):
             raise ValueError(
                 f"{misplaced[0]} is for model blocks; a result of fit takes covariates= alone."
             )
         fitted = replace(self, y=_as_observed(self.y, self.specs))
         for role in ROLES:
-            if role in self.covariates and self.added_steps(kept):
+            if role in self.covariates and added_steps(self, kept):
                 fitted = fitted._with_covariates(role, given.by_role.get(role), kept)
             elif role in given.by_role:
                 raise ValueError(
@@ -195,7 +150,7 @@ class BuiltinFit(Fitted):
         names = list(self.specs[0].centres[role])
         if given is None:
             raise MissingFuture(
-                f"Pass {role} with the columns {names} for {self.added_steps(kept)}."
+                f"Pass {role} with the columns {names} for {added_steps(self, kept)}."
             )
         table = covariate_table(given, role, self.index, self.zone, names)
         new = self.index[kept:]

@@ -10,6 +10,7 @@ from .._types import Array
 from ..data.timetable import opening_steps
 from ..filtering.ratios import LONG_RUN, OPENING_BARS, SUMS, Outcome, of_scores
 from ..kernels.chunk import Chunk
+from ..records.chunks import map_chunks
 from ..records.fitted import Fitted
 
 SUM_STEPS = 22
@@ -73,5 +74,5 @@ def series_checks(
                 OPENING_BARS: of_scores(scores[series, opening], kurtosis=3.0),
             }
 
-    outcomes = list(replace(fitted, progress=None).thinned(_SUM_DRAWS).map(check, cores))
+    outcomes = list(map_chunks(replace(fitted, progress=None).thinned(_SUM_DRAWS), check, cores))
     return {name: [of_series[name] for of_series in outcomes] for name in outcomes[0]}

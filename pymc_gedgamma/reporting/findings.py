@@ -8,7 +8,9 @@ from ..filtering.ratios import LONG_RUN, OPENING_BARS, PORTFOLIO, SUMS, Outcome
 from ..kernels.chunk import Chunk
 from ..kernels.common import KAPPA, RHO
 from ..records.builtin import BuiltinFit
+from ..records.chunks import map_chunks
 from ..records.fitted import Fitted
+from ..records.labels import about, as_dataset
 from .data_checks import SUM_STEPS
 
 SKEW = "skew=True"
@@ -40,7 +42,7 @@ def options_off(fitted: Fitted) -> list[str]:
         in_theta = chunk.theta.any(axis=0)
         return {SKEW: bool(in_theta[KAPPA]), LEVERAGE: bool(in_theta[RHO])}
 
-    used = next(iter(fitted.thinned(2).map(in_use, 1)))
+    used = next(iter(map_chunks(fitted.thinned(2), in_use, 1)))
     used[FAST] = fitted.features.fast
     used[LAGS] = fitted.has_lags
     used[SEASONAL] = isinstance(fitted, BuiltinFit) and bool(fitted.specs[0].options.seasonal)
@@ -88,7 +90,7 @@ def data_findings(fitted: Fitted, outcomes: dict[str, list[Outcome]], off: list[
     for check, of_series in outcomes.items():
         for series, outcome in enumerate(of_series):
             if outcome.fails(check):
-                findings.append(fitted.about(series, _failure(check, outcome.ratio, off)))
+                findings.append(about(fitted, series, _failure(check, outcome.ratio, off)))
     return findings
 
 
@@ -101,7 +103,7 @@ def labelled_outcomes(fitted: Fitted, outcomes: dict[str, list[Outcome]]) -> xr.
     ratios = [[outcome.ratio for outcome in of_series] for of_series in made.values()]
     failed = [[outcome.fails(check) for outcome in made[check]] for check in made]
     variables = {"data_ratio": np.array(ratios).T, "data_failed": np.array(failed, bool).T}
-    return fitted.dataset(variables, last=pd.Index(list(made), name="data_check"))
+    return as_dataset(fitted, variables, last=pd.Index(list(made), name="data_check"))
 
 
 def _residual_findings(summary: xr.Dataset) -> list[str]:

@@ -43,10 +43,14 @@ from ..portfolio.calibration import check_position
 from ..portfolio.checks import lead_and_lag
 from ..portfolio.position import Position, held_part, refuse_ended
 from ..records.builtin import BuiltinFit
+from ..records.chunks import affordable_draws, each_chunk, map_chunks
 from ..records.draws import Draws
 from ..records.fitted import Fitted, MissingFuture
+from ..records.labels import about, as_dataset
 from ..records.names import SAMPLE_DIMS, SERIES
 from ..records.new_data import NewData
+from ..records.portfolio import PortfolioFit
+from ..records.timeline import describe_ended
 from ..results.loading import extend, load, read_draws
 from .data_checks import series_checks
 from .diagnosis import CHECKS, residual_pvalues
@@ -63,7 +67,7 @@ _DERIVED = ("sigma2", "sigma2_fast", "log_volatility", "in_mean", "ar_partial", 
 
 
 def _few_draws(fitted: Fitted) -> Fitted:
-    return fitted.thinned(fitted.affordable_draws(_DRAWS, _STEP_BUDGET))
+    return fitted.thinned(affordable_draws(fitted, _DRAWS, _STEP_BUDGET))
 
 
 def _present(fitted: Fitted, cores: int | None) -> xr.Dataset:
@@ -80,7 +84,7 @@ def _present(fitted: Fitted, cores: int | None) -> xr.Dataset:
             long_run = long_run_volatility(fitted.method, chunk)
         out[:, chunk.series, chunk.draws] = now, long_run, *np.abs(lives)
 
-    fitted.each(fill, cores)
+    each_chunk(fitted, fill, cores)
     long_run, slow, fast = np.median(out[1:], axis=2)
     figures = {
         "volatility_now": out[0].mean(axis=1),
@@ -92,15 +96,15 @@ def _present(fitted: Fitted, cores: int | None) -> xr.Dataset:
         figures[f"volatility_now_{SEASON}"] = factors[range(len(lasts)), lasts]
     if fitted.features.fast:
         figures["half_life_fast"] = fast
-    return fitted.dataset(figures, last=pd.Index([0], name="one")).squeeze("one", drop=True)
+    return as_dataset(fitted, figures, last=pd.Index([0], name="one")).squeeze("one", drop=True)
 
 
 def _degeneracies(fitted: Fitted) -> list[str]:
     def check(chunk: Chunk) -> list[str]:
         return degeneracy(chunk.theta[:, R], chunk.theta[:, SIGMA2])
 
-    found = fitted.thinned(_DRAWS).map(check, 1, _DRAWS)
-    return [fitted.about(i, text) for i, texts in enumerate(found) for text in texts]
+    found = map_chunks(fitted.thinned(_DRAWS), check, 1, _DRAWS)
+    return [about(fitted, i, text) for i, texts in enumerate(found) for text in texts]
 
 
 def _checks(
@@ -108,14 +112,14 @@ def _checks(
 ) -> xr.Dataset:
     """Test the residuals, and compare the model with the data; attributes say what failed."""
     doubts = _degeneracies(fitted)
-    if fitted.copula is None:
-        few = fitted.thinned(fitted.affordable_draws(_DRAWS // 4, _STEP_BUDGET))
+    if not isinstance(fitted, PortfolioFit):
+        few = fitted.thinned(affordable_draws(fitted, _DRAWS // 4, _STEP_BUDGET))
         scores = pooled_residuals(few, cores)["normal_score"]
     else:
         scores = fitted.copula.scores.T[fitted.copula.members]
         doubts += lead_and_lag(scores.T, fitted.y[SERIES].to_numpy())
     pvalues = np.array([residual_pvalues(x, fitted.index) for x in scores])
-    result = fitted.dataset({"residual_pvalue": pvalues}, last=pd.Index(CHECKS, name="check"))
+    result = as_dataset(fitted, {"residual_pvalue": pvalues}, last=pd.Index(CHECKS, name="check"))
     off = options_off(fitted)
     outcomes = series_checks(fitted, present, scores, cores)
     doubts += data_findings(fitted, outcomes, off)
@@ -165,7 +169,7 @@ def _ahead(
             cores,
         )
     else:
-        many = fitted.thinned(fitted.affordable_draws(fitted.count, 10 * _STEP_BUDGET))
+        many = fitted.thinned(affordable_draws(fitted, fitted.count, 10 * _STEP_BUDGET))
         risks = [next_step_risk(many, levels, cores)]
         risks += simulated_risks(many, levels, HORIZONS[1:], paths, seed_sequence, cores, few.count)
     risk = xr.concat(risks, "horizon").squeeze("level")
@@ -177,7 +181,7 @@ def _parameters(draws: Draws, fitted: Fitted, stored: bool) -> xr.Dataset:
     rows = {}
     order = {name: i for i, name in enumerate(PARAMETERS)} if stored else {}
     for name, variable in sorted(draws.dataset.items(), key=lambda x: order.get(str(x[0]), 99)):
-        per_series = fitted.copula is not None and variable.ndim > 2
+        per_series = isinstance(fitted, PortfolioFit) and variable.ndim > 2
         implied = stored and (name in _DERIVED or (name == "alpha" and "level" in draws))
         if (
             per_series
@@ -331,8 +335,8 @@ def summary(
     checks = _checks(fitted, result, position, cores)
     result = result.assign(checks.data_vars)
     notes = []
-    if fitted.ended:
-        notes.append(f"{fitted.ended}; the figures for such a series are as of its last day.")
+    if ended := describe_ended(fitted):
+        notes.append(f"{ended}; the figures for such a series are as of its last day.")
     if np.isinf(result["half_life"]).any():
         notes.append(
             "Volatility is a random walk: it has no long-run level, and shocks never fade."
@@ -371,6 +375,7 @@ def summary(
         "options_off": checks.attrs["options_off"],
     }
     result = Summary(result.data_vars, result.coords, fitted.attrs | attrs)
-    if check and reference_for(fitted) and fitted.copula is None and fitted.count >= MIN_DRAWS:
+    can_debias = reference_for(fitted) is not None and not isinstance(fitted, PortfolioFit)
+    if check and can_debias and fitted.count >= MIN_DRAWS:
         return _with_debiased(result, fitted, draws, as_seed_sequence(random_seed), cores)
     return result

@@ -12,7 +12,6 @@ import xarray as xr
 from ..inference.chains import Chains
 from ..model.problem import Problem
 from ..model.spec import MEASURE, ROLES, TIME, VARIABLE, Covariates, Spec, portfolio_attributes
-from ..records.builtin import BuiltinFit
 from ..records.names import (
     ALL_QBAR,
     ALL_SCORES,
@@ -25,6 +24,7 @@ from ..records.names import (
     SCORES,
     SERIES,
 )
+from ..records.portfolio import PortfolioFit
 from .data_copy import with_copy
 
 
@@ -81,10 +81,10 @@ def result_groups(problem: Problem, chains: Chains, warnings: list[str]) -> dict
 
 
 def portfolio_groups(
-    fitted: BuiltinFit, chains: Chains, warnings: list[str]
+    fitted: PortfolioFit, chains: Chains, warnings: list[str]
 ) -> dict[str, xr.Dataset]:
     """Lay out a portfolio, where `chains` are the copula's."""
-    copula = fitted.require_copula()
+    copula = fitted.copula
     spec = fitted.specs[0]
     names = fitted.y[SERIES].to_numpy()
     values = {}

@@ -13,9 +13,11 @@ from .._warnings import warn
 from ..data.containers import meets_repeated_hour
 from ..records.builtin import BuiltinFit
 from ..records.draws import Draws
-from ..records.fitted import Fitted
+from ..records.fitted import AnyFit, Fitted
 from ..records.names import DEBIASED_KEY
 from ..records.new_data import NewData, history_kept, labelled
+from ..records.screening import in_trading_hours, screen_new_days
+from ..records.timeline import continued
 from .reading import read_stored
 
 
@@ -62,7 +64,7 @@ def _dates_repeat(dates: ArrayLike | None, zone: str | None) -> bool:
     return dates is not None and meets_repeated_hour(pd.Series(0.0, pd.Index(dates)), zone)
 
 
-def extend(fitted: Fitted, given: NewData, horizon: int = 0) -> Fitted:
+def extend(fitted: AnyFit, given: NewData, horizon: int = 0) -> AnyFit:
     """Add any new returns and a horizon to the record of a fit, with the inputs for both."""
     if meets_repeated_hour(given.returns, fitted.zone) or _dates_repeat(given.dates, fitted.zone):
         fitted = fitted.in_utc()
@@ -70,11 +72,11 @@ def extend(fitted: Fitted, given: NewData, horizon: int = 0) -> Fitted:
     new = None
     kept = fitted.steps
     if given.returns is not None:
-        new = fitted.in_trading_hours(labelled(given.returns, fitted.y, fitted.zone))
+        new = in_trading_hours(fitted, labelled(given.returns, fitted.y, fitted.zone))
         kept = history_kept(fitted.y, new)
-    fitted = fitted.continued(new, given, kept, horizon)
+    fitted = continued(fitted, new, given, kept, horizon)
     if new is not None:
-        fitted, notes = fitted.screened(before, look_ahead=True)
+        fitted, notes = screen_new_days(fitted, before, look_ahead=True)
         for message in notes:
             warn(message)
     return fitted

@@ -27,6 +27,7 @@ from ..records.names import (
     SERIES,
     WHOLE_SERIES,
 )
+from ..records.portfolio import PortfolioFit
 from .data_copy import read_copy
 from .migration import fitted_names, with_measure_left_out
 
@@ -112,12 +113,10 @@ def read_stored(idata: Posterior, draws: Draws) -> BuiltinFit | None:
         constant[MEASURE].to_numpy() if measured else None,
         draws.coords,
     )
-    copula = None
-    if portfolio and y.ndim > 1:
-        copula = _stored_copula(draws, constant, y[SERIES])
     labels = {key: attrs[key] for key in ("series", "time_zone") if key in attrs}
     if portfolio and y.ndim == 1:
         labels["series"] = str(y[SERIES].item())
-    return replace(
-        fitted, copula=copula, own_spans=portfolio, zone=attrs.get("time_zone"), attrs=labels
-    )
+    fitted = replace(fitted, own_spans=portfolio, zone=attrs.get("time_zone"), attrs=labels)
+    if portfolio and y.ndim > 1:
+        return PortfolioFit.joining(fitted, _stored_copula(draws, constant, y[SERIES]))
+    return fitted

@@ -1,0 +1,65 @@
+"""Labelling results with a fit's series, dates and draws."""
+
+from typing import Any
+
+import pandas as pd
+import xarray as xr
+
+from .. import _compat
+from .._types import Array
+from ..model.spec import SEASON
+from .fitted import Fitted
+from .names import SAMPLE_DIMS
+
+
+def as_dataset(
+    fitted: Fitted,
+    variables: dict[str, Array],
+    per_draw: bool = False,
+    last: pd.Index | None = None,
+) -> xr.Dataset:
+    """Label arrays over (draws, series, time); a named index `last` stands in for time."""
+    template = fitted.y[..., fitted.start :]
+    if last is not None:
+        template = fitted.y.isel({fitted.time: 0}, drop=True).expand_dims({last.name: last}, -1)
+    dims = [*template.dims]
+    shape = [*template.shape]
+    coords = dict(template.coords)
+    if per_draw:
+        dims = [*SAMPLE_DIMS, *dims]
+        shape = [*fitted.sample_shape, *shape]
+        coords.update(fitted.sample_coords)
+    arrays = {name: (dims, values.reshape(shape)) for name, values in variables.items()}
+    return xr.Dataset(arrays, coords, dict(fitted.attrs))
+
+
+def with_season(fitted: Fitted, result: xr.Dataset) -> xr.Dataset:
+    """Add any seasonal pattern to a result over time, or over the horizon."""
+    if (factors := fitted.seasonal_factors) is None:
+        return result
+    if "horizon" in result.dims:
+        pattern = as_dataset(
+            fitted, {SEASON: factors[:, fitted.steps :]}, last=result.get_index("horizon")
+        )
+    else:
+        pattern = as_dataset(fitted, {SEASON: factors[:, fitted.start : fitted.steps]})
+    return result.assign(pattern.data_vars)
+
+
+def about(fitted: Fitted, series: int, text: str) -> str:
+    """Put a series' name before a message, if there are several."""
+    if fitted.y.ndim == 1 or len(fitted.y) == 1:
+        return text
+    return f"{fitted.y[fitted.y.dims[0]].to_numpy()[series]}: {text}"
+
+
+def deliver(result: xr.Dataset, idata: Any, group: str, extend: bool) -> xr.Dataset:
+    """Return a result, after adding it to a group of `idata` if asked."""
+    if extend:
+        if _compat.get_group(idata, "posterior") is None:
+            raise ValueError("extend_inferencedata needs a sampler's whole result as idata.")
+        merged = _compat.get_group(idata, group) if group == "posterior" else None
+        _compat.set_group(
+            idata, group, result if merged is None else merged.assign(result.data_vars)
+        )
+    return result

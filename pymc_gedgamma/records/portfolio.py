@@ -1,0 +1,38 @@
+"""The record of a portfolio: the fit of each series, and what joins them."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass, fields, replace
+from typing import Self
+
+from .._types import Array
+from .builtin import BuiltinFit
+from .copula import Copula
+from .fitted import Fitted
+from .new_data import NewData
+
+
+@dataclass(frozen=True, kw_only=True)
+class PortfolioFit(BuiltinFit):
+    """Several series, each with its own model, and their copula."""
+
+    copula: Copula
+
+    @classmethod
+    def joining(cls, margins: BuiltinFit, copula: Copula) -> PortfolioFit:
+        """Join the fits of some series."""
+        return cls(copula=copula, **{x.name: getattr(margins, x.name) for x in fields(BuiltinFit)})
+
+    def select(self, series: Sequence[int] | Array) -> Self:  # noqa: D102
+        return replace(super().select(series), copula=self.copula.select(list(series)))
+
+    def with_inputs(self, given: NewData, kept: int) -> Self:  # noqa: D102
+        return replace(super().with_inputs(given, kept), copula=self.copula.until(kept))
+
+
+def require_portfolio(fitted: Fitted) -> PortfolioFit:
+    """Return the record of a portfolio, or refuse any other."""
+    if not isinstance(fitted, PortfolioFit):
+        raise ValueError("Weights and correlations need the result of fit_portfolio as idata.")
+    return fitted

@@ -1,0 +1,91 @@
+"""A fit's steps: those with data, those added later, and those at which a market is shut."""
+
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from .._types import Array
+from ..data.alignment import dates_on_clock
+from ..data.containers import label
+from ..data.timetable import closed_on, likely_dates
+from .fitted import AnyFit, Fitted
+from .names import SERIES
+from .new_data import NewData, continued_measure
+
+
+def timeline_of(fitted: Fitted) -> pd.Index:
+    """Return the dates of the data and of the horizon, the likeliest where they are unknown."""
+    if not fitted.horizon:
+        return fitted.index
+    if fitted.dates is None:
+        ahead = likely_dates(fitted.index, fitted.horizon)
+    else:
+        ahead = fitted.dates[: fitted.horizon]
+    dated = isinstance(ahead, pd.DatetimeIndex) and isinstance(fitted.index, pd.DatetimeIndex)
+    return fitted.index.append(ahead) if dated else pd.RangeIndex(fitted.steps + fitted.horizon)
+
+
+def _closed_in(fitted: Fitted, later: Fitted) -> Array | None:
+    """Tell where on a later timeline each market is shut, going by the fitted steps alone."""
+    if not np.isnan(fitted.rows).any():
+        return None
+    timeline = timeline_of(later)
+    closed = np.array([closed_on(timeline, row, fitted.index) for row in fitted.rows])
+    closed[:, : later.steps] &= np.isnan(later.rows)
+    return closed if closed.any() else None
+
+
+def continued(
+    fitted: AnyFit,
+    new: xr.DataArray | None,
+    given: NewData,
+    kept: int | None = None,
+    horizon: int = 0,
+) -> AnyFit:
+    """Follow `kept` steps, by default all, with any new returns and then a horizon."""
+    kept = fitted.steps if kept is None else kept
+    y = fitted.y
+    if new is not None:
+        y = xr.concat([y[..., :kept], new], fitted.time) if kept else new
+    dates = None
+    if given.dates is not None:
+        dates = dates_on_clock(given.dates, fitted.zone, y.get_index(fitted.time))
+        if len(dates) != horizon:
+            raise ValueError(f"dates has {len(dates)} entries, and horizon is {horizon}.")
+    later = replace(fitted, y=y, horizon=horizon, dates=dates, start=0 if new is None else kept)
+    later = later.with_inputs(given, kept)
+    measure = continued_measure(fitted.measure, given.realized, later.y, kept, fitted.zone)
+    return replace(later, measure=measure, closed=_closed_in(fitted, later))
+
+
+def reopened(fitted: AnyFit, together: bool = False) -> AnyFit:
+    """Let a series that is shut for the whole horizon have its next step in the first.
+
+    With `together`, that happens only if all are shut.
+    """
+    if fitted.closed is None:
+        return fitted
+    closed = fitted.closed.copy()
+    idle = closed[:, fitted.steps :].all(axis=1)
+    closed[:, fitted.steps] &= ~(idle.all() if together else idle)
+    return replace(fitted, closed=closed)
+
+
+def describe_ended(fitted: Fitted) -> str:
+    """Name the series that stop before the others, if any, with their last dates."""
+    names = np.atleast_1d(fitted.y.coords.get(SERIES, ""))
+    return ", ".join(
+        f"{name} ends on {label(fitted.index[span.stop - 1])}"
+        for name, span in zip(names, fitted.spans, strict=False)
+        if span.stop < fitted.steps
+    )
+
+
+def added_steps(fitted: Fitted, kept: int) -> str:
+    """Describe the steps after the first `kept`, for a message; it is empty without any."""
+    parts = ["the new returns"] if fitted.steps > kept else []
+    if fitted.horizon:
+        parts.append(f"{fitted.horizon} future steps")
+    return " and ".join(parts)
