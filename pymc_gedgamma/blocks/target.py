@@ -4,14 +4,12 @@ The priors, and the inputs of each observed `GEDGammaSV`, are one graph that Num
 the points on a leading axis. Those inputs then go to the kernels, as `fit`'s do.
 """
 
-import math
 import threading
 import time
 import timeit
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import cached_property, partial
-from itertools import combinations
 from typing import Any
 
 import numpy as np
@@ -23,7 +21,7 @@ from pytensor.graph.traversal import ancestors
 from pytensor.scan.op import Scan
 
 from .._types import Array
-from ..inference.mode import Peak, climb_across
+from ..inference.search import WideSearch, distant_draws
 from ..inference.target import PriorSample, Target, Values
 from ..kernels.chunk import NO_MEASURE
 from ..kernels.common import A0, B0, SIGMA2, SIZE
@@ -40,18 +38,9 @@ from .parts import Part, independent_parts
 from .prior import is_mixture, prior_draws, transformed
 
 _MAX_VALUES = 2_000_000  # Of a path over time, for all the points evaluated at once.
-_DISTANCES = 2.0 ** np.arange(-6, 15)  # At which a prior's range is probed,
-_PRIOR_DROP = 6.0  # and the fall in log density at which it ends.
 _SLOW_SECONDS = 2e-3  # For the graph at one point,
 _SECONDS_A_VALUE = 2e-7  # and more for each observation.
 _TIMED_POINTS = 48
-_LINE_POINTS = 48
-_RIVALS = 8
-_DISTANT = 8.0  # In standard deviations beyond a typical draw,
-_DISTANT_SHARE = 0.02  # and the share of such draws that suggests another mode.
-_FAR = 20.0  # A fall in log density under a normal distribution,
-_SHALLOW = 0.05  # the share of it that is suspiciously small,
-_DEEPEST = 300.0  # and the largest fall from which a mode may yet be reached.
 
 
 class ModelTarget(Target):
@@ -156,47 +145,20 @@ class ModelTarget(Target):
         return sum((x.reshape(len(x), -1).sum(axis=1) for x in terms), np.zeros(count))
 
     @cached_property
-    def _prior_ranges(self) -> Array:
-        """Return how far each coordinate reaches below and above the start, under the priors."""
-        size = len(self.start)
-        offsets = np.array([-1, 1])[:, None, None, None] * _DISTANCES[:, None, None] * np.eye(size)
-        points = np.r_[self.start[None], (self.start + offsets).reshape(-1, size)]
-        terms = self._in_batches(
-            lambda z: self._other_terms(self._terms(*self._split(z)), len(z)), points
-        )
-        likely = terms[1:].reshape(2, len(_DISTANCES), size) > terms[0] - _PRIOR_DROP
-        count = np.cumprod(likely, axis=1).sum(axis=1)
-        # A flat prior has no range to search.
-        return np.where(count == len(_DISTANCES), 4.0, _DISTANCES[np.maximum(count - 1, 0)])
+    def _search(self) -> WideSearch:
+        def prior_terms(z: Array) -> Array:
+            return self._other_terms(self._terms(*self._split(z)), len(z))
 
-    def _lines(self, peak: Array, precision: Array, count: int) -> tuple[Array, Array, Array]:
-        """Return lines through a peak, each across one coordinate's prior, and their heights.
+        draws = self._prior_draws if self.nearby is None else None
+        return WideSearch(self, partial(self._in_batches, prior_terms), draws)
 
-        Also tell which points lie far higher than the peak's curvature implies. Another mode may
-        hide there, which shows only once the other coordinates adapt.
-        """
-        below, above = self._prior_ranges
-        size = len(peak)
-        places = np.linspace(self.start - below, self.start + above, count).T
-        lines = np.where(np.eye(size, dtype=bool)[:, None], places[..., None], peak)
-        heights = self.logp(np.r_[peak[None], lines.reshape(-1, size)])
-        drops = heights[0] - heights[1:].reshape(size, -1)
-        expected = (lines - peak) ** 2 @ precision.diagonal() / 2
-        shallow = (expected > _FAR) & (drops < np.minimum(_SHALLOW * expected, _DEEPEST))
-        return lines, heights[0] - drops, shallow
+    def starts(self) -> Array:  # noqa: D102
+        return self._search.starts()
 
     def rival_starts(self, peak: Array, covariance: Array) -> Array:  # noqa: D102
         if self.nearby is not None:
-            distances = Peak(peak, covariance, 0.0).distances(self.nearby)
-            distant = self.nearby[distances > math.sqrt(len(peak)) + _DISTANT]
-            if len(distant) < _DISTANT_SHARE * len(distances):  # They are only its tails.
-                return distant[:0]
-            return distant[np.linspace(0, len(distant) - 1, _RIVALS).astype(int)]
-        return np.r_[
-            self._summits(peak, covariance),
-            self._mirror_images(peak),
-            self._unexplained_draws(peak, covariance),
-        ]
+            return distant_draws(self.nearby, peak, covariance)
+        return self._search.rival_starts(peak, covariance)
 
     @cached_property
     def _prior_draws(self) -> Array | None:
@@ -220,53 +182,6 @@ class ModelTarget(Target):
             return None
         logpdf = partial(self._in_batches, self._log_prior)
         return PriorSample(self._prior_draws, logpdf) if len(self._prior_draws) else None
-
-    def _unexplained_draws(self, peak: Array, covariance: Array) -> Array:
-        """Return prior draws whose density is high, though a peak's curvature says otherwise.
-
-        Each is tried whole, and then with all but one coordinate at the peak.
-        """
-        size = len(peak)
-        if self._prior_draws is None:
-            return np.empty((0, size))
-        spliced = np.where(np.eye(size, dtype=bool), self._prior_draws[:_LINE_POINTS, None], peak)
-        points = np.r_[self._prior_draws, spliced.reshape(-1, size)]
-        drops = self.logp(peak[None]) - self.logp(points)
-        expected = Peak(peak, covariance, 0.0).distances(points) ** 2 / 2
-        unexplained = (drops < _FAR) & (np.abs(drops - expected) > _FAR)
-        return points[unexplained][:_RIVALS]
-
-    def _mirror_images(self, peak: Array) -> Array:
-        """Return the changes of sign and swaps of two coordinates that keep a peak's height.
-
-        Those are how the modes of a factor model or of a mixture differ.
-        """
-        reflected = 2 * self.start - peak
-        images = [peak, reflected]
-        for pair in map(list, combinations(range(len(peak)), 2)):
-            swapped = peak.copy()
-            swapped[pair] = peak[pair[::-1]]
-            flipped = peak.copy()
-            flipped[pair] = reflected[pair]
-            images += [swapped, flipped]
-        heights = self.logp(np.array(images))
-        return np.array(images)[heights > heights[0] - _FAR][1 : 2 * _RIVALS]
-
-    def _summits(self, peak: Array, covariance: Array) -> Array:
-        """Return the other summits on the `_lines` through a peak."""
-        precision = np.linalg.inv(covariance)
-        lines, heights, shallow = self._lines(peak, precision, _LINE_POINTS)
-        if shallow.any():
-            lines, heights, shallow = self._lines(peak, precision, 4 * _LINE_POINTS)
-        if shallow.any():
-            lines[shallow], heights[shallow] = climb_across(
-                self, lines[shallow], heights[shallow], np.nonzero(shallow)[0], precision
-            )
-        places = lines.diagonal(0, 0, 2).T
-        padded = np.pad(heights, ((0, 0), (1, 1)), constant_values=-np.inf)
-        summits = (heights > padded[:, :-2]) & (heights >= padded[:, 2:])
-        summits &= np.abs(places - peak[:, None]) > 1.5 * np.diff(places[:, :2])
-        return lines[summits][np.argsort(-heights[summits])[:_RIVALS]]
 
     @cached_property
     def parts(self) -> list[tuple[Target, Array]]:  # noqa: D102
@@ -325,16 +240,6 @@ class ModelTarget(Target):
     def logp(self, z: Array) -> Array:  # noqa: D102
         logp = self._in_batches(self._logp, z)
         return np.where(np.isfinite(logp), logp, -np.inf)
-
-    def starts(self) -> Array:
-        """Return the start, and the furthest apart of the better points scattered round it."""
-        points = self.start + 2 * np.random.default_rng(0).standard_normal((160, len(self.start)))
-        points = points[np.argsort(-self.logp(points))[:24]]
-        chosen = [self.start]
-        for _ in range(2 if len(self.start) <= 16 else 1):
-            gaps = np.linalg.norm(points[:, None] - np.array(chosen), axis=2).min(axis=1)
-            chosen.append(points[gaps.argmax()])
-        return np.array(chosen)
 
     @cached_property
     def _slope(self) -> Callable[..., Any]:
