@@ -148,8 +148,8 @@ def _several_steps(
         rng = stream(seed, 2, chunk.draws.start)
         paths = fitted.method.continuations(chunk, origins, plan.horizon, count, rng)
         for day, (e, _) in enumerate(paths):
-            traded = chunk.traded(e.shape, stream(seed, 3, chunk.draws.start, day))
-            totals[day, chunk.draws] = (chunk.to_returns(origins[day], e) * traded).sum(axis=2)
+            trades = stream(seed, 3, chunk.draws.start, day)
+            totals[day, chunk.draws] = chunk.simulated_returns(origins[day], e, trades).sum(axis=2)
         moments[:, chunk.draws] = fitted.method.finite_moments_from(chunk, first)[: len(origins)]
         if closed_form is None:
             return

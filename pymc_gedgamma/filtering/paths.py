@@ -13,5 +13,5 @@ def continuations(
     """Return `count` paths of returns and of volatility for each draw."""
     origins = range(chunk.steps, chunk.steps + 1)
     ((e, log_h),) = fitted.method.continuations(chunk, origins, fitted.horizon, count, rng)
-    returns = chunk.to_returns(chunk.steps, e) * chunk.traded(e.shape, rng)
+    returns = chunk.simulated_returns(chunk.steps, e, rng)
     return returns, chunk.to_volatility(chunk.steps, log_h)

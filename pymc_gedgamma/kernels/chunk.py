@@ -231,17 +231,21 @@ class Chunk:
         """Return `scale` for some steps, over (draws, horizon), with 0 where the market is shut."""
         return self.ahead("scale", origin, horizon) * ~self.closed_from(origin, horizon)
 
-    def traded(self, shape: tuple[int, ...], rng: np.random.Generator) -> Array:
-        """Draw which steps ahead have a trade, over (..., horizon).
+    def simulated_returns(self, origin: int, e: Array, rng: np.random.Generator) -> Array:
+        """Turn simulated residuals into returns, of which those without a trade are 0.
 
-        The first always has, so that figures for one step are those of a step with a move.
+        `e` is over (draws, paths, horizon), from the step `origin` on.
         """
-        if not self.idle_share:
-            return np.ones(shape[-1], bool)
-        return rng.random(shape) < self.trade_chances(shape[-1])
+        returns = self.to_returns(origin, e)
+        if self.idle_share:
+            returns *= rng.random(e.shape) < self.trade_chances(e.shape[-1])
+        return returns
 
     def trade_chances(self, horizon: int) -> Array:
-        """Return the probability of `traded` at each step ahead."""
+        """Return the probability of a trade at each step ahead.
+
+        The first always has one, so that figures for one step are those of a step with a move.
+        """
         return np.r_[1.0, np.full(horizon - 1, 1 - self.idle_share)]
 
     def to_returns(self, origin: int, e: Array) -> Array:

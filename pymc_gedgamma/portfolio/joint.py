@@ -52,9 +52,7 @@ class _Margin(NamedTuple):
         """Turn scores over (horizon, paths) into returns and any volatility, on a first axis."""
         origin = self.origins[number]
         e, log_h = self.paths_from_scores(number, scores, rng, with_volatility)
-        returns = (
-            self.chunk.to_returns(origin, e.T[None])[0] * self.chunk.traded(e.T.shape, rng)
-        ).T
+        returns = self.chunk.simulated_returns(origin, e.T[None], rng)[0].T
         if log_h is None:
             return returns[None]
         return np.array([returns, self.chunk.to_volatility(origin, log_h.T[None])[0].T])

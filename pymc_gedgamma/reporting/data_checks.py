@@ -5,6 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 import xarray as xr
+from scipy.special import bdtrc
 
 from .._types import Array
 from ..data.timetable import opening_steps
@@ -18,6 +19,7 @@ _MIN_SUMS = 10
 _ORIGINS = 200  # For one series; many share a few times that.
 _SUM_DRAWS = 4
 _SUM_PATHS = 100
+_HALT = 1e-3  # The probability below which so many gaps are no chance.
 
 
 def _long_run(chunk: Chunk, long_run: float, half_life: float) -> Outcome:
@@ -26,6 +28,19 @@ def _long_run(chunk: Chunk, long_run: float, half_life: float) -> Outcome:
     count = np.count_nonzero(~np.isnan(shocks))
     # A sample that is hardly longer than one swing of volatility need not show its long run.
     return Outcome(long_run / float(np.nanstd(shocks)), 0.2 * min(math.sqrt(half_life / count), 1))
+
+
+def _counted_steps(chunk: Chunk, origin: int, seen: Array) -> Array:
+    """Tell which steps of a sum to simulate, given those that have a return.
+
+    Where forecasts allow for steps without a trade, the gaps are such steps. A sum with far more
+    of them than usual is a halt, and none of its steps counts.
+    """
+    if not chunk.idle_share:
+        return seen
+    is_open = ~chunk.closed_from(origin, len(seen))
+    gaps = np.sum(is_open & ~seen)
+    return is_open & (bdtrc(gaps - 1, is_open.sum(), chunk.idle_share) > _HALT)
 
 
 def _sums(fitted: Fitted, chunk: Chunk) -> Outcome:
@@ -45,7 +60,8 @@ def _sums(fitted: Fitted, chunk: Chunk) -> Outcome:
     for origin, (residuals, _) in zip(origins, paths, strict=True):
         actual = chunk.y[origin : origin + SUM_STEPS]
         seen = ~np.isnan(actual)
-        sums = chunk.to_returns(origin, residuals)[..., seen].sum(axis=2)
+        counted = _counted_steps(chunk, origin, seen)
+        sums = chunk.simulated_returns(origin, residuals, rng)[..., counted].sum(axis=2)
         # A central range, unlike the variance of a few hundred paths, is hardly noisy.
         low, middle, high = np.quantile(sums, [0.05, 0.5, 0.95])
         if high > low:

@@ -1,9 +1,11 @@
+import json
+
 import numpy as np
 import pandas as pd
 import pymc as pm
 import pytest
 import xarray as xr
-from helpers import constant_model, fit, quietly
+from helpers import constant_model, fit, many_zeros, quietly
 from reference import FAST, LEVERED, MEASURE
 
 import pymc_gedgamma as gg
@@ -68,3 +70,21 @@ def test_residuals_that_are_wrong_are_described():
 def test_periods_per_year_follow_from_the_dates(frequency, expected):
     dates = pd.date_range("1950", periods=400, freq=frequency)
     assert periods_in_a_year(xr.DataArray(np.ones(400), {"time": dates}))[0] == expected
+
+
+@many_zeros
+def test_the_check_of_sums_judges_the_forecasts_with_their_idle_steps():
+    y = gg.simulate(4000, 0.0, 0.9, 0.02, random_seed=1)["returns"].to_numpy().copy()
+    y[np.random.default_rng(0).random(len(y)) < 0.4] = 0.0
+    idata = fit(y)
+
+    def ratio():
+        report = gg.summary(idata, check=False, random_seed=1, progressbar=False)
+        return report.sel(data_check="sums")["data_ratio"].item()
+
+    assert ratio() == pytest.approx(1, abs=0.15)
+    # Forecasts that expect too few trades are too narrow, and the check must see that.
+    attrs = idata["posterior"].attrs
+    spec = json.loads(attrs["gedgamma_model"]) | {"idle_share": 0.8}
+    attrs["gedgamma_model"] = json.dumps(spec)
+    assert ratio() < 0.75
