@@ -1,6 +1,6 @@
 """`GEDGammaSV` by each route that PyMC offers: right, or clearly refused."""
 
-import gc
+import itertools
 import subprocess
 import sys
 import time
@@ -19,7 +19,6 @@ from helpers import draws, quietly
 from pymc.model.transform.optimization import freeze_dims_and_data
 
 import pymc_gedgamma as gg
-from pymc_gedgamma.blocks.target import ModelTarget
 
 RATES = gg.log_returns(gg.load_exchange_rates()[["CAD", "DEM", "JPY"]])[-300:]
 Y = RATES["DEM"]
@@ -116,33 +115,26 @@ def test_pickled_models_work_in_a_process_that_has_imported_nothing():
 
 
 def test_a_slow_graph_is_handed_over_at_once():
-    wrap_py = getattr(pytensor, "wrap_py", None) or pytensor.compile.ops.as_op  # PyTensor 2.
-
-    @wrap_py(itypes=[pt.dscalar], otypes=[pt.dscalar])
-    def laborious(x):
-        return np.asarray(x + 0 * sum(range(2_000_000)))
-
     def recursion(x):
         return pytensor.scan(lambda y: y / 2, outputs_info=x, n_steps=300, return_updates=False)
 
-    for function, reason in ((recursion, "holds a scan"), (laborious, "ms for each draw")):
+    def laborious(x):
+        return pt.cos(x * np.arange(1e6)).mean()
+
+    for function, reason in ((recursion, "holds a scan"), (laborious, "operations for each draw")):
         with pm.Model(), pytest.raises(UserWarning, match=f"{reason}.*pm.sample takes over"):
             block(Y, mu=function(pm.Normal("x")))
             quietly(gg.sample, **QUIET)
 
 
-def test_garbage_collection_does_not_pass_for_a_slow_graph(monkeypatch):
-    def collections_so_far():
-        return sum(generation["collections"] for generation in gc.get_stats())
-
-    target = ModelTarget(through_data(Y), [np.array(-0.5)])
-    monkeypatch.setattr(time, "thread_time", collections_so_far)  # Each takes a second.
-    thresholds = gc.get_threshold()
-    gc.set_threshold(1)
-    try:
-        assert target.why_slow() is None
-    finally:
-        gc.set_threshold(*thresholds)
+def test_a_slow_machine_gives_the_same_draws(monkeypatch):
+    model = through_data(Y)
+    quick = gg.sample(model=model, **QUIET)
+    seconds = itertools.count()
+    for clock in ("thread_time", "process_time", "perf_counter"):
+        monkeypatch.setattr(time, clock, lambda: float(next(seconds)))
+    slow = quietly(gg.sample, model=model, **QUIET)
+    np.testing.assert_array_equal(draws(slow, "level"), draws(quick, "level"))
 
 
 @pytest.mark.parametrize("neighbour", [False, True])

@@ -5,9 +5,7 @@ the points on a leading axis. Those inputs then go to the kernels, as `fit`'s do
 """
 
 import threading
-import time
-import timeit
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
 from functools import cached_property, partial
 from typing import Any
@@ -27,20 +25,20 @@ from ..kernels.chunk import NO_MEASURE
 from ..kernels.common import A0, B0, SIGMA2, SIZE
 from ..kernels.methods import METHODS, Features, Likelihood
 from ..model.density import summed_likelihoods
-from ..ops.batched import batched_function, pointwise_function
+from ..ops.batched import WorkMeter, batched_function, pointwise_function
 from ..ops.log_density import step_logp
 from ..ops.observed import observed_array
 from ..records.draws import Draws
 from . import graphs
 from .graphs import Inputs, block_chunk
-from .log_terms import log_terms
 from .parts import Part, independent_parts
 from .prior import is_mixture, prior_draws, transformed
 
 _MAX_VALUES = 2_000_000  # Of a path over time, for all the points evaluated at once.
-_SLOW_SECONDS = 2e-3  # For the graph at one point,
-_SECONDS_A_VALUE = 2e-7  # and more for each observation.
-_TIMED_POINTS = 48
+_SLOW_WORK = 1_000_000  # Of the graph at one point, as `WorkMeter` counts it,
+_WORK_A_VALUE = 100  # and more for each observation.
+_CHECKED_POINTS = 3
+_NEGLIGIBLE = -1e8  # A log density below which two evaluations need not agree.
 
 
 class ModelTarget(Target):
@@ -71,6 +69,7 @@ class ModelTarget(Target):
         self.free = part.free
         self.inputs = [model.rvs_to_values[rv] for rv in part.free]
         self.shapes = [x.shape for x in point]
+        self.meter = WorkMeter()
         self.lock = threading.Lock()
         self.start = np.concatenate([x.ravel() for x in point]).astype(float)
         self.width = np.full(len(self.start), 0.1)
@@ -95,15 +94,23 @@ class ModelTarget(Target):
         return [part.reshape(len(z), *shape) for part, shape in parts]
 
     @cached_property
+    def _pymc_terms(self) -> dict[Any, Any]:
+        """PyMC's own term of the log density for each factor, Jacobians included."""
+        # A series under another likelihood or engine would only be built to be thrown away.
+        unused = [rv for rv in self.series if rv in self.replaced or rv.owner.op.engine != "kernel"]
+        factors = [x for x in self.factors if x not in unused]
+        return dict(zip(factors, self.model.logp(factors, sum=False), strict=True))
+
+    @cached_property
     def _graph(self) -> list[Any]:
         """The inputs of each series, and then the model's other terms."""
-        others = [x for x in self.factors if x not in self.series]
         inputs = [x for rv in self.series for x in graphs.distribution_inputs(rv).values()]
-        return log_terms(self.model, others, inputs)
+        others = [self._pymc_terms[x] for x in self.factors if x not in self.series]
+        return [*self.model.replace_rvs_by_values(inputs), *others]
 
     @cached_property
     def _terms(self) -> Callable[..., list[Array]]:
-        return batched_function(self.inputs, self._graph)
+        return batched_function(self.inputs, self._graph, self.meter)
 
     def why_slow(self) -> str | None:
         """Return the reason if NumPy would take far longer over the graph than compiled code."""
@@ -113,32 +120,44 @@ class ModelTarget(Target):
                 ancestors(node.inputs)
             ):
                 return "The model holds a scan, which is too slow without compiling"
-        allowed = _SLOW_SECONDS + _SECONDS_A_VALUE * sum(data.size for data in self.data)
-        seconds = []
-        for count in (1, 1, _TIMED_POINTS):  # The first call is a warm-up.
-            evaluate = partial(self._terms, *self._split(np.tile(self.start, (count, 1))))
-            # timeit suspends garbage collection, which alone can take longer than is allowed.
-            seconds.append(timeit.timeit(evaluate, timer=time.thread_time, number=1))
-            if len(seconds) == 2 and seconds[-1] > 1:
-                break
-        for_each = seconds[-1] / count
-        if for_each > allowed:
-            return f"The model takes {1000 * for_each:.0f} ms for each draw without compiling"
+        allowed = _SLOW_WORK + _WORK_A_VALUE * sum(data.size for data in self.data)
+        if self.graph_work > allowed:
+            return (
+                f"The model takes about {self.graph_work / 1e6:.0f} million operations for each "
+                "draw without compiling"
+            )
         return None
 
+    @cached_property
+    def graph_work(self) -> int:
+        """The work that one more point adds to an evaluation of the graph."""
+        work = []
+        for count in (1, 2):
+            before = self.meter.work
+            self._terms(*self._split(np.tile(self.start, (count, 1))))
+            work.append(self.meter.work - before)
+        return work[1] - work[0]
+
+    @np.errstate(all="ignore")
     def agrees_with_pymc(self) -> bool:
-        """Tell whether some points give together what PyMC's own graph gives for each alone."""
-        points = self._split(
-            self.start + np.random.default_rng(0).normal(0, 1, (3, len(self.start)))
-        )
-        pairs = zip(
-            self._terms(*points), pointwise_function(self.inputs, self._graph)(*points), strict=True
-        )
-        return all(
-            ours.shape[1:] == theirs.shape[1:]
-            and np.allclose(ours, theirs, 1e-5, 1e-6, equal_nan=True)
-            for ours, theirs in pairs
-        )
+        """Tell whether each term of the density is that of ``Model.logp``, at a few points.
+
+        PyTensor's own code evaluates PyMC's graph, one point at a time. It shares neither our
+        batching nor the vector kernels of the series.
+        """
+        shape = (_CHECKED_POINTS, len(self.start))
+        points = self._split(self.start + np.random.default_rng(0).normal(0, 1, shape))
+        outputs = self._terms(*points)
+        ours = dict(zip(self.series, self._series_terms(outputs, _CHECKED_POINTS), strict=True))
+        others = [x for x in self.factors if x not in self.series]
+        ours |= zip(others, outputs[len(outputs) - len(others) :], strict=True)
+        expected = pointwise_function(self.inputs, list(self._pymc_terms.values()))(*points)
+        for factor, theirs in zip(self._pymc_terms, expected, strict=True):
+            one, other = (x.reshape(len(x), -1).sum(axis=1) for x in (ours[factor], theirs))
+            one, other = (np.where(x > _NEGLIGIBLE, x, _NEGLIGIBLE) for x in (one, other))
+            if not np.allclose(one, other, 1e-5, 1e-5):
+                return False
+        return True
 
     def _other_terms(self, outputs: Sequence[Array], count: int) -> Array:
         terms = outputs[sum(len(graphs.distribution_inputs(rv)) for rv in self.series) :]
@@ -223,13 +242,16 @@ class ModelTarget(Target):
                 total += np.where(valid, 0.0, -np.inf)
         return total
 
-    def _logp(self, z: Array) -> Array:
-        outputs = self._terms(*self._split(z))
+    def _series_terms(self, outputs: Sequence[Array], count: int) -> Iterator[Array]:
+        """Yield the log likelihood of each observed `GEDGammaSV` at `count` points."""
         remaining = iter(outputs)
-        total = np.zeros(len(z))
         for rv, data in zip(self.series, self.data, strict=True):
             inputs = {name: next(remaining) for name in graphs.distribution_inputs(rv)}
-            total += self._likelihood(rv, data, inputs, len(z))
+            yield self._likelihood(rv, data, inputs, count)
+
+    def _logp(self, z: Array) -> Array:
+        outputs = self._terms(*self._split(z))
+        total = sum(self._series_terms(outputs, len(z)), np.zeros(len(z)))
         return total + self._other_terms(outputs, len(z))
 
     def _in_batches(self, function: Callable[[Array], Array], z: Array) -> Array:

@@ -27,10 +27,9 @@ from ..blocks.graphs import check_data, observed_variables
 from ..blocks.target import ModelTarget
 from ..filtering.pointwise import without_gaps
 from ..inference.chains import BLOCK_CURE, Chains
-from ..inference.mode import NoStart
 from ..inference.sampling import MAX_DIMENSION, in_parts, progress
 from ..inference.settings import Settings
-from ..ops.batched import batched_function
+from ..ops.batched import CannotBatch, batched_function
 from ..ops.observed import observed_array
 from ..records.names import SAMPLE_DIMS
 from ..results.layout import sample_groups
@@ -109,14 +108,14 @@ def _attempt(
             return Handover(slow)
         if not target.agrees_with_pymc():
             return Handover(
-                "The model gives another density for many draws at once than for each alone"
+                "Evaluated for many draws at once, the model has another density than PyMC's"
             )
         with progress(settings.points * len(target.parts), request.progressbar) as advance:
             chains = in_parts(target, settings, seed_sequence, advance)
-    except NoStart:
-        raise
-    except (NotImplementedError, TypeError, LookupError, AssertionError, ValueError) as error:
-        return Handover(f"The model cannot be evaluated for many draws at once ({error!r})")
+    except CannotBatch as error:
+        return Handover(f"The model cannot be evaluated for many draws at once ({error})")
+    except np.linalg.LinAlgError:  # The search for modes met no usable curvature.
+        chains = None
     if chains is None:
         return Handover("No proposal for Metropolis fits this posterior", BLOCK_CURE)
     if not chains.is_good():

@@ -6,7 +6,9 @@ elementwise Ops that make up most of a log density take that axis as it is; any 
 PyTensor's own batching rule.
 """
 
-from collections.abc import Callable, Sequence
+import math
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
 from functools import reduce
 from typing import Any
 
@@ -20,7 +22,9 @@ from pytensor.graph.basic import Constant
 from pytensor.graph.replace import graph_replace, vectorize_graph
 from pytensor.graph.rewriting.utils import rewrite_graph
 from pytensor.graph.traversal import ancestors, toposort
+from pytensor.graph.utils import MethodNotDefined
 from pytensor.tensor.basic import MakeVector, Nonzero
+from pytensor.tensor.blockwise import Blockwise
 from pytensor.tensor.elemwise import DimShuffle, Elemwise
 from pytensor.tensor.math import All, Sum
 
@@ -39,14 +43,58 @@ _UNLISTED: dict[str, Callable[..., Any]] = {
     "Clip": np.clip,
 }
 
+_CALL = 5000  # The cost of one call from Python, in operations on an element of an array,
+_SCALAR_CALL = 500  # and that of one for a single element.
+# What PyTensor raises for an Op that it cannot batch, or cannot run in Python.
+_OP_FAILURES = (NotImplementedError, MethodNotDefined, TypeError, LookupError, AssertionError)
+
+
+class CannotBatch(ValueError):
+    """One of a model's Ops cannot be run for many points at once."""
+
+
+class WorkMeter:
+    """A count of the work that a graph has done, in operations on an element of an array.
+
+    It follows from the Ops and their shapes alone, and so is the same on every machine.
+    """
+
+    def __init__(self) -> None:
+        self.work = 0
+
+    def add(self, node: Any, result: Any) -> None:
+        """Count one run of a node, whose first output is `result`."""
+        op = node.op
+        shape = getattr(result, "shape", ())
+        self.work += _CALL + math.prod(shape)
+        if isinstance(op, Elemwise) and _numpy_function(op.scalar_op) is None:
+            self.work += _SCALAR_CALL * math.prod(shape)
+        elif isinstance(op, Blockwise) and op.gufunc_spec is None:  # It loops in Python.
+            self.work += _CALL * math.prod(shape[: op.batch_ndim(node)])
+
+
+@contextmanager
+def _pytensors_own(node: Any) -> Iterator[None]:
+    """Tell a failure of PyTensor's code for one Op from a fault of ours."""
+    try:
+        yield
+    except CannotBatch:
+        raise
+    except (*_OP_FAILURES, ValueError) as error:
+        raise CannotBatch(f"{node.op} raised {error!r}") from error
+
+
+def _numpy_function(scalar: Any) -> Callable[..., Any] | None:
+    name = (getattr(scalar, "nfunc_spec", None) or [""])[0]
+    library = scipy.special if name.startswith("scipy") else np
+    return _UNLISTED.get(type(scalar).__name__) or getattr(library, name.split(".")[-1], None)
+
 
 def _elementwise(node: Any) -> Step:
     scalar = node.op.scalar_op
     count = len(node.inputs)
-    name, arity, _ = getattr(scalar, "nfunc_spec", None) or ("", 0, 0)
-    library = scipy.special if name.startswith("scipy") else np
-    function = _UNLISTED.get(type(scalar).__name__) or getattr(library, name.split(".")[-1], None)
-    function = function or np.frompyfunc(scalar.impl, count, len(node.outputs))
+    _, arity, _ = getattr(scalar, "nfunc_spec", None) or ("", 0, 0)
+    function = _numpy_function(scalar) or np.frompyfunc(scalar.impl, count, len(node.outputs))
     types = [x.dtype for x in node.outputs]
     # NumPy's reciprocal of an integer is an integer, and its logarithm may be in half precision.
     widen = "float" in types[0] and not any("float" in x.dtype for x in node.inputs)
@@ -92,7 +140,8 @@ def _direct(node: Any, lead: int) -> Step | None:
 def _performed(node: Any) -> Step:
     """Return the node's own Python implementation."""
     storage: dict[Any, list[Any]] = {x: [None] for x in (*node.inputs, *node.outputs)}
-    thunk = node.op.make_thunk(node, storage, {x: [True] for x in storage}, [], impl="py")
+    with _pytensors_own(node):
+        thunk = node.op.make_thunk(node, storage, {x: [True] for x in storage}, [], impl="py")
 
     def step(*values: Any) -> list[Any]:
         # Outputs are emptied, since an Op may write into its last result.
@@ -101,7 +150,8 @@ def _performed(node: Any) -> Step:
             *((x, None) for x in node.outputs),
         ):
             storage[variable][0] = value
-        thunk()
+        with _pytensors_own(node):
+            thunk()
         return [storage[x][0] for x in node.outputs]
 
     return step
@@ -113,23 +163,28 @@ def _has_varying_shape(node: Any, batched: set[Tensor]) -> bool:
     return isinstance(node.op, Nonzero) or (masked and "Subtensor" in type(node.op).__name__)
 
 
-def _by_rule(node: Any, batched: set[Tensor]) -> tuple[Step, list[Tensor]]:
+def _by_rule(node: Any, batched: set[Tensor], meter: WorkMeter) -> tuple[Step, list[Tensor]]:
     """Return a step by PyTensor's batching rule, and the outputs that gain the points' axis."""
     if _has_varying_shape(node, batched):
-        raise NotImplementedError(f"{node.op} gives each point another shape")
+        raise CannotBatch(f"{node.op} gives each point another shape")
     # Constants stay in view, since a rule may need to read them.
     core = [x if isinstance(x, Constant) else x.type() for x in node.inputs]
     pairs = zip(node.inputs, core, strict=True)
     wide = {
         y: pt.tensor(dtype=y.dtype, shape=(None, *y.type.shape)) for x, y in pairs if x in batched
     }
-    outputs = vectorize_graph(node.clone_with_new_inputs(core).outputs, wide)
+    with _pytensors_own(node):
+        outputs = vectorize_graph(node.clone_with_new_inputs(core).outputs, wide)
     grown = [x for x, y in zip(node.outputs, outputs, strict=True) if y.ndim > x.ndim]
-    return _program([wide.get(x, x) for x in core], outputs, set()), grown
+    return _program([wide.get(x, x) for x in core], outputs, set(), meter), grown
 
 
 def _program(
-    inputs: Sequence[Tensor], outputs: Sequence[Tensor], batched: set[Tensor], own_ops: bool = False
+    inputs: Sequence[Tensor],
+    outputs: Sequence[Tensor],
+    batched: set[Tensor],
+    meter: WorkMeter,
+    own_ops: bool = False,
 ) -> Step:
     """Return a function that runs the graph; `batched` gains every variable that has the axis.
 
@@ -151,7 +206,7 @@ def _program(
         step = None if by_pytensor else _direct(node, lead)
         grown = node.outputs if lead else []
         if step is None:
-            step, grown = _by_rule(node, batched) if lead else (_performed(node), [])
+            step, grown = _by_rule(node, batched, meter) if lead else (_performed(node), [])
         batched.update(grown)
         if all(x in known for x in node.inputs):
             known.update(zip(node.outputs, step(*(known[x] for x in node.inputs)), strict=True))
@@ -162,18 +217,19 @@ def _program(
         values = known | dict(zip(inputs, arrays, strict=True))
         for step, node in steps:
             values.update(zip(node.outputs, step(*[values[x] for x in node.inputs]), strict=True))
+            meter.add(node, values[node.outputs[0]])
         return [values[x] for x in outputs]
 
     return run
 
 
 def pointwise_function(
-    inputs: Sequence[Tensor], outputs: Sequence[Tensor]
+    inputs: Sequence[Tensor], outputs: Sequence[Tensor], meter: WorkMeter | None = None
 ) -> Callable[..., list[Array]]:
     """Do as `batched_function` one point at a time, as PyTensor itself would."""
     inputs, outputs = plain_tensors(inputs, outputs)
     with np.errstate(all="ignore"):
-        run = _program(inputs, outputs, set(), own_ops=True)
+        run = _program(inputs, outputs, set(), meter or WorkMeter(), own_ops=True)
 
     @np.errstate(all="ignore")
     def evaluate(*arrays: Array) -> list[Array]:
@@ -202,16 +258,16 @@ def plain_tensors(
 
 
 def batched_function(
-    inputs: Sequence[Tensor], outputs: Sequence[Tensor]
+    inputs: Sequence[Tensor], outputs: Sequence[Tensor], meter: WorkMeter | None = None
 ) -> Callable[..., list[Array]]:
     """Return a function of inputs with a leading axis; a constant output gets length 1."""
     inputs, outputs = plain_tensors(inputs, outputs)
     batched = set(inputs)
     try:
         with np.errstate(all="ignore"):
-            run = _program(inputs, outputs, batched)
-    except NotImplementedError:
-        return pointwise_function(inputs, outputs)
+            run = _program(inputs, outputs, batched, meter or WorkMeter())
+    except CannotBatch:
+        return pointwise_function(inputs, outputs, meter)
 
     @np.errstate(all="ignore")
     def evaluate(*arrays: Array) -> list[Array]:

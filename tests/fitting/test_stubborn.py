@@ -1,11 +1,12 @@
 """Posteriors and models that a single proposal, or NumPy's batching, does not serve."""
 
+import re
 import warnings
 
 import numpy as np
 import pymc as pm
 import pytest
-from helpers import draws, fit
+from helpers import draws, fit, quietly
 from scipy import stats
 from scipy.special import logit
 
@@ -180,3 +181,28 @@ def test_both_ends_of_a_curved_ridge_are_reached():
     assert not chains.problems()
     z = chains.points
     assert np.mean(z[:, 0] > z[:, 1]) == pytest.approx(0.5, abs=0.05)  # By symmetry.
+
+
+def test_a_wrong_likelihood_is_handed_over(monkeypatch):
+    right = ModelTarget._likelihood
+    monkeypatch.setattr(ModelTarget, "_likelihood", lambda *arguments: 3 * right(*arguments))
+    with pm.Model(), pytest.raises(UserWarning, match="another density"):
+        gg.GEDGammaSV("y", pm.Normal("alpha"), 0.9, 0.04, observed=RATES["GBP"][:50])
+        quietly(gg.sample, **QUIET)
+
+
+def test_a_density_that_pymc_refuses_is_refused():
+    with pm.Model() as model:
+        log = pm.distributions.transforms.log
+        pm.CustomDist("x", logp=lambda x: -x.sum(), shape=3, default_transform=log)
+    with pytest.raises(ValueError) as theirs:
+        model.logp()
+    with pytest.raises(ValueError, match=re.escape(str(theirs.value)[:30])):
+        gg.sample(model=model, **QUIET)
+
+
+def test_a_fault_of_ours_is_no_handover(monkeypatch):
+    monkeypatch.setattr(ModelTarget, "starts", lambda self: {}["a fault"])
+    with pm.Model(), pytest.raises(KeyError, match="a fault"):
+        pm.Normal("x")
+        gg.sample(**QUIET)
