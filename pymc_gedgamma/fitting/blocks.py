@@ -31,7 +31,7 @@ from ..inference.sampling import MAX_DIMENSION, in_parts, progress
 from ..inference.settings import Settings
 from ..ops.batched import CannotBatch, batched_function
 from ..ops.observed import observed_array
-from ..records.names import SAMPLE_DIMS
+from ..records.names import DATA_GROUPS, SAMPLE_DIMS
 from ..results.layout import sample_groups
 from .single import refuse_interrupted
 
@@ -144,12 +144,8 @@ def _labelled(
     return named, used
 
 
-def _results(
-    model: Any, chains: Chains, seconds: float, extras: Mapping[str, Any]
-) -> _compat.Results:
+def _results(model: Any, chains: Chains, seconds: float) -> Results:
     coords, dims = coords_and_dims_for_inferencedata(model)
-    coords |= extras.get("coords") or {}
-    dims |= extras.get("dims") or {}
     named, used = _labelled(chains.values, dims, coords, 2)
     groups = sample_groups(chains, named, used, {"sampling_time": seconds})
     observed = {x.name: observed_array(model, x).astype(x.dtype) for x in model.observed_RVs}
@@ -157,11 +153,31 @@ def _results(
         if arrays:
             named, used = _labelled(arrays, dims, coords, 0)
             groups[group] = xr.Dataset({k: (named[k], x) for k, x in arrays.items()}, used)
-    idata = _compat.make_results(groups)
+    return _compat.make_results(groups)
+
+
+def _relabelled(group: xr.Dataset, dims: dict[str, Any], coords: dict[str, Any]) -> xr.Dataset:
+    """Give the variables of a group other dims and coords."""
+    sample_dims = [dim for dim in SAMPLE_DIMS if dim in group.dims]
+    arrays = {str(name): x.to_numpy() for name, x in group.data_vars.items()}
+    named, used = _labelled(arrays, dims, coords, len(sample_dims))
+    variables = {name: ([*sample_dims, *named[name]], x) for name, x in arrays.items()}
+    return xr.Dataset(variables, used | {dim: group[dim] for dim in sample_dims}, group.attrs)
+
+
+def _finished(model: Any, idata: Results, extras: Mapping[str, Any]) -> Results:
+    """Apply `_OWN_IDATA_KWARGS`, in one way whichever sampler ran."""
     if wanted := extras.get("log_likelihood"):
         names = None if wanted is True else wanted
         pm.compute_log_likelihood(idata, var_names=names, model=model, progressbar=False)
-    return idata
+    if extras.get("coords") or extras.get("dims"):
+        coords, dims = coords_and_dims_for_inferencedata(model)
+        coords |= extras.get("coords") or {}
+        dims |= extras.get("dims") or {}
+        for name in ("posterior", "log_likelihood", *DATA_GROUPS):
+            if (group := _compat.get_group(idata, name)) is not None:
+                _compat.set_group(idata, name, _relabelled(group, dims, coords))
+    return _without_gap_terms(model, idata)
 
 
 def _without_gap_terms(model: Any, idata: Results) -> Results:
@@ -270,16 +286,17 @@ def sample(
     check_data(model)
     with announced(progressbar):
         outcome = _attempt(model, settings, seed_sequence, request)
+    extras = idata_kwargs or {}
     if isinstance(outcome, Chains):
-        idata = _results(model, outcome, time.perf_counter() - began, idata_kwargs or {})
-        return _without_gap_terms(model, idata)
+        return _finished(model, _results(model, outcome, time.perf_counter() - began), extras)
     warn(
         f"{outcome.reason}, so pm.sample takes over. It compiles the model, and takes longer. "
         f"{outcome.advice}".rstrip()
     )
-    options = without_none(vars(request))
+    foreign = {name: x for name, x in extras.items() if name not in _OWN_IDATA_KWARGS}
+    options = without_none(vars(replace(request, idata_kwargs=foreign or None)))
     seed = int(stream(seed_sequence, 2).integers(2**31))
     idata = pm.sample(draws, model=model, chains=settings.chains, random_seed=seed, **options)
     refuse_interrupted(idata, draws, settings.chains)
     idata["posterior"].attrs["sampler"] = "pymc"
-    return _without_gap_terms(model, idata)
+    return _finished(model, idata, extras)

@@ -60,8 +60,10 @@ def refuse_interrupted(idata: _compat.Results, draws: int, chains: int | None) -
     """Raise the Ctrl-C that PyMC's samplers swallow, leaving chains short or full of NaN."""
     posterior = Draws.read(idata).dataset
     short = posterior.sizes["draw"] < draws or posterior.sizes["chain"] < (chains or 1)
-    last = posterior.isel(draw=-1)
-    if short or all(x.isnull().any() for x in last.data_vars.values() if np.ptp(x.values) != 0):
+    floats = [x for x in posterior.data_vars.values() if x.dtype.kind == "f" and x.size]
+    varying = [x for x in floats if np.ptp(x.to_numpy()) != 0]
+    unfinished = bool(varying) and all(x.isel(draw=-1).isnull().any() for x in varying)
+    if short or unfinished:
         raise KeyboardInterrupt
 
 

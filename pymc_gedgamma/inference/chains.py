@@ -41,6 +41,7 @@ class Chains:
     notes: list[str] = field(default_factory=list)
     points: Array | None = None  # The draws in the target's coordinates, one a row.
     pareto_k: float | None = None  # Of the importance weights, if Metropolis ran.
+    weight_count: int | None = None  # How many weights that is of; by default one a draw.
     parts: list["Chains"] = field(default_factory=list)  # If it joins independent runs.
 
     @property
@@ -80,9 +81,15 @@ class Chains:
         return self.ess / count
 
     @property
+    def _pareto_k_limit(self) -> float:
+        """The largest k at which so many weights are reliable (Vehtari et al., 2024)."""
+        count = self.weight_count or self.stats["lp"].size
+        return min(1 - 1 / math.log10(max(count, 10)), MAX_PARETO_K)
+
+    @property
     def objections(self) -> list[str]:
         """The signs that the draws come from the wrong distribution, however well they mix."""
-        if self.pareto_k is None or self.pareto_k <= MAX_PARETO_K:
+        if self.pareto_k is None or self.pareto_k <= self._pareto_k_limit:
             return self.doubts
         thin_tails = f"the proposal's tails are too thin (Pareto k is {self.pareto_k:.2f})"
         return [thin_tails, *self.doubts]

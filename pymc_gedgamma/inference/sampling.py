@@ -13,7 +13,7 @@ from .._seeds import series_seed, stream
 from .._threads import core_count, single_blas_thread
 from .._types import Array
 from .adaptation import Adaptation
-from .chains import MIN_EFFICIENCY, MIN_ESS, Chains, largest_pareto_k
+from .chains import MIN_EFFICIENCY, MIN_ESS, Chains
 from .metropolis import Run, run_metropolis
 from .mode import MAX_MODES, Peak, find_peaks, ridge_points
 from .nuts import run_nuts
@@ -82,6 +82,7 @@ def _runs(
     def checked(run: Run) -> Chains:
         chains = _chains("metropolis", target, run.z, run.stats)
         chains.pareto_k = run.pareto_k
+        chains.weight_count = len(run.trial.z)
         if run.unreached > _MAX_UNREACHED:
             chains.doubts.append(f"the proposal misses about {run.unreached:.0%} of the posterior")
         if len(peaks) > MAX_MODES:
@@ -176,8 +177,10 @@ def in_parts(
         "diverging": runs[0].stats["diverging"],
     }
     chains = _chains("metropolis", target, z.reshape(settings.chains, settings.draws, -1), stats)
-    chains.doubts = [doubt for run in runs for doubt in run.doubts]
-    chains.pareto_k = largest_pareto_k(runs)
+    worst = max(runs, key=lambda run: run.pareto_k or 0.0)
+    chains.pareto_k = worst.pareto_k
+    chains.weight_count = worst.weight_count
+    chains.doubts = [x for run in runs for x in (run.doubts if run is worst else run.objections)]
     chains.parts = runs
     return chains
 

@@ -13,6 +13,7 @@ from scipy import special
 
 import pymc_gedgamma as gg
 from pymc_gedgamma.blocks.target import ModelTarget
+from pymc_gedgamma.fitting.single import refuse_interrupted
 
 RATES = gg.log_returns(gg.load_exchange_rates())[-400:]
 QUIET = {"random_seed": 1, "progressbar": False}
@@ -167,3 +168,32 @@ def test_posterior_agrees_with_a_long_nuts_run(build):
     )
     print(f"{build.__name__}: means differ by at most {gap:.3f} sd")
     assert_same_law(ours, nuts, names, 1 / (1 / sizes[0] + 1 / sizes[1]))
+
+
+@pytest.mark.parametrize("chains", [1, 2])
+def test_only_an_unfinished_run_counts_as_interrupted(chains):
+    def result(**values):
+        variables = {
+            name: (("chain", "draw"), np.tile(x, (chains, 1))) for name, x in values.items()
+        }
+        return xr.DataTree.from_dict({"posterior": xr.Dataset(variables)})
+
+    refuse_interrupted(result(count=[1, 2, 3]), 3, chains)
+    refuse_interrupted(result(x=[0.1, 0.2, 0.3], root=[1.0, 2.0, np.nan]), 3, chains)
+    for unfinished in (result(x=[0.1, 0.2, np.nan]), result(x=[0.1, 0.2])):
+        with pytest.raises(KeyboardInterrupt):
+            refuse_interrupted(unfinished, 3, chains)
+
+
+@pytest.mark.filterwarnings("ignore:.*pm.sample takes over")
+@pytest.mark.parametrize("size", [2, 31])
+def test_idata_kwargs_hold_whichever_sampler_runs(size):
+    labels = list(range(100, 100 + size))
+    extras = {"log_likelihood": True, "coords": {"k": labels}, "dims": {"z": ["k"], "y": ["row"]}}
+    with pm.Model():
+        pm.Normal("y", pm.Normal("z", shape=size).sum(), 1, observed=[0.0, 1.0])
+        idata = gg.sample(500, chains=2, idata_kwargs=extras, cores=1, **QUIET)
+    assert idata["posterior"].attrs["sampler"] == ("pymc" if size > 30 else "metropolis")
+    assert idata["posterior"]["z"]["k"].values.tolist() == labels
+    assert idata["log_likelihood"]["y"].dims == ("chain", "draw", "row")
+    assert idata["observed_data"]["y"].dims == ("row",)

@@ -154,3 +154,12 @@ def test_diagnostics_are_arvizs():
 def test_pareto_shape_is_recovered(shape):
     weights = stats.genpareto(shape).rvs(400_000, random_state=0)
     assert pareto_shape(np.log(weights)) == pytest.approx(shape, abs=0.15)
+
+
+@pytest.mark.parametrize(
+    ("weights", "k", "objects"), [(500, 0.62, False), (500, 0.68, True), (4000, 0.68, False)]
+)
+def test_the_limit_on_pareto_k_follows_the_number_of_weights(weights, k, objects):
+    stats = {"lp": np.zeros((4, 125))}
+    chains = Chains("metropolis", {}, stats, pareto_k=k, weight_count=weights)
+    assert bool(chains.objections) == objects
