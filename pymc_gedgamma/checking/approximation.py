@@ -11,7 +11,7 @@ import xarray as xr
 
 from .._arguments import documented
 from .._compiling import announced
-from .._seeds import as_seed_sequence
+from .._seeds import as_seed_sequence, series_seed
 from .._types import Posterior, PyMCModel, Seed
 from ..inference.chains import Chains
 from ..inference.diagnostics import convergence
@@ -29,7 +29,7 @@ _LONGER = Settings(draws=1000, tune=250, chains=2)
 _SMALL = 0.5
 _LARGE = 1.0
 _MIN_ESS = 50
-_ERRORS = 3  # A verdict other than the middle one must hold by this many standard errors.
+_ERRORS = 3  # A verdict is borderline unless it holds by this many standard errors.
 
 
 class _Wording(NamedTuple):
@@ -83,14 +83,27 @@ def _by_entry(values: np.ndarray) -> np.ndarray:
     return np.moveaxis(values.reshape(*values.shape[:2], -1), 2, 0)
 
 
+def _effective_size(draws: np.ndarray) -> float:
+    """Return what draws over (chain, draw) are worth, for their mean and their deviation."""
+    if draws.shape[1] < 10:
+        return float(draws.size)
+    bulk, tail, _ = convergence(draws[None])
+    return float(min(bulk[0], tail[0]))
+
+
 def _error(exact: np.ndarray, approximate: np.ndarray, shift: float) -> float:
-    """Return the error of a shift, from those of both means and of the exact deviation."""
-    worth = [
-        convergence(x[None])[0][0] if x.shape[1] >= 10 else x.size for x in (exact, approximate)
-    ]
-    z = (exact - exact.mean()) / exact.std()
-    of_reference = np.var(z - shift * z**2 / 2) / worth[0]
-    return float(np.sqrt(of_reference + approximate.var() / exact.var() / worth[1]))
+    """Return the error of a shift, from those of both means and of the exact deviation.
+
+    The level has heavy tails. A short run that misses them understates its deviation, which
+    inflates the shift, and its kurtosis, which hides that error. So the kurtosis is at least the
+    geometric mean of its own and that of the fit, which has more draws and much the same shape.
+    """
+    z, z_fit = ((x - x.mean()) / (x.std() or 1.0) for x in (exact, approximate))
+    kurtosis = np.mean(z**4)
+    kurtosis = max(kurtosis, np.sqrt(kurtosis * np.mean(z_fit**4)))
+    variance = max(1 - shift * np.mean(z**3), 1.0) + shift**2 * (kurtosis - 1) / 4
+    of_fit = approximate.var() / exact.var() / _effective_size(approximate)
+    return float(np.sqrt(variance / _effective_size(exact) + of_fit))
 
 
 def _range(result: xr.Dataset, errors: float = _ERRORS) -> tuple[float, float]:
@@ -114,9 +127,17 @@ def _verdict(result: xr.Dataset, chains: Chains, reference: Likelihood) -> str:
             "posterior sd."
         )
     cures = cure if cure == "debias" else f"debias or {cure}"
+    if low > _LARGE:
+        finding = "misleads"
+    elif high > _LARGE:
+        finding = "is borderline, between noticeable and misleading"
+    elif low < _SMALL:
+        finding = "is borderline, between good and noticeable"
+    else:
+        finding = "is noticeable"
     return (
-        f"The approximation {'misleads' if low > _LARGE else 'is noticeable'}: under {name}, "
-        f"parameters would move by {moves} posterior sds. Use {cures} to report parameters."
+        f"The approximation {finding}: under {name}, parameters would move by {moves} posterior "
+        f"sds. Use {cures} to report parameters."
     )
 
 
@@ -141,8 +162,7 @@ def _comparison(
     result, chains = run(SHORT_RUN, seed_sequence)
     low, high = _range(result, _ERRORS + 2)
     if low < _SMALL < high or low < _LARGE < high:
-        # Any rule has a boundary on which noise decides. One stream for all seeds decides it once.
-        result, chains = run(_LONGER, np.random.SeedSequence(0))
+        result, chains = run(_LONGER, series_seed(seed_sequence, "a longer run"))
     notes = {"verdict": _verdict(result, chains, reference), "method": reference.name}
     return result.assign(notes).assign_attrs(notes)
 
@@ -162,9 +182,9 @@ def check_approximation(
     It runs a short chain on the exact posterior or, for a model that the exact method does not
     cover, on that of `debias`.
 
-    The verdict is "good" or "misleads" only if it
-    holds by three Monte Carlo errors, and a close call goes to a longer chain that is the same for
-    every seed.
+    The verdict is "good" if the largest shift is under half a standard deviation, "misleads" if it
+    is over one, and "noticeable" between them. A close call goes to a longer chain. If the shift
+    is then still within three Monte Carlo errors of a threshold, the verdict is "borderline".
 
     Returns
     -------

@@ -58,6 +58,7 @@ def test_refusals(mark, mark_fit):
         gg.log_marginal_likelihood(mark_fit, model=model)
 
 
+@pytest.mark.thorough
 def test_loo_prefers_leverage_on_equities(sp500):
     fits = {
         str(x): fit(sp500[-1500:], leverage=x, draws=400, log_likelihood=True)
@@ -66,7 +67,13 @@ def test_loo_prefers_leverage_on_equities(sp500):
     assert az.compare(fits).index[0] == "True"
 
 
-@pytest.mark.parametrize("name", ["sterling", "sp500"])
+@pytest.fixture
+def petr(reference_data):
+    return reference_data("petr3")["return"]
+
+
+@pytest.mark.thorough
+@pytest.mark.parametrize("name", ["sterling", "pound", "petr", "sp500"])
 def test_approximation_check_agrees_with_a_full_exact_fit(request, name):
     returns = request.getfixturevalue(name)
     gamma, exact = fit(returns), fit(returns, method="exact", draws=500, random_seed=2)
@@ -95,12 +102,27 @@ def test_a_prior_cut_to_its_domain_is_renormalised(mark, by_hand):
     assert abs(factor["log_bayes_factor"]) < 4 * factor["standard_error"] < 0.1
 
 
-@pytest.mark.slow
-def test_verdict_near_a_threshold_holds_over_seeds():
+@pytest.mark.thorough
+def test_a_verdict_near_a_threshold_is_borderline_and_follows_the_seed():
     idata = fit(gg.log_returns(gg.load_exchange_rates()["GBP"]))
     checks = [gg.check_approximation(idata, random_seed=seed) for seed in range(3)]
-    assert len({x.attrs["verdict"].split(":")[0] for x in checks}) == 1
-    assert float(abs(checks[0]["shift"]).max()) == pytest.approx(1, abs=0.2)
+    shifts = [float(abs(check["shift"]).max()) for check in checks]
+    assert len(set(shifts)) == 3
+    assert shifts == pytest.approx([1] * 3, abs=0.2)
+    assert all("borderline" in check.attrs["verdict"] for check in checks)
+
+
+@pytest.mark.slow
+def test_shifts_scatter_by_their_stated_error_where_the_tails_are_heavy(pound):
+    idata = fit(pound)
+    exact = draws(fit(pound, method="exact", draws=10_000), "log_volatility")
+    truth = (exact.mean() - draws(idata, "log_volatility").mean()) / exact.std()
+    checks = [gg.check_approximation(idata, random_seed=seed) for seed in range(16)]
+    misses = [
+        (x["shift"].sel(parameter="log_volatility") - truth) / x["standard_error"] for x in checks
+    ]
+    print(np.round(misses, 1))
+    assert 0.5 < np.sqrt(np.mean(np.square(misses))) < 1.5
 
 
 def short_comparison(idata, seed):
@@ -110,6 +132,7 @@ def short_comparison(idata, seed):
     )
 
 
+@pytest.mark.thorough
 @many_zeros
 def test_standard_error_of_the_shift_matches_its_spread(mark):
     checks = [short_comparison(fit(mark[:200], random_seed=i), i) for i in range(8)]
