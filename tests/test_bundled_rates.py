@@ -41,11 +41,13 @@ def test_gamma_smoother(sterling, changes):
     np.testing.assert_allclose(states["log_precision"], -expected, atol=1e-9)
 
 
+@pytest.mark.thorough
 def test_posterior_agrees_with_nuts(sterling):
     ours, nuts = fit(sterling), fit(sterling, sampler="nuts", draws=400, tune=200)
     assert_same_law(ours, nuts, ["level", "phi", "sigma", "r", "mu"], 500)
 
 
+@pytest.mark.thorough
 def test_mode_and_evidence_agree_with_quadrature_of_the_plain_filter(sterling):
     y = sterling.to_numpy()[:300]
     fixed = {"phi": P["phi"], "sigma2": P["sigma2"], "r": P["r"]}
@@ -57,6 +59,7 @@ def test_mode_and_evidence_agree_with_quadrature_of_the_plain_filter(sterling):
     assert float(evidence) == pytest.approx(logsumexp(logp) - np.log(150), abs=0.02)
 
 
+@pytest.mark.thorough
 def test_the_case_study_runs(sterling):
     ours, _ = case_study.study(sterling, draws=500)
     assert ours["standard deviation"] == pytest.approx(sterling.std(), rel=0.001)

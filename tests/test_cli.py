@@ -40,6 +40,7 @@ def test_example(run, tmp_path):
     assert next(tmp_path.glob("*.png")).read_bytes().startswith(b"\x89PNG")
 
 
+@pytest.mark.thorough
 def test_file_flags_and_overwriting(run, tmp_path, mark):
     name = "../=$\\frac{$\x1b"
     mark[:200].rename(name).to_csv(tmp_path / "in.csv")
@@ -79,6 +80,7 @@ def test_mistakes_end_with_a_message(run, tmp_path, arguments, message):
     assert not list(tmp_path.iterdir())
 
 
+@pytest.mark.thorough
 def test_json_and_the_daily_table_from_standard_input(tmp_path, monkeypatch, capsys, mark):
     monkeypatch.setattr("sys.stdin", io.TextIOWrapper(io.BytesIO(mark.to_csv().encode())))
     assert main(["-", "--json", "--periods-per-year", "100", "--output", str(tmp_path)]) == 0
@@ -97,6 +99,7 @@ def bars():
     return pd.concat({"SPX": sp500.load()[-400:], "NDQ": nasdaq.load()[-400:]}, names=["Ticker"])
 
 
+@pytest.mark.thorough
 def test_highs_and_lows_are_offered_and_used(run, tmp_path, bars):
     own = bars.loc["SPX"].assign(RV=gg.range_volatility(bars.loc["SPX"]))
     own[::-1].to_csv(tmp_path / "in.csv")
@@ -108,6 +111,7 @@ def test_highs_and_lows_are_offered_and_used(run, tmp_path, bars):
         np.testing.assert_allclose(stored["realized"], own["RV"][1:])
 
 
+@pytest.mark.thorough
 def test_weights_name_columns_or_symbols(run, tmp_path, bars):
     bars.to_csv(tmp_path / "long.csv")
     bars["Adj Close"].unstack(0).to_csv(tmp_path / "wide.csv")
@@ -128,6 +132,7 @@ def stored_measure(path):
     return xr.load_dataset(path, group="constant_data")["realized"]
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("flags", [["--range"], ["--column", "a", "--bars", "b,c,d"]])
 def test_bars_are_found_by_their_values_or_named(run, tmp_path, bars, flags):
     own = bars.loc["SPX"]
@@ -140,6 +145,7 @@ def test_bars_are_found_by_their_values_or_named(run, tmp_path, bars, flags):
     )
 
 
+@pytest.mark.thorough
 def test_the_bar_is_that_of_the_chosen_column(run, bars):
     bid, ask = bars.loc["SPX"].iloc[:, :4], bars.loc["SPX"].iloc[:, :4] + 50
     ask.add_prefix("Ask").join(bid.add_prefix("Bid")).assign(
@@ -152,6 +158,7 @@ def test_the_bar_is_that_of_the_chosen_column(run, bars):
         np.testing.assert_allclose(stored_measure("in_BidClose.nc"), gg.range_volatility(bid)[1:])
 
 
+@pytest.mark.thorough
 def test_long_and_foreign_names(tmp_path, mark):
     path = tmp_path / f"{'long' * 15}.csv"
     pd.DataFrame({"종가": mark, "日元": -mark})[:200].to_csv(path)
@@ -170,6 +177,7 @@ def test_flags_may_be_shortened_as_before():
     assert (arguments.mean, arguments.realized) == ("zero", "rv")
 
 
+@pytest.mark.thorough
 def test_the_preset_takes_the_range_with_the_night(run, bars):
     bars.loc["NDQ"].to_csv("in.csv")
     assert "--preset forecast" in run("in.csv", "--draws", "200")[1]

@@ -93,6 +93,7 @@ def test_unobserved_variable_has_a_start_and_can_be_observed():
     assert "GEDGammaSV" in pm.model_to_graphviz(observed).source
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("method", METHODS)
 def test_outside_the_domain(method):
     good = P | {"kappa": 0.0, "rho": 0.0, "scale": 1.0}
@@ -150,6 +151,7 @@ def test_mixture_is_refused():
         model.logp()
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize(
     "options",
     [
@@ -185,6 +187,7 @@ def test_draws_refuse_a_diffuse_start():
         pm.draw(gg.GEDGammaSV.dist(**P, a0=0.001, b0=0.001, steps=5), mode=QUICK)
 
 
+@pytest.mark.thorough
 def test_gradient_flows_through_expressions():
     x = np.cos(np.arange(40))
     with pm.Model() as model:
@@ -200,6 +203,7 @@ def test_gradient_flows_through_expressions():
     assert slope == pytest.approx((total(0.2 + 1e-6) - total(0.2 - 1e-6)) / 2e-6, rel=1e-6)
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("method", METHODS)
 @pytest.mark.parametrize("steps", [30, 50, 80])
 def test_a_drift_left_behind_by_set_data_is_refused(method, steps):

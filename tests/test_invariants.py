@@ -94,6 +94,7 @@ pytestmark = pytest.mark.filterwarnings("ignore:(?s).*treated as gaps")
 FIGURES = ["volatility_now_annualised", "volatility_long_run_annualised", "half_life"]
 
 
+@pytest.mark.thorough
 def test_a_series_is_the_same_alone_among_many_and_in_a_portfolio(case):
     many = gg.fit_many(case.returns[["A"]], **case.inputs(["A"]), **QUIET)["A"]
     alone = gg.fit(case.returns["A"], **case.inputs("A"), **QUIET)
@@ -109,6 +110,7 @@ def test_a_series_is_the_same_alone_among_many_and_in_a_portfolio(case):
         )
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("horizon", [1, 4])
 @pytest.mark.parametrize("weights", [None, {"A": 2, "B": -1}])
 def test_a_backtests_day_is_the_risk_of_a_fit_to_the_days_before(case, horizon, weights):
@@ -127,6 +129,7 @@ def test_a_backtests_day_is_the_risk_of_a_fit_to_the_days_before(case, horizon, 
         assert test[name].item() == pytest.approx(risk[name].item(), rel=0.025)
 
 
+@pytest.mark.thorough
 def test_units_order_other_series_and_storage_change_no_book(case, tmp_path):
     book = {"weights": {"A": 2, "B": -1, "cash": 3}, "horizon": 4}
     risk = case.risk(case.portfolio, **book)["value_at_risk"].item()
@@ -139,6 +142,7 @@ def test_units_order_other_series_and_storage_change_no_book(case, tmp_path):
     assert 100 * case.risk(other, **book)["value_at_risk"].item() == pytest.approx(risk, rel=0.04)
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("seed", [*range(6), *CASES[7:]])
 def test_constant_volatility_is_annualised_as_the_samples(seed):
     case = drawn_case(seed, sigma2=1e-12)

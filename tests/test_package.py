@@ -127,6 +127,7 @@ def test_help_does_not_import_pymc():
     assert python(code + "from pymc_gedgamma.cli import main; main(['--help'])").endswith("set()\n")
 
 
+@pytest.mark.thorough
 def test_import_changes_no_global_setting():
     code = """
 import os, warnings, matplotlib, numpy, pymc, pytensor, nutpie, scipy.optimize, matplotlib.pyplot
@@ -142,6 +143,7 @@ print(before == settings())
     assert python(code) == "True\n"
 
 
+@pytest.mark.thorough
 def test_a_stored_fit_works_in_a_new_process(full_fit, tmp_path):
     code = """
 import sys, arviz as az, numpy as np, pymc_gedgamma as gg
@@ -200,6 +202,7 @@ print(errors.constants(common.pack(dict(alpha=0.0, phi=0.0, sigma2=1.0)))[2])
 """
 
 
+@pytest.mark.thorough
 def test_a_change_to_any_kernel_file_empties_the_cache(tmp_path):
     shutil.copytree(PACKAGE, tmp_path / PACKAGE.name, ignore=shutil.ignore_patterns("__pycache__"))
     before = python(DESCRIBE, cwd=tmp_path)
@@ -214,6 +217,7 @@ def test_a_change_to_any_kernel_file_empties_the_cache(tmp_path):
     assert python(DESCRIBE, cwd=tmp_path) != before
 
 
+@pytest.mark.thorough
 def test_kernels_run_where_no_folder_is_writable():
     refuse = """
 from numba.core import caching

@@ -83,6 +83,7 @@ def test_a_minibatch_is_refused():
         pm.observe(model, {"y": batch}).logp()
 
 
+@pytest.mark.thorough
 def test_results_and_future_paths_are_matched_by_label():
     with pm.Model(coords={"series": RATES.columns, "time": RATES.index}):
         level = pm.Normal("level", 0, 3, dims="series")
@@ -104,6 +105,7 @@ def test_results_and_future_paths_are_matched_by_label():
             gg.value_at_risk(idata, scale=scale[:2])
 
 
+@pytest.mark.thorough
 def test_pickled_models_work_in_a_process_that_has_imported_nothing():
     models = [through_data(Y), gg.build_model(Y, components=2, arma=(1, 0), zeros="keep")]
     logp = "[float(m.compile_logp(mode='FAST_COMPILE')(m.initial_point())) for m in models]"
@@ -114,6 +116,7 @@ def test_pickled_models_work_in_a_process_that_has_imported_nothing():
     assert done.stdout.decode().strip() == str(eval(logp, {"models": models})), done.stderr[-2000:]
 
 
+@pytest.mark.thorough
 def test_a_slow_graph_is_handed_over_at_once():
     def recursion(x):
         return pytensor.scan(lambda y: y / 2, outputs_info=x, n_steps=300, return_updates=False)
@@ -137,6 +140,7 @@ def test_a_slow_machine_gives_the_same_draws(monkeypatch):
     np.testing.assert_array_equal(draws(slow, "level"), draws(quick, "level"))
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("neighbour", [False, True])
 def test_the_log_likelihood_has_no_terms_for_gaps(neighbour):
     with pm.Model(coords={"time": Y.index}):
@@ -251,6 +255,7 @@ def test_predictive_draws_do_not_make_the_data_count_twice():
     assert [rv.name for rv in model.observed_RVs] == ["y", "survey"]
 
 
+@pytest.mark.thorough
 def test_pm_sample_can_take_over_after_predictive_draws():
     model, idata, _ = after_predictive_draws()
     only_pymc_takes = {"include_transformed": True}

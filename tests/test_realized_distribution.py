@@ -32,6 +32,7 @@ def test_published_log_likelihoods(fast, expected):
     np.testing.assert_allclose(found, expected, atol=1e-6, rtol=0)
 
 
+@pytest.mark.thorough
 def test_scan_agrees_with_the_reference():
     rng = np.random.default_rng(0)
     y, x = rng.normal(size=20), rng.lognormal(size=20)
@@ -42,6 +43,7 @@ def test_scan_agrees_with_the_reference():
     np.testing.assert_allclose(found, [expected["returns"], expected["measure"]], atol=1e-10)
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize(
     "mode", ["FAST_COMPILE", "NUMBA", pytest.param("JAX", marks=pytest.mark.slow)]
 )
@@ -63,6 +65,7 @@ def test_batched_values_and_gradients_agree_with_the_reference(mode):
     assert slope @ way == pytest.approx((plain(1e-7) - plain(-1e-7)).sum() / 2e-7, rel=1e-6)
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("mode", ["NUMBA", "FAST_COMPILE"])
 def test_draws_follow_the_law_of_the_logp(mode):
     point = FULL | {"sigma2_fast": 0.5, "mu": 0.2, "scale": 1.5}

@@ -4,6 +4,7 @@ import pytest
 from replication import case_study, simulation
 
 
+@pytest.mark.thorough
 def test_pound_dollar_figures(pound):
     ours, _ = case_study.study(pound, draws=500)
     for key in ("median", "standard deviation", "skewness", "kurtosis"):
@@ -20,6 +21,7 @@ def test_pound_dollar_figures(pound):
     np.testing.assert_allclose(ours["GED: out-of-sample SRMSE, MAE"], (1.88, 1.27), rtol=0.1)
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("block", ["normal", "laplace-sqrt"])
 def test_a_reduced_table_1(block):
     found = simulation.modes(block, 10, 0.95, "ged", 60)

@@ -51,12 +51,11 @@ SAMPLERS = {
 }
 
 
-SLOW = ("numpyro", "advi")
+MARKS = dict.fromkeys(("numpyro", "advi"), pytest.mark.slow)
+MARKS |= dict.fromkeys(("spawn", "metropolis", "smc"), pytest.mark.thorough)
 
 
-@pytest.mark.parametrize(
-    "name", [pytest.param(x, marks=pytest.mark.slow) if x in SLOW else x for x in SAMPLERS]
-)
+@pytest.mark.parametrize("name", [pytest.param(x, marks=MARKS.get(x, ())) for x in SAMPLERS])
 def test_sampler_finds_the_posterior_and_its_output_smooths(model, truth, name):
     with model:
         idata = SAMPLERS[name]()
@@ -69,6 +68,7 @@ def test_sampler_finds_the_posterior_and_its_output_smooths(model, truth, name):
     assert np.isfinite(states["volatility"]).all()
 
 
+@pytest.mark.thorough
 def test_mode_and_hessian(model, truth):
     with model:
         mode = pm.find_MAP(progressbar=False)
@@ -80,6 +80,7 @@ def test_mode_and_hessian(model, truth):
     assert gg.smooth(mode, model=model)["volatility"].shape == (1, 1, 150)
 
 
+@pytest.mark.thorough
 def test_what_follows_sampling(model, truth):
     with model:
         idata = pm.sample(500, tune=300, nuts_sampler="nutpie", **RUN)

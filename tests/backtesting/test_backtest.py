@@ -15,6 +15,7 @@ def backtest(returns, **options):
     return gg.backtest(returns, **{"random_seed": 1, "progressbar": False, "cores": 1, **options})
 
 
+@pytest.mark.thorough
 @diffuse_days
 @pytest.mark.parametrize("method", ["gamma", "exact"])
 @pytest.mark.parametrize("estimate", ["posterior", "mode"])
@@ -47,6 +48,7 @@ def test_no_look_ahead(mark, weekday, method, estimate):
     xr.testing.assert_equal(shorter[FORECASTS], one[FORECASTS].isel(time=slice(21)))
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("method", ["gamma", "exact"])
 def test_days_and_summaries_agree_with_the_other_functions(mark, method):
     returns, options = mark.mask(np.arange(600) == 550), {"skew": True, "method": method}
@@ -89,6 +91,7 @@ def test_a_failed_window_is_reported_and_the_rest_kept(mark, tmp_path):
     assert xr.load_dataset(tmp_path / "backtest.nc")["failure"].equals(result["failure"])
 
 
+@pytest.mark.thorough
 @many_zeros
 @short_chains
 def test_any_executor_gives_the_same_numbers():
@@ -118,6 +121,7 @@ def test_bad_arguments(mark, options, message):
         backtest(mark, **options)
 
 
+@pytest.mark.thorough
 @short_chains
 @pytest.mark.skipif(not hasattr(az, "lfo_cv"), reason="az.lfo_cv needs ArviZ 1")
 @pytest.mark.parametrize("by_hand", [False, True])
@@ -131,6 +135,7 @@ def test_leave_future_out_agrees_with_the_backtest(mark, by_hand):
     np.testing.assert_allclose(lfo.elpd_i, expected, atol=0.05)
 
 
+@pytest.mark.thorough
 @short_chains
 @pytest.mark.parametrize("method", ["gamma", "exact"])
 def test_sums_of_several_days_agree_with_forecasts_and_see_no_later_day(mark, weekday, method):

@@ -67,6 +67,7 @@ def test_the_true_forecast_has_the_best_joint_score():
         assert (comparison["pvalue"] < 0.001).all()
 
 
+@pytest.mark.thorough
 def test_diebold_mariano_allows_for_overlap():
     rng = np.random.default_rng(0)
     # These two deviations have the same expected QLIKE.

@@ -29,6 +29,7 @@ def test_it_meets_the_exact_posterior_where_the_gamma_filter_does_not(mark, mark
     assert az.summary(latent)["r_hat"].astype(float).max() <= 1.01
 
 
+@pytest.mark.thorough
 def test_two_components_and_a_measure_are_recovered():
     series = gg.simulate(4000, **TRUTH, random_seed=1)
     idata = fit(series["returns"], realized=series["realized"], components=2, errors="normal")
@@ -56,6 +57,7 @@ def test_its_result_is_refused_for_forecasts(latent, tmp_path):
                 function(copy)
 
 
+@pytest.mark.thorough
 def test_every_option_with_gaps_and_covariates(full_fit):
     if "exact" in full_fit["posterior"].attrs["gedgamma_model"]:
         with pytest.raises(ValueError, match="no debiasing"):
@@ -66,6 +68,7 @@ def test_every_option_with_gaps_and_covariates(full_fit):
     assert shift(latent, full_fit, "ar") < 0.5 < shift(latent, full_fit, "level")
 
 
+@pytest.mark.thorough
 def test_a_model_block_gives_what_fit_does(mark, latent):
     with gg.build_model(mark):
         block = gg.debias(gg.sample(**QUIET), **QUIET)
@@ -80,6 +83,7 @@ def test_a_large_block_is_summarised_without_debiasing(mark):
         assert "70 free values" in " ".join(repr(gg.summary(posterior)).split())
 
 
+@pytest.mark.thorough
 def test_a_portfolios_series(mark, latent):
     other = gg.log_returns(gg.load_exchange_rates()["CHF"])[-700:]
     book = gg.fit_portfolio({"CHF": other, "DEM": mark}, cores=1, **QUIET)

@@ -109,6 +109,7 @@ def test_rows_around_the_table_are_left_out(read, extra):
     assert returns.name == "Close"
 
 
+@pytest.mark.thorough
 @settings(max_examples=100)
 @given(
     stamp=st.sampled_from(list(STAMPS)),

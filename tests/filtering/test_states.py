@@ -65,6 +65,7 @@ def test_intervals_cover_simulated_volatility(method, rho):
     )
 
 
+@pytest.mark.thorough
 def test_summary_agrees_with_paths(full_fit, mark):
     paths = xr.concat([gg.smooth(full_fit, random_seed=i) for i in range(5)], "chain")
     summary = gg.smooth(full_fit, paths=False)

@@ -62,6 +62,7 @@ def test_constant_volatility_gives_the_estimates_of_statsmodels(gaps):
     np.testing.assert_allclose(ours.std(axis=0), peer.bse[:-1], rtol=0.15)
 
 
+@pytest.mark.thorough
 def test_forecasts_and_risk_are_those_of_statsmodels():
     y = series(300)
     y.iloc[100] = np.nan
@@ -115,6 +116,7 @@ def test_the_summary_names_the_option_until_it_is_used(moving):
     assert "look right" in text and "ar[2]" in text and "partial" not in text
 
 
+@pytest.mark.thorough
 def test_backtests_and_portfolios_use_the_lags():
     y = series(600, 0.04)
     with_lags, without = (gg.backtest(y, start=400, arma=x, **QUIET) for x in ((2, 1), None))
@@ -126,6 +128,7 @@ def test_backtests_and_portfolios_use_the_lags():
     assert float(book) == pytest.approx(float(alone), abs=0.1)
 
 
+@pytest.mark.thorough
 def test_the_flag(tmp_path, capsys):
     series(300).to_csv(tmp_path / "y.csv")
     flags = ["--kind", "returns", "--arma", "1,1", "--json", "--output", str(tmp_path)]
@@ -160,6 +163,7 @@ def one_draw(y, **options):
     return idata, peer.filter(np.hstack([*point, np.exp(draws(idata, "level"))]))
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize(
     "options",
     [{}, {"arma": (0, 2)}, {"arma": None, "mean": "ar1"}, {"arma": (1, 3), "method": "exact"}],
@@ -202,6 +206,7 @@ def test_a_random_walk_starts_at_the_size_of_the_shocks(explained_by):
     assert gg.smooth(idata, paths=False)["volatility"][0] == pytest.approx(1.1, abs=0.2)
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("mode", ["FAST_COMPILE", "NUMBA", "JAX"])
 def test_the_ops_have_the_gradient_of_their_values(mode):
     x, lags = pt.dvector(), pt.dvector()
@@ -224,6 +229,7 @@ def test_the_ops_have_the_gradient_of_their_values(mode):
     np.testing.assert_allclose(second, differences(1)[12:, -3], atol=1e-6)
 
 
+@pytest.mark.thorough
 def test_pymcs_draws_follow_their_own_lags_and_its_model_forecasts_as_the_fit(moving):
     y = series(600, 0.04)
     model = gg.build_model(y, arma=(2, 1))

@@ -86,6 +86,7 @@ def bounded_by_a_parent():
     return model
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize(
     "build", [regression, hierarchy, awkward, assorted, whole_numbers, bounded_by_a_parent]
 )
@@ -99,6 +100,7 @@ def test_density_is_pymcs(build):
     np.testing.assert_allclose(target.logp(z), expected, rtol=1e-8)
 
 
+@pytest.mark.thorough
 def test_posterior_agrees_with_quadrature_of_the_plain_filter(sterling):
     with pm.Model():
         level, sigma = pm.Normal("level", -1, 1), pm.HalfNormal("sigma", 0.3)
@@ -115,6 +117,7 @@ def test_posterior_agrees_with_quadrature_of_the_plain_filter(sterling):
         assert own.mean() == pytest.approx(weights @ values.ravel(), abs=0.1 * own.std())
 
 
+@pytest.mark.thorough
 @short_chains
 @pytest.mark.filterwarnings("ignore:(Found chain dimension|More chains):UserWarning")  # ArviZ's.
 def test_result_is_what_pm_sample_returns_and_nothing_is_compiled():
@@ -185,6 +188,7 @@ def test_only_an_unfinished_run_counts_as_interrupted(chains):
             refuse_interrupted(unfinished, 3, chains)
 
 
+@pytest.mark.thorough
 @pytest.mark.filterwarnings("ignore:.*pm.sample takes over")
 @pytest.mark.parametrize("size", [2, 31])
 def test_idata_kwargs_hold_whichever_sampler_runs(size):

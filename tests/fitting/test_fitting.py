@@ -25,10 +25,11 @@ def test_defaults_converge(request, name, errors):
         assert set(draws(idata, "r")) == {2 if errors == "normal" else 1}
 
 
+@pytest.mark.thorough
 @short_chains
 @pytest.mark.parametrize("method", ["gamma", "exact"])
-def test_pymcs_nuts_agrees_without_divergences(sterling, mark, method):
-    y = sterling if method == "gamma" else mark[-250:]
+def test_pymcs_nuts_agrees_without_divergences(pound, method):
+    y = pound if method == "gamma" else pound[-250:]
     ours = fit(y, method=method, draws=2500)
     nuts = fit(
         y,
@@ -78,6 +79,7 @@ def test_paper_priors_give_the_published_posterior(pound):
     assert model.compile_logp(mode="FAST_COMPILE")(model.initial_point()) > -1000
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize(
     ("options", "expected"),
     [
@@ -114,6 +116,7 @@ def test_exact_method_gives_stochvols_posterior(pound, options, expected):
             assert draws(idata, name).std() == pytest.approx(sd, rel=0.15), name
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("method", ["gamma", "exact"])
 def test_extensions_are_recovered(method):
     x = np.random.default_rng(0).normal(size=4000)
@@ -139,6 +142,7 @@ def test_equities_have_leverage(sp500):
     assert draws(quietly(fit, sp500, leverage=True), "rho").max() < -0.5
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("tick", [0, 0.02])
 def test_a_free_mean_converges_at_a_cusp(tick):
     y = gg.simulate(1500, 0.0, 0.95, 0.01, 0.7, random_seed=1)["returns"].to_numpy()
@@ -225,6 +229,7 @@ def test_covariates_are_matched_by_date(mark, weekday):
         fit(mark, covariates=weekday.shift())
 
 
+@pytest.mark.thorough
 def test_pymc_computes_the_same_log_likelihood(mark, mark_fit):
     thin = mark_fit.sel(draw=slice(4))
     theirs = pm.compute_log_likelihood(

@@ -22,6 +22,7 @@ def walk_fit(mark):
     return quietly(fit, mark, priors={"phi": 1})
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("engine", ["kernel", "scan"])
 def test_a_random_walk_is_the_limit_of_persistence(mark, engine):
     y = mark.to_numpy()[:30]
@@ -35,6 +36,7 @@ def test_a_random_walk_is_the_limit_of_persistence(mark, engine):
     assert slope == pytest.approx((ends[0] - ends[1]) / 2e-6, rel=1e-5)
 
 
+@pytest.mark.thorough
 def test_its_closed_form_forecast_is_that_of_its_draws(mark):
     model = constant_model(mark.to_numpy()[:60], **WALK)
     paths = gg.forecast(repeated(200_000), 8, model=model, random_seed=1)["returns"].values[0]
@@ -58,6 +60,7 @@ def test_the_start_follows_the_unit(mark, walk_fit):
     np.testing.assert_allclose(1000 * ours, theirs, rtol=0.01)
 
 
+@pytest.mark.thorough
 def test_a_random_walk_works_with_the_other_options(mark):
     options = {"priors": {"phi": 1, "alpha": pm.Normal.dist(0, 0.01)}, "components": 2}
     assert draws(fit(mark, **options), "alpha").std() < 0.01

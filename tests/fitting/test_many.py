@@ -45,6 +45,7 @@ class Counting(ThreadPoolExecutor):
         return lost
 
 
+@pytest.mark.thorough
 @many_zeros
 def test_every_executor_gives_the_same_draws(frame):
     from distributed import Client, LocalCluster
@@ -82,6 +83,7 @@ def test_failures_are_reported_and_the_rest_kept(frame):
         assert cause in fits.failures[name]
 
 
+@pytest.mark.thorough
 @many_zeros
 def test_a_rerun_fits_only_what_is_missing_or_changed(frame, tmp_path):
     def jobs(data, **options):

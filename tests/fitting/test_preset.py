@@ -40,6 +40,7 @@ def hourly_fit(hourly):
     return quietly(fit, hourly[:-123], seasonal=True)
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("engine", ["kernel", "scan"])
 def test_the_distribution_with_volatility_in_the_mean(mark, engine):
     y = mark.to_numpy(copy=True)[:30]
@@ -58,6 +59,7 @@ def test_a_free_in_mean_has_a_gradient_at_zero(mark):
     assert slope.item() == pytest.approx((ends[0] - ends[1]) / 2e-6, rel=1e-5)
 
 
+@pytest.mark.thorough
 def test_all_that_follows_a_fit_has_the_mean_of_its_draws():
     y = pm.draw(
         gg.GEDGammaSV.dist(**POINT, in_mean=0.8, steps=3000), random_seed=1, mode="FAST_COMPILE"
@@ -85,6 +87,7 @@ def test_the_debiased_premium_is_the_mean_return_per_unit_of_volatility():
         fit(series["returns"], in_mean=True, method="exact")
 
 
+@pytest.mark.thorough
 def test_a_pattern_is_recovered_and_no_longer_taken_for_low_persistence(hourly, hourly_fit):
     factors = gg.smooth(hourly_fit, paths=False)["seasonal_factor"]
     errors = np.log(factors / true_pattern(HOURS[:-123]))
@@ -108,6 +111,7 @@ def test_minute_bars_get_a_smooth_pattern_with_its_spike():
     assert factors[510] > 3 * factors[505]
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("frequency", ["min", "h", "B", "D"])
 def test_no_pattern_is_found_where_there_is_none(frequency):
     dates = pd.date_range("2001-01-04", periods=5000, freq=frequency)
@@ -167,6 +171,7 @@ def test_a_backtest_takes_its_pattern_from_earlier_steps(hourly, horizon):
     xr.testing.assert_equal(one.isel(time=slice(21)), other.isel(time=slice(21)))
 
 
+@pytest.mark.thorough
 def test_the_preset_lists_what_it_switched_on(mark):
     def options(idata):
         return json.loads(idata["posterior"].attrs["gedgamma_model"])["options"]

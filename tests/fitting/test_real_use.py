@@ -38,6 +38,7 @@ def test_two_modes_get_the_mass_that_plain_importance_sampling_gives():
     assert height >= max(target.logp_and_gradient(x, False)[0] for x in z[::100])
 
 
+@pytest.mark.thorough
 def test_a_prior_that_overrules_the_data_is_named():
     series = gg.simulate(2000, 0, 0.3, 0.25, size=6, random_seed=0)["returns"]
     with pytest.warns(UserWarning, match="default prior on phi.*Uniform") as caught:

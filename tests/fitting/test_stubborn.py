@@ -39,10 +39,15 @@ class Ring(Target):
         return {"z": z}
 
 
-def test_the_masses_of_a_ring_and_its_centre_are_right_or_doubted():
+def test_a_ring_and_its_centre_get_their_masses():
     chains = sample(Ring(), Settings(), np.random.SeedSequence(0), 1, fallback=False)
-    outer = np.hypot(*chains.points.T) > 2
-    assert chains.failures() or outer.mean() == pytest.approx(0.7, abs=0.03)
+    x, y = chains.points.T
+    outer = np.hypot(x, y) > 2
+    assert not chains.failures()
+    assert outer.mean() == pytest.approx(0.7, abs=0.03)
+    assert np.hypot(x, y)[outer].std() == pytest.approx(0.1, rel=0.06)
+    angles = np.arctan2(y, x)[outer][::10]  # Metropolis repeats some draws.
+    assert stats.kstest(angles, "uniform", (-np.pi, 2 * np.pi)).pvalue > 0.001
 
 
 @pytest.mark.parametrize(("name", "days"), [("JPY", 500), ("DEM", 100)])
@@ -54,6 +59,7 @@ def test_the_papers_priors_on_a_short_series(name, days):
     assert np.isfinite(idata["sample_stats"]["lp"]).all() and draws(idata, "phi").std() > 0.01
 
 
+@pytest.mark.thorough
 def test_a_distant_switchpoint_is_found():
     days = np.arange(1500)
     y = gg.simulate(1500, 0, 0.9, 0.02, random_seed=3)["returns"].values
@@ -69,6 +75,7 @@ def test_a_distant_switchpoint_is_found():
     assert min(abs(medians[0] - 240), abs(medians[0] - 1150)) < 20
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("switches", [(240, 1150), (350, 1250), (200, 900)])
 def test_a_switchpoint_that_needs_another_level_is_found(switches):
     days = np.arange(1500)
@@ -93,6 +100,7 @@ def masked_model():
     return model
 
 
+@pytest.mark.thorough
 def test_a_boolean_mask_gives_the_right_density():
     model = masked_model()
     idata = gg.sample(600, model=model, **QUIET)
@@ -119,6 +127,7 @@ def test_a_wrong_batched_density_is_handed_over(monkeypatch):
             gg.sample(target_accept=0.95, **QUIET)
 
 
+@pytest.mark.thorough
 def test_the_arguments_of_pm_sample():
     with pm.Model():
         level, sigma = pm.Normal("level"), pm.HalfNormal("sigma", 0.3)

@@ -13,6 +13,7 @@ import pymc_gedgamma as gg
 Y = reference.process(80, **P)[0]
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("method", ["gamma", "exact"])
 def test_squared_returns_agree_with_the_volatility_at_every_horizon(method):
     model = constant_model(Y, **P | {"r": 1.5}, rho=-0.5, scale=2.0, method=method)
@@ -25,6 +26,7 @@ def test_squared_returns_agree_with_the_volatility_at_every_horizon(method):
     )
 
 
+@pytest.mark.thorough
 def test_exact_forecast_reverts_as_the_autoregression_does():
     grid, weights = reference.exact_filter(Y, **P, smooth=True)
     paths = gg.forecast(
@@ -85,6 +87,7 @@ def test_dates_after_holidays_are_given_and_never_guessed(mark_fit):
         gg.forecast(mark_fit, 0)
 
 
+@pytest.mark.thorough
 def test_arviz_reads_our_results(full_fit, mark_fit):
     import matplotlib.pyplot as plt
 
@@ -135,6 +138,7 @@ def test_a_variance_that_does_not_exist_is_infinite():
 ROUGH = {"alpha": -0.05, "phi": 0.9, "sigma2": 0.12, "r": 1.5}
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("options", [{}, {"kappa": -0.5, "rho": -0.6}, FAST | LEVERED | MEASURE])
 def test_the_closed_form_term_structure_is_that_of_simulated_paths(options):
     law = gg.RealizedGEDGammaSV if "xi" in options else gg.GEDGammaSV

@@ -46,6 +46,7 @@ def test_one_step_figures_agree_with_quadrature_of_the_mixture(options):
     assert float(pit) == pytest.approx(below(0.7), abs=1e-6)
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("method", ["gamma", "exact"])
 def test_longer_horizons_agree_with_forecast_paths(method):
     model = constant_model(np.stack([Y, 3 * Y]), **P, rho=-0.6, method=method)

@@ -36,6 +36,7 @@ class Funnel(Target):
         return {"x": z[:, 0], "y": z[:, 1] * np.exp(-self.pinch * z[:, 0])}
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("sampler", ["auto", "nuts"])
 def test_draws_have_the_known_law_into_the_tails(sampler):
     draws = 25_000 if sampler == "auto" else 2500

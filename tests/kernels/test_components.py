@@ -109,6 +109,7 @@ def test_paths_have_the_smoothed_moments():
         np.testing.assert_allclose(part.var(axis=0), variance, rtol=4 * np.sqrt(2 / 8000))
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("method", ["gamma", "exact"])
 def test_inputs_that_do_not_fit_are_refused(method):
     e, drift, theta = np.ones((2, 9)), np.zeros((2, 9)), np.tile(pack(P), (2, 1))

@@ -55,6 +55,7 @@ def _crash_error(phi, sigma2, r, steps):
     return kernel_logp(y, "exact", alpha=0.0, phi=phi, sigma2=sigma2, r=r).sum() - expected
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize(
     ("phi", "sigma2", "r"),
     [(0.0, 2.0, 3.0), (0.9, 1e-4, 0.7), (0.98, 0.02, 2.0), (0.98, 2.0, 0.7), (0.5, 0.01, 2.0)],

@@ -57,6 +57,7 @@ def test_agrees_with_a_plain_filter_on_a_dense_grid(point):
     assert found == pytest.approx(reference.normal_filter(y, x=x, **point, **paths), abs=0.02)
 
 
+@pytest.mark.thorough
 def test_two_components_and_a_measure_agree_with_a_particle_filter():
     series = gg.simulate(120, **WHOLE, random_seed=1)
     y, x = series["returns"].to_numpy(), series["realized"].to_numpy()

@@ -19,6 +19,7 @@ CASES = {
 }
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("case", CASES)
 def test_density_is_that_of_the_pymc_model(mark, weekday, case):
     returns = mark.mask(np.arange(600) % 97 == 0)

@@ -49,6 +49,7 @@ def check_gamma(function, point):
         assert np.sum(gradient * direction) == pytest.approx(expected, rel=1e-9, abs=1e-9), name
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize(
     ("mode", "engine"),
     [
@@ -89,6 +90,7 @@ def test_kernels_leave_their_inputs_alone(method):
         np.testing.assert_array_equal(now, earlier)
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("student", [False, pytest.param(True, marks=pytest.mark.slow)])
 def test_exact_scan_agrees_with_its_kernel(student):
     point = {k: x for k, x in POINT.items() if k != "r"} | {"nu": 6.0} if student else POINT
@@ -132,6 +134,7 @@ def test_second_derivatives_agree_with_the_reference(method, mode):
     assert found == pytest.approx(expected, rel=1e-4)
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("method", ["gamma", "exact"])
 def test_vectorised_graph_and_weighted_gradient(method):
     phi, many = pt.dscalar(), pt.dvector()

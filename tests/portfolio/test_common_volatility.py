@@ -108,6 +108,7 @@ def test_simulated_paths_follow_the_density():
         assert stats.kstest(e / 4, stats.f(4, 12).cdf).pvalue > 1e-3, step
 
 
+@pytest.mark.thorough
 def test_series_that_are_not_held_still_move_the_paths():
     start, rng = np.array([0.5, -0.3]), np.random.default_rng(0)
     plain = PlainModel(30_000, *start).simulate(10, rng)[..., [3, 0]].sum(axis=1)
@@ -151,6 +152,7 @@ def risk(idata, **options):
     return gg.value_at_risk(idata, weights=WEIGHTS, **options, **QUIET)["value_at_risk"].item()
 
 
+@pytest.mark.thorough
 def test_it_leaves_the_first_two_stages_alone_and_the_preset_switches_it_on(panel, idata):
     without = gg.fit_portfolio(panel[:-5], **QUIET)["posterior"]
     assert set(idata["posterior"].data_vars) - set(without.data_vars) == set(COMMON)
@@ -164,6 +166,7 @@ def test_it_leaves_the_first_two_stages_alone_and_the_preset_switches_it_on(pane
         assert ("market_reaction" in posterior) == (given is None)
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("horizon", [1, 4])
 def test_storage_selection_and_the_backtest_give_one_answer(panel, idata, horizon, tmp_path):
     idata.to_netcdf(str(tmp_path / "fit.nc"))
@@ -187,6 +190,7 @@ def test_a_fall_of_series_that_are_not_held_raises_the_risk(panel, idata):
     assert factors[-1] > factors[0]
 
 
+@pytest.mark.thorough
 def test_the_covariance_is_that_of_the_paths(panel, idata):
     pair, fall = idata.sel(series=["A", "B"]), panel[-5:] * 0 - 3
     for horizon in (1, 3):
@@ -196,6 +200,7 @@ def test_the_covariance_is_that_of_the_paths(panel, idata):
         np.testing.assert_allclose(gg.covariance(pair, **options), np.cov(sums.T), rtol=0.07)
 
 
+@pytest.mark.thorough
 def test_the_summary_checks_the_portfolios_own_returns(idata, sp500):
     report = gg.summary(idata, weights=WEIGHTS, **QUIET)
     assert not report["portfolio_failed"] and "market_leverage" in repr(report)
@@ -206,6 +211,7 @@ def test_the_summary_checks_the_portfolios_own_returns(idata, sp500):
     assert "hedged return as one series" in " ".join(repr(hedge).split())
 
 
+@pytest.mark.thorough
 def test_the_plot_and_the_flag(panel, idata, tmp_path, capsys):
     lines = gg.plot_common_volatility(idata).lines
     np.testing.assert_allclose(lines[1].get_ydata(), gg.correlations(idata)["market_scale"])

@@ -98,6 +98,7 @@ def test_shrinking_brings_a_large_matrix_nearer_the_truth():
     assert errors[0] < 0.7 * errors[1]
 
 
+@pytest.mark.thorough
 def test_each_series_is_its_fit_from_fit_many_and_all_survives_netcdf(book, tmp_path):
     alone = gg.fit_many(RATES[:-20][["JPY"]][100:], leverage=True, skew=True, **QUIET)["JPY"]
     book.to_netcdf(str(tmp_path / "book.nc"))
@@ -112,6 +113,7 @@ def test_each_series_is_its_fit_from_fit_many_and_all_survives_netcdf(book, tmp_
     assert "Losses of the portfolio" in repr(gg.summary(stored.sel(draw=slice(9)), weights=WEIGHTS))
 
 
+@pytest.mark.thorough
 @short_chains
 @pytest.mark.parametrize("method", ["gamma", "exact"])
 @pytest.mark.parametrize("horizon", [1, 5])
@@ -127,6 +129,7 @@ def test_one_holding_has_its_series_own_risk(book, method, horizon):
         assert abs(held[name] - own[name]) < 4 * held[f"{name}_error"] < 0.04 * own[name]
 
 
+@pytest.mark.thorough
 def test_book_risk_agrees_with_joint_paths_and_states_its_error(book):
     paths = gg.forecast(book, 4, random_seed=1)["returns"]
     assert paths.dims == ("chain", "draw", "series", "horizon")
@@ -197,6 +200,7 @@ def test_backtest_scores_the_book_without_look_ahead(horizon):
     assert other["variance"][5] > 2 * result["variance"][5]
 
 
+@pytest.mark.thorough
 @diffuse_days
 def test_joint_score_and_risk_are_those_of_a_fit_to_the_same_days():
     result = gg.backtest(RATES, start=460, weights=WEIGHTS, level=0.05, simulations=20_000, **QUIET)

@@ -51,6 +51,7 @@ def test_shrinking_leaves_close_hedges_alone(others):
         assert book @ shrunk @ book == pytest.approx(book @ plain @ book, rel=0.1)
 
 
+@pytest.mark.thorough
 def test_one_holding_meets_the_closed_form_within_its_error(rates):
     exact = gg.value_at_risk(rates).sel(series="GBP")
     book = gg.value_at_risk(rates, weights={"GBP": 1}, simulations=2_000_000, **QUIET)
@@ -68,6 +69,7 @@ def test_series_may_be_selected_and_reordered(rates):
     np.testing.assert_allclose(gg.covariance(extracted), expected)
 
 
+@pytest.mark.thorough
 def test_a_long_book_cannot_lose_more_than_it_is_worth():
     options = {"errors": "t", "leverage": True, "draws": 100}
     with pytest.warns(UserWarning, match="Poor convergence|have warnings"):
@@ -87,6 +89,7 @@ def test_covariance_over_a_horizon_is_that_of_summed_paths(rates):
     np.testing.assert_allclose(np.diag(matrix), totals**2)
 
 
+@pytest.mark.thorough
 def test_a_delisted_series_is_named_and_one_not_held_fails_no_window():
     returns = one_factor(900, list("ABCD"))
     returns.iloc[:-60, 2] = returns.iloc[400:, 3] = np.nan
@@ -145,6 +148,7 @@ def test_a_backtest_takes_weights_by_date():
         gg.backtest(RATES, weights=table[1:], **plan)
 
 
+@pytest.mark.thorough
 def test_a_stock_beside_a_coin_rests_at_weekends():
     returns = one_factor(1400, ["coin", "stock"]).set_axis(
         pd.date_range(end="2023-12-29", periods=1400)
@@ -177,6 +181,7 @@ def test_stale_days_are_scored_in_no_sum_and_no_book():
         gg.backtest(returns["A"], horizon=5, **plan)
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("names", [[7203, 6758, 1], np.array([7203, 6758, 1]), [7203, "SONY", 1]])
 def test_integer_names_survive_storage(names, tmp_path):
     idata = gg.fit_portfolio(

@@ -48,6 +48,7 @@ def test_stamps_in_utc_are_noticed_and_the_time_zone_mends_them(tmp_path):
         gg.read_returns(tmp_path / "y.csv", timezone="New York")
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("spans", ["keep", "gap"])
 def test_hours_that_are_always_empty_are_closed(spans):
     prices = np.exp(sessions(30, 30).cumsum() / 100)
@@ -91,6 +92,7 @@ def test_sparse_hours_bring_a_warning_whose_cure_works(tmp_path):
     assert gg.read_returns(tmp_path / "y.csv", hours=("09:30", "15:59")).index.equals(regular.index)
 
 
+@pytest.mark.thorough
 @pytest.mark.filterwarnings("ignore:(?s).*exact zeros")
 def test_sums_allow_for_steps_without_a_trade():
     y = sessions(100, night=1)
@@ -115,6 +117,7 @@ def holidays():
     return y
 
 
+@pytest.mark.thorough
 def test_frozen_quotes_become_gaps_for_good(holidays):
     with pytest.warns(
         UserWarning, match="frozen.*on 2024-01-15, 2024-02-19, 2024-03-08, 2024-03-29"
@@ -125,6 +128,7 @@ def test_frozen_quotes_become_gaps_for_good(holidays):
     assert risk(idata, returns=holidays) == pytest.approx(risk(idata))
 
 
+@pytest.mark.thorough
 def test_the_summary_says_when_the_long_run_is_far_from_the_samples(holidays, tmp_path, capsys):
     holidays.rename("return").to_csv(tmp_path / "y.csv")
     flags = ["--zeros", "keep", "--components", "2", "--json", "--output", str(tmp_path)]
@@ -158,6 +162,7 @@ def test_an_unfinished_last_bar_is_named():
         fit(series["returns"], realized=measure)
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize(("ma", "too"), [(-0.7, "high"), (0.9, "low")])
 def test_the_summary_checks_sums_and_advises_only_what_is_off(ma, too):
     shocks = gg.simulate(4500, 0, 0.97, 0.02, random_seed=0)["returns"].to_numpy()

@@ -104,6 +104,7 @@ def test_later_weights_change_no_earlier_day(listed):
     assert ("JPY" in other["failure"].item()) == bool(listed)
 
 
+@pytest.mark.thorough
 @pytest.mark.filterwarnings("ignore:The default prior on phi")  # Its volatility is constant.
 @pytest.mark.parametrize(("frequency", "count"), [("MS", 480), ("QS", 240)])
 def test_monthly_and_quarterly_data_have_a_pattern_by_month(frequency, count):
@@ -117,6 +118,7 @@ def test_monthly_and_quarterly_data_have_a_pattern_by_month(frequency, count):
         fit(noise[:200].set_axis(pd.date_range("1800", periods=200, freq="YS")), seasonal=True)
 
 
+@pytest.mark.thorough
 def test_the_summary_explains_an_infinite_shortfall_as_value_at_risk_does():
     idata = fit(macrodata.load_pandas().data["infl"].to_numpy()[-60:], kind="returns")
     with pytest.warns(UserWarning, match='method="exact"'):
@@ -182,6 +184,7 @@ def drawn_case(seed):
     return y, inputs, options
 
 
+@pytest.mark.thorough
 @pytest.mark.filterwarnings("ignore:(?s).*(treated as gaps|does not exist|default prior on phi)")
 @pytest.mark.parametrize(
     "seed", [*range(6), *(pytest.param(x, marks=pytest.mark.slow) for x in range(6, 60))]

@@ -160,6 +160,7 @@ def test_future_regressors_given_by_set_data_are_refused(rows):
             gg.value_at_risk({"b": 1.0}, horizon=rows)
 
 
+@pytest.mark.thorough
 def test_extracted_and_thinned_results_carry_their_fit(full_fit):
     parts = [az.extract(full_fit), full_fit["posterior"]]
     parts += [az.thin(full_fit, factor=1)] if hasattr(az, "thin") else []
@@ -167,6 +168,7 @@ def test_extracted_and_thinned_results_carry_their_fit(full_fit):
         xr.testing.assert_allclose(gg.smooth(part, paths=False), gg.smooth(full_fit, paths=False))
 
 
+@pytest.mark.thorough
 def test_one_step_replicas_give_loo_pit_the_residuals(full_fit, tmp_path):
     idata, expected = copy.deepcopy(full_fit), gg.residuals(full_fit)["pit"]
     gg.compute_log_likelihood(idata, extend_inferencedata=True)
