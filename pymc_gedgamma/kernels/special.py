@@ -13,7 +13,7 @@ SERIES_FROM = 6.0  # Stirling's series below is good to 1e-13 from this argument
 SMALL = 1e-3
 _REACH = 40
 _PER_UNIT = 16
-_TERMS = 8
+_TERMS = lanes.WIDTH
 
 
 def _softplus_table() -> Array:
@@ -32,30 +32,33 @@ _SOFTPLUS = _softplus_table()
 
 
 @helper
-def softplus(x: float) -> tuple[float, float]:
-    """Return ``log1p(exp(x))`` and its slope.
-
-    Every filter step waits for this, and one table look-up takes half as long as the two calls.
-    """
-    if not abs(x) < _REACH:
-        return (x, 1.0) if x > 0.0 else (math.exp(x), math.exp(x))
-    node = np.rint(x * _PER_UNIT)
-    i = np.uint64(int(node) + _REACH * _PER_UNIT)
+def _softplus_in_reach(x: Any) -> tuple[Any, Any]:
+    node = lanes.rint(x * _PER_UNIT)
     z = x - node * (1.0 / _PER_UNIT)
-    c0 = _SOFTPLUS[i, 0]
-    c1 = _SOFTPLUS[i, 1]
-    c2 = _SOFTPLUS[i, 2]
-    c3 = _SOFTPLUS[i, 3]
-    c4 = _SOFTPLUS[i, 4]
-    c5 = _SOFTPLUS[i, 5]
-    c6 = _SOFTPLUS[i, 6]
-    c7 = _SOFTPLUS[i, 7]
+    c0, c1, c2, c3, c4, c5, c6, c7 = lanes.table_row(_SOFTPLUS, node + _REACH * _PER_UNIT)
     w = z * z
     value = (c0 + c1 * z) + w * (c2 + c3 * z) + (w * w) * ((c4 + c5 * z) + w * (c6 + c7 * z))
     slope = c1 + z * (
         2 * c2 + z * (3 * c3 + z * (4 * c4 + z * (5 * c5 + z * (6 * c6 + z * 7 * c7))))
     )
     return value, slope
+
+
+@helper
+def softplus(x: Any) -> tuple[Any, Any]:
+    """Return ``log1p(exp(x))`` and its slope, for a float or a vector.
+
+    Every filter step waits for this, and one table look-up takes half as long as the two calls.
+    """
+    size = lanes.absolute(x)
+    if lanes.all_less(size, _REACH):
+        return _softplus_in_reach(x)
+    value, slope = _softplus_in_reach(lanes.if_less(size, _REACH, x, 0.0))
+    small = lanes.exp(x)
+    return (
+        lanes.if_less(size, _REACH, value, lanes.if_less(0.0, x, x, small)),
+        lanes.if_less(size, _REACH, slope, lanes.if_less(0.0, x, 1.0, small)),
+    )
 
 
 def stirling_remainder(v: Any) -> Any:
@@ -69,45 +72,47 @@ _remainder = helper(stirling_remainder)
 
 
 @helper
-def _remainder_slope(v: float) -> float:
+def _remainder_slope(v: Any) -> Any:
     w = v * v
     tail = 1 / 132 + w * (-691 / 32760 + w * (1 / 12))
     return 1 / 12 + w * (-1 / 120 + w * (1 / 252 + w * (-1 / 240 + w * tail)))
 
 
 @helper
-def log1p_excess(log1p: float, share: float) -> float:
+def log1p_excess(log1p: Any, share: Any) -> Any:
     """Return ``log1p(x) - share`` for ``share = x / (1 + x)``, without cancellation."""
-    if share < SMALL:
-        return share * share * (1 / 2 + share * (1 / 3 + share * (1 / 4 + share * (1 / 5))))
-    return log1p - share
+    series = share * share * (1 / 2 + share * (1 / 3 + share * (1 / 4 + share * (1 / 5))))
+    return lanes.if_less(share, SMALL, series, log1p - share)
 
 
-@kernel
-def log_gamma_ratio(v: float, k: float) -> tuple[float, float, float]:
+@helper
+def log_gamma_terms(v: Any, k: Any) -> tuple[Any, Any, Any]:
     """Return ``lnG(a + k) - lnG(a) - k ln a`` at ``a = 1 / v``, and its slopes in v and k.
 
-    G is the gamma function. The difference tends to 0 with v, and is computed so that it does not
-    cancel away.
+    G is the gamma function, and v and k are floats or vectors. The difference tends to 0 with v,
+    and is computed so that it does not cancel away.
     """
-    value = by_v = by_k = 0.0
-    chain = 1.0
-    if v * SERIES_FROM > 1.0:
-        a = 1.0 / v
-        product = 1.0
-        while a < SERIES_FROM:
-            inverse = 1.0 / (a * (a + k))
-            product *= a * a * inverse
+    value = by_v = by_k = 0.0 * k
+    chain = value + 1.0
+    size = v * SERIES_FROM
+    if lanes.any_less(1.0, size):  # Then a is lifted until the series holds.
+        a = lanes.if_less(1.0, size, 1.0 / v, SERIES_FROM)
+        product = chain
+        while lanes.any_less(a, SERIES_FROM):
+            inverse = lanes.if_less(a, SERIES_FROM, 1.0 / (a * (a + k)), 0.0)
+            product = product * lanes.if_less(a, SERIES_FROM, a * a * inverse, 1.0)
             by_v -= k * inverse
             by_k -= a * inverse
-            a += 1.0
-        growth = math.log(a * v)
-        value = k * growth + math.log(product)
-        by_v = (by_v + k * (v - 1.0 / a)) / (v * v)
+            a = lanes.if_less(a, SERIES_FROM, a + 1.0, a)
+        stretch = lanes.if_less(1.0, size, a * v, 1.0)
+        lifted = lanes.if_less(1.0, size, 1.0 / a, v)
+        growth = lanes.log(stretch)
+        value = k * growth + lanes.log(product)
+        by_v = (by_v + k * (v - lifted)) / (v * v)
         by_k += growth
-        chain = 1.0 / (a * v) ** 2
-        v = 1.0 / a
-    step = math.log1p(k * v)
+        chain = 1.0 / (stretch * stretch)
+        v = lifted
+    step = lanes.log1p(k * v)
     shrink = 1.0 / (1.0 + k * v)
     after = v * shrink
     value += (1.0 / v + k - 0.5) * step - k + _remainder(after) - _remainder(v)
@@ -119,6 +124,12 @@ def log_gamma_ratio(v: float, k: float) -> tuple[float, float, float]:
     )
     by_k += step - after * (0.5 + after * _remainder_slope(after))
     return value, by_v, by_k
+
+
+@kernel
+def log_gamma_ratio(v: float, k: float) -> tuple[float, float, float]:
+    """Do as `log_gamma_terms` for floats."""
+    return log_gamma_terms(v, k)
 
 
 @helper

@@ -1,10 +1,12 @@
 """The gradient of the gamma filter: each formula of `step`, differentiated backwards.
 
-``d_x`` is the gradient in x. The array `d` gathers it for the fields of a `Coefficients`.
+``d_x`` is the gradient in x. The array `d` gathers it for the fields of a `Coefficients`. As in
+`step`, one formula serves a float and a vector. A gradient is linear in the later ones, so a lane
+skips an observation by passing zeros through its formulas.
 """
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -15,7 +17,7 @@ from ..special import log1p_excess
 from ..vectors import lanes, memory
 from . import step
 from .forward import BY_K, BY_V, GROWTH, REST, SHARE, VP, F, G, M, S, V, tape_rows
-from .step import BOTH, GAP, Coefficients, State, Variances
+from .step import GAP, RETURN, Coefficients, State, Variances
 
 _at = Coefficients._fields.index
 ALPHA, PHI, PHI_FAST, LEVERAGE, LEVERAGE_FAST = map(
@@ -28,22 +30,52 @@ XI, NOISE_U, TAU1, TAU2 = map(_at, ("xi", "noise_u", "tau1", "tau2"))
 
 IN_MEAN = _at("in_mean")
 
-Triple = tuple[float, float, float]
+Triple = tuple[Any, Any, Any]
 
 
-class _Prediction(NamedTuple):
-    """A step's vp and g, and the gradient in all that was predicted for it."""
+class Later(NamedTuple):
+    """The next step's vp and g, and the gradient in all that was predicted for it."""
 
-    vp: float
-    g: float
-    d_m: float
-    d_f: float
-    d_vp: float
-    d_g: float
-    d_rest: float
+    vp: Any
+    g: Any
+    d_m: Any
+    d_f: Any
+    d_vp: Any
+    d_g: Any
+    d_rest: Any
 
 
-class _Start(NamedTuple):
+class Taped(NamedTuple):
+    """What the forward pass found at one step. The first eleven are the rows of its tape."""
+
+    m: Any
+    vp: Any
+    s: Any
+    v: Any
+    growth: Any
+    share: Any
+    by_v: Any
+    by_k: Any
+    f: Any
+    g: Any
+    rest: Any
+    e: Any  # Less any volatility in the mean.
+    log_size: Any
+    unit: Any  # ``exp(-k s)``.
+    size: Any  # ``exp(k m)``.
+    measure: Any
+
+
+class Flags(NamedTuple):
+    """The parts of the model that are in use, so that the rest is skipped."""
+
+    fast: bool
+    levered: bool
+    in_mean: bool
+    measured: bool
+
+
+class Start(NamedTuple):
     """What precedes the first step, and the slopes of ``ln C`` and ``ln psi`` in r."""
 
     state: State
@@ -54,23 +86,24 @@ class _Start(NamedTuple):
 
 @helper
 def _through_measure(
-    coefs: Coefficients, d: Array, s: float, v: float, e: float, measure: float, later: Triple
-) -> tuple[float, float, float, float]:
+    coefs: Coefficients, d: Array, s: Any, v: Any, e: Any, measure: Any, later: Triple
+) -> tuple[Any, Any, Any, Any]:
     """Return the gradient in the s and v that the return left, in the residual and the measure."""
     d_s, d_v, weight = later
     k = coefs.k
-    unit = math.exp(-coefs.k * s)
+    unit = lanes.exp(-coefs.k * s)
     eps = e * unit
     width = k * k * v + coefs.noise_u
     ratio = (measure - step.expected_measure(coefs, s, eps)) / width
     d_innovation = d_s * k * v / width - weight * ratio
     d_width = -(d_s * k * v * ratio + d_v * v * coefs.noise_u / width) / width
     d_width += 0.5 * weight * (ratio * ratio - 1.0 / width)
-    d_eps = -d_innovation * (coefs.tau1 + coefs.tau2 * np.sign(eps))
+    sign = lanes.if_less(eps, 0.0, -1.0, lanes.if_less(0.0, eps, 1.0, 0.0))
+    d_eps = -d_innovation * (coefs.tau1 + coefs.tau2 * sign)
     d_log_volatility = -d_innovation - d_eps * eps
     d[XI] -= d_innovation
     d[TAU1] -= d_innovation * eps
-    d[TAU2] -= d_innovation * abs(eps)
+    d[TAU2] -= d_innovation * lanes.absolute(eps)
     d[NOISE_U] += d_width + d_v * v / width
     d[K] += d_s * v * ratio + 2.0 * k * v * d_width + d_log_volatility * s
     d_v = d_v * coefs.noise_u / width + d_s * k * ratio + d_width * k * k
@@ -78,18 +111,20 @@ def _through_measure(
 
 
 @helper
-def _to_noise(d: Array, before: int, total: float, fast: float) -> None:
-    if before == GAP:
-        d[FREE_NOISE] += total
-        d[FREE_NOISE_FAST] += fast
-    else:
+def _to_noise(d: Array, before: Any, total: Any, fast: Any) -> None:
+    if lanes.all_less(GAP, before):
         d[NOISE] += total
         d[NOISE_FAST] += fast
+    else:
+        d[NOISE] += step.if_seen(before, total, 0.0)
+        d[NOISE_FAST] += step.if_seen(before, fast, 0.0)
+        d[FREE_NOISE] += step.if_seen(before, 0.0, total)
+        d[FREE_NOISE_FAST] += step.if_seen(before, 0.0, fast)
 
 
 @helper
 def _through_variances(
-    coefs: Coefficients, d: Array, old: Triple, before: int, later: _Prediction
+    coefs: Coefficients, d: Array, old: Triple, before: Any, later: Later
 ) -> Triple:
     """Return the gradient in the last v, g and rest, from that in vp and the new g and rest."""
     v, g, rest = old
@@ -119,8 +154,8 @@ def _through_variances(
 
 
 @helper
-def _to_parameters(
-    theta: Array, d: Array, initial: _Start, d_s: float, d_start: Triple, out: Array
+def to_parameters(
+    theta: Array, d: Array, initial: Start, d_s: float, d_start: Triple, out: Array
 ) -> None:
     """Go back through `coefficients_of` and `start`.
 
@@ -179,13 +214,13 @@ def _units(filtered: Array, k: float, out: Array) -> None:
 
 
 @helper
-def _through_prediction(
+def through_prediction(
     coefs: Coefficients,
     d: Array,
     state: State,
     old: Triple,
-    before: int,
-    later: _Prediction,
+    before: Any,
+    later: Later,
     fast: bool,
 ) -> tuple[State, Triple]:
     """Return the gradient in the state, and in the v, g and rest, that a step left."""
@@ -194,13 +229,11 @@ def _through_prediction(
     d[ALPHA] += d_m
     d[LEVERAGE] += d_m * state.eps
     if not fast:
-        _to_noise(d, before, later.d_vp, 0.0)
+        zero = lanes.like(d_m, 0.0)
+        _to_noise(d, before, later.d_vp, zero)
         d[PHI] += d_m * state.s + 2.0 * coefs.phi * old[0] * later.d_vp
-        return State(coefs.phi * d_m, 0.0, coefs.leverage * d_m), (
-            coefs.phi * coefs.phi * later.d_vp,
-            0.0,
-            0.0,
-        )
+        d_v = coefs.phi * coefs.phi * later.d_vp
+        return State(coefs.phi * d_m, zero, coefs.leverage * d_m), (d_v, zero, zero)
     d[PHI] += d_m * (state.s - state.f)
     d[PHI_FAST] += (d_m + d_f) * state.f
     d[LEVERAGE_FAST] += d_f * state.eps
@@ -210,6 +243,91 @@ def _through_prediction(
         eps=coefs.leverage * d_m + coefs.leverage_fast * d_f,
     )
     return d_state, _through_variances(coefs, d, old, before, later)
+
+
+@helper
+def _through_observations(
+    coefs: Coefficients, d: Array, now: Taped, kind: Any, later: Triple, weights: Any, flags: Flags
+) -> tuple[Any, Any, Any, Any]:
+    """Return the gradient in a step's m, vp, residual and measure.
+
+    `later` is the gradient in its s, v and eps, and `weights` are those of its two log densities.
+    """
+    d_s, d_v, d_eps = later
+    w, measure_weight = weights
+    k = coefs.k
+    ap = 1.0 / now.vp
+    v = now.v
+    d_e = d_measure = lanes.like(w, 0.0)
+    if flags.levered:
+        d_e = d_eps * now.unit
+        d_s -= k * now.e * d_e
+        d[K] -= now.s * now.e * d_e
+    if flags.measured and lanes.any_less(RETURN, kind):
+        s = now.m + now.growth - lanes.log1p(k * now.vp)  # Before the measure,
+        v = now.vp / (1.0 + k * now.vp)  # and so is this.
+        known = (
+            step.if_measured(kind, d_s, 0.0),
+            step.if_measured(kind, d_v, 0.0),
+            step.if_measured(kind, measure_weight, 0.0),
+        )
+        measure = step.if_measured(kind, now.measure, 0.0)
+        by_s, by_v, extra, d_measure = _through_measure(coefs, d, s, v, now.e, measure, known)
+        d_s = step.if_measured(kind, by_s, d_s)
+        d_v = step.if_measured(kind, by_v, d_v)
+        d_e += extra
+    d[K] += w * (now.by_k - now.m - now.growth) - v * (d_v * v + d_s)
+    d[LOG_C] += w
+    d_load = (d_s - w * (ap + k)) * now.share
+    d_m = d_s - w * k - d_load
+    d_vp = d_v * ((v * ap) * (v * ap)) + ap * ((d_s - w * k) * now.share - d_s * k * v)
+    d_vp += w * (log1p_excess(now.growth, now.share) * ap * ap + now.by_v)
+    size = lanes.absolute(now.e)  # A residual of 0 has no share, and its logarithm no slope.
+    d[LOG_PSI] += d_load
+    d[R] += d_load * lanes.if_less(0.0, size, now.log_size, 0.0)
+    d[KAPPA] += d_load * -lanes.if_less(0.0, now.e, coefs.up, coefs.down)
+    d_e += lanes.if_less(0.0, size, d_load * coefs.r / now.e, 0.0)
+    if flags.in_mean:
+        d_log_size = -d_e * coefs.in_mean * now.size
+        d[IN_MEAN] -= d_e * now.size
+        d[K] += d_log_size * now.m
+        d_m += d_log_size * k
+    return d_m, d_vp, d_e, d_measure
+
+
+@helper
+def through_step(
+    coefs: Coefficients, d: Array, now: Taped, kind: Any, later: Later, weights: Any, flags: Flags
+) -> tuple[Later, Any, Any]:
+    """Go back through one step; also return the gradient in its residual and its measure.
+
+    `weights` are those of the log densities of its return and its measure.
+    """
+    state = State(now.s, now.f, step.if_seen(kind, now.e * now.unit, 0.0))
+    (d_s, d_f, d_eps), (d_v, d_g, d_rest) = through_prediction(
+        coefs, d, state, (now.v, now.g, now.rest), kind, later, flags.fast
+    )
+    if flags.fast:
+        d_s = d_s + now.g * d_f
+        d_g = d_g + (now.s - now.m) * d_f
+    d_m = d_s
+    d_vp = d_v
+    d_e = d_measure = lanes.like(d_s, 0.0)
+    if lanes.any_less(GAP, kind):
+        seen = (
+            step.if_seen(kind, d_s, 0.0),
+            step.if_seen(kind, d_v, 0.0),
+            step.if_seen(kind, d_eps, 0.0),
+        )
+        weights = step.if_seen(kind, weights[0], 0.0), weights[1]
+        by_m, by_vp, d_e, d_measure = _through_observations(
+            coefs, d, now, kind, seen, weights, flags
+        )
+        d_m = step.if_seen(kind, by_m, d_m)
+        d_vp = step.if_seen(kind, by_vp, d_vp)
+    if flags.fast:
+        d_m -= now.g * d_f
+    return Later(now.vp, now.g, d_m, d_f, d_vp, d_g, d_rest), d_e, d_measure
 
 
 @helper
@@ -231,75 +349,49 @@ def _backward(
     coefs = step.coefficients_of(theta)
     e = observed[:steps]
     measure = observed[steps:] if full else observed[:0]
-    k = coefs.k
     fast = full and len(tape) > F
     levered = coefs.leverage != 0.0 or coefs.leverage_fast != 0.0
+    flags = Flags(fast, levered, full and len(sizes) > 0, len(measure) > 0)
     log_size, unit = by_e, by_drift  # Borrowed: each entry is read before its result is written.
     errors.log_sizes(e, coefs.kappa, log_size)
-    _units(tape[S], k, unit)
+    _units(tape[S], coefs.k, unit)
     first, variances = step.start(theta)
     # Made now, since a call after the loop would keep the loop's sums out of the registers.
-    initial = _Start(first, variances, *errors.constants(theta)[2:])
-    d = lanes.scratch()
-    later = _Prediction(1.0, 0.0, 0.0, 0.0, 0.0, 0.0, 0.0)
+    initial = Start(first, variances, *errors.constants(theta)[2:])
+    d = lanes.scratch(0.0)
+    later = Later(1.0, 0.0, 0.0, 0.0, 0.0, 0.0, 0.0)
     for left in range(steps, 0, -1):
         t = np.uint64(left - 1)  # An unsigned index needs no wrapping.
         kind = step.observed_at(e, measure, t)
-        m = tape[M, t]
-        vp = tape[VP, t]
-        s = tape[S, t]
         f, g, rest = (tape[F, t], tape[G, t], tape[REST, t]) if fast else (0.0, 0.0, 0.0)
-        state = State(s, f, 0.0 if kind == GAP else e[t] * unit[t])
-        (d_s, d_f, d_eps), (d_v, d_g, d_rest) = _through_prediction(
-            coefs, d, state, (tape[V, t], g, rest), kind, later, fast
+        size = sizes[t] if flags.in_mean else 0.0
+        log_measure = measure[t] if flags.measured else 0.0
+        now = Taped(
+            m=tape[M, t],
+            vp=tape[VP, t],
+            s=tape[S, t],
+            v=tape[V, t],
+            growth=tape[GROWTH, t],
+            share=tape[SHARE, t],
+            by_v=tape[BY_V, t],
+            by_k=tape[BY_K, t],
+            f=f,
+            g=g,
+            rest=rest,
+            e=e[t],
+            log_size=log_size[t],
+            unit=unit[t],
+            size=size,
+            measure=log_measure,
         )
-        if fast:
-            d_s = d_s + g * d_f
-            d_g = d_g + (s - m) * d_f
-        d_m = d_s
-        d_vp = d_v
-        d_e = 0.0
-        if kind != GAP:
-            ap = 1.0 / vp
-            v = tape[V, t]
-            w = weight[t]
-            growth = tape[GROWTH, t]
-            share = tape[SHARE, t]
-            if levered:
-                d_e = d_eps * unit[t]
-                d_s -= k * e[t] * d_e
-                d[K] -= s * e[t] * d_e
-            if full and kind == BOTH:
-                s, v = m + growth - math.log1p(k * vp), vp / (1.0 + k * vp)  # Before the measure.
-                known = d_s, d_v, weight[steps + left - 1]
-                d_s, d_v, extra, by_e[steps + left - 1] = _through_measure(
-                    coefs, d, s, v, e[t], measure[t], known
-                )
-                d_e += extra
-            d[K] += w * (tape[BY_K, t] - m - growth) - v * (d_v * v + d_s)
-            d[LOG_C] += w
-            d_load = (d_s - w * (ap + k)) * share
-            d_m = d_s - w * k - d_load
-            d_vp = d_v * (v * ap) ** 2 + ap * ((d_s - w * k) * share - d_s * k * v)
-            d_vp += w * (log1p_excess(growth, share) * ap * ap + tape[BY_V, t])
-            if e[t] != 0.0:
-                d[LOG_PSI] += d_load
-                d[R] += d_load * log_size[t]
-                d[KAPPA] += d_load * -(coefs.up if e[t] > 0.0 else coefs.down)
-                d_e += d_load * coefs.r / e[t]
-            if full and len(sizes):
-                d_log_size = -d_e * coefs.in_mean * sizes[t]
-                d[IN_MEAN] -= d_e * sizes[t]
-                d[K] += d_log_size * m
-                d_m += d_log_size * k
-        if fast:
-            d_m -= g * d_f
-        by_e[t] = d_e
-        by_drift[t] = d_m
-        later = _Prediction(vp, g, d_m, d_f, d_vp, d_g, d_rest)
+        weights = weight[t], weight[steps + left - 1] if flags.measured else 0.0
+        later, by_e[t], d_measure = through_step(coefs, d, now, kind, later, weights, flags)
+        by_drift[t] = later.d_m
+        if flags.measured:
+            by_e[steps + left - 1] = d_measure
     old = variances.v, variances.g, variances.rest
-    d_first, d_variances = _through_prediction(coefs, d, first, old, GAP, later, fast)
-    _to_parameters(theta, d, initial, d_first.s, d_variances, by_theta)
+    d_first, d_variances = through_prediction(coefs, d, first, old, GAP, later, fast)
+    to_parameters(theta, d, initial, d_first.s, d_variances, by_theta)
 
 
 @kernel

@@ -51,7 +51,7 @@ from ..common import (
 from ..special import log_gamma_ratio_value
 from ..vectors.lanes import absolute, any_less, exp, if_less, log, log1p
 
-GAP, RETURN, BOTH = range(3)  # What a step observes.
+GAP, RETURN, BOTH = range(3)  # What a step observes. In a panel, each lane has its own kind.
 _SETTLED = 1e-14
 
 
@@ -173,12 +173,24 @@ def observed_at(e: Array, measure: Array, t: Any) -> int:
 
 
 @helper
+def if_seen(kind: Any, then: Any, otherwise: Any) -> Any:
+    """Choose `then` where a step of some kind has a return."""
+    return if_less(GAP, kind, then, otherwise)
+
+
+@helper
+def if_measured(kind: Any, then: Any, otherwise: Any) -> Any:
+    """Choose `then` where it has a measure too."""
+    return if_less(RETURN, kind, then, otherwise)
+
+
+@helper
 def predict_covariance(
-    coefs: Coefficients, v: Any, g: Any, rest: Any, before: int
+    coefs: Coefficients, v: Any, g: Any, rest: Any, before: Any
 ) -> tuple[Any, Any, Any]:
     """Return vp, c and the fast component's variance, after a step that observed `before`."""
-    noise = coefs.free_noise if before == GAP else coefs.noise
-    noise_fast = coefs.free_noise_fast if before == GAP else coefs.noise_fast
+    noise = if_seen(before, coefs.noise, coefs.free_noise)
+    noise_fast = if_seen(before, coefs.noise_fast, coefs.free_noise_fast)
     delta = coefs.phi_fast - coefs.phi
     b = coefs.phi + delta * g
     vp = b * b * v + (delta * delta * rest + noise)
@@ -189,7 +201,7 @@ def predict_covariance(
 
 @helper
 def predict_variances(
-    coefs: Coefficients, v: Any, g: Any, rest: Any, before: int
+    coefs: Coefficients, v: Any, g: Any, rest: Any, before: Any
 ) -> tuple[Any, Any, Any]:
     """Return the same as vp, g and `rest`."""
     vp, c, fast = predict_covariance(coefs, v, g, rest, before)
@@ -198,14 +210,14 @@ def predict_variances(
 
 @helper
 def next_variances(
-    coefs: Coefficients, old: Variances, before: int, kind: int
+    coefs: Coefficients, old: Variances, before: Any, kind: Any
 ) -> tuple[Variances, bool]:
     """Return a step's variances, and whether more steps of its kind will have the same."""
     vp, g, rest = predict_variances(coefs, old.v, old.g, old.rest, before)
     change = absolute(vp - old.vp) + absolute(g - old.g) * vp + absolute(rest - old.rest)
     # Each draw stops by itself, so its bits do not depend on its neighbours in the vector.
     small = _SETTLED * vp
-    settled = kind == before and not any_less(small, change)
+    settled = not any_less(0.0, absolute(kind - before)) and not any_less(small, change)
     g = if_less(small, change, g, old.g)
     rest = if_less(small, change, rest, old.rest)
     vp = if_less(small, change, vp, old.vp)
@@ -217,16 +229,16 @@ def next_variances(
     constant = zero
     width = zero
     kalman = zero
-    if kind != GAP:
-        v = vp / (1.0 + coefs.k * vp)
+    if any_less(GAP, kind):
+        v = if_seen(kind, vp / (1.0 + coefs.k * vp), v)
         a = 1.0 / vp + coefs.k
         gain = log1p(coefs.k * vp)
         offset = coefs.log_psi + log(vp)
         constant = log_gamma_ratio_value(vp, coefs.k) + coefs.log_c
-    if kind == BOTH:
+    if any_less(RETURN, kind):
         width = coefs.k * coefs.k * v + coefs.noise_u
         kalman = coefs.k * v / width
-        v = v * coefs.noise_u / width
+        v = if_measured(kind, v * coefs.noise_u / width, v)
     return Variances(vp, g, rest, v, a, offset, gain, constant, width, kalman), settled
 
 

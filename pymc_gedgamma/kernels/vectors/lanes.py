@@ -103,6 +103,12 @@ def splat(_: Any, value: Any) -> Any:
 
 
 @intrinsic
+def like(_: Any, model: Any, value: Any) -> Any:
+    """Return a scalar as it is, or in every lane if `model` is a vector."""
+    return _lower_either((model, value), lambda _, __, same: same)
+
+
+@intrinsic
 def count_from(_: Any, start: Any) -> Any:
     """Return ``start, start + 1, ...``."""
     steps = _FLOATS([float(lane) for lane in range(WIDTH)])
@@ -131,7 +137,7 @@ def _from_llvm(name: str) -> Any:
     return intrinsic(lambda _, value: _lower_either((value,), emit))
 
 
-floor, sqrt, absolute = map(_from_llvm, ("floor", "sqrt", "fabs"))
+floor, rint, sqrt, absolute = map(_from_llvm, ("floor", "rint", "sqrt", "fabs"))
 
 
 @intrinsic
@@ -161,6 +167,53 @@ def store_record(_: Any, array: Any, index: Any, record: Any) -> Any:
     return types.none(array, types.intp, record), generate
 
 
+def _transposed(builder: Any, vectors: list[Any]) -> list[Any]:
+    """Swap lanes and vectors, by three rounds that each exchange blocks of a given length."""
+    for block in (1, 2, 4):
+        first = [lane + (WIDTH - block) * bool(lane & block) for lane in range(WIDTH)]
+        second = [lane + block for lane in first]
+        for i in (i for i in range(WIDTH) if not i & block):
+            pair = vectors[i], vectors[i + block]
+            vectors[i] = builder.shuffle_vector(*pair, _INDICES(first))
+            vectors[i + block] = builder.shuffle_vector(*pair, _INDICES(second))
+    return vectors
+
+
+_SQUARE = types.containers.UniTuple(_LANES, WIDTH)
+
+
+@intrinsic
+def transpose(_: Any, square: Any) -> Any:
+    """Swap the lanes and the vectors of a tuple of `WIDTH` vectors."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        vectors = [builder.extract_value(arguments[0], i) for i in range(WIDTH)]
+        return context.make_tuple(builder, _SQUARE, _transposed(builder, vectors))
+
+    return _SQUARE(square), generate
+
+
+@intrinsic
+def table_row(_: Any, table: Any, number: Any) -> Any:
+    """Return as a tuple one row of a table with `WIDTH` columns; for a vector, each lane's row."""
+    result = _SQUARE if number == _LANES else types.containers.UniTuple(types.float64, WIDTH)
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        data = context.make_array(table)(context, builder, arguments[0]).data
+        rows = builder.bitcast(data, _FLOATS.as_pointer())
+        if number == _LANES:
+            numbers = builder.fptosi(arguments[1], _INDICES)
+            places = [builder.extract_element(numbers, ir.IntType(32)(i)) for i in range(WIDTH)]
+            loaded = [builder.load(builder.gep(rows, [place]), align=8) for place in places]
+            return context.make_tuple(builder, result, _transposed(builder, loaded))
+        row = builder.gep(rows, [builder.fptosi(arguments[1], ir.IntType(64))])
+        first = builder.bitcast(row, data.type)
+        cells = [builder.load(cgutils.gep(builder, first, i)) for i in range(WIDTH)]
+        return context.make_tuple(builder, result, cells)
+
+    return result(table, number), generate
+
+
 def _select(builder: Any, left: Any, right: Any, then: Any, otherwise: Any) -> Any:
     return builder.select(builder.fcmp_ordered("<", left, right), then, otherwise)
 
@@ -171,19 +224,30 @@ def if_less(_: Any, left: Any, right: Any, then: Any, otherwise: Any) -> Any:
     return _lower_either((left, right, then, otherwise), _select)
 
 
-@intrinsic
-def any_less(_: Any, left: Any, right: Any) -> Any:
-    """Tell whether ``left < right`` in any lane."""
+def _test_lanes(left: Any, right: Any, comparison: str, mask: int) -> Any:
+    """Lower a comparison of the bits of ``left < right`` with a mask; a scalar has one bit."""
 
     def emit(builder: Any, a: Any, b: Any) -> Any:
-        mask = builder.fcmp_ordered("<", a, b)
-        if not isinstance(mask.type, ir.VectorType):
-            return mask
+        less = builder.fcmp_ordered("<", a, b)
+        if not isinstance(less.type, ir.VectorType):
+            return less
         bits = ir.IntType(WIDTH)
-        return builder.icmp_unsigned("!=", builder.bitcast(mask, bits), bits(0))
+        return builder.icmp_unsigned(comparison, builder.bitcast(less, bits), bits(mask))
 
     signature, generate = _lower_either((left, right), emit)
     return types.boolean(*signature.args), generate
+
+
+@intrinsic
+def any_less(_: Any, left: Any, right: Any) -> Any:
+    """Tell whether ``left < right`` in any lane."""
+    return _test_lanes(left, right, "!=", 0)
+
+
+@intrinsic
+def all_less(_: Any, left: Any, right: Any) -> Any:
+    """Tell whether ``left < right`` in every lane."""
+    return _test_lanes(left, right, "==", 2**WIDTH - 1)
 
 
 def _fold(combine: Callable[..., Any]) -> Callable[..., Any]:
@@ -248,6 +312,8 @@ _define((operator.add, operator.iadd), "fadd")
 _define((operator.sub, operator.isub), "fsub")
 _define((operator.mul, operator.imul), "fmul")
 _define((operator.truediv,), "fdiv")
+type_callable(operator.neg)(lambda _: lambda a: _LANES if a == _LANES else None)
+lower_builtin(operator.neg, _Lanes)(lambda _, builder, __, arguments: builder.fneg(*arguments))
 
 _LN2 = math.log(2.0)
 _LN2_HIGH = math.floor(_LN2 * 2**32) / 2**32
@@ -269,22 +335,31 @@ def padded(size: int) -> int:
 
 
 @allocator
+def line_up(room: Any) -> Any:
+    """Cut `WIDTH` floats off an array, so that each of its vectors lies in one cache line."""
+    skip = -np.int64(room.ctypes.data) // 8 % WIDTH
+    return room[skip : skip + len(room) - WIDTH]
+
+
+@allocator
 def aligned(size: int) -> Any:
     """Allocate floats whose vectors each lie in one cache line."""
-    room = np.empty(size + WIDTH)
-    skip = -np.int64(room.ctypes.data) // 8 % WIDTH
-    return room[skip : skip + size]
+    return line_up(np.empty(size + WIDTH))
 
 
 @intrinsic
-def scratch(_: Any) -> Any:
-    """Return a pointer to 32 zeros on the stack, which the compiler can keep in registers."""
+def scratch(_: Any, like: Any) -> Any:
+    """Return a pointer to 32 zeros on the stack, which the compiler can keep in registers.
+
+    They are floats or vectors, as `like` is.
+    """
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        room = cgutils.alloca_once(builder, ir.ArrayType(ir.DoubleType(), 32), zfill=True)
-        return builder.bitcast(room, ir.DoubleType().as_pointer())
+        element = arguments[0].type
+        room = cgutils.alloca_once(builder, ir.ArrayType(element, 32), zfill=True)
+        return builder.bitcast(room, element.as_pointer())
 
-    return types.misc.CPointer(types.float64)(), generate
+    return types.misc.CPointer(like)(like), generate
 
 
 @helper
