@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import NamedTuple
 
 from numpy.random import Generator
@@ -15,11 +16,15 @@ from .exact import from_scores as exact_from_scores
 from .exact import moments as exact_moments
 from .exact import process
 from .exact import states as exact_states
-from .gamma import adjoint, ahead, draws, forward, from_scores, moments, states
+from .gamma import adjoint, ahead, draws, forward, from_scores, moments, panel, states
 
 Moments = dict[str, Array]
 # From an origin's number and normal scores to residuals and, if asked, ln h.
 PathsFromScores = Callable[[int, Array, Generator, bool], tuple[Array, Array | None]]
+
+
+LogDensities = Callable[[Array, Array, Array, bool], tuple[Array, Array]]
+Gradient = Callable[[Array, Array, Array, Array, Array], tuple[Array, Array, Array]]
 
 
 class Features(NamedTuple):
@@ -54,17 +59,25 @@ class Likelihood:
 
 
 @dataclass(frozen=True, kw_only=True)
-class Method(Likelihood):
-    """A likelihood that also has a gradient, states and forecasts."""
+class Smoother(Likelihood):
+    """A likelihood that also describes the past: each step's density, and its volatility."""
 
-    is_approximate: bool
-    log_densities: Callable[[Array, Array, Array, bool], tuple[Array, Array]]
-    gradient: Callable[[Array, Array, Array, Array, Array], tuple[Array, Array, Array]]
-    simulate: Callable[[Array, Array, Generator], Array]
     terms: Callable[[Chunk, int], Array]
-    filtered: Callable[[Chunk, int], Moments]
     smoothed: Callable[[Chunk], Moments]
     paths: Callable[[Chunk, Generator], Array]
+    long_run_square: Callable[[Chunk, Array], Array]
+
+
+@dataclass(frozen=True, kw_only=True)
+class Method(Smoother):
+    """One that has a gradient and forecasts too."""
+
+    is_approximate: bool
+    log_densities: LogDensities
+    gradient: Gradient
+    for_panels: tuple[LogDensities, Gradient]  # The same pair, as it is quickest for many series.
+    simulate: Callable[[Array, Array, Generator], Array]
+    filtered: Callable[[Chunk, int], Moments]
     predictions: Callable[[Chunk, int], Iterator[Points]]
     continuations: Callable[[Chunk, range, int, int, Generator], Iterator[tuple[Array, Array]]]
     paths_from_scores: Callable[[Chunk, range, int], PathsFromScores]
@@ -72,7 +85,6 @@ class Method(Likelihood):
     residual_moments: Callable[[Chunk, range, int], Iterator[tuple[Array, Array]]] | None
     finite_moments: Callable[[Chunk], Array]
     finite_moments_from: Callable[[Chunk, int], Array]
-    long_run_square: Callable[[Chunk, Array], Array]
 
 
 GAMMA = Method(
@@ -84,6 +96,7 @@ GAMMA = Method(
     log_likelihoods=states.log_likelihoods,
     log_densities=forward.log_densities,
     gradient=adjoint.gradient,
+    for_panels=(panel.log_densities, panel.gradient),
     simulate=draws.simulate,
     terms=states.terms,
     filtered=states.filtered,
@@ -119,6 +132,7 @@ EXACT = Method(
     log_likelihoods=exact_states.log_likelihoods,
     log_densities=exact_forward.log_densities,
     gradient=exact_adjoint.gradient,
+    for_panels=(exact_forward.log_densities, exact_adjoint.gradient),
     simulate=process.simulate,
     terms=exact_states.terms,
     filtered=exact_states.filtered,
@@ -135,11 +149,16 @@ EXACT = Method(
 METHODS = {method.name: method for method in (GAMMA, EXACT)}
 
 
-NORMAL = Likelihood(
+_NORMAL_FILTER = states.Filter(normal.sweep, correlated=True)
+NORMAL = Smoother(
     name="normal",
     log_likelihoods=normal.log_likelihoods,
     in_lanes=True,
     level_bias=0.0,
     refusals=GAMMA.refusals,
+    terms=partial(states.terms, by=_NORMAL_FILTER),
+    smoothed=partial(states.smoothed, by=_NORMAL_FILTER),
+    paths=partial(states.paths, by=_NORMAL_FILTER),
+    long_run_square=exact_moments.long_run_square,
 )
 CORRECTED_NORMAL = replace(NORMAL, log_likelihoods=normal.corrected_log_likelihoods)

@@ -7,8 +7,9 @@ It carries the gamma filter's state, but matches moments by quadrature over the 
    covariance of x and of the error ``eps(x) = e exp(-k x) - in_mean``.
 3. Given x the fast component is normal, so both next components are linear in x and eps.
 
-Only values are computed, for draws side by side. Each part of a step runs over all the vectors
-before the next starts, as in `gamma.sweep`.
+It computes no gradient, and takes draws side by side. Its tape has the gamma filter's rows and the
+covariance of x and eps, so `gamma.smoother` smooths it too. Each part of a step runs over all the
+vectors before the next starts, as in `gamma.sweep`.
 
 **Its error.** The filter forgets that the distribution of x is skewed. Carrying the third cumulant
 along gives the first term of an Edgeworth series for each step's density: the cumulant times ``E
@@ -25,11 +26,12 @@ from numpy.polynomial.hermite_e import hermegauss
 from .._types import Array
 from . import errors
 from .chunk import Chunk
-from .common import A0, ALPHA, PHI, SIGMA2, helper, in_domain, kernel
+from .common import A0, ALPHA, MISMATCH, PHI, SIGMA2, helper, in_domain, kernel
 from .gamma import step
 from .gamma.draws import MIN_START_SHAPE
-from .gamma.step import BOTH, GAP, Coefficients, State
-from .gamma.sweep import check_lanes
+from .gamma.smoother import COVARIANCE
+from .gamma.step import BOTH, GAP, RETURN, Coefficients, State
+from .gamma.sweep import LOGP, REST, ROWS, VP, F, G, M, S, V, check_lanes
 from .vectors import lanes
 from .vectors.lanes import WIDTH, load, load_record, store, store_record
 
@@ -242,7 +244,43 @@ def _predicted(
 
 
 @helper
-def _conclude(memory: Array, measure: float, kind: int) -> None:
+def _log_density(memory: Array, at: int, measure: float, kind: int) -> Any:
+    """Return the two parts of a step's log density: that at the middle node, and the rest."""
+    coefs, prediction, now = _read(memory, at)
+    mass = load_record(memory, at + _SUMS, _SUMS_LIKE).weight * now.width
+    mass *= mass * (1.0 / prediction.vp)
+    logp = load(memory, at + _TOP) + coefs.log_c - now.log_scale
+    if kind == BOTH:
+        mass = mass / (2.0 * math.pi * coefs.noise_u)
+        logp -= measure
+    return logp, 0.5 * lanes.log(mass)
+
+
+@helper
+def _write(tape: Array, row: int, column: int, at: int, value: Any) -> None:
+    """Put a value of the vector whose stretch is `at` on the tape, unless that starts later."""
+    if column >= 0:
+        store(tape, (row * tape.shape[1] + column) * tape.shape[2] + at // _STRIDE * WIDTH, value)
+
+
+@helper
+def _record(
+    tape: Array, column: int, at: int, prediction: _Prediction, x: Any, covariance: Any
+) -> None:
+    """Tape a step's prediction, the moments of x after it, and its covariance with eps."""
+    mean, variance, _ = x
+    _write(tape, M, column, at, prediction.m)
+    _write(tape, VP, column, at, prediction.vp)
+    _write(tape, S, column, at, mean)
+    _write(tape, V, column, at, variance)
+    _write(tape, F, column, at, prediction.f + prediction.g * (mean - prediction.m))
+    _write(tape, G, column, at, prediction.g)
+    _write(tape, REST, column, at, prediction.rest)
+    _write(tape, COVARIANCE, column, at, covariance)
+
+
+@helper
+def _conclude(memory: Array, measure: float, kind: int, tape: Array, column: int) -> None:
     for at in range(0, len(memory), _STRIDE):
         coefs, prediction, now = _read(memory, at)
         sums = load_record(memory, at + _SUMS, _SUMS_LIKE)
@@ -252,13 +290,8 @@ def _conclude(memory: Array, measure: float, kind: int) -> None:
         eps = sums.eps * share
         variance = sums.uu * share - u * u
         third = sums.uuu * share - u * (3.0 * variance + u * u)
-        mass = sums.weight * now.width
-        mass *= mass * per_vp
-        logp = load(memory, at + _TOP) + coefs.log_c - now.log_scale
-        if kind == BOTH:
-            mass = mass / (2.0 * math.pi * coefs.noise_u)
-            logp -= measure
-        store(memory, at + _TOTAL, load(memory, at + _TOTAL) + logp + 0.5 * lanes.log(mass))
+        middle, rest = _log_density(memory, at, measure, kind)
+        store(memory, at + _TOTAL, load(memory, at + _TOTAL) + middle + rest)
         shift = now.centre + u - prediction.m
         hermite = (third + shift * (3.0 * (variance - prediction.vp) + shift * shift)) * per_vp
         store(
@@ -269,12 +302,31 @@ def _conclude(memory: Array, measure: float, kind: int) -> None:
         kept = variance * per_vp
         x = now.centre + u, variance, third + kept * kept * kept * prediction.third
         moments = eps, sums.eps_eps * share - eps * eps, sums.u_eps * share - u * eps
+        _record(tape, column, at, prediction, x, moments[2])
         store_record(memory, at + _PREDICTION, _predicted(coefs, prediction, x, moments, kind))
 
 
 @helper
+def _integrate(memory: Array, measure: float, kind: int, levered: bool, in_mean: bool) -> None:
+    """Place the nodes, from the first guess, and add them up."""
+    for _ in range(3 if kind == BOTH else 1):
+        _newton(memory, measure, kind)
+    for at in range(_NODE_WIDTH, len(memory), _STRIDE):
+        store(memory, at, 1.0 / lanes.sqrt(load(memory, at)))
+    for turn in range(len(_NODES)):
+        node = (turn + len(_NODES) // 2) % len(_NODES)
+        _add_node(memory, node, measure, kind, levered or in_mean or kind == BOTH, in_mean)
+
+
+@helper
 def _run(
-    y: Array, measure: Array, theta: Array, paths: tuple[Array, ...], memory: Array, scaled: bool
+    y: Array,
+    measure: Array,
+    theta: Array,
+    paths: tuple[Array, ...],
+    tape: Array,
+    memory: Array,
+    scaled: bool,
 ) -> None:
     """Filter all the steps.
 
@@ -285,6 +337,7 @@ def _run(
     zero = lanes.splat(0.0)
     for t in range(len(y)):
         kind = step.observed_at(y, measure, t)
+        column = t - (len(y) - tape.shape[1])
         for group in range(len(memory) // _STRIDE):
             at = group * _STRIDE + _PREDICTION
             store(memory, at, load(memory, at) + load(drift[min(t, len(drift) - 1)], group * WIDTH))
@@ -292,6 +345,8 @@ def _run(
             for at in range(0, len(memory), _STRIDE):
                 coefs, prediction, _ = _read(memory, at)
                 x = prediction.m, prediction.vp, prediction.third
+                _record(tape, column, at, prediction, x, zero)
+                _write(tape, LOGP, column, at, zero)
                 store_record(
                     memory,
                     at + _PREDICTION,
@@ -299,30 +354,35 @@ def _run(
                 )
             continue
         seen = measure[t] if kind == BOTH else 0.0
-        _first_guess(
-            memory, y[t], mu[min(t, len(mu) - 1)], scale[min(t, len(scale) - 1)], scaled, in_mean
-        )
-        for _ in range(3 if kind == BOTH else 1):
-            _newton(memory, seen, kind)
-        for at in range(_NODE_WIDTH, len(memory), _STRIDE):
-            store(memory, at, 1.0 / lanes.sqrt(load(memory, at)))
-        for turn in range(len(_NODES)):
-            node = (turn + len(_NODES) // 2) % len(_NODES)
-            _add_node(memory, node, seen, kind, levered or in_mean or kind == BOTH, in_mean)
-        _conclude(memory, seen, kind)
+        location = mu[min(t, len(mu) - 1)]
+        unit = scale[min(t, len(scale) - 1)]
+        # The tape holds the density of the return alone, which takes a quadrature of its own.
+        for used in range(RETURN if column >= 0 else kind, kind + 1):
+            _first_guess(memory, y[t], location, unit, scaled, in_mean)
+            _integrate(memory, seen, used, levered, in_mean)
+            for at in range(0, len(memory) if column >= 0 and used == RETURN else 0, _STRIDE):
+                middle, rest = _log_density(memory, at, seen, used)
+                _write(tape, LOGP, column, at, middle + rest)
+        _conclude(memory, seen, kind, tape, column)
 
 
 @kernel
-def _sweep(y: Array, measure: Array, theta: Array, mu: Array, scale: Array, drift: Array) -> Array:
+def _sweep(
+    y: Array, measure: Array, theta: Array, mu: Array, scale: Array, drift: Array, tape: Array
+) -> Array:
     """Return each draw's log likelihood, and the estimate of what it misses.
 
     `y` is over time, and so is the log `measure`, unless it is empty. `theta` is over (draw,
     parameter). `mu`, `scale` and `drift` are over (time or 1, draw), as `Chunk.in_lanes` gives
-    them. The result is over (2, draw).
+    them. The result is over (2, draw). `tape` is filled as `gamma.sweep` fills it.
     """
     check_lanes(y, measure, theta, (mu, scale, drift))
+    if len(tape) != ROWS or tape.shape[1] > len(y) or tape.shape[2] != len(theta):
+        raise ValueError(MISMATCH)
     memory = lanes.aligned(len(theta) // WIDTH * _STRIDE)
-    _run(y, measure, theta, (mu, scale, drift), memory, len(scale) > 1 or (scale != 1.0).any())
+    _run(
+        y, measure, theta, (mu, scale, drift), tape, memory, len(scale) > 1 or (scale != 1.0).any()
+    )
     out = np.empty((2, len(theta)))
     for i in range(len(theta)):
         at = i // WIDTH * _STRIDE + i % WIDTH
@@ -331,14 +391,29 @@ def _sweep(y: Array, measure: Array, theta: Array, mu: Array, scale: Array, drif
     return out
 
 
-def _totals(chunk: Chunk) -> Array:
-    y, measure, theta, mu, scale, drift = chunk.in_lanes()
+def _latent_parameters(theta: Array) -> Array:
+    """Take out of some parameter vectors what only the gamma filter needs."""
+    theta = theta.copy()
     # A start too diffuse to draw from gives way to the stationary one, as in the exact method.
     theta[(theta[:, A0] > 0) & (theta[:, A0] < MIN_START_SHAPE) & (theta[:, PHI] < 1), A0] = 0.0
     # In a random walk, alpha = -sigma2 / 2 only offsets a drift that the gamma filter adds.
     is_offset = np.abs(2 * theta[:, ALPHA] + theta[:, SIGMA2]) < 1e-6 * theta[:, SIGMA2]
     theta[(theta[:, PHI] == 1) & is_offset, ALPHA] = 0.0
-    totals = _sweep(y, measure, theta, mu, scale, drift)[:, : len(chunk)]
+    return theta
+
+
+def sweep(
+    y: Array, measure: Array, theta: Array, mu: Array, scale: Array, drift: Array, tape: Array
+) -> Array:
+    """Do as `gamma.sweep.sweep`, by this filter."""
+    return _sweep(y, measure, _latent_parameters(theta), mu, scale, drift, tape)[0]
+
+
+def _totals(chunk: Chunk) -> Array:
+    y, measure, theta, mu, scale, drift = chunk.in_lanes()
+    no_tape = np.empty((ROWS, 0, len(theta)))
+    totals = _sweep(y, measure, _latent_parameters(theta), mu, scale, drift, no_tape)
+    totals = totals[:, : len(chunk)]
     totals[0] -= chunk.total_log_inflation
     return totals
 

@@ -23,7 +23,7 @@ from .. import _compat
 from .._source import source_hash
 from ..kernels.common import plain
 from ..kernels.curvature import along_direction
-from ..kernels.methods import METHODS
+from ..kernels.methods import METHODS, Gradient, LogDensities
 from ..kernels.vectors.memory import as_input
 from .scans import Form, Tensor, scan
 
@@ -48,11 +48,21 @@ def _pull_back(function: Any, inputs: Sequence[Tensor], weights: Sequence[Tensor
 
 
 class _FilterOp(Op):
-    __props__ = ("form",)
+    __props__ = ("form", "panel")
 
-    def __init__(self, form: Form) -> None:
+    def __init__(self, form: Form, panel: bool = False) -> None:
         self.form = form
         self.method = form.method
+        self.panel = panel  # A filter and its adjoint must agree on it, since the tapes differ.
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        self.__dict__ = {"panel": False} | state  # Models that 0.4.0 pickled lack it.
+
+    @property
+    def kernels(self) -> tuple[LogDensities, Gradient]:
+        """The kernels of the filter and of its adjoint."""
+        method = METHODS[self.method]
+        return method.for_panels if self.panel else (method.log_densities, method.gradient)
 
     def __str__(self) -> str:
         return f"{type(self).__name__}{{{self.method}}}"
@@ -74,7 +84,8 @@ class SVFilter(_FilterOp):
     def perform(self, node: Apply, inputs: Sequence[Any], outputs: Any) -> None:
         """Run the kernel from the C and Python backends."""
         e, drift, theta = map(plain, inputs)
-        outputs[0][0], outputs[1][0] = METHODS[self.method].log_densities(e, drift, theta, True)
+        log_densities, _ = self.kernels
+        outputs[0][0], outputs[1][0] = log_densities(e, drift, theta, True)
 
     def infer_shape(self, *arguments: Any) -> list[Any]:
         """Give the densities' shape without running the filter."""
@@ -82,7 +93,7 @@ class SVFilter(_FilterOp):
 
     def pullback(self, inputs: Any, outputs: Any, cotangents: Any) -> list[Tensor]:
         """Return the gradient as a second named Op."""
-        return list(SVAdjoint(self.form)(*inputs, outputs[1], cotangents[0]))
+        return list(SVAdjoint(self.form, self.panel)(*inputs, outputs[1], cotangents[0]))
 
 
 @_compat.with_pullback
@@ -100,7 +111,8 @@ class SVAdjoint(_FilterOp):
 
     def perform(self, node: Apply, inputs: Sequence[Any], outputs: Any) -> None:
         """Run the kernel from the C and Python backends."""
-        gradients = METHODS[self.method].gradient(*map(plain, inputs))
+        _, gradient_of = self.kernels
+        gradients = gradient_of(*map(plain, inputs))
         for output, gradient in zip(outputs, gradients, strict=True):
             output[0] = gradient
 
@@ -118,7 +130,7 @@ class SVAdjoint(_FilterOp):
             pt.zeros_like(out) if isinstance(g.type, DisconnectedType) else g
             for out, g in zip(inputs, cotangents, strict=False)
         ]
-        *first, last = SVCurvature(self.form)(*inputs[:3], inputs[4], *directions)
+        *first, last = SVCurvature(self.form, self.panel)(*inputs[:3], inputs[4], *directions)
         return [*first, DisconnectedType()(), last]
 
 
@@ -142,8 +154,7 @@ class SVCurvature(_FilterOp):
 
     def perform(self, node: Apply, inputs: Sequence[Any], outputs: Any) -> None:
         """Run the kernel from the C and Python backends."""
-        kernels = METHODS[self.method]
-        slopes = along_direction(kernels.log_densities, kernels.gradient)(*inputs)
+        slopes = along_direction(*self.kernels)(*inputs)
         for output, slope in zip(outputs, slopes, strict=True):
             output[0] = slope
 
@@ -174,7 +185,7 @@ def _vectorize(op: _FilterOp, node: Apply, *inputs: Tensor) -> list[Tensor]:
     # The generic rule would need tapes of one length.
     full = _as_rows(*inputs[:3], *inputs[4:])
     rows = [_flatten(tensor) for tensor in full]
-    logp, tape = SVFilter(op.form)(*rows[:3])
+    logp, tape = SVFilter(op.form, op.panel)(*rows[:3])
     if isinstance(op, SVFilter):
         return [_unflatten(logp, full[0]), tape]
     return [_unflatten(*pair) for pair in zip(op(*rows[:3], tape, rows[3]), full, strict=False)]
@@ -182,8 +193,7 @@ def _vectorize(op: _FilterOp, node: Apply, *inputs: Tensor) -> list[Tensor]:
 
 @register_funcify_and_cache_key(_FilterOp)
 def _funcify(op: _FilterOp, **_: Any) -> tuple[Any, str]:
-    log_densities = METHODS[op.method].log_densities
-    gradient = METHODS[op.method].gradient
+    log_densities, gradient = op.kernels
 
     @numba_njit
     def ready(array: Any) -> Any:
@@ -197,7 +207,8 @@ def _funcify(op: _FilterOp, **_: Any) -> tuple[Any, str]:
 
     functions: dict[type, Any] = {SVFilter: run_filter, SVAdjoint: run_adjoint}
     function = functions.get(type(op)) or along_direction(log_densities, gradient)
-    return numba_njit(function, fastmath=False), sha256(f"{op}{op_hash()}".encode()).hexdigest()
+    key = sha256(f"{op}{op.panel}{op_hash()}".encode()).hexdigest()
+    return numba_njit(function, fastmath=False), key
 
 
 @node_rewriter([SVFilter, SVAdjoint, SVCurvature])
@@ -213,4 +224,5 @@ def log_densities(e: Tensor, drift: Tensor, theta: Tensor, form: Form, engine: s
     full = _as_rows(*map(_doubles, (e, drift, theta)))
     if engine == "scan":
         return scan(form, *full)
-    return _unflatten(SVFilter(form)(*map(_flatten, full))[0], full[0])
+    panel = full[0].ndim > 1  # A single series need not wait for those kernels to compile.
+    return _unflatten(SVFilter(form, panel)(*map(_flatten, full))[0], full[0])

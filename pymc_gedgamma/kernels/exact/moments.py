@@ -4,15 +4,19 @@ import numpy as np
 
 from ..._types import Array
 from ..chunk import Chunk
-from ..common import KAPPA, PHI, RHO, SIGMA2
+from ..common import KAPPA, PHI, PHI_FAST, RHO, RHO_FAST, SIGMA2, SIGMA2_FAST
 
 
 def long_run_square(chunk: Chunk, level: Array) -> Array:
-    """Return ``E h^(2/r)``, with ``ln h`` taken as normal."""
-    phi, sigma2, rho = chunk.theta[:, [PHI, SIGMA2, RHO]].T
+    """Return ``E h^(2/r)``, with ``ln h`` taken as normal; it may have two components."""
+    phi, sigma2, rho = (
+        chunk.theta[:, pair].T for pair in ([PHI, PHI_FAST], [SIGMA2, SIGMA2_FAST], [RHO, RHO_FAST])
+    )
     error = chunk.error
-    level = level + rho * np.sqrt(sigma2) * error.mean / (1 - phi)
-    variance = sigma2 * (1 + rho**2 * (error.sd**2 - 1)) / (1 - phi**2)
+    leverage = rho * np.sqrt(sigma2)
+    level = level + (leverage * error.mean / (1 - phi)).sum(axis=0)
+    variance = (sigma2 * (1 + rho**2 * (error.sd**2 - 1)) / (1 - phi**2)).sum(axis=0)
+    variance += 2 * leverage.prod(axis=0) * error.sd**2 / (1 - phi.prod(axis=0))
     return np.exp(2 * error.k * (level + error.k * variance))
 
 

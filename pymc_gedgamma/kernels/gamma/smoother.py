@@ -9,6 +9,9 @@ next step's, measured from its prediction, are independent too, with variances v
     w' = (phi_fast g - g' b) u + (phi_fast - g' delta) w + noise
 
 So each slope of the backward regression is a forward slope times a ratio of variances.
+
+Under the normal filter the error eps is uncertain too, and leverage carries it into the next step.
+Its covariance with u, times the leverage, then adds to the covariances of u with u' and with w'.
 """
 
 from typing import Any, NamedTuple
@@ -16,16 +19,28 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..._types import Array
-from ..common import MISMATCH, PHI, PHI_FAST, SIZE, helper, kernel
+from ..common import (
+    MISMATCH,
+    PHI,
+    PHI_FAST,
+    RHO,
+    RHO_FAST,
+    SIGMA2,
+    SIGMA2_FAST,
+    SIZE,
+    helper,
+    kernel,
+)
 from ..vectors import lanes
 from ..vectors.lanes import WIDTH, load, load_record, store, store_record
-from .sweep import REST, ROWS, VP, F, G, M, S, V
+from .sweep import EPS, REST, ROWS, VP, F, G, M, S, V
 
 # The rows of the tape over which the results are written. SLOW is the slow component by itself.
 MEAN = S
 VARIANCE = V
 SLOW_MEAN = F
 SLOW_VARIANCE = REST
+COVARIANCE = EPS  # The row in which the normal filter keeps that of ln h and eps.
 
 
 class _Later(NamedTuple):
@@ -46,12 +61,18 @@ _FIELDS = len(_LIKE)
 
 
 @helper
-def _regress(later: _Later, v: Any, g: Any, rest: Any, phi: Any, phi_fast: Any) -> tuple[Any, ...]:
-    """Return the means of u and w, and the three entries of their covariance."""
+def _regress(
+    later: _Later, v: Any, g: Any, rest: Any, phi: Any, phi_fast: Any, by_leverage: Any
+) -> tuple[Any, ...]:
+    """Return the means of u and w, and the three entries of their covariance.
+
+    `by_leverage` is what leverage adds to u's covariances with the next total and fast component.
+    """
+    with_total, with_fast = by_leverage
     delta = phi_fast - phi
     b = phi + delta * g
-    u_u = v * b * later.per_vp
-    u_w = v * (phi_fast * g - later.g * b) * later.per_rest
+    u_u = (v * b + with_total) * later.per_vp
+    u_w = (v * (phi_fast * g - later.g * b) + (with_fast - later.g * with_total)) * later.per_rest
     w_u = rest * delta * later.per_vp
     w_w = rest * (phi_fast - later.g * delta) * later.per_rest
     first = u_u * later.uu + u_w * later.uw
@@ -65,11 +86,18 @@ def _regress(later: _Later, v: Any, g: Any, rest: Any, phi: Any, phi_fast: Any) 
     )
 
 
+@helper
+def _leverage(columns: Array, rho: int, sigma2: int, draw: int) -> Any:
+    count = columns.shape[1]
+    return load(columns, rho * count + draw) * lanes.sqrt(load(columns, sigma2 * count + draw))
+
+
 @kernel
-def backward(tape: Array, columns: Array, noise: Array, fast: bool) -> None:
+def backward(tape: Array, columns: Array, noise: Array, fast: bool, correlated: bool) -> None:
     """Write smoothed moments over a tape, or with standard normal `noise` a path as the means.
 
     `columns` holds the parameters, a draw to a column; `noise` is (components or 0, time, draws).
+    `correlated` says that the tape holds the `COVARIANCE`.
     """
     _, steps, count = tape.shape
     plane = steps * count
@@ -93,15 +121,26 @@ def backward(tape: Array, columns: Array, noise: Array, fast: bool) -> None:
             g = zero
             rest = zero
             per_rest = zero
+            with_total = with_fast = zero
+            if correlated:
+                covariance = load(tape, COVARIANCE * plane + cell)
+                with_fast = covariance * _leverage(columns, RHO_FAST, SIGMA2_FAST, j)
+                with_total = covariance * _leverage(columns, RHO, SIGMA2, j) + with_fast
             if fast:
                 g = load(tape, G * plane + cell)
                 rest = load(tape, REST * plane + cell)
                 per_rest = lanes.if_less(1e-14 * vp, rest, 1.0 / rest, 0.0)
                 u, w, uu, uw, ww = _regress(
-                    later, v, g, rest, phi, load(columns, PHI_FAST * count + j)
+                    later,
+                    v,
+                    g,
+                    rest,
+                    phi,
+                    load(columns, PHI_FAST * count + j),
+                    (with_total, with_fast),
                 )
             else:
-                slope = v * phi * later.per_vp
+                slope = (v * phi + with_total) * later.per_vp
                 u = slope * later.u
                 w = zero
                 uu = v + slope * slope * later.uu

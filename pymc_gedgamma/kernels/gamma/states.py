@@ -1,7 +1,7 @@
 """Filtered, smoothed and future states under the gamma filter, for a `Chunk` of draws."""
 
-from collections.abc import Iterator
-from typing import Any
+from collections.abc import Callable, Iterator
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -14,27 +14,39 @@ from .smoother import MEAN, SLOW_MEAN, SLOW_VARIANCE, VARIANCE
 from .sweep import LOGP, SCORE, VP, M, S, V
 
 
-def run_filter(chunk: Chunk, start: int, allocate: Any = np.empty) -> tuple[Array, Array]:
+class Filter(NamedTuple):
+    """A filter that fills the tape of `sweep`."""
+
+    sweep: Callable[..., Array]
+    correlated: bool  # Whether it holds ``ln h`` and the error to be correlated.
+
+
+_GAMMA = Filter(sweep.sweep, correlated=False)
+
+
+def run_filter(
+    chunk: Chunk, start: int, allocate: Any = np.empty, by: Filter = _GAMMA
+) -> tuple[Array, Array]:
     """Return the log likelihoods, and the tape from `start` on with its draws padded."""
     if chunk.first and chunk.theta[:, A0].any():  # Gaps would move any start but a stationary one.
-        return _from_first(chunk, start, allocate)
+        return _from_first(chunk, start, allocate, by)
     y, measure, theta, mu, scale, drift = chunk.in_lanes()
     tape = aligned((sweep.ROWS, len(y) - start, len(theta)), allocate)
-    totals = sweep.sweep(y, measure, theta, mu, scale, drift, tape)
+    totals = by.sweep(y, measure, theta, mu, scale, drift, tape)
     return totals[: len(chunk)], tape
 
 
-def _from_first(chunk: Chunk, start: int, allocate: Any) -> tuple[Array, Array]:
+def _from_first(chunk: Chunk, start: int, allocate: Any, by: Filter) -> tuple[Array, Array]:
     """Do as `run_filter` for a late series; earlier steps get the prediction for its first."""
-    totals, later = run_filter(chunk.tail(chunk.first), max(start - chunk.first, 0), allocate)
+    totals, later = run_filter(chunk.tail(chunk.first), max(start - chunk.first, 0), allocate, by)
     earlier = np.repeat(later[:, :1], max(chunk.first - start, 0), axis=1)
     earlier[[S, V]] = earlier[[M, VP]]
     earlier[[LOGP, sweep.EPS, sweep.F]] = 0.0
     return totals, np.concatenate([earlier, later], axis=1)
 
 
-def _tape(chunk: Chunk, start: int) -> Array:
-    return run_filter(chunk, start)[1][..., : len(chunk)]
+def _tape(chunk: Chunk, start: int, by: Filter = _GAMMA) -> Array:
+    return run_filter(chunk, start, by=by)[1][..., : len(chunk)]
 
 
 def _is_fast(chunk: Chunk) -> bool:
@@ -46,9 +58,9 @@ def log_likelihoods(chunk: Chunk) -> Array:
     return run_filter(chunk, len(chunk.y))[0] - chunk.total_log_inflation
 
 
-def terms(chunk: Chunk, start: int) -> Array:
+def terms(chunk: Chunk, start: int, by: Filter = _GAMMA) -> Array:
     """Return the returns' log densities from `start` on, over (time, draws)."""
-    return _tape(chunk, start)[LOGP] - chunk.log_inflations(start)
+    return _tape(chunk, start, by)[LOGP] - chunk.log_inflations(start)
 
 
 def measure_scores(chunk: Chunk, start: int) -> Array:
@@ -74,28 +86,30 @@ def filtered(chunk: Chunk, start: int) -> dict[str, Array]:
     return moments
 
 
-def _backward(chunk: Chunk, noise: Array) -> Array:
-    tape = run_filter(chunk, 0)[1]
-    smoother.backward(tape, side_by_side(chunk.theta, len(chunk)), noise, _is_fast(chunk))
+def _backward(chunk: Chunk, noise: Array, by: Filter) -> Array:
+    tape = run_filter(chunk, 0, by=by)[1]
+    smoother.backward(
+        tape, side_by_side(chunk.theta, len(chunk)), noise, _is_fast(chunk), by.correlated
+    )
     return tape
 
 
-def smoothed(chunk: Chunk) -> dict[str, Array]:
+def smoothed(chunk: Chunk, by: Filter = _GAMMA) -> dict[str, Array]:
     """Return the moments of each ``ln h`` given all the data, and those of any slow part.
 
     The draws are padded to whole vectors.
     """
-    tape = _backward(chunk, np.empty((0, 0, 0)))
+    tape = _backward(chunk, np.empty((0, 0, 0)), by)
     rows = {"mean": MEAN, "variance": VARIANCE}
     if _is_fast(chunk):
         rows |= {"slow_mean": SLOW_MEAN, "slow_variance": SLOW_VARIANCE}
     return {name: tape[row] for name, row in rows.items()}
 
 
-def paths(chunk: Chunk, rng: np.random.Generator) -> Array:
+def paths(chunk: Chunk, rng: np.random.Generator, by: Filter = _GAMMA) -> Array:
     """Draw joint paths of ``ln h``, and then of any slow part, over (part, draws, time)."""
     normals = rng.standard_normal((1 + _is_fast(chunk), len(chunk), len(chunk.y)))
-    tape = _backward(chunk, np.stack([side_by_side(x[:, ::-1], len(chunk)) for x in normals]))
+    tape = _backward(chunk, np.stack([side_by_side(x[:, ::-1], len(chunk)) for x in normals]), by)
     return tape[MEAN :: SLOW_MEAN - MEAN][: len(normals), :, : len(chunk)].transpose(0, 2, 1)
 
 
