@@ -19,6 +19,7 @@ TIMED = (
     "peers",
     "release",
     "kernels",
+    "panels",
     "scaling",
     "portfolio_times",
     "convergence",

@@ -7,6 +7,7 @@ import tarfile
 import tempfile
 import time
 import warnings
+from contextlib import contextmanager
 
 import numpy as np
 
@@ -15,7 +16,7 @@ import pymc_gedgamma as gg
 from .common import PRESET, QUIET, ROOT, best_seconds, centred, in_new_process, model_call
 from .peers import smallest_ess
 
-RELEASE, ROUNDS = "fe68972", 2
+RELEASE, ROUNDS = "bc600be", 2
 
 
 def seconds(function):
@@ -66,11 +67,18 @@ def command(folder, cache):
     return time.perf_counter() - start
 
 
-def tables():
+@contextmanager
+def released():
+    """Yield a folder that holds the package as it was released."""
     archive = subprocess.check_output(["git", "archive", RELEASE, "pymc_gedgamma"], cwd=ROOT)
     with tempfile.TemporaryDirectory() as old:
         with tarfile.open(fileobj=io.BytesIO(archive)) as files:
             files.extractall(old, filter="data")
+        yield old
+
+
+def tables():
+    with released() as old:
         runs = {old: [], str(ROOT): []}
         for _ in range(ROUNDS):
             caches = {folder: tempfile.mkdtemp(dir=old) for folder in runs}

@@ -1,0 +1,60 @@
+"""A panel's compiled log density and gradient, against the release that ran its series in turn."""
+
+import numpy as np
+import pymc as pm
+
+import pymc_gedgamma as gg
+
+from .common import ROOT, best_seconds, gradient_call, in_new_process, reference_table
+from .release import RELEASE, released
+
+SIZES = {
+    "one series of 3,000": (1, 3000),
+    "8 series of 1,000": (8, 1000),
+    "30 series of 3,000": (30, 3000),
+}
+ROUNDS = 2
+
+
+def hierarchy(count, steps, **options):
+    """Return a non-centred hierarchy of the first Dow stocks; `options` go to the distribution."""
+    table = reference_table("dow30").iloc[-steps:, :count]
+    table = table - table.mean()
+
+    def pooled(name, centre):
+        spread = pm.HalfNormal(f"{name}_spread", 0.5)
+        offset = pm.Normal(f"{name}_offset", dims="stock")
+        return pm.Normal(f"{name}_mean", centre, 1) + spread * offset
+
+    with pm.Model(coords={"stock": table.columns, "time": table.index}) as model:
+        phi = pm.math.invlogit(pooled("phi", 3))
+        sigma = pm.math.exp(pooled("sigma", -2))
+        level = pm.Normal("level", 0, 2, dims="stock")
+        r = pm.TruncatedNormal("r", 2, 0.5, lower=0.5)
+        alpha = level * (1 - phi)
+        dims = ("stock", "time")
+        gg.GEDGammaSV("y", alpha, phi, sigma**2, r, **options, observed=table.T, dims=dims)
+    return model
+
+
+def measure():
+    """Time whichever version is first on the path; this runs in a new process."""
+    calls = {name: gradient_call(hierarchy(*size)) for name, size in SIZES.items()}
+    extended = hierarchy(30, 3000, rho=-0.3, kappa=-0.05, phi_fast=0.5, sigma2_fast=0.1)
+    calls["the same, with two components, leverage and skew"] = gradient_call(extended)
+    return {name: best_seconds(call, 3) for name, call in calls.items()}
+
+
+def tables():
+    with released() as old:
+        runs = {old: [], str(ROOT): []}
+        for _ in range(ROUNDS):
+            for folder, own in runs.items():
+                path = {"PYTHONSAFEPATH": "1", "PYTHONPATH": f"{folder}:{ROOT}"}
+                own.append(in_new_process(__name__, "measure", **path))
+    before, now = ({k: np.min([x[k] for x in own]) for k in own[0]} for own in runs.values())
+    rows = []
+    for name, seconds in before.items():
+        times = {RELEASE: f"{1e6 * seconds:,.0f} µs", "now": f"{1e6 * now[name]:,.0f} µs"}
+        rows.append({"panel": name, **times, "speed": f"{seconds / now[name]:.1f}x"})
+    yield "panels", rows
