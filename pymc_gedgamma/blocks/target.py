@@ -19,7 +19,9 @@ from pytensor.graph.traversal import ancestors
 from pytensor.scan.op import Scan
 
 from .._types import Array
+from ..inference.sampling import budget_for
 from ..inference.search import WideSearch, distant_draws
+from ..inference.settings import Settings
 from ..inference.target import PriorSample, Target, Values
 from ..kernels.chunk import NO_MEASURE
 from ..kernels.common import A0, B0, SIGMA2, SIZE
@@ -37,6 +39,8 @@ from .prior import is_mixture, prior_draws, transformed
 _MAX_VALUES = 2_000_000  # Of a path over time, for all the points evaluated at once.
 _SLOW_WORK = 1_000_000  # Of the graph at one point, as `WorkMeter` counts it,
 _WORK_A_VALUE = 100  # and more for each observation.
+_LANES_WORK = 7  # Of one step of a filter that runs in the vector lanes,
+_GRID_WORK = 200  # and of one on the grid.
 _CHECKED_POINTS = 3
 _NEGLIGIBLE = -1e8  # A log density below which two evaluations need not agree.
 
@@ -138,6 +142,22 @@ class ModelTarget(Target):
             work.append(self.meter.work - before)
         return work[1] - work[0]
 
+    @cached_property
+    def _series_work(self) -> int:
+        """The work of the filters at one point."""
+        work = 0
+        for rv, data in zip(self.series, self.data, strict=True):
+            work += data.size * (_LANES_WORK if self._likelihood_of(rv).in_lanes else _GRID_WORK)
+        return work
+
+    def limit_work(self, settings: Settings) -> None:
+        """Give the parts one budget, within which an easy posterior can be sampled."""
+        parts = [part for part, _ in self.parts if isinstance(part, ModelTarget)]
+        sizes = [(len(part.start), part.graph_work + part._series_work) for part in parts]
+        budget = budget_for(sizes, settings)
+        for target in (self, *parts):
+            target.budget = budget
+
     @np.errstate(all="ignore")
     def agrees_with_pymc(self) -> bool:
         """Tell whether each term of the density is that of ``Model.logp``, at a few points.
@@ -220,11 +240,14 @@ class ModelTarget(Target):
             found.append((target, place))
         return found
 
+    def _likelihood_of(self, rv: Any) -> Likelihood:
+        return self.replaced.get(rv, METHODS[rv.owner.op.method])
+
     def _likelihood(self, rv: Any, data: Array, inputs: Inputs, count: int) -> Array:
         steps = data.shape[-1]
         graphs.check_lengths(rv, inputs, steps)
         form = rv.owner.op.form
-        likelihood = self.replaced.get(rv, METHODS[form.method])
+        likelihood = self._likelihood_of(rv)
         core = data.shape[-2:] if form.measured else (steps,)
         batch = np.broadcast_shapes(
             data.shape[: -len(core)], *(x.shape[1:-1] for x in inputs.values())
@@ -250,7 +273,9 @@ class ModelTarget(Target):
             yield self._likelihood(rv, data, inputs, count)
 
     def _logp(self, z: Array) -> Array:
+        before = self.meter.work
         outputs = self._terms(*self._split(z))
+        self.budget.spend(self.meter.work - before + len(z) * self._series_work)
         total = sum(self._series_terms(outputs, len(z)), np.zeros(len(z)))
         return total + self._other_terms(outputs, len(z))
 

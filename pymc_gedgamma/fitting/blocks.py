@@ -26,6 +26,7 @@ from .._warnings import warn
 from ..blocks.graphs import check_data, observed_variables
 from ..blocks.target import ModelTarget
 from ..filtering.pointwise import without_gaps
+from ..inference.budget import OverBudget
 from ..inference.chains import BLOCK_CURE, Chains
 from ..inference.sampling import MAX_DIMENSION, in_parts, progress
 from ..inference.settings import Settings
@@ -110,14 +111,15 @@ def _attempt(
             return Handover(
                 "Evaluated for many draws at once, the model has another density than PyMC's"
             )
+        target.limit_work(settings)
         with progress(settings.points * len(target.parts), request.progressbar) as advance:
             chains = in_parts(target, settings, seed_sequence, advance)
     except CannotBatch as error:
         return Handover(f"The model cannot be evaluated for many draws at once ({error})")
-    except np.linalg.LinAlgError:  # The search for modes met no usable curvature.
+    except (np.linalg.LinAlgError, OverBudget):  # The search for modes could not finish.
         chains = None
     if chains is None:
-        return Handover("No proposal for Metropolis fits this posterior", BLOCK_CURE)
+        return Handover("Metropolis found no proposal that fits this posterior", BLOCK_CURE)
     if not chains.is_good():
         failures = chains.failures() or [f"only {chains.efficiency:.0%} of its draws count"]
         return Handover(

@@ -30,6 +30,8 @@ _GOOD = 0.4  # and at which it stops once the planned rounds are over.
 _MIN_MODE_SHARE = 0.04  # Of the proposal, for any mode that is kept.
 _NEGLIGIBLE_MASS = 2e-4
 _BATCH = 4000
+_PROPOSAL_WORK = 100  # Of one mode's proposal density, for each point and coordinate.
+_FITTING_WORK = 2_000_000  # Of fitting one mode's proposal, for each coordinate.
 _MAX_POOLED = 16_000  # Of the points of one round.
 
 LogDensity = Callable[[Array], Array]
@@ -57,6 +59,11 @@ def normalised(log_weights: Array) -> Array:
     """Return weights that sum to 1."""
     weights = np.exp(log_weights - log_weights.max())
     return weights / weights.sum()
+
+
+def proposal_work(dimension: int) -> int:
+    """Return the work of one mode's proposal density at one point."""
+    return _PROPOSAL_WORK * (dimension + 2)
 
 
 def _around(peaks: list[Peak]) -> list[StudentTMixture]:
@@ -91,8 +98,14 @@ class Adaptation:
         if (prior := target.prior_sample()) is not None:
             self._pool(Trial(prior.z, target.logp(prior.z), prior.logpdf(prior.z)), prior.logpdf)
 
+    def _spend_on(self, points: int, proposals: int = 1) -> None:
+        """Count the work of evaluating some proposals like the present one."""
+        densities = points * proposals * len(self.proposal.parts)
+        self.target.budget.spend(densities * proposal_work(self.dimension))
+
     def try_points(self, count: int) -> Trial:
         """Draw fresh points from the proposal."""
+        self._spend_on(count, proposals=2)  # Drawing costs about as much as the density.
         z = self.proposal.draw(count, self.rng)
         logp = np.empty(count)
         log_proposal = np.empty(count)
@@ -109,6 +122,8 @@ class Adaptation:
 
     def _pool(self, trial: Trial, logpdf: LogDensity) -> None:
         z, logp, log_proposal = (values[:_MAX_POOLED] for values in trial)
+        self._spend_on(len(z), len(self.rounds))
+        self._spend_on(len(self.z))
         terms = [log_proposal + np.log(len(z))]
         for earlier_logpdf, count in self.rounds:
             terms.append(earlier_logpdf(z) + np.log(count))
@@ -131,6 +146,7 @@ class Adaptation:
         """Return how far each point of the pool belongs to each mode, over (mode, point)."""
         if len(self.proposal.parts) == 1:
             return np.ones((1, len(self.z)))
+        self._spend_on(len(self.z))
         terms = self.proposal.terms(self.z)
         sharpened = np.exp(terms - log_sum(terms)) ** 2
         return np.nan_to_num(sharpened / sharpened.sum(axis=0))
@@ -147,6 +163,7 @@ class Adaptation:
             wanted = min(10 * self.dimension, np.count_nonzero(of_mode) / 2)
             while effective_count(of_mode) < wanted:
                 of_mode **= 0.8
+            self.target.budget.spend(_FITTING_WORK * (self.dimension + 2))
             parts.append(fit_proposal(self.z, of_mode))
         heaviest = self.z[[weights.argmax()]]
         if not parts or not all(np.isfinite(part.logpdf(heaviest)) for part in parts):

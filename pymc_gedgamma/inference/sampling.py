@@ -1,7 +1,7 @@
 """Sampling a target: independence Metropolis for as long as it has hope, and then NUTS."""
 
 import math
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager, suppress
 from typing import Any
 
@@ -12,7 +12,8 @@ from .._compiling import announced
 from .._seeds import series_seed, stream
 from .._threads import core_count, single_blas_thread
 from .._types import Array
-from .adaptation import Adaptation
+from .adaptation import Adaptation, proposal_work
+from .budget import Budget, OverBudget
 from .chains import MIN_EFFICIENCY, MIN_ESS, Chains
 from .metropolis import Run, run_metropolis
 from .mode import MAX_MODES, Peak, find_peaks, ridge_points
@@ -26,6 +27,11 @@ _RIDGE_SEARCH_AFTER = 3  # Failed runs.
 _SHORT_RUN = 500  # Draws in all chains.
 _MAX_UNREACHED = 0.01
 _HOPELESS = 0.03  # An efficiency that the last and longest run of Metropolis will not mend.
+_IMPROVEMENT = 2.0  # By which a poor run must beat the earlier ones,
+_PATIENCE = 0.3  # once this share of the budget is spent.
+_SPARE_WORK = 6e9  # Some seconds, which any posterior may take.
+_PLANNED_RUNS = 7  # An easy posterior needs fewer points than this many plain runs have,
+_SEARCH_POINTS = 60  # and its modes fewer than this, times its dimension squared.
 _FALLBACK_STEPS = 400_000  # The most gradients that NUTS may take when nobody asked for it.
 
 Advance = Callable[[int], object]  # It is told how many more densities have been computed.
@@ -100,6 +106,7 @@ def _runs(
             adaptation.remember(run.trial)
             adaptation.refit()
     adaptation.learn(settings.tune * settings.chains)
+    best = 0.0  # Of the effective draws for each step.
     for number, steps_per_draw in enumerate(schedule, 1):
         run = run_metropolis(adaptation, settings.chains, settings.draws, steps_per_draw)
         chains = checked(run)
@@ -108,6 +115,11 @@ def _runs(
             return
         if steps_per_draw == STEPS_PER_DRAW[-2] and chains.efficiency < _HOPELESS:
             return
+        per_step = chains.efficiency / steps_per_draw
+        stalled = number > 1 and per_step < min(_IMPROVEMENT * best, MIN_EFFICIENCY / schedule[-1])
+        if stalled and target.budget.share_spent > _PATIENCE:
+            return
+        best = max(best, per_step)
         adaptation.remember(run.trial)
         adaptation.refit()
         if number == _RIDGE_SEARCH_AFTER:
@@ -145,11 +157,24 @@ def by_metropolis(
 ) -> Chains | None:
     """Return the first run that passes its checks, or else the last; None if none can start."""
     chains = None
-    with suppress(np.linalg.LinAlgError), np.errstate(all="ignore"):
+    with suppress(np.linalg.LinAlgError, OverBudget), np.errstate(all="ignore"):
         for chains in _runs(target, peaks, settings, stream(seed_sequence, 0), advance, schedule):
             if chains.is_good() and not _would_warn_needlessly(chains):
                 break
     return chains
+
+
+def budget_for(parts: Iterable[tuple[int, float]], settings: Settings) -> Budget:
+    """Allow some seconds' work or, if that is more, all that an easy posterior could need.
+
+    `parts` has the dimension of each independent part, and the work of its density at one point.
+    """
+    planned = 0.0
+    for dimension, density_work in parts:
+        points = _PLANNED_RUNS * settings.points
+        planned += points * (density_work + 5 * proposal_work(dimension))
+        planned += _SEARCH_POINTS * dimension**2 * density_work
+    return Budget(max(planned, _SPARE_WORK))
 
 
 def in_parts(

@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .._types import Array
+from .budget import Budget
 
 Values = dict[str, Any]
 
@@ -25,6 +26,11 @@ class Target(ABC):
 
     start: Array  # A point in the bulk,
     width: Array  # and the rough deviation of each coordinate.
+
+    @cached_property
+    def budget(self) -> Budget:
+        """The work that sampling may take; by default there is no limit."""
+        return Budget()
 
     def starts(self) -> Array:
         """Return dispersed points, one a row, from which to search for modes."""
