@@ -1,0 +1,58 @@
+"""Running all the summary's checks of a fit."""
+
+import math
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from ..filtering.pointwise import pooled_residuals
+from ..kernels.chunk import Chunk
+from ..kernels.common import SIGMA2, R
+from ..model.conflict import degeneracy
+from ..portfolio.calibration import check_position
+from ..portfolio.checks import lead_and_lag
+from ..portfolio.position import Position, held_part
+from ..records.chunks import affordable_draws, map_chunks
+from ..records.fitted import Fitted
+from ..records.labels import about, as_dataset
+from ..records.names import SERIES
+from ..records.portfolio import PortfolioFit
+from .data_checks import series_checks
+from .diagnosis import CHECKS, residual_pvalues
+from .findings import data_findings, labelled_outcomes, options_off
+from .outlook import DRAWS, STEP_BUDGET
+
+
+def _degeneracies(fitted: Fitted) -> list[str]:
+    def check(chunk: Chunk) -> list[str]:
+        return degeneracy(chunk.theta[:, R], chunk.theta[:, SIGMA2])
+
+    found = map_chunks(fitted.thinned(DRAWS), check, 1, DRAWS)
+    return [about(fitted, i, text) for i, texts in enumerate(found) for text in texts]
+
+
+def run_checks(
+    fitted: Fitted, present: xr.Dataset, position: Position | None, cores: int | None
+) -> xr.Dataset:
+    """Test the residuals, and compare the model with the data; attributes say what failed."""
+    doubts = _degeneracies(fitted)
+    if not isinstance(fitted, PortfolioFit):
+        few = fitted.thinned(affordable_draws(fitted, DRAWS // 4, STEP_BUDGET))
+        scores = pooled_residuals(few, cores)["normal_score"]
+    else:
+        scores = fitted.copula.scores.T[fitted.copula.members]
+        doubts += lead_and_lag(scores.T, fitted.y[SERIES].to_numpy())
+    pvalues = np.array([residual_pvalues(x, fitted.index) for x in scores])
+    result = as_dataset(fitted, {"residual_pvalue": pvalues}, last=pd.Index(CHECKS, name="check"))
+    off = options_off(fitted)
+    outcomes = series_checks(fitted, present, scores, cores)
+    doubts += data_findings(fitted, outcomes, off)
+    result = result.assign(labelled_outcomes(fitted, outcomes).data_vars)
+    if position is not None:
+        held, holdings = held_part(fitted, position, cores)
+        outcome, findings = check_position(held, holdings.weights[0], cores)
+        if not math.isnan(outcome.ratio):
+            result = result.assign(portfolio_ratio=outcome.ratio, portfolio_failed=bool(findings))
+        doubts += findings
+    return result.assign_attrs(doubts=" ".join(doubts), options_off="; ".join(off))

@@ -1,0 +1,102 @@
+"""The summary's figures: volatility now and ahead, and risk."""
+
+import math
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from .._types import Array
+from ..forecasting.forecasts import term_structure
+from ..forecasting.long_run import long_run_volatility
+from ..forecasting.risk import fewest_simulations, next_step_risk, portfolio_risks, simulated_risks
+from ..kernels.chunk import Chunk
+from ..kernels.common import PHI, PHI_FAST
+from ..model.spec import SEASON
+from ..portfolio.position import Position
+from ..records.chunks import affordable_draws, each_chunk
+from ..records.fitted import Fitted
+from ..records.labels import as_dataset
+
+HORIZONS = (1, 5, 22)
+DRAWS = 200
+STEP_BUDGET = 2_000_000  # Of one series, over all draws.
+_PATHS = 60_000  # For one series; several get a third each.
+_PORTFOLIO_PATHS = 100_000  # Shared by a small portfolio's holdings.
+
+
+def few_draws(fitted: Fitted) -> Fitted:
+    """Keep as many draws as a figure of three digits needs."""
+    return fitted.thinned(affordable_draws(fitted, DRAWS, STEP_BUDGET))
+
+
+def present_figures(fitted: Fitted, cores: int | None) -> xr.Dataset:
+    """Return volatility now and in the long run, and the half-lives."""
+    out = np.empty((4, len(fitted.rows), fitted.count))
+
+    def fill(chunk: Chunk) -> None:
+        chunk = chunk.until(fitted.spans[chunk.series].stop)
+        last = chunk.steps - 1
+        now = fitted.method.filtered(chunk, last)["power"][0] * chunk.error.sd
+        now *= chunk.ahead("scale", last, 1)[:, 0]
+        with np.errstate(divide="ignore", over="ignore"):
+            lives = math.log(0.5) / np.log(np.abs(chunk.theta[:, [PHI, PHI_FAST]].T))
+            long_run = long_run_volatility(fitted.method, chunk)
+        out[:, chunk.series, chunk.draws] = now, long_run, *np.abs(lives)
+
+    each_chunk(fitted, fill, cores)
+    long_run, slow, fast = np.median(out[1:], axis=2)
+    figures = {
+        "volatility_now": out[0].mean(axis=1),
+        "volatility_long_run": long_run,
+        "half_life": slow,
+    }
+    if (factors := fitted.seasonal_factors) is not None:
+        lasts = [span.stop - 1 for span in fitted.spans]
+        figures[f"volatility_now_{SEASON}"] = factors[range(len(lasts)), lasts]
+    if fitted.features.fast:
+        figures["half_life_fast"] = fast
+    return as_dataset(fitted, figures, last=pd.Index([0], name="one")).squeeze("one", drop=True)
+
+
+def _filled(values: xr.DataArray) -> xr.DataArray:
+    """Fill gaps along the last axis with the next value, or else with the last."""
+    table = pd.DataFrame(values.to_numpy().reshape(-1, values.shape[-1]))
+    return values.copy(data=table.bfill(axis=1).ffill(axis=1).to_numpy().reshape(values.shape))
+
+
+def figures_ahead(
+    fitted: Fitted,
+    levels: Array,
+    position: Position | None,
+    seed_sequence: np.random.SeedSequence,
+    cores: int | None,
+) -> xr.Dataset:
+    """Return the forecasts of volatility and risk at `HORIZONS`."""
+    few = few_draws(fitted)
+    terms = term_structure(few, _PATHS // 3, seed_sequence, cores)
+    # A day on which the market is shut shows the volatility of the next on which it opens.
+    shown = {"volatility": "volatility_forecast", SEASON: f"volatility_forecast_{SEASON}"}
+    moving = terms["volatility"] > 0
+    forecast = terms[["total_volatility"]].assign(
+        {new: _filled(terms[old].where(moving)) for old, new in shown.items() if old in terms}
+    )
+    if fitted.has_lags:
+        forecast["forecast_sd"] = terms["forecast_sd"]
+    paths = max(_PATHS if len(fitted.rows) == 1 else _PATHS // 3, fewest_simulations(levels))
+    if position is not None:
+        risks = portfolio_risks(
+            fitted,
+            position,
+            levels,
+            HORIZONS,
+            max(paths, _PORTFOLIO_PATHS // len(position.held)),
+            seed_sequence,
+            cores,
+        )
+    else:
+        many = fitted.thinned(affordable_draws(fitted, fitted.count, 10 * STEP_BUDGET))
+        risks = [next_step_risk(many, levels, cores)]
+        risks += simulated_risks(many, levels, HORIZONS[1:], paths, seed_sequence, cores, few.count)
+    risk = xr.concat(risks, "horizon").squeeze("level")
+    return forecast.sel(horizon=list(HORIZONS)).assign(risk.data_vars)
