@@ -1,4 +1,4 @@
-"""Posteriors with known answers. A hard one is right or doubted, and an easy one is right.
+"""Posteriors with known answers. Most must be right without a word, and the rest may be doubted.
 
 Each model is a prior with no data, so forward draws are its reference.
 """
@@ -11,6 +11,8 @@ import pytensor.tensor as pt
 import pytest
 
 import pymc_gedgamma as gg
+from pymc_gedgamma.inference import sampling
+from pymc_gedgamma.inference.budget import Budget
 
 
 def mixture(name, centres, deviations, weights=None, **options):
@@ -118,19 +120,12 @@ EASY = {
     "one exponential": lambda: pm.Exponential("x", 1),
 }
 HARD = {
-    "curved ridge": curved_ridge,
-    "funnel": funnel,
     "modes of a vector": modes_of_a_vector,
     "narrow distant mode": narrow_distant_mode,
     "modes off the axes": modes_off_the_axes,
     "light distant mode": lambda: mixture("x", [0, 25], [1, 0.5], [0.85, 0.15]),
-    "needle in a slab": lambda: pm.Normal("y", mixture("x", [0, 0], [0.001, 10]), 1),
     "cubic ridge": lambda: pm.Normal("b", pm.Normal("a") ** 3, 0.1),
-    "128 modes": lambda: modes_of_a_vector(7),
     "short funnel": lambda: funnel(1),
-    "funnel of three": lambda: funnel(3),
-    "centred hierarchy": centred_hierarchy,
-    "thin banana": banana,
     "thick banana": lambda: banana(0.5),
     "wave": wave,
     "exponential ridge": exponential_ridge,
@@ -138,6 +133,16 @@ HARD = {
     "spike and slab": spike_and_slab,
     "Cauchy": cauchy,
     "horseshoe": horseshoe,
+}
+# Metropolis may give up on these, but must not be wrong in silence.
+MAY_BE_DOUBTED = {
+    "curved ridge": curved_ridge,
+    "funnel": funnel,
+    "needle in a slab": lambda: pm.Normal("y", mixture("x", [0, 0], [0.001, 10]), 1),
+    "128 modes": lambda: modes_of_a_vector(7),
+    "funnel of three": lambda: funnel(3),
+    "centred hierarchy": centred_hierarchy,
+    "thin banana": banana,
 }
 
 
@@ -177,10 +182,15 @@ def test_an_easy_posterior_is_right_without_a_word(name, seed):
     assert_right(*sampled(EASY[name], seed))
 
 
-@pytest.mark.parametrize(("name", "seed"), list(cases(HARD, quick=5)))
-def test_a_hard_posterior_is_right_or_doubted(name, seed):
+@pytest.mark.parametrize(("name", "seed"), list(cases(HARD, quick=3)))
+def test_a_hard_posterior_is_right_without_a_word(name, seed):
+    assert_right(*sampled(HARD[name], seed))
+
+
+@pytest.mark.parametrize(("name", "seed"), list(cases(MAY_BE_DOUBTED, quick=2)))
+def test_the_hardest_posteriors_are_right_or_doubted(name, seed):
     try:
-        model, idata = sampled(HARD[name], seed)
+        model, idata = sampled(MAY_BE_DOUBTED[name], seed)
     except UserWarning as doubt:
         assert "non-centred" in str(doubt)
         print("doubted", end=" ")
@@ -215,3 +225,20 @@ def test_a_mixture_prior_keeps_both_modes_beside_a_series(mark):
 def test_a_prior_that_cannot_be_drawn_from_is_no_obstacle():
     x = sampled(lambda: pm.Normal("y", pm.Flat("x"), 2, observed=3.0), 1)[1]["posterior"]["x"]
     assert (float(x.mean()), float(x.std())) == pytest.approx((3, 2), abs=0.2)
+
+
+def test_the_budget_ends_a_hopeless_run_and_spares_an_easy_one(monkeypatch):
+    monkeypatch.setattr(sampling, "_SPARE_WORK", 0.0)
+    spent = []
+    spend = Budget.spend
+
+    def spy(budget, work):
+        spent.append(budget.share_spent)
+        spend(budget, work)
+
+    monkeypatch.setattr(Budget, "spend", spy)
+    assert_right(*sampled(non_centred_hierarchy, 0))
+    assert max(spent) < 1
+    with pytest.raises(UserWarning, match="pm.sample takes over"):
+        sampled(funnel, 0)
+    assert 0.3 < max(spent) <= 1
