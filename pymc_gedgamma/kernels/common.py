@@ -39,6 +39,12 @@ OPTIONS: dict[str, Any] = {"nogil": True, "error_model": "numpy", "fastmath": {"
 # from the cache. The copies fuse differently, so a seed would not give the same bits in both.
 OPTIONS |= {"forceinline": True, "no_cfunc_wrapper": True}
 
+if numba.config.DISABLE_JIT:
+    raise ImportError(
+        "pymc-gedgamma needs Numba's compiler, since its kernels use vector instructions that "
+        "Python cannot run. Unset NUMBA_DISABLE_JIT, or set it to 0."
+    )
+
 
 def _compiled(function: Callable[..., Any], **options: Any) -> Any:
     compiled = numba.njit(**OPTIONS, **options)(function)
@@ -50,6 +56,16 @@ def _compiled(function: Callable[..., Any], **options: Any) -> Any:
     return compiled
 
 
+def _unless_full(save: Callable[..., None]) -> Callable[..., None]:
+    """Let a kernel run uncached if its folder cannot take the file."""
+
+    def try_saving(*arguments: Any) -> None:
+        with suppress(OSError):
+            save(*arguments)
+
+    return try_saving
+
+
 def kernel(function: Function) -> Function:
     """Compile a function on first use and cache it on disk, if any folder is writable."""
     compiled = _compiled(function)
@@ -57,6 +73,7 @@ def kernel(function: Function) -> Function:
         compiled.enable_caching()
         # Numba stamps a cache with the function's own file, but a kernel inlines the others.
         compiled._cache._cache_file._source_stamp = source_hash("kernels")
+        compiled._cache.save_overload = _unless_full(compiled._cache.save_overload)
     return cast(Function, compiled)
 
 
