@@ -11,10 +11,12 @@ from pytensor.graph.replace import graph_replace
 from pytensor.graph.traversal import ancestors
 
 from .._types import Array
+from .._warnings import warn
 from ..data.containers import as_index, time_zone
 from ..kernels.chunk import Chunk
+from ..kernels.methods import METHODS
 from ..ops.batched import batched_function
-from ..ops.observed import check_in_model
+from ..ops.observed import check_in_model, observed_array
 from ..ops.random import GEDGammaSVRV
 from ..parameters import PATHS
 from ..records.draws import Draws
@@ -25,6 +27,33 @@ Inputs = dict[str, Array]  # theta and the paths, with the draws or 1 on the fir
 def observed_variables(model: Any) -> list[Any]:
     """Return the observed GEDGammaSV variables."""
     return [x for x in model.observed_RVs if isinstance(x.owner.op, GEDGammaSVRV)]
+
+
+def approximate_variables(model: Any) -> list[Any]:
+    """Return those of them that use the gamma filter."""
+    return [rv for rv in observed_variables(model) if METHODS[rv.owner.op.method].is_approximate]
+
+
+def debiased_variables(model: Any, draws: Draws) -> list[Any]:
+    """Return those to which some draws gave the normal filter."""
+    return [rv for rv in approximate_variables(model) if draws.are_debiased_for(rv.name)]
+
+
+def warn_if_data_changed(model: Any, fitted_data: xr.Dataset | None) -> None:
+    """Warn if a variable has lost the values that were fitted; it may have gained others."""
+    for rv in observed_variables(model):
+        if fitted_data is None or rv.name not in fitted_data:
+            continue
+        old, new = (
+            x.astype(np.float32)
+            for x in (fitted_data[rv.name].to_numpy(), observed_array(model, rv))
+        )
+        if not np.isin(old[~np.isnan(old)], new).all():
+            warn(
+                f"The data of {rv.name!r} are no longer those that idata was fitted to, as after "
+                "pm.set_data, so this result describes the model's present data. Set the fitted "
+                "data again, and pass any later ones as returns=. For predictions, use forecast."
+            )
 
 
 def find_variable(model: Any, var_name: str | None, unobserved: bool = False) -> Any:

@@ -22,7 +22,7 @@ from ..records.draws import Draws
 from ..records.fitted import Fitted
 from ..results.loading import load, read_draws
 from .debiasing import sample_normal
-from .targets import MIN_DRAWS, reference_for, target_of
+from .targets import MIN_DRAWS, obstacle_to_debiasing, reference_for, target_of
 
 SHORT_RUN = Settings(draws=250, tune=250, chains=2)
 _LONGER = Settings(draws=1000, tune=250, chains=2)
@@ -113,7 +113,7 @@ def _range(result: xr.Dataset, errors: float = _ERRORS) -> tuple[float, float]:
     return worst - margin, worst + margin
 
 
-def _verdict(result: xr.Dataset, chains: Chains, reference: Likelihood) -> str:
+def _verdict(result: xr.Dataset, chains: Chains, reference: Likelihood, can_debias: bool) -> str:
     low, high = _range(result)
     shifts = result["shift"].to_series().sort_values(key=abs)
     moves = ", ".join(f"{name} {shift:+.1f}" for name, shift in shifts[::-1][:3].items())
@@ -126,7 +126,7 @@ def _verdict(result: xr.Dataset, chains: Chains, reference: Likelihood) -> str:
             f"The approximation is good: under {name}, no parameter would move by {_SMALL} "
             "posterior sd."
         )
-    cures = cure if cure == "debias" else f"debias or {cure}"
+    cures = f"debias or {cure}" if can_debias and cure != "debias" else cure
     if low > _LARGE:
         finding = "misleads"
     elif high > _LARGE:
@@ -163,7 +163,8 @@ def _comparison(
     low, high = _range(result, _ERRORS + 2)
     if low < _SMALL < high or low < _LARGE < high:
         result, chains = run(_LONGER, series_seed(seed_sequence, "a longer run"))
-    notes = {"verdict": _verdict(result, chains, reference), "method": reference.name}
+    verdict = _verdict(result, chains, reference, can_debias=not obstacle_to_debiasing(fitted))
+    notes = {"verdict": verdict, "method": reference.name}
     return result.assign(notes).assign_attrs(notes)
 
 

@@ -2,9 +2,11 @@
 
 from __future__ import annotations
 
+import json
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import partial
+from typing import Any
 
 import numpy as np
 from tqdm import tqdm
@@ -21,17 +23,29 @@ from ..inference.chains import Chains, largest_pareto_k
 from ..inference.sampling import STEPS_PER_DRAW, Advance, in_parts, progress
 from ..inference.settings import Settings
 from ..inference.target import Target
-from ..kernels.methods import CORRECTED_NORMAL, METHODS, NORMAL, Likelihood
+from ..kernels.methods import CORRECTED_NORMAL, NORMAL, Likelihood
+from ..model.spec import VERSION_KEY
 from ..records.builtin import BuiltinFit
 from ..records.draws import Draws
 from ..records.labels import about
-from ..records.names import DEBIASED_KEY, SAMPLE_DIMS, SERIES
+from ..records.names import DEBIASED_KEY, DEBIASED_VARIABLES_KEY, SAMPLE_DIMS, SERIES
+from ..results.data_copy import with_copy
 from ..results.layout import sample_groups
 from ..results.loading import draws_for, find_model
-from .targets import MAX_FREE, MIN_DRAWS, block_target, builtin_target, reference_for
+from ..results.reading import MODEL_KEYS, stored_parts
+from .targets import (
+    MAX_FREE,
+    MIN_DRAWS,
+    block_target,
+    builtin_target,
+    reference_for,
+    too_many_values,
+    why_not_debiased,
+)
 
 _DOUBTFUL = 0.5  # An estimated error, in posterior deviations.
 _CHECKED_DRAWS = 300
+_FIRST_FORMAT = 3  # Of the releases that have this function.
 _ALREADY_EXACT = "This fit uses the exact likelihood, so its parameters need no debiasing."
 
 TargetFor = Callable[[Likelihood], Target]
@@ -73,10 +87,7 @@ def sample_normal(
 ) -> Chains:
     """Sample a posterior under the normal filter, which has no gradient."""
     if (size := target.largest_part) > MAX_FREE:
-        raise ValueError(
-            f"The model has {size} free values, and debiasing takes {MAX_FREE}. Fix the others at "
-            'their means, or give the variable method="exact".'
-        )
+        raise ValueError(too_many_values(size, exact_applies=False))
     chains = in_parts(target, settings, seed_sequence, advance, schedule)
     if chains is None:
         raise ValueError("No proposal fits the debiased posterior; narrow the priors.")
@@ -97,15 +108,17 @@ def _debiased(
     return chains
 
 
-def _of_block(model: PyMCModel, var_name: str | None, draws: Draws, cores: int | None) -> TargetFor:
+def _variables_of(model: PyMCModel, var_name: str | None) -> list[Any]:
+    """Return the variables of a model block that are to be debiased."""
     from ..blocks import graphs  # It imports PyMC.
 
-    variables = graphs.observed_variables(model) if var_name is None else []
-    variables = variables or [graphs.find_variable(model, var_name)]
-    variables = [rv for rv in variables if METHODS[rv.owner.op.method].is_approximate]
+    variables = graphs.approximate_variables(model)
+    if var_name is not None or not graphs.observed_variables(model):
+        chosen = graphs.find_variable(model, var_name)
+        variables = [rv for rv in variables if rv is chosen]
     if not variables:
         raise ValueError(_ALREADY_EXACT)
-    return partial(block_target, model, variables, draws, cores=cores)
+    return variables
 
 
 def _of_portfolio(
@@ -130,17 +143,25 @@ def _of_portfolio(
     return Chains("metropolis", values, stats, pareto_k=largest_pareto_k(parts)), warnings
 
 
-def _result(chains: Chains, draws: Draws, warnings: list[str]) -> Results:
-    """Lay out the chains with the dims of the original draws, and mark them."""
+def _result(
+    chains: Chains, idata: Posterior, draws: Draws, marks: dict[str, Any], warnings: list[str]
+) -> Results:
+    """Lay out the chains with the dims, model and data of the original fit, and mark them."""
     original = draws.dataset.transpose(*SAMPLE_DIMS, ...)
     values = {name: x for name, x in chains.values.items() if name in original}
     dims = {name: original[name].dims[2:] for name in values}
     coords = {str(dim): original[dim].to_numpy() for axes in dims.values() for dim in axes}
-    notes = {DEBIASED_KEY: 1, "warnings": "\n".join(warnings)}
-    groups = sample_groups(replace(chains, values=values), dims, coords, notes)
+    if SERIES in original.coords:  # One series of a portfolio keeps its name.
+        coords[SERIES] = original[SERIES].to_numpy()
+    attrs, data = stored_parts(idata, draws)
+    notes = {name: x for name, x in attrs.items() if name in MODEL_KEYS}
+    if VERSION_KEY in notes:  # Earlier formats know nothing of the marks.
+        notes[VERSION_KEY] = max(notes[VERSION_KEY], _FIRST_FORMAT)
+    notes |= marks | {"warnings": "\n".join(warnings)}
+    groups = sample_groups(replace(chains, values=values), dims, coords, notes) | data
     for variable in groups["posterior"].data_vars.values():  # az.extract keeps only these.
-        variable.attrs[DEBIASED_KEY] = 1
-    return _compat.make_results(groups)
+        variable.attrs |= marks
+    return _compat.make_results(with_copy(groups) if VERSION_KEY in notes else groups)
 
 
 @documented
@@ -166,8 +187,9 @@ def debias(
     In a random walk, ``alpha=-sigma2 / 2`` offsets a drift that only the gamma filter has. So the
     normal filter takes that model as a random walk without drift.
 
-    The result is for reporting. Functions that filter or forecast refuse it: the gamma filter
-    forecasts best with its own parameters.
+    The result is for reporting. `summary`, `smooth`, `plot_volatility`, `compute_log_likelihood`,
+    `log_marginal_likelihood` and `bayes_factor` take it, and use the normal filter. Forecasts and
+    risk refuse it, because the gamma filter forecasts best with its own parameters.
 
     Parameters
     ----------
@@ -179,7 +201,8 @@ def debias(
     InferenceData or DataTree
         The posterior under the fit's names, without a portfolio's copula and any path over time.
         ``sample_stats`` has ``lp``, ``acceptance_rate``, and the ``estimated_error`` in posterior
-        deviations. The posterior's attribute ``warnings`` holds what was said.
+        deviations. The posterior's attribute ``warnings`` holds what was said. It carries the fit's
+        model and data, also through ``to_netcdf``.
 
     See Also
     --------
@@ -205,12 +228,18 @@ def debias(
     original = Draws.read(idata)
     source = find_model(idata, original, model)
     original = draws_for(source, original)
+    target_for: TargetFor
+    marks: dict[str, Any] = {DEBIASED_KEY: 1}
     if not isinstance(source, BuiltinFit):
         if np.prod(original.shape) < MIN_DRAWS:
             raise ValueError(
                 "debias starts from a model block's posterior; pass draws, not a point."
             )
-        target_for = _of_block(source, var_name, original, cores)
+        variables = _variables_of(source, var_name)
+        if obstacle := why_not_debiased(source, variables, original):
+            raise ValueError(obstacle)
+        target_for = partial(block_target, source, variables, original, cores=cores)
+        marks[DEBIASED_VARIABLES_KEY] = json.dumps([rv.name for rv in variables])
     elif reference_for(source) is None:
         raise ValueError(_ALREADY_EXACT)
     else:
@@ -222,4 +251,4 @@ def debias(
         warnings = found.problems()
     for message in warnings:
         warn(message)
-    return _result(found, original, warnings)
+    return _result(found, idata, original, marks, warnings)

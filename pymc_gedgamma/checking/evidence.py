@@ -18,6 +18,7 @@ from .._warnings import warn
 from ..inference.diagnostics import convergence
 from ..inference.proposal import fit_proposal
 from ..inference.target import Target
+from ..kernels.methods import NORMAL
 from ..model.density import KernelTarget
 from ..records.builtin import BuiltinFit
 from ..records.draws import Draws
@@ -35,14 +36,15 @@ def _fingerprint(data: list[Any]) -> str:
 
 def _target(idata: Any, draws: Draws, model: Any, cores: int | None) -> tuple[Target, Array, str]:
     """Return the posterior, the draws in its coordinates, and a fingerprint of the data."""
-    model = find_model(idata, draws, model)
+    model = find_model(idata, draws, model, allow_debiased=True)
     if isinstance(model, BuiltinFit):
         problem = model.problem("The marginal likelihood")
-        target = KernelTarget(problem, cores)
+        target = KernelTarget(problem, cores, model.smoother)
         data = [problem.y] if problem.measure is None else [problem.y, problem.measure]
         return target, target.coordinates(model.values[0]), _fingerprint(data)
     import pymc as pm
 
+    from ..blocks.graphs import debiased_variables
     from ..blocks.target import ModelTarget
     from ..ops.observed import observed_array
 
@@ -50,7 +52,9 @@ def _target(idata: Any, draws: Draws, model: Any, cores: int | None) -> tuple[Ta
         if isinstance(rv.owner.op, (pm.Flat, pm.HalfFlat)):
             raise ValueError(f"{rv.name!r} has an improper prior; the evidence needs a proper one.")
     data = [observed_array(model, rv) for rv in model.observed_RVs]
-    return *ModelTarget.around(model, draws_for(model, draws), cores=cores), _fingerprint(data)
+    replaced = dict.fromkeys(debiased_variables(model, draws), NORMAL)
+    around = ModelTarget.around(model, draws_for(model, draws), replaced=replaced, cores=cores)
+    return *around, _fingerprint(data)
 
 
 def _bridge(held: Array, fresh: Array) -> tuple[float, float]:
@@ -89,6 +93,7 @@ def log_marginal_likelihood(
 
     The first half of each chain fits a proposal, and the second half is bridged to it. A warning
     says when the estimate is unreliable. The priors must be proper, and `idata` must hold draws.
+    For a result of `debias`, it is the evidence for the latent process, by the normal filter.
 
     Parameters
     ----------

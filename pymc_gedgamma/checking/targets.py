@@ -67,3 +67,34 @@ def reference_for(fitted: Fitted) -> Likelihood | None:
         return None
     # A start that is merely given has the stationary one in its place.
     return NORMAL if EXACT.refusal(fitted.features._replace(given_start=False)) else EXACT
+
+
+def too_many_values(size: int, exact_applies: bool) -> str:
+    """Say that a model is too large to debias, and what can be done instead."""
+    cure = "For unbiased parameters, sample the latent volatility itself, as with pm.AR"
+    if exact_applies:
+        cure = 'For unbiased parameters, give the variable method="exact" and sample again'
+    return f"The model has {size} free values, and debiasing takes {MAX_FREE}. {cure}."
+
+
+def why_not_debiased(model: PyMCModel, variables: list[Any], draws: Draws) -> str:
+    """Say why some variables of a model block cannot be debiased, if they cannot."""
+    from ..blocks.parts import independent_parts  # It imports PyMC.
+
+    sizes = []
+    for part in independent_parts(model):
+        sizes.append(sum(draws[rv.name][0].size for rv in part.free if rv.name in draws))
+    if max(sizes, default=0) <= MAX_FREE:
+        return ""
+    exact_applies = not any(EXACT.refusal(rv.owner.op.form.features) for rv in variables)
+    return too_many_values(max(sizes), exact_applies)
+
+
+def obstacle_to_debiasing(fitted: Fitted) -> str:
+    """Do the same for either kind of record."""
+    if isinstance(fitted, BuiltinFit):
+        return ""
+    from ..blocks.record import BlockFit
+
+    assert isinstance(fitted, BlockFit)
+    return why_not_debiased(fitted.model, [fitted.model[fitted.name]], fitted.draws)

@@ -22,6 +22,9 @@ from ..records.new_data import NewData
 from ..results.loading import extend, load
 from .predictive import slabs
 
+_LOCATION_DRAWS = 32
+_NOTABLE_MEAN = 0.05  # The share of the returns' squares that their mean explains.
+
 
 def step_terms(fitted: Fitted, cores: int | None, start: int = 0) -> Array:
     """Return the returns' log densities from `start` on, over (draws, series, time); 0 at a gap."""
@@ -30,7 +33,7 @@ def step_terms(fitted: Fitted, cores: int | None, start: int = 0) -> Array:
     out = np.empty(shape)
 
     def fill(chunk: Chunk) -> None:
-        out[chunk.draws, chunk.series] = fitted.method.terms(chunk, start).T
+        out[chunk.draws, chunk.series] = fitted.smoother.terms(chunk, start).T
 
     each_chunk(fitted, fill, cores)
     return out
@@ -89,12 +92,29 @@ def compute_log_likelihood(
     >>> gg.compute_log_likelihood(idata)["y"].shape
     (4, 1000, 500)
     """
-    fitted = load(idata, model, var_name)
+    fitted = load(idata, model, var_name, allow_debiased=True)
     terms = step_terms(fitted, cores)
     if np.isinf(terms).any():
         raise ValueError(GRID_FAILURE)
     result = without_gaps(as_dataset(fitted, {fitted.name: terms}, per_draw=True), fitted.y)
     return deliver(result, idata, "log_likelihood", extend_inferencedata)
+
+
+def sizes_to_show(fitted: Fitted) -> xr.DataArray:
+    """Return what volatility is the size of: the returns or, if their mean matters, innovations.
+
+    The result is named after what it holds.
+    """
+
+    def add(chunk: Chunk) -> dict[str, Array]:
+        return {"location": (chunk.shock_location + 0 * chunk.y).mean(axis=0) * len(chunk)}
+
+    location = average_chunks(fitted.thinned(_LOCATION_DRAWS), add, 1)["location"]
+    with np.errstate(invalid="ignore"):
+        matters = np.nansum(location**2) > _NOTABLE_MEAN * np.nansum(fitted.rows**2)
+    if not matters:
+        return fitted.y.rename("return")
+    return (fitted.y - location.reshape(fitted.y.shape)).rename("innovation")
 
 
 def pooled_residuals(

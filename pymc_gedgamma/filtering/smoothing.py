@@ -38,7 +38,7 @@ def _paths(fitted: Fitted, random_seed: Any, cores: int | None) -> xr.Dataset:
     volatility = np.empty(shape)
 
     def fill(chunk: Chunk) -> None:
-        log_h = fitted.method.paths(chunk, chunk.stream(seed_sequence))[: len(parts)]
+        log_h = fitted.smoother.paths(chunk, chunk.stream(seed_sequence))[: len(parts)]
         negative, sizes = (x[:, chunk.draws, chunk.series] for x in (log_precision, volatility))
         np.negative(log_h, out=negative)
         np.multiply(negative, -chunk.error.k[:, None], out=sizes)
@@ -78,7 +78,7 @@ def _summary(fitted: Fitted, prob: float, cores: int | None) -> xr.Dataset:
     variables: dict[str, Array] = {}
 
     def add(chunk: Chunk) -> dict[str, Array]:
-        moments = fitted.method.smoothed(chunk)
+        moments = fitted.smoother.smoothed(chunk)
         return {part: _sums(chunk, moments, part) for part in parts}
 
     for part, means in average_chunks(fitted, add, cores).items():
@@ -109,6 +109,9 @@ def smooth(
     extend_inferencedata: bool = False,
 ) -> xr.Dataset:
     """Estimate the volatility at every step from all the data.
+
+    A result of `debias` is smoothed by the normal filter. Its bands keep their coverage when
+    volatility is rough, where the gamma filter's are too narrow.
 
     In a model block, `var_name` may also name an unobserved `GEDGammaSV`, such as a trend's shocks.
 
@@ -150,7 +153,7 @@ def smooth(
     (500,)
     """
     (prob,) = probabilities("prob", prob)
-    fitted = load(idata, model, var_name, unobserved=True)
+    fitted = load(idata, model, var_name, unobserved=True, allow_debiased=True)
     result = _paths(fitted, random_seed, cores) if paths else _summary(fitted, float(prob), cores)
     return deliver(
         result if paths and extend_inferencedata else with_season(fitted, result),

@@ -1,5 +1,6 @@
 """Posterior draws from whatever a sampler returned."""
 
+import json
 from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
@@ -8,7 +9,7 @@ import numpy as np
 import xarray as xr
 
 from .. import _compat
-from .names import SAMPLE_DIMS
+from .names import DEBIASED_KEY, DEBIASED_VARIABLES_KEY, SAMPLE_DIMS
 
 
 @dataclass(frozen=True)
@@ -48,6 +49,21 @@ class Draws:
     def coords(self) -> dict[str, np.ndarray]:
         """The labels of chains and draws."""
         return {dim: self.dataset[dim].to_numpy() for dim in SAMPLE_DIMS}
+
+    def _mark(self, key: str) -> Any:
+        """Return an attribute of the posterior, or of its variables as after ``az.extract``."""
+        holders = (self.dataset, *self.dataset.data_vars.values())
+        return next((x.attrs[key] for x in holders if key in x.attrs), None)
+
+    @property
+    def are_debiased(self) -> bool:
+        """Whether the draws come from `debias`."""
+        return self._mark(DEBIASED_KEY) is not None
+
+    def are_debiased_for(self, variable: str) -> bool:
+        """Tell whether `debias` gave the normal filter to one variable of a model block."""
+        names = self._mark(DEBIASED_VARIABLES_KEY)
+        return self.are_debiased and (names is None or variable in json.loads(names))
 
     def __contains__(self, name: str) -> bool:
         return name in self.dataset.data_vars

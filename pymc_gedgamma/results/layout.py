@@ -10,8 +10,10 @@ import numpy as np
 import xarray as xr
 
 from ..inference.chains import Chains
+from ..model.priors import Prior
 from ..model.problem import Problem
 from ..model.spec import MEASURE, ROLES, TIME, VARIABLE, Covariates, Spec, portfolio_attributes
+from ..records.draws import Draws
 from ..records.names import (
     ALL_QBAR,
     ALL_SCORES,
@@ -78,6 +80,17 @@ def result_groups(problem: Problem, chains: Chains, warnings: list[str]) -> dict
     if constant := _constant_data(spec, problem.covariates, problem.measure, y):
         groups["constant_data"] = constant
     return with_copy(groups)
+
+
+def log_prior_group(spec: Spec, draws: Draws) -> xr.Dataset:
+    """Lay out the log density of each parameter that carries a prior."""
+    densities = {}
+    for name, prior in spec.priors.items():
+        if isinstance(prior, Prior):
+            values = draws.dataset[name]
+            density = prior.logpdf(values.to_numpy()) - spec.log_mass(name)
+            densities[name] = values.copy(data=density).drop_attrs()
+    return xr.Dataset(densities)
 
 
 def portfolio_groups(

@@ -7,26 +7,28 @@ import sys
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from .._compat import drop_repeated_observed
+from .._compat import drop_repeated_observed, get_group
 from .._types import Posterior, PyMCModel
 from .._warnings import warn
 from ..data.containers import meets_repeated_hour
 from ..records.builtin import BuiltinFit
 from ..records.draws import Draws
 from ..records.fitted import AnyFit, Fitted
-from ..records.names import DEBIASED_KEY
 from ..records.new_data import NewData, history_kept, labelled
 from ..records.screening import in_trading_hours, screen_new_days
 from ..records.timeline import continued
 from .reading import read_stored
 
 
-def find_model(idata: Posterior, draws: Draws, model: PyMCModel | None) -> BuiltinFit | PyMCModel:
+def find_model(
+    idata: Posterior, draws: Draws, model: PyMCModel | None, allow_debiased: bool = False
+) -> BuiltinFit | PyMCModel:
     """Return the record that a result carries, or else the PyMC model to use."""
-    if any(DEBIASED_KEY in x.attrs for x in (draws.dataset, *draws.dataset.data_vars.values())):
+    if draws.are_debiased and not allow_debiased:
         raise ValueError(
-            "idata comes from debias, whose parameters are for reporting: read them with "
-            "az.summary. For volatility, forecasts and risk, pass the original fit."
+            "idata comes from debias, whose parameters are for reporting. It serves summary, "
+            "smooth, plot_volatility, the log likelihood and the evidence. For all else, "
+            "forecasts and risk among them, pass the original fit."
         )
     # A stored fit wins over a model that merely happens to be in context.
     if model is None and (stored := read_stored(idata, draws)):
@@ -34,11 +36,19 @@ def find_model(idata: Posterior, draws: Draws, model: PyMCModel | None) -> Built
     if model is None and "pymc" in sys.modules:
         model = sys.modules["pymc"].Model.get_context(error_if_none=False)
     if not hasattr(model, "observed_RVs"):
+        if draws.are_debiased:
+            raise ValueError(
+                "idata comes from debias and carries no model. For a model block, pass it as "
+                "model=. If release 0.4.0 or earlier made idata, call debias on the fit again."
+            )
         raise ValueError(
             "Only a result of fit carries its model. Pass the PyMC model as model=, or call this "
             "inside `with model:`. For a result of find_mode, pass model=build_model(returns)."
         )
+    from ..blocks.graphs import warn_if_data_changed  # It imports PyMC.
+
     drop_repeated_observed(model)
+    warn_if_data_changed(model, get_group(idata, "observed_data"))
     return model
 
 
@@ -47,10 +57,11 @@ def load(
     model: PyMCModel | None = None,
     var_name: str | None = None,
     unobserved: bool = False,
+    allow_debiased: bool = False,
 ) -> Fitted:
     """Return the record of a fit as it was made; `unobserved` admits a sampled variable."""
     draws = Draws.read(idata)
-    source = find_model(idata, draws, model)
+    source = find_model(idata, draws, model, allow_debiased)
     if not isinstance(source, BuiltinFit):
         from ..blocks.record import BlockFit  # It imports PyMC.
 
@@ -85,7 +96,7 @@ def extend(fitted: AnyFit, given: NewData, horizon: int = 0) -> AnyFit:
 def read_draws(idata: Posterior, model: PyMCModel | None) -> Draws:
     """Return a result's draws, in the order of its model."""
     draws = Draws.read(idata)
-    return draws_for(find_model(idata, draws, model), draws)
+    return draws_for(find_model(idata, draws, model, allow_debiased=True), draws)
 
 
 def draws_for(source: BuiltinFit | PyMCModel, draws: Draws) -> Draws:

@@ -21,6 +21,7 @@ from ..records.names import (
     ALL_SCORES,
     COMMON_STATISTICS,
     DATA_GROUPS,
+    NAMES_KEY,
     OTHER,
     QBAR,
     SCORES,
@@ -30,6 +31,9 @@ from ..records.names import (
 from ..records.portfolio import PortfolioFit
 from .data_copy import read_copy
 from .migration import fitted_names, with_measure_left_out
+
+# The attributes that describe the model and its data, and not a run of the sampler.
+MODEL_KEYS = (VERSION_KEY, SPEC_KEY, NAMES_KEY, "series", "time_zone")
 
 
 def _by_label(data: Any, dim: str, labels: xr.DataArray) -> Any:
@@ -72,19 +76,30 @@ def _stored_copula(draws: Draws, constant: xr.Dataset, series: xr.DataArray) -> 
     return Copula(theta, constant[ALL_QBAR].to_numpy(), constant[ALL_SCORES].to_numpy().T, common)
 
 
-def read_stored(idata: Posterior, draws: Draws) -> BuiltinFit | None:
-    """Return what a result carries, or None if it does not come from `fit`."""
+def stored_parts(idata: Posterior, draws: Draws) -> tuple[dict[str, Any], dict[str, xr.Dataset]]:
+    """Return a result's attributes and groups of data, from their copy if it has lost them."""
     attrs = draws.dataset.attrs
-    groups = {name: _compat.get_group(idata, name) for name in (WHOLE_SERIES, *DATA_GROUPS)}
-    if SPEC_KEY not in attrs or groups["observed_data"] is None:
+    groups = {}
+    for name in (WHOLE_SERIES, *DATA_GROUPS):
+        if (group := _compat.get_group(idata, name)) is not None:
+            groups[name] = group
+    if SPEC_KEY not in attrs or "observed_data" not in groups:
         copied, data = read_copy(draws.dataset)
         attrs = copied | attrs
         groups |= data
+    if WHOLE_SERIES in groups:
+        groups["observed_data"] = groups.pop(WHOLE_SERIES)
+    return attrs, groups
+
+
+def read_stored(idata: Posterior, draws: Draws) -> BuiltinFit | None:
+    """Return what a result carries, or None if it does not come from `fit`."""
+    attrs, groups = stored_parts(idata, draws)
     if SPEC_KEY not in attrs:
         return None
     specs = read_specs(attrs)
-    observed = groups[WHOLE_SERIES] or groups["observed_data"]
-    constant = groups["constant_data"] or xr.Dataset()
+    observed = groups.get("observed_data")
+    constant = groups.get("constant_data", xr.Dataset())
     measured = specs[0].features.measured
     if observed is None or ((specs[0].centres or measured) and not constant):
         raise ValueError(
@@ -113,10 +128,12 @@ def read_stored(idata: Posterior, draws: Draws) -> BuiltinFit | None:
         constant[MEASURE].to_numpy() if measured else None,
         draws.coords,
     )
-    labels = {key: attrs[key] for key in ("series", "time_zone") if key in attrs}
+    labels: dict[str, Any] = {key: attrs[key] for key in ("series", "time_zone") if key in attrs}
     if portfolio and y.ndim == 1:
         labels["series"] = str(y[SERIES].item())
     fitted = replace(fitted, own_spans=portfolio, zone=attrs.get("time_zone"), attrs=labels)
+    if draws.are_debiased:  # It has no copula.
+        return replace(fitted, debiased=True)
     if portfolio and y.ndim > 1:
         return PortfolioFit.joining(fitted, _stored_copula(draws, constant, y[SERIES]))
     return fitted
