@@ -11,7 +11,9 @@ import xarray as xr
 import pymc_gedgamma as gg
 
 from ..data.containers import label
+from ..filtering.pointwise import sizes_to_show
 from ..model.spec import SEASON
+from ..results.loading import load
 
 
 def _plain(array: xr.DataArray) -> Any:
@@ -64,7 +66,7 @@ def write_plot(
     panels = len(series) + (len(series) > 1 or SEASON in states) + has_common
     figure = Figure(figsize=(9, 3.6 if panels == 1 else 2.6 * panels), layout="constrained")
     axes = np.ravel(figure.subplots(panels))
-    y = idata["observed_data"]["y"]
+    y = sizes_to_show(load(idata))
     for ax, key in zip(axes, series, strict=False):
         returns = y if key is None else y.sel(series=key)
         steps = (

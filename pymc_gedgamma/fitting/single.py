@@ -28,7 +28,7 @@ from ..model.exogenous import Exogenous
 from ..model.options import Options
 from ..model.problem import Problem, prepare
 from ..records.draws import Draws
-from ..results.layout import result_groups
+from ..results.layout import log_prior_group, result_groups
 
 
 def sample_problem(
@@ -117,6 +117,7 @@ def fit(
     zeros: Zeros = "auto",
     kind: Literal["returns"] | None = None,
     log_likelihood: bool = False,
+    log_prior: bool = False,
     draws: int = 1000,
     tune: int | None = None,
     chains: int | None = None,
@@ -131,6 +132,9 @@ def fit(
 
     Parameters
     ----------
+    log_prior : bool, default False
+        Add the groups that ``az.psense_summary`` needs to measure the priors' influence: each
+        prior's log density as ``log_prior``, and the `log_likelihood`.
     **sample_kwargs
         Any other argument, such as ``nuts_sampler``, hands `build_model` to ``pm.sample``.
 
@@ -213,7 +217,9 @@ def fit(
         idata = _compat.make_results(result_groups(problem, *found))
     for message in idata["posterior"].attrs["warnings"].splitlines():
         warn(message)
-    if log_likelihood:
+    if log_prior:
+        _compat.set_group(idata, "log_prior", log_prior_group(problem.spec, Draws.read(idata)))
+    if log_likelihood or log_prior:
         compute_log_likelihood(idata, cores=cores, extend_inferencedata=True)
     return idata
 

@@ -14,6 +14,7 @@ from .._arguments import documented
 from .._types import Label, Posterior, PyMCModel
 from ..data.calendar import has_ended, span_of
 from ..data.timetable import is_intraday, opening_steps
+from ..filtering.pointwise import sizes_to_show
 from ..filtering.smoothing import smooth
 from ..model.spec import SEASON
 from ..records.builtin import BuiltinFit
@@ -51,8 +52,9 @@ def plot_volatility(
 ) -> Axes:
     """Plot the smoothed volatility, its band and any slow component over the absolute returns.
 
-    Intraday volatility is shown net of any seasonal pattern and, beyond ten days, as one value a
-    day.
+    Where the mean explains much of the series, as with lags of inflation, the bars are the sizes of
+    the innovations. Intraday volatility is shown net of any seasonal pattern and, beyond ten
+    days, as one value a day.
 
     Parameters
     ----------
@@ -80,8 +82,10 @@ def plot_volatility(
     if holds(idata, "volatility"):
         smoothed = idata
     else:
-        returns = one_series(load(idata, model, var_name, unobserved=True).y, series)
+        fitted = load(idata, model, var_name, unobserved=True, allow_debiased=True)
+        returns = one_series(sizes_to_show(fitted), series)
         smoothed = smooth(idata, model=model, var_name=var_name, paths=False, prob=prob)
+    noun = "innovation" if getattr(returns, "name", None) == "innovation" else "return"
     states = one_series(smoothed, series, "volatility")
     if (
         returns is not None
@@ -105,7 +109,7 @@ def plot_volatility(
     if daily:  # Step by step, the lines would merge into a block of colour.
         curves = np.sqrt((curves**2).groupby(curves.index.normalize()).mean())
     ax = new_axes(ax)
-    _draw_curves(ax, factor * curves, prob, daily)
+    _draw_curves(ax, factor * curves, prob, daily, noun)
     x = curves.index.to_numpy()
     return finish(ax, x, "Volatility", units, states.attrs.get("series", series))
 
@@ -127,15 +131,15 @@ def _curves(states: xr.Dataset, prob: float, returns: ArrayLike | None) -> pd.Da
     return curves
 
 
-def _draw_curves(ax: Axes, curves: pd.DataFrame, prob: float, daily: bool) -> None:
+def _draw_curves(ax: Axes, curves: pd.DataFrame, prob: float, daily: bool, noun: str) -> None:
     opening = curves.index[opening_steps(curves.index)]
     if len(opening):  # The lines break where the market is closed.
         curves = curves.reindex(curves.index.union(opening - pd.Timedelta(seconds=0.5)))
     x = curves.index.to_numpy()
     if "size" in curves and daily:
-        ax.plot(x, curves["size"], ".", color=DATA, ms=2, label="Day's root mean square return")
+        ax.plot(x, curves["size"], ".", color=DATA, ms=2, label=f"Day's root mean square {noun}")
     elif "size" in curves:
-        ax.vlines(x, 0, curves["size"], DATA, lw=0.6, label="Absolute return")
+        ax.vlines(x, 0, curves["size"], DATA, lw=0.6, label=f"Absolute {noun}")
     band = {"color": LINE, "alpha": 0.3, "lw": 0, "label": f"{100 * prob:g}% interval"}
     ax.fill_between(x, curves["lower"], curves["upper"], zorder=2, **band)  # type: ignore[arg-type]
     label = "Smoothed volatility, by day" if daily else "Smoothed volatility"

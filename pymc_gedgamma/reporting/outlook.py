@@ -7,7 +7,9 @@ import pandas as pd
 import xarray as xr
 
 from .._types import Array
-from ..forecasting.forecasts import term_structure
+from ..data.returns import is_forecast_as_a_level
+from ..filtering.paths import continuations
+from ..forecasting.forecasts import over_horizon, term_structure
 from ..forecasting.long_run import long_run_volatility
 from ..forecasting.risk import fewest_simulations, next_step_risk, portfolio_risks, simulated_risks
 from ..kernels.chunk import Chunk
@@ -30,6 +32,15 @@ def few_draws(fitted: Fitted) -> Fitted:
     return fitted.thinned(affordable_draws(fitted, DRAWS, STEP_BUDGET))
 
 
+def _last_power(fitted: Fitted, chunk: Chunk) -> Array:
+    """Return each draw's mean of ``h^(1/r)`` at the last step."""
+    if not fitted.debiased:
+        return fitted.method.filtered(chunk, chunk.steps - 1)["power"][0]
+    moments = fitted.smoother.smoothed(chunk)
+    mean, variance = (moments[name][-1, : len(chunk)] for name in ("mean", "variance"))
+    return np.exp(chunk.error.k * (mean + chunk.error.k * variance / 2))
+
+
 def present_figures(fitted: Fitted, cores: int | None) -> xr.Dataset:
     """Return volatility now and in the long run, and the half-lives."""
     out = np.empty((4, len(fitted.rows), fitted.count))
@@ -37,11 +48,11 @@ def present_figures(fitted: Fitted, cores: int | None) -> xr.Dataset:
     def fill(chunk: Chunk) -> None:
         chunk = chunk.until(fitted.spans[chunk.series].stop)
         last = chunk.steps - 1
-        now = fitted.method.filtered(chunk, last)["power"][0] * chunk.error.sd
+        now = _last_power(fitted, chunk) * chunk.error.sd
         now *= chunk.ahead("scale", last, 1)[:, 0]
         with np.errstate(divide="ignore", over="ignore"):
             lives = math.log(0.5) / np.log(np.abs(chunk.theta[:, [PHI, PHI_FAST]].T))
-            long_run = long_run_volatility(fitted.method, chunk)
+            long_run = long_run_volatility(fitted.smoother, chunk)
         out[:, chunk.series, chunk.draws] = now, long_run, *np.abs(lives)
 
     each_chunk(fitted, fill, cores)
@@ -65,6 +76,23 @@ def _filled(values: xr.DataArray) -> xr.DataArray:
     return values.copy(data=table.bfill(axis=1).ffill(axis=1).to_numpy().reshape(values.shape))
 
 
+def _intervals(
+    fitted: Fitted, seed_sequence: np.random.SeedSequence, cores: int | None
+) -> xr.Dataset:
+    """Return the median and the 95% interval of each value ahead."""
+    count = -(-_PATHS // (3 * fitted.count))
+    paths = np.empty((len(fitted.rows), fitted.count, count, fitted.horizon))
+
+    def fill(chunk: Chunk) -> None:
+        rng = chunk.stream(seed_sequence)
+        paths[chunk.series, chunk.draws] = continuations(fitted, chunk, count, rng)[0]
+
+    each_chunk(fitted, fill, cores)
+    bounds = np.quantile(paths, [0.025, 0.5, 0.975], axis=(1, 2))
+    names = ("forecast_lower", "forecast_median", "forecast_upper")
+    return over_horizon(fitted, dict(zip(names, bounds, strict=True)))
+
+
 def figures_ahead(
     fitted: Fitted,
     levels: Array,
@@ -83,6 +111,12 @@ def figures_ahead(
     )
     if fitted.has_lags:
         forecast["forecast_sd"] = terms["forecast_sd"]
+    if position is None and all(map(is_forecast_as_a_level, fitted.rows)):
+        forecast = forecast.assign(_intervals(few, seed_sequence, cores).data_vars)
+        # A sum of levels is no loss. The names stay, for programs that read them.
+        no_risk = np.nan * forecast["total_volatility"].assign_coords(level=levels[0])
+        forecast = forecast.assign(value_at_risk=no_risk, expected_shortfall=no_risk)
+        return forecast.sel(horizon=list(HORIZONS))
     paths = max(_PATHS if len(fitted.rows) == 1 else _PATHS // 3, fewest_simulations(levels))
     if position is not None:
         risks = portfolio_risks(

@@ -13,7 +13,7 @@ from .._checks import probabilities
 from .._seeds import as_seed_sequence
 from .._types import Data, LogUnits, Posterior, PyMCModel, Seed, Weights
 from .._warnings import warn
-from ..checking.targets import MIN_DRAWS, reference_for
+from ..checking.targets import MIN_DRAWS, obstacle_to_debiasing, reference_for
 from ..data.calendar import periods_by_series, periods_in_a_year
 from ..data.containers import label
 from ..forecasting.forecasts import LAGS_NOTE
@@ -33,6 +33,11 @@ from .checks import run_checks
 from .outlook import HORIZONS, few_draws, figures_ahead, present_figures
 from .parameters import parameter_table, with_debiased
 from .report import Summary
+
+_DEBIASED_NOTE = (
+    "These are the latent process's parameters and volatility, from debias. For forecasts, risk "
+    "and the checks of the residuals, summarise the original fit."
+)
 
 
 @documented
@@ -62,7 +67,8 @@ def summary(
     """Report volatility, its forecast, risk, checks of the model and then the parameters.
 
     If the model needs inputs for the next 22 steps and they are absent, the forecast and risk are
-    left out.
+    left out. A series of levels, such as inflation, gets forecast intervals in place of risk. A
+    result of `debias` gets its parameters and its present volatility.
 
     Parameters
     ----------
@@ -87,7 +93,9 @@ def summary(
         ``parameter``, ``mean``, ``sd``, ``lower`` and ``upper`` (95%), with any ``debiased_mean``,
         ``debiased_sd`` and ``shift``. Where the exact method covers the model, ``exact_mean`` and
         ``exact_sd`` are other names for the first two, kept for old programs. A random walk has NaN
-        for the long run, and a note says why.
+        for the long run, and a note says why. A series of levels has NaN for its risk, and
+        ``forecast_median`` with the 95% bounds ``forecast_lower`` and ``forecast_upper``. ``shift``
+        is in units of ``debiased_sd``.
 
     See Also
     --------
@@ -120,8 +128,11 @@ def summary(
     )
     if len(levels := probabilities("level", level, below=0.5)) > 1:
         raise ValueError("summary takes one level; for several, use value_at_risk.")
-    fitted = replace(load(idata, model, var_name), progress="Summarising" if progressbar else None)
+    fitted = load(idata, model, var_name, allow_debiased=True)
+    fitted = replace(fitted, progress="Summarising" if progressbar else None)
     draws = read_draws(idata, model)
+    if draws.are_debiased and weights is not None:
+        raise ValueError("A result of debias has no risk figures; pass the original fit.")
     position = position_of(fitted, weights, log_units)
     if position is not None:
         refuse_ended(held_part(fitted, position)[0])
@@ -130,7 +141,9 @@ def summary(
     if np.ptp(steps_per_year.to_numpy()) == 0:
         periods = float(steps_per_year.max())
     result = present_figures(few_draws(fitted), cores)
-    checks = run_checks(fitted, result, position, cores)
+    checks = xr.Dataset(attrs={"doubts": "", "options_off": ""})
+    if not draws.are_debiased:
+        checks = run_checks(fitted, result, position, cores)
     result = result.assign(checks.data_vars)
     notes = []
     if ended := describe_ended(fitted):
@@ -139,19 +152,21 @@ def summary(
         notes.append(
             "Volatility is a random walk: it has no long-run level, and shocks never fade."
         )
-    if fitted.has_lags:
+    if fitted.has_lags and not draws.are_debiased:
         notes.append(LAGS_NOTE)
-    try:
-        future = extend(fitted, given, max(HORIZONS))
-    except MissingFuture as error:
-        notes.append(f"No forecast or risk: {error}")
+    if draws.are_debiased:
+        notes.append(_DEBIASED_NOTE)
     else:
-        result = result.assign(
-            figures_ahead(future, levels, position, as_seed_sequence(random_seed), cores).data_vars
-        )
-        for message in why_no_mean(result):
-            warn(message)
-            notes.append(message)
+        try:
+            future = extend(fitted, given, max(HORIZONS))
+        except MissingFuture as error:
+            notes.append(f"No forecast or risk: {error}")
+        else:
+            ahead = figures_ahead(future, levels, position, as_seed_sequence(random_seed), cores)
+            result = result.assign(ahead.data_vars)
+            for message in why_no_mean(result):
+                warn(message)
+                notes.append(message)
     for name in ("volatility_now", "volatility_long_run", "volatility_forecast"):
         if name in result:
             net = result[name] / result.get(f"{name}_{SEASON}", 1.0)
@@ -162,7 +177,7 @@ def summary(
         parameter_table(draws, fitted, isinstance(fitted, BuiltinFit)), compat="override"
     )
     attrs = {
-        "method": fitted.method.name,
+        "method": fitted.smoother.name,
         "last_step": label(fitted.index[-1]),
         "periods_per_year": periods,
         "periods_basis": basis,
@@ -173,7 +188,12 @@ def summary(
         "options_off": checks.attrs["options_off"],
     }
     result = Summary(result.data_vars, result.coords, fitted.attrs | attrs)
-    can_debias = reference_for(fitted) is not None and not isinstance(fitted, PortfolioFit)
-    if check and can_debias and fitted.count >= MIN_DRAWS:
+    if draws.are_debiased:
+        return result.assign_attrs(doubts=" ".join(draws.dataset.attrs.get("warnings", "").split()))
+    if reference_for(fitted) is None or isinstance(fitted, PortfolioFit):
+        return result
+    if obstacle := obstacle_to_debiasing(fitted):
+        return result.assign_attrs(debiasing=obstacle, can_debias=0)
+    if check and fitted.count >= MIN_DRAWS:
         return with_debiased(result, fitted, draws, as_seed_sequence(random_seed), cores)
     return result

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from ..kernels.methods import METHODS
+from ..kernels.methods import GAMMA, NORMAL
 from ..model.spec import SEASON
 from .findings import verdict
 
@@ -88,7 +88,7 @@ def _volatility_by_series(s: xr.Dataset) -> Iterator[str]:
     if "contribution" in s and np.isfinite(s["expected_shortfall"][0]):
         share = s["contribution"].isel(horizon=0) / s["expected_shortfall"].isel(horizon=0)
         frame["share of ES"] = share.to_series().map("{:.0%}".format)
-    elif "value_at_risk" in s and "contribution" not in s:
+    elif "value_at_risk" in s and "contribution" not in s and "forecast_median" not in s:
         frame["1-step VaR"] = (
             s["value_at_risk"].isel(horizon=0).to_series().map(lambda v: _number(v, unit))
         )
@@ -110,6 +110,14 @@ def _risk(s: xr.Dataset) -> Iterator[str]:
         yield f"{span} value at risk {bound}, expected shortfall {mean}"
 
 
+def _intervals(s: xr.Dataset) -> Iterator[str]:
+    names = {"forecast_median": "median", "forecast_lower": "2.5%", "forecast_upper": "97.5%"}
+    table = s[list(names)].reset_coords(drop=True).to_dataframe().rename(columns=names)
+    yield ""
+    yield "Forecasts of the series itself, by steps ahead"
+    yield table.map(_number).rename_axis([None] * table.index.nlevels).to_string(col_space=11)
+
+
 def _parameters(s: xr.Dataset) -> Iterator[str]:
     debiased = "debiased_mean" in s
     names = [str(x) for x in s["parameter"].to_numpy()]
@@ -126,10 +134,14 @@ def _parameters(s: xr.Dataset) -> Iterator[str]:
 
 
 def _approximation(s: xr.Dataset) -> str:
-    advice = "To publish parameters, use the debiased ones, which debias samples in full."
+    advice = "To publish parameters, pass the fit to debias, and summarise its result."
+    if not s.attrs.get("can_debias", True):
+        return "The gamma filter is an approximation, and its bias was not measured here."
     if "shift" not in s:
         return f"The gamma filter is an approximation, and its bias was not measured here. {advice}"
-    shifts = s["shift"].to_series().abs().sort_values(ascending=False)
+    # In the standard deviations that the table shows, which are the fit's.
+    shifts = abs(s["debiased_mean"] - s["mean"]) / s["sd"]
+    shifts = shifts.to_series().sort_values(ascending=False)
     moved = shifts[shifts > _NOTICEABLE]
     if moved.empty:
         return (
@@ -152,15 +164,22 @@ def report(s: xr.Dataset) -> str:
         lines.append(
             "Annualised figures are net of the seasonal pattern, and the others include it."
         )
-    if "value_at_risk" in s and s["value_at_risk"].ndim == 1:
+    if "forecast_median" in s:
+        lines += _intervals(s)
+    elif "value_at_risk" in s and s["value_at_risk"].ndim == 1:
         lines += _risk(s)
     lines.append("")
     if s.attrs["notes"]:
         lines.append(_wrapped(s.attrs["notes"]))
-    lines.append(_wrapped(verdict(s)))
+    if "residual_pvalue" in s:
+        lines.append(_wrapped(verdict(s)))
+    elif s.attrs["method"] != NORMAL.name:
+        raise KeyError("residual_pvalue")
+    elif s.attrs["doubts"]:
+        lines.append(_wrapped(s.attrs["doubts"]))
     if s.sizes["parameter"]:
         lines += ["", *_parameters(s)]
-    if METHODS[s.attrs["method"]].is_approximate:
+    if s.attrs["method"] == GAMMA.name:
         lines += ["", _wrapped(f"{_approximation(s)} {s.attrs.get('debiasing', '')}".rstrip())]
     return "\n".join(lines)
 
