@@ -3,7 +3,7 @@
 import warnings
 
 import pymc_gedgamma as gg
-from pymc_gedgamma.data.measures import impossible
+from pymc_gedgamma.screening.measures import impossible
 
 from .common import bar_series, reference_table, series
 

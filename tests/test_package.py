@@ -41,6 +41,7 @@ LAYERS = [
     "ops",
     "_compiling",
     "kernels",
+    "screening",
     "data",
     "parameters",
 ]

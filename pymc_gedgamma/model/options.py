@@ -8,9 +8,9 @@ import numpy as np
 import pandas as pd
 
 from .._checks import one_of
-from ..data.returns import ZEROS
 from ..kernels.methods import EXACT, METHODS, Features
 from ..parameters import COMMON, COPULA, PARAMETERS
+from ..screening.zeros import ZEROS
 from .priors import as_prior
 
 FIXED_SHAPES = {"ged": None, "normal": 2.0, "laplace": 1.0, "t": 2.0}  # r, by the errors.

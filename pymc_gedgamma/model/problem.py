@@ -8,24 +8,16 @@ import pandas as pd
 
 from .._types import Data
 from ..data.alignment import align_measure, covariate_table, rows_on
-from ..data.artefacts import find_artefacts, runs_of, without_artefacts
 from ..data.calendar import span_of
 from ..data.containers import as_series, local_zone, time_zone
 from ..data.hours import check_hours
-from ..data.measures import check_measure
-from ..data.returns import (
-    check_kind,
-    check_returns,
-    find_stale,
-    idle_share,
-    is_a_level,
-    refuse_coarse_rounding,
-    spanning_returns,
-    tied_value,
-)
+from ..data.returns import check_kind, check_returns, is_a_level, spanning_returns
 from ..data.seasonality import LONGEST_SEASONAL_STEP, estimate_season
 from ..data.timetable import closed_rows
 from ..kernels.methods import METHODS, Features
+from ..screening.artefacts import find_artefacts, runs_of, without_artefacts
+from ..screening.measures import check_measure
+from ..screening.zeros import find_stale, idle_share, refuse_coarse_rounding, tied_value
 from .defaults import check_priors, default_priors, default_start, replace_priors
 from .exogenous import Exogenous
 from .options import Options

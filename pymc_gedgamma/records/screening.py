@@ -6,12 +6,12 @@ import numpy as np
 import xarray as xr
 
 from .._types import Array
-from ..data.artefacts import find_artefacts, without_artefacts
 from ..data.calendar import span_of
-from ..data.measures import refuse_other_unit, screened, without_other_unit, without_unfinished
 from ..data.returns import is_a_level
 from ..data.timetable import closed_rows
 from ..model.problem import empty_rows
+from ..screening.artefacts import find_artefacts, without_artefacts
+from ..screening.measures import refuse_other_unit, screened, without_other_unit, without_unfinished
 from .builtin import BuiltinFit
 from .fitted import AnyFit, Fitted
 from .labels import about

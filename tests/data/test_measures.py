@@ -6,7 +6,7 @@ from arch.data import sp500
 from helpers import fit, quietly
 
 import pymc_gedgamma as gg
-from pymc_gedgamma.data.measures import check_measure, impossible
+from pymc_gedgamma.screening.measures import check_measure, impossible
 
 BARS = sp500.load()[-800:]
 RETURNS = gg.log_returns(BARS["Close"])

@@ -6,7 +6,7 @@ from arch.data import sp500
 from helpers import quietly
 
 import pymc_gedgamma as gg
-from pymc_gedgamma.data.measures import check_measure
+from pymc_gedgamma.screening.measures import check_measure
 
 BARS = sp500.load()
 SPAN, BODY = np.log(BARS["High"] / BARS["Low"]), np.log(BARS["Close"] / BARS["Open"])

@@ -10,7 +10,7 @@ from scipy.signal import lfilter
 
 import pymc_gedgamma as gg
 from pymc_gedgamma.cli import main
-from pymc_gedgamma.data.artefacts import find_artefacts
+from pymc_gedgamma.screening.artefacts import find_artefacts
 
 QUIET = {"random_seed": 1, "progressbar": False, "cores": 1}
 

@@ -8,8 +8,8 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from .containers import label, name_steps
-from .returns import MIN_OBSERVATIONS
+from ..data.containers import label, name_steps
+from ..data.returns import MIN_OBSERVATIONS
 
 _WINDOW = 20  # Earlier steps that show what is usual,
 _UNIT_WINDOW = 100  # and that show the measure's unit.

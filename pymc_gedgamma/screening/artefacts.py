@@ -5,9 +5,9 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from .calendar import typical_step
-from .containers import label, name_steps
-from .timetable import is_intraday, waits
+from ..data.calendar import typical_step
+from ..data.containers import label, name_steps
+from ..data.timetable import is_intraday, waits
 
 _USUAL_WINDOW = 250  # The fewest steps from which the usual size is taken.
 _FROZEN = 20.0  # How many times smaller than usual frozen moves are,
