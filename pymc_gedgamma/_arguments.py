@@ -62,8 +62,11 @@ method : {"gamma", "exact"}, default "gamma"
     The gamma filter, which is approximate, or quadrature on a grid.
 zeros : {"auto", "keep", "gap"}, default "auto"
     Whether exact zeros are data or gaps. ``"auto"`` makes them gaps, with a warning, if they
-    are over 5% of the series or run for 10 steps. Frozen quotes and bad ticks become gaps too,
-    unless this is ``"keep"``.
+    are over 5% of the series. Halts, frozen quotes and a small move in an unfinished last bar
+    become gaps too, unless this is ``"keep"``.
+bad_ticks : {"keep", "gap"}, default "keep"
+    What to do with a huge move that the next step undoes. It may be a flash crash, so by default
+    it is kept, with a warning. ``"gap"`` makes gaps of both returns.
 kind : {"returns"}, optional
     Fit the series even if it looks like prices, as inflation may.
 log_likelihood : bool, default False

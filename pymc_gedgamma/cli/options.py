@@ -10,6 +10,7 @@ import pymc_gedgamma as gg
 
 _SHORTEST = {
     "--a": "--annualise",
+    "--b": "--bars",
     "--com": "--components",
     "--h": "--help",
     "--me": "--mean",
@@ -168,6 +169,12 @@ def parser() -> argparse.ArgumentParser:
         help="short for --method exact",
     )
     add("--zeros", choices=["auto", "keep", "gap"], default="auto", help="treatment of exact zeros")
+    add(
+        "--bad-ticks",
+        choices=["keep", "gap"],
+        default="keep",
+        help="treatment of huge moves that are undone at once (default: keep)",
+    )
     add("--draws", type=int, default=1000, help="for each of four chains (default: 1000)")
     add("--seed", type=int, help="for repeatable results")
     add = parser.add_argument_group("the results").add_argument

@@ -71,9 +71,10 @@ def _suspect_moves(moves: pd.Series) -> list[str]:
         from_split = np.abs(sizes[i] - _SPLITS).min()
         if left < min(4 * usual + 0.01 * sizes[i], 0.2 * sizes[i]):
             undone = i + 1
-            found.append(f"{move} and straight back, like a bad tick")
+            found.append(f"{move} and straight back, like a bad tick or a flash crash")
         elif from_split < np.clip(3 * usual, 0.02, 0.08) or sizes[i] > _SPLITS[-1]:
-            found.append(f"{move}, like an unadjusted split")
+            kind = "crash" if values[i] < 0 else "surge"
+            found.append(f"{move}, like an unadjusted split or a real {kind}")
     return found
 
 

@@ -11,6 +11,7 @@ _WEEK = pd.Timedelta(weeks=1)
 _MONTH = pd.Timedelta(days=365.25 / 12)
 _A_MONDAY = pd.Timestamp("2001-01-01")
 _RECENT_WEEKS = 8
+_SHOWS_A_GRID = 20  # Steps.
 _SHORTEST_BREAK = 1800.0  # In seconds.
 NO_BREAK, NIGHT, WEEKEND = range(3)  # What precedes a step; a lunch break counts as a night.
 _MIN_DAYS = 3  # Of trading, before an empty time of day counts as closed,
@@ -122,11 +123,21 @@ def closed_on(dates: pd.Index, y: np.ndarray, index: pd.Index) -> np.ndarray:
     return np.isin(_time_in_week(dates), shut)
 
 
+def _frequency(index: pd.Index) -> pd.DateOffset | None:
+    return pd.DatetimeIndex(index.to_numpy(), freq="infer").freq
+
+
 def regular_dates(index: pd.Index, horizon: int) -> pd.Index | None:
     """Continue a regular calendar. One with holidays is not ours to guess."""
     dated = isinstance(index, pd.DatetimeIndex) and len(index) > 2
-    frequency = pd.DatetimeIndex(index.to_numpy(), freq="infer").freq if dated else None
-    return pd.date_range(index[-1], periods=horizon + 1, freq=frequency)[1:] if frequency else None
+    frequency = _frequency(index) if dated else None
+    if frequency:
+        return pd.date_range(index[-1], periods=horizon + 1, freq=frequency)[1:]
+    if dated and len(index) > _SHOWS_A_GRID and (grid := _frequency(index[:-1])):
+        ahead = pd.date_range(index[-2], periods=horizon + 1, freq=grid)[1:]
+        if ahead[0] > index[-1]:  # The last step is an unfinished bar.
+            return ahead
+    return None
 
 
 def next_dates(index: pd.Index, offered: pd.Index, name: str, horizon: int) -> pd.Index:

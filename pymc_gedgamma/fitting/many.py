@@ -19,7 +19,7 @@ from .._compat import Results
 from .._files import safe_name, write_atomically
 from .._seeds import as_seed_sequence, series_seed
 from .._source import source_hash
-from .._types import Data, Errors, Mean, MethodName, Priors, Sampler, Seed, Zeros
+from .._types import BadTicks, Data, Errors, Mean, MethodName, Priors, Sampler, Seed, Zeros
 from .._warnings import warn
 from ..filtering.pointwise import compute_log_likelihood
 from ..inference.chains import Chains
@@ -192,6 +192,7 @@ def fit_many(
     priors: Priors = None,
     method: MethodName = "gamma",
     zeros: Zeros = "auto",
+    bad_ticks: BadTicks = "keep",
     kind: Literal["returns"] | None = None,
     executor: Executor | None = None,
     output: str | PathLike[str] | None = None,
@@ -248,6 +249,7 @@ def fit_many(
         priors=priors,
         method=method,
         zeros=zeros,
+        bad_ticks=bad_ticks,
         kind=kind,
     )
     exogenous = Exogenous(

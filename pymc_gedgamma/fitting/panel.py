@@ -16,7 +16,7 @@ from ..data.timetable import closed_rows
 from ..inference.target import Values
 from ..model.exogenous import Exogenous
 from ..model.options import Options
-from ..model.problem import Problem, aligned_covariates, empty_rows, prepare
+from ..model.problem import Problem, aligned_covariates, prepare
 from ..model.spec import MEASURE, TIME
 from ..records.builtin import BuiltinFit
 from ..records.names import SERIES
@@ -34,7 +34,7 @@ def series_labels(names: Iterable[Any]) -> np.ndarray:
 def open_rows(returns: Any, options: Options, known: int | None = None) -> np.ndarray:
     """Tell which rows of a table lie in trading hours, going by its first `known` rows."""
     table = as_table(returns, "returns")
-    empty = empty_rows(table.apply(pd.to_numeric, errors="coerce").to_numpy(float), options)
+    empty = options.rules.empty_rows(table.apply(pd.to_numeric, errors="coerce").to_numpy(float))
     traded = table.index[:known][~empty[:known]]
     return ~closed_rows(table.index, empty, traded)
 

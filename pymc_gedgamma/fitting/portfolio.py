@@ -13,7 +13,7 @@ from .. import _compat
 from .._arguments import documented, formerly
 from .._compat import Results
 from .._seeds import as_seed_sequence
-from .._types import Data, Errors, Mean, MethodName, Priors, Sampler, Seed, Zeros
+from .._types import BadTicks, Data, Errors, Mean, MethodName, Priors, Sampler, Seed, Zeros
 from .._warnings import warn
 from ..filtering.pointwise import compute_log_likelihood
 from ..inference.chains import largest_pareto_k
@@ -52,6 +52,7 @@ def fit_portfolio(
     priors: Priors = None,
     method: MethodName = "gamma",
     zeros: Zeros = "auto",
+    bad_ticks: BadTicks = "keep",
     kind: Literal["returns"] | None = None,
     executor: Executor | None = None,
     output: str | PathLike[str] | None = None,
@@ -117,6 +118,7 @@ def fit_portfolio(
         priors=priors,
         method=method,
         zeros=zeros,
+        bad_ticks=bad_ticks,
         kind=kind,
     )
     exogenous = Exogenous(

@@ -14,7 +14,18 @@ from .._checks import without_none
 from .._compat import Results
 from .._seeds import as_seed_sequence
 from .._threads import single_blas_thread
-from .._types import Data, Errors, Mean, MethodName, Priors, PyMCModel, Sampler, Seed, Zeros
+from .._types import (
+    BadTicks,
+    Data,
+    Errors,
+    Mean,
+    MethodName,
+    Priors,
+    PyMCModel,
+    Sampler,
+    Seed,
+    Zeros,
+)
 from .._warnings import warn
 from ..filtering.pointwise import compute_log_likelihood
 from ..inference.chains import Chains
@@ -115,6 +126,7 @@ def fit(
     priors: Priors = None,
     method: MethodName = "gamma",
     zeros: Zeros = "auto",
+    bad_ticks: BadTicks = "keep",
     kind: Literal["returns"] | None = None,
     log_likelihood: bool = False,
     log_prior: bool = False,
@@ -182,6 +194,7 @@ def fit(
         priors=priors,
         method=method,
         zeros=zeros,
+        bad_ticks=bad_ticks,
         kind=kind,
     )
     exogenous = Exogenous(
@@ -244,6 +257,7 @@ def build_model(
     priors: Priors = None,
     method: MethodName = "gamma",
     zeros: Zeros = "auto",
+    bad_ticks: BadTicks = "keep",
     kind: Literal["returns"] | None = None,
 ) -> PyMCModel:
     """Return the model of `fit` as a PyMC model.
@@ -284,6 +298,7 @@ def build_model(
         priors=priors,
         method=method,
         zeros=zeros,
+        bad_ticks=bad_ticks,
         kind=kind,
     )
     exogenous = Exogenous(
@@ -334,6 +349,7 @@ def find_mode(
     priors: Priors = None,
     method: MethodName = "gamma",
     zeros: Zeros = "auto",
+    bad_ticks: BadTicks = "keep",
     kind: Literal["returns"] | None = None,
 ) -> dict[str, float]:
     """Find the highest posterior mode, over the parameters that carry the priors.
@@ -375,6 +391,7 @@ def find_mode(
         priors=priors,
         method=method,
         zeros=zeros,
+        bad_ticks=bad_ticks,
         kind=kind,
     )
     exogenous = Exogenous(

@@ -60,5 +60,5 @@ def chunk_of(
         scale,
         drift,
         lags_of(spec, values),
-        idle_share=spec.idle_share,
+        idle_share=spec.decisions.idle_share,
     )

@@ -10,6 +10,8 @@ import pandas as pd
 from .._checks import one_of
 from ..kernels.methods import EXACT, METHODS, Features
 from ..parameters import COMMON, COPULA, PARAMETERS
+from ..screening.artefacts import BAD_TICKS
+from ..screening.screen import Rules
 from ..screening.zeros import ZEROS
 from .priors import as_prior
 
@@ -37,9 +39,9 @@ class Addition(NamedTuple):
     off: object
 
 
-def _added(version: int, off: object) -> Any:
+def _added(version: int, off: object, default: object = None) -> Any:
     """Declare an option that older releases lack, so that they refuse a fit that uses it."""
-    return field(default=None, metadata={"addition": Addition(version, off)})
+    return field(default=default, metadata={"addition": Addition(version, off)})
 
 
 @dataclass
@@ -60,12 +62,14 @@ class Options:
     seasonal: bool | None = _added(version=3, off=False)
     preset: str | None = _added(version=3, off=None)
     arma: tuple[int, int] | None = _added(version=3, off=None)
+    bad_ticks: str = _added(version=5, off="keep", default="keep")
 
     def __post_init__(self) -> None:
         one_of("errors", self.errors, FIXED_SHAPES)
         one_of("mean", self.mean, ("constant", "zero", "ar1"))
         one_of("method", self.method, METHODS)
         one_of("zeros", self.zeros, ZEROS)
+        one_of("bad_ticks", self.bad_ticks, BAD_TICKS)
         self.arma = _orders(self.arma)
         if self.arma and self.mean == "ar1":
             raise ValueError('arma and mean="ar1" both add lags to the mean; give arma alone.')
@@ -110,6 +114,11 @@ class Options:
             in_mean=bool(self.in_mean),
             random_walk=isinstance(self.priors, Mapping) and self.priors.get("phi") == 1,
         )
+
+    @property
+    def rules(self) -> Rules:
+        """How doubtful returns are treated."""
+        return Rules(self.zeros, self.bad_ticks)
 
     @property
     def lags(self) -> dict[str, int]:

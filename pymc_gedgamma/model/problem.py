@@ -1,23 +1,20 @@
 """From a user's returns and options to a checked model with its priors."""
 
 from dataclasses import dataclass, field
-from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from .._types import Data
 from ..data.alignment import align_measure, covariate_table, rows_on
-from ..data.calendar import span_of
 from ..data.containers import as_series, local_zone, time_zone
 from ..data.hours import check_hours
-from ..data.returns import check_kind, check_returns, is_a_level, spanning_returns
+from ..data.returns import check_kind, check_returns
 from ..data.seasonality import LONGEST_SEASONAL_STEP, estimate_season
 from ..data.timetable import closed_rows
 from ..kernels.methods import METHODS, Features
-from ..screening.artefacts import find_artefacts, runs_of, without_artefacts
-from ..screening.measures import check_measure
-from ..screening.zeros import find_stale, idle_share, refuse_coarse_rounding, tied_value
+from ..screening.screen import screen_fit
+from ..screening.zeros import refuse_coarse_rounding, tied_value
 from .defaults import check_priors, default_priors, default_start, replace_priors
 from .exogenous import Exogenous
 from .options import Options
@@ -63,44 +60,10 @@ def _centres(frames: dict[str, pd.DataFrame]) -> dict[str, dict[str, float]]:
     return centres
 
 
-class _Cleaned(NamedTuple):
-    """Returns as they are fitted, what was decided about them, and what to tell the user."""
-
-    y: np.ndarray
-    stale: float | None
-    idle_share: float
-    discarded: list[list[int]]
-    warnings: list[str]
-
-
-def _cleaned(series: pd.Series, options: Options) -> _Cleaned:
-    """Check a series, and make gaps of its stale values and artefacts."""
-    y = series.to_numpy()
+def _check_series(y: np.ndarray, options: Options) -> list[str]:
+    """Refuse a series that the model cannot fit, and return any doubts about its kind."""
     check_returns(y)
-    warnings = [] if options.kind else check_kind(y, options.has_lags)
-    stale, notes = find_stale(y, options.zeros)
-    warnings += notes + spanning_returns(y)
-    if options.mean != "zero":
-        refuse_coarse_rounding(y, tied_value(y))
-    idle = 0.0
-    if stale is not None:
-        is_stale = y == stale
-        check_returns(y := np.where(is_stale, np.nan, y))
-        idle = idle_share(y, is_stale, series.index)
-    discarded = []
-    if not is_a_level(y):
-        kept, notes = without_artefacts(y, find_artefacts(y, series.index), options.zeros == "keep")
-        discarded = runs_of((np.isnan(kept) & ~np.isnan(y))[span_of(kept).start :])
-        y = kept
-        warnings += notes
-    warnings += check_hours(series.index, bool(options.seasonal))
-    return _Cleaned(y, stale, idle, discarded, warnings)
-
-
-def empty_rows(values: np.ndarray, options: Options) -> np.ndarray:
-    """Tell which rows, over (time, series), have no move, as the rows of closed hours have none."""
-    unchanged = (values == 0) & (options.zeros != "keep")
-    return (np.isnan(values) | unchanged).all(axis=1)
+    return [] if options.kind else check_kind(y, options.has_lags)
 
 
 def prepare(
@@ -121,9 +84,17 @@ def prepare(
     options = options.for_labels(whole.index)
     is_open = np.ones(len(whole), bool)
     if not every_row:
-        is_open = ~closed_rows(whole.index, empty_rows(whole.to_numpy()[:, None], options))
+        is_open = ~closed_rows(whole.index, options.rules.empty_rows(whole.to_numpy()[:, None]))
     series = whole[is_open]
-    y, stale, idle, discarded, warnings = _cleaned(series, options)
+    warnings = _check_series(series.to_numpy(), options)
+    if exogenous.realized is not None:
+        METHODS[options.method].check(Features(measured=True))
+        measure = align_measure(exogenous.realized, whole.index, zone).to_numpy()[is_open]
+    screened, decisions = screen_fit(series.to_numpy(), measure, series.index, options.rules)
+    y, measure, notes = screened
+    if options.mean != "zero":
+        refuse_coarse_rounding(series.to_numpy(), tied_value(series.to_numpy()))
+    warnings += notes + check_hours(series.index, bool(options.seasonal))
     if 4 * sum(options.lags.values()) > (count := np.count_nonzero(~np.isnan(y))):
         raise ValueError(
             f"arma has too many lags for {count} returns; use at most {count // 4} in all."
@@ -131,13 +102,6 @@ def prepare(
     frames = aligned_covariates(exogenous, whole.index, zone, is_open)
     x = {role: np.ascontiguousarray(x, dtype=float) for role, x in frames.items()}
     centres = _centres(frames)
-    power = 1.0
-    left_out = None
-    if exogenous.realized is not None:
-        METHODS[options.method].check(Features(measured=True))
-        given = align_measure(exogenous.realized, whole.index, zone).to_numpy()[is_open]
-        measure, power, left_out, notes = check_measure(y, given, series.index)
-        warnings += notes
     shocks = rough_shocks(y, options, x.get("mean_covariates"))
     season = None
     if options.seasonal:
@@ -149,13 +113,9 @@ def prepare(
         method=options.method,
         start=default_start(options, shocks),
         centres=centres,
-        stale=stale,
+        decisions=decisions,
         options=options,
         season=season,
-        measure_power=power,
-        idle_share=idle,
-        discarded=discarded,
-        measure_left_out=left_out,
     )
     check_priors(spec)
     labels = {"series": series.name, "time_zone": zone}

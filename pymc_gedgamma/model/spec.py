@@ -3,7 +3,7 @@
 import json
 import math
 from collections.abc import Callable
-from dataclasses import asdict, dataclass, field
+from dataclasses import asdict, dataclass, replace
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -17,10 +17,11 @@ from ..kernels.arma import from_partials
 from ..kernels.errors import ged_moments
 from ..kernels.methods import Features
 from ..parameters import NOISES, PARAMETERS, SWITCHED_ON
+from ..screening.screen import Decisions
 from .options import ADDED_OPTIONS, Addition, Options
 from .priors import Prior
 
-FORMAT_VERSION = 4
+FORMAT_VERSION = 5
 VARIABLE = "y"
 MEASURE = "realized"
 TIME = "time"
@@ -36,6 +37,7 @@ _ADDED_FIELDS = {
     "measure_left_out": Addition(version=4, off=None),
     "idle_share": Addition(version=4, off=0.0),
     "discarded": Addition(version=4, off=[]),
+    "discarded_values": Addition(version=5, off=[]),
 }
 _ADDED_TO_SEASONS = {"by_month": Addition(version=4, off=[])}
 
@@ -65,15 +67,9 @@ class Spec:
     # Empty for the stationary start; else a0, and b0 or the `size` of returns that implies it.
     start: dict[str, float]
     centres: dict[str, dict[str, float]]  # By role, what is subtracted from each covariate.
-    stale: float | None  # The tied value that counts as a gap.
+    decisions: Decisions
     options: Options  # What a refit on other data needs.
     season: Season | None = None
-    measure_power: float = 1.0  # What makes a volatility of the user's realised measure.
-    # "before" or "from", if the measure changed its unit and was left out on that side.
-    measure_left_out: str | None = None
-    idle_share: float = 0.0  # Of the steps, at which a stale price is expected.
-    # The runs of artefacts that became gaps, each as a start and a stop from the first return.
-    discarded: list[list[int]] = field(default_factory=list)
 
     @property
     def features(self) -> Features:
@@ -174,9 +170,9 @@ class Spec:
         in_mean = values["in_mean"] + SWITCHED_ON
         return values | {"in_mean": in_mean, "premium": (in_mean + mean) / sd}
 
-    def observed(self, returns: np.ndarray) -> np.ndarray:
-        """Return the series as the likelihood sees it."""
-        return returns if self.stale is None else np.where(returns == self.stale, np.nan, returns)
+    def deciding(self, **changes: Any) -> "Spec":
+        """Return the model with some of its `decisions` changed."""
+        return replace(self, decisions=replace(self.decisions, **changes))
 
     @property
     def is_seasonal(self) -> bool:
@@ -192,7 +188,9 @@ class Spec:
 
     def fields(self) -> tuple[int, dict[str, Any]]:
         """Return the lowest format version that can hold this model, and the model in it."""
-        fields = asdict(self)
+        fields: dict[str, Any] = {}
+        for name, value in asdict(self).items():  # The decisions are stored beside the rest.
+            fields |= value if name == "decisions" else {name: value}
         fields["other_centres"] = fields["centres"]
         fields["centres"] = fields["other_centres"].pop("covariates", {})
         needed = [1]
@@ -207,8 +205,10 @@ class Spec:
             needed += _omit_unused(fields["season"], _ADDED_TO_SEASONS)
         options = dict(fields["options"])
         needed += _omit_unused(options, ADDED_OPTIONS)
-        if not self.options.preset:  # Format 3 reads an absent option as left to the preset.
-            fields["options"] = options
+        if self.options.preset:  # Format 3 reads an absent option as left to the preset.
+            unknown = {name for name, x in ADDED_OPTIONS.items() if x.version > 3} - set(options)
+            options = {name: x for name, x in fields["options"].items() if name not in unknown}
+        fields["options"] = options
         return max(needed), fields
 
     def attributes(self) -> dict[str, Any]:
@@ -232,7 +232,8 @@ class Spec:
         # An absent option was off, whatever the preset says.
         off = {name: addition.off for name, addition in ADDED_OPTIONS.items()}
         fields["options"] = Options(**off | fields["options"])
-        return cls(**fields)
+        decided = {name: fields.pop(name) for name in asdict(Decisions()) if name in fields}
+        return cls(**fields, decisions=Decisions(**decided))
 
 
 def _omit_unused(fields: dict[str, Any], additions: dict[str, Addition]) -> list[int]:

@@ -13,6 +13,7 @@ import xarray as xr
 
 from .._types import Array
 from ..data.alignment import covariate_table, rows_on
+from ..data.calendar import has_ended, span_of
 from ..data.timetable import next_dates
 from ..inference.target import Values
 from ..kernels.methods import METHODS
@@ -37,6 +38,7 @@ class BuiltinFit(Fitted):
     specs: list[Spec]
     values: list[Values]  # With all draws on the first axis.
     covariates: Covariates  # Not centred, and over the horizon too.
+    own_spans: bool = False  # Whether each series was fitted from its own first value.
 
     @classmethod
     def from_draws(
@@ -61,6 +63,26 @@ class BuiltinFit(Fitted):
             specs=specs,
             values=values,
             covariates=covariates,
+        )
+
+    @cached_property
+    def spans(self) -> list[slice]:
+        """Each series' steps: none after it ends and, in a portfolio, none before it starts."""
+        spans = []
+        for row in self.rows:
+            span = span_of(row)
+            stop = span.stop if has_ended(row) else self.steps
+            spans.append(slice(span.start if self.own_spans else 0, stop))
+        return spans
+
+    def until(self, stop: int) -> Self:
+        """Forget the steps from `stop` on."""
+        return replace(
+            self,
+            y=self.y[..., :stop],
+            measure=None if self.measure is None else self.measure[..., :stop],
+            closed=None if self.closed is None else self.closed[:, :stop],
+            covariates={role: x[:stop] for role, x in self.covariates.items()},
         )
 
     def select(self, series: Sequence[int] | Array) -> Self:
@@ -123,7 +145,7 @@ class BuiltinFit(Fitted):
 
     def without_idle_steps(self) -> Self:
         """Forecast as if every step will have a trade."""
-        return replace(self, specs=[replace(spec, idle_share=0.0) for spec in self.specs])
+        return replace(self, specs=[spec.deciding(idle_share=0.0) for spec in self.specs])
 
     def builders(self, numbers: Array) -> Iterator[Builder]:  # noqa: D102
         for spec, values, known in zip(self.specs, self.values, self._regressors, strict=True):
@@ -175,5 +197,7 @@ class BuiltinFit(Fitted):
 def _as_observed(y: xr.DataArray, specs: list[Spec]) -> xr.DataArray:
     """Make gaps of each series' stale values."""
     rows = y.to_numpy().reshape(len(specs), -1)
-    observed = np.stack([spec.observed(row) for spec, row in zip(specs, rows, strict=True)])
+    observed = np.stack(
+        [spec.decisions.without_stale(row) for spec, row in zip(specs, rows, strict=True)]
+    )
     return y.copy(data=observed.reshape(y.shape))

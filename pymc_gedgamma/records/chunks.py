@@ -32,8 +32,8 @@ def _chunk(fitted: Fitted, draws: slice, series: int, build: Builder) -> Chunk:
     future = np.full(fitted.horizon, np.nan)
     y = np.concatenate([fitted.rows[series], future])
     measure = NO_MEASURE
-    if fitted.measure is not None:
-        measure = np.concatenate([np.log(fitted.measure.reshape(-1, fitted.steps)[series]), future])
+    if (given := fitted.measure_of(series)) is not None:
+        measure = np.concatenate([np.log(given), future])
     chunk = replace(build(y, measure), horizon=fitted.horizon, draws=draws, series=series)
     require_domain(chunk.theta, "Check idata.")
     for name, valid in chunk.valid_paths().items():

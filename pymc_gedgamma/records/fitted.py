@@ -16,7 +16,6 @@ import pandas as pd
 import xarray as xr
 
 from .._types import Array
-from ..data.calendar import has_ended, span_of
 from ..data.containers import to_utc
 from ..kernels.chunk import Chunk
 from ..kernels.methods import NORMAL, Features, Method, Smoother
@@ -49,7 +48,6 @@ class Fitted(ABC):
     dates: pd.Index | None = None  # Of the horizon.
     start: int = 0  # Results over time begin here; earlier steps only lead the filter in.
     chosen: Array | None = None  # The draws in use, after thinning.
-    own_spans: bool = False  # Whether each series was fitted from its first value to its last.
     closed: Array | None = None  # Over (series, steps and horizon): where a market is shut.
     progress: str | None = None  # What a progress bar says, should the work take long.
     attrs: dict[str, Any] = field(default_factory=dict)
@@ -69,14 +67,8 @@ class Fitted(ABC):
 
     @cached_property
     def spans(self) -> list[slice]:
-        """The steps that belong to each series: in a portfolio, none before it or after it ends."""
-        if not self.own_spans:
-            return [slice(0, self.steps)] * len(self.rows)
-        spans = []
-        for row in self.rows:
-            span = span_of(row)
-            spans.append(span if has_ended(row) else slice(span.start, self.steps))
-        return spans
+        """The steps that belong to each series."""
+        return [slice(0, self.steps)] * len(self.rows)
 
     @property
     def seasonal_factors(self) -> Array | None:
@@ -102,6 +94,10 @@ class Fitted(ABC):
     def rows(self) -> Array:
         """The observations, a row per series."""
         return self.y.to_numpy().reshape(-1, self.steps)
+
+    def measure_of(self, series: int) -> Array | None:
+        """Return one series' realised measure, if the model has one."""
+        return None if self.measure is None else self.measure.reshape(-1, self.steps)[series]
 
     @property
     def shape(self) -> tuple[int, int]:

@@ -1,7 +1,8 @@
 """Returns that a user passes after a fit: their labels, and how they join the fitted ones."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -12,11 +13,13 @@ from .._checks import without_none
 from .._types import Array, Data
 from .._warnings import warn
 from ..data.alignment import align_measure
-from ..data.containers import as_frame, as_numbers, as_series, as_table, label, on_clock
+from ..data.containers import as_frame, as_numbers, as_series, as_table, is_dated, label, on_clock
 from ..data.returns import MIN_OBSERVATIONS, looks_like_prices, refuse_prices
 from ..model.exogenous import Exogenous
 from ..model.spec import MEASURE
 from ..parameters import PATHS
+
+_OTHER_UNIT = 8.0  # A smaller multiple of the fitted returns may be meant as a stress test.
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -77,33 +80,44 @@ def labelled(returns: Any, old: xr.DataArray, zone: str | None) -> xr.DataArray:
     return xr.DataArray(values, coords | {time: index}, old.dims)
 
 
-def _agree(old: xr.DataArray, new: xr.DataArray) -> bool:
+def _shared_values(old: xr.DataArray, new: xr.DataArray) -> Iterator[tuple[Array, Array]]:
+    """Yield for each series its old and new values, on the dates on which both have one."""
     one, other = (x.to_numpy() for x in xr.align(old, new))
-    both = ~np.isnan(one + other)
-    return bool(both.any() and np.allclose(one[both], other[both], rtol=1e-4, atol=0))
+    for place in np.ndindex(one.shape[:-1]):
+        both = ~np.isnan(one[place] + other[place])
+        yield one[place][both], other[place][both]
 
 
-class Overlap(NamedTuple):
-    """Which steps of a continued series were fitted."""
+def _agree(old: xr.DataArray, new: xr.DataArray) -> bool:
+    """Tell whether new returns are the fitted ones on their shared dates, but for corrections."""
+    same = np.concatenate([np.isclose(*pair, 1e-4, 0) for pair in _shared_values(old, new)])
+    return bool(2 * same.sum() > len(same))
 
-    fitted_step: Array  # For each step, its number in the fit, or -1.
 
-    @classmethod
-    def of(cls, old: xr.DataArray, whole: xr.DataArray, start: int) -> "Overlap":
-        """Compare a fit's returns with those that keep `start` of them and go on with new ones."""
-        fitted, later = (x.get_index(x.dims[-1]) for x in (old, whole))
-        if _comparable(fitted, later) and (start or _agree(old, whole)):
-            return cls(fitted.get_indexer(later))
-        return cls(np.full(len(later), -1))
+def _refuse_rescaled(old: xr.DataArray, new: xr.DataArray) -> None:
+    """Refuse returns that are the fitted ones in another unit."""
+    for fitted, given in _shared_values(old, new):
+        ratios = given[fitted != 0] / fitted[fitted != 0]
+        if len(ratios) < 2:
+            continue
+        factor = np.median(ratios)
+        constant = np.mean(np.isclose(ratios, factor, 0.05, 0)) > 0.8
+        if constant and factor > 0 and not 1 / _OTHER_UNIT < factor < _OTHER_UNIT:
+            raise ValueError(
+                f"returns is {factor:.3g} times the fitted returns on the dates that they share, "
+                f"so it is in another unit. Divide it by {factor:.3g}."
+            )
 
-    @property
-    def stop(self) -> int:
-        """The step after the last that was fitted."""
-        return int(np.flatnonzero(self.fitted_step >= 0).max(initial=-1)) + 1
 
-    def where(self, holds: Array) -> Array:
-        """Tell at which steps something holds that is known over the fitted steps."""
-        return (self.fitted_step >= 0) & holds[self.fitted_step]
+def fitted_steps(old: xr.DataArray, whole: xr.DataArray, start: int) -> Array:
+    """Return for each step its number in the fit, or -1.
+
+    `whole` keeps `start` of the `old` returns, and goes on with new ones.
+    """
+    fitted, later = (x.get_index(x.dims[-1]) for x in (old, whole))
+    if _comparable(fitted, later) and (start or _agree(old, whole)):
+        return fitted.get_indexer(later)
+    return np.full(len(later), -1)
 
 
 def _comparable(fitted: pd.Index, later: pd.Index) -> bool:
@@ -123,7 +137,21 @@ def history_kept(old: xr.DataArray, new: xr.DataArray) -> int:
                 "filter continues as if no step lay between; pass those too, with NaN if unknown."
             )
         return len(fitted)
+    if comparable:
+        _refuse_rescaled(old, new)
     if comparable and _agree(old, new):
+        return int(fitted.searchsorted(later[0]))
+    reaches_the_end = comparable and later[0] in fitted and later[-1] >= fitted[-1]
+    if (
+        reaches_the_end
+        and is_dated(later)
+        and len(fitted[fitted >= later[0]]) < MIN_OBSERVATIONS <= len(fitted)
+    ):
+        if any(len(values) for values, _ in _shared_values(old, new)):
+            warn(
+                f"returns differs from the fitted returns from {label(later[0])} on, and replaces "
+                "them. Check that it is the same series."
+            )
         return int(fitted.searchsorted(later[0]))
     if len(later) < MIN_OBSERVATIONS <= len(fitted):
         warn(

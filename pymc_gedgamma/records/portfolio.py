@@ -27,6 +27,9 @@ class PortfolioFit(BuiltinFit):
     def select(self, series: Sequence[int] | Array) -> Self:  # noqa: D102
         return replace(super().select(series), copula=self.copula.select(list(series)))
 
+    def until(self, stop: int) -> Self:  # noqa: D102
+        return replace(super().until(stop), copula=self.copula.until(stop))
+
     def with_inputs(self, given: NewData, kept: int) -> Self:  # noqa: D102
         return replace(super().with_inputs(given, kept), copula=self.copula.until(kept))
 

@@ -75,7 +75,7 @@ def reopened(fitted: AnyFit, together: bool = False) -> AnyFit:
 
 def describe_ended(fitted: Fitted) -> str:
     """Name the series that stop before the others, if any, with their last dates."""
-    names = np.atleast_1d(fitted.y.coords.get(SERIES, ""))
+    names = np.atleast_1d(fitted.y.coords.get(SERIES, "The series"))
     return ", ".join(
         f"{name} ends on {label(fitted.index[span.stop - 1])}"
         for name, span in zip(names, fitted.spans, strict=False)

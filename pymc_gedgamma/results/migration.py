@@ -2,7 +2,6 @@
 
 import json
 import re
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -30,5 +29,5 @@ def with_measure_left_out(specs: list[Spec], warnings: str, y: xr.DataArray) -> 
     for spec, name in zip(specs, names, strict=True):
         whose = re.escape(f"{name}: ") if in_portfolio else ""
         found = re.search(f"^{whose}The realised .* left out (before|from) then", warnings, re.M)
-        migrated.append(replace(spec, measure_left_out=found[1]) if found else spec)
+        migrated.append(spec.deciding(measure_left_out=found[1]) if found else spec)
     return migrated

@@ -87,7 +87,7 @@ def without_unfinished(measure: np.ndarray, dates: pd.Index) -> tuple[np.ndarray
     ]
 
 
-def screened(
+def without_impossible(
     y: np.ndarray, measure: np.ndarray, dates: pd.Index, start: int = 0
 ) -> tuple[np.ndarray, list[str]]:
     """Make gaps of the `impossible` measures from a step on, and say which they were."""
@@ -152,12 +152,12 @@ class CheckedMeasure(NamedTuple):
 
     values: np.ndarray
     power: float
-    left_out: str | None  # As `Spec.measure_left_out`.
+    left_out: str | None  # As `Decisions.measure_left_out`.
     warnings: list[str]
 
 
 def check_measure(y: np.ndarray, measure: np.ndarray, dates: pd.Index) -> CheckedMeasure:
-    """Refuse too few values, take the root of a variance, and leave out what cannot be right."""
+    """Refuse too few values, take the root of a variance, and leave out a part in another unit."""
     both = np.flatnonzero(~np.isnan(y + measure))
     if len(both) < MIN_OBSERVATIONS or np.ptp(measure[both]) == 0:
         raise ValueError(
@@ -205,9 +205,7 @@ def check_measure(y: np.ndarray, measure: np.ndarray, dates: pd.Index) -> Checke
             f"{math.exp(abs(shift)):.2g}, as when bars are mere quotes or the unit "
             f"changes. It is left out {side} then."
         )
-    measure, notes = screened(y, measure, dates)
-    measure, unfinished = without_unfinished(measure, dates)
-    return CheckedMeasure(measure, power, side, warnings + notes + unfinished)
+    return CheckedMeasure(measure, power, side, warnings)
 
 
 def _unit_factors(y: np.ndarray, measure: np.ndarray, start: int, window: int | None) -> pd.Series:

@@ -1,13 +1,19 @@
 """Returns of exactly zero, which an unchanged price gives."""
 
+import math
+
 import numpy as np
 import pandas as pd
 
 from .._checks import one_of
+from ..data.returns import is_a_level
 from ..data.timetable import closed_on
 
 STALE_SHARE = 0.05
-STALE_RUN = 10
+STALE_RUN = 10  # So many zeros in a row are a halt in any series,
+_SHORTEST_HALT = 3  # and so few can be one in a series that seldom has any.
+_BY_CHANCE = 1e-6  # The probability of a run below which it is a halt.
+_LATELY = 250
 MAX_STALE_SHARE = 0.5
 MAX_TIED_SHARE = 0.12
 _IDLE_STEPS = 2000
@@ -18,13 +24,48 @@ ZEROS = ("auto", "keep", "gap")
 def tied_value(values: np.ndarray) -> float:
     """Return what an unchanged price gives: zero, unless the series was centred."""
     levels, counts = np.unique(values[~np.isnan(values)], return_counts=True)
-    return float(levels[counts.argmax()]) if counts.max() > 3 * np.sort(counts)[-2] else 0.0
+    if len(levels) < 2 or counts.max() <= 3 * np.sort(counts)[-2]:
+        return 0.0
+    tied = float(levels[counts.argmax()])
+    # A large move that recurs, as at a price limit, is no unchanged price.
+    is_small = abs(tied - np.nanmean(values)) < 0.5 * np.nanstd(values)
+    return tied if is_small or is_a_level(values) else 0.0
+
+
+def runs_of(marked: np.ndarray) -> list[list[int]]:
+    """Return the start and stop of each run of marked steps."""
+    return np.flatnonzero(np.diff(np.r_[0, marked, 0])).reshape(-1, 2).tolist()
+
+
+def halts(values: np.ndarray, tied: float, look_ahead: bool = True) -> np.ndarray:
+    """Mark the runs of unchanged prices that are too long to be chance in this series.
+
+    `values` has no gaps. A run is judged by the share of zeros before it, outside earlier halts:
+    that of all the steps or of the recent ones, whichever is higher. Without `look_ahead`, it is
+    marked only from the step at which it shows.
+    """
+    unchanged = values == tied
+    in_halts = np.zeros(len(values), bool)
+    marked = in_halts.copy()
+    for start, stop in runs_of(unchanged):
+        if stop - start < _SHORTEST_HALT:
+            continue
+        needed = STALE_RUN
+        if stop - start < STALE_RUN or not look_ahead:
+            before = unchanged[:start][~in_halts[:start]]
+            share = max((x.sum() + 1) / (len(x) + 2) for x in (before, before[-_LATELY:]))
+            unlikely = math.ceil(math.log(_BY_CHANCE) / math.log(share))
+            needed = min(max(unlikely, _SHORTEST_HALT), STALE_RUN)
+        if stop - start >= needed:
+            in_halts[start:stop] = True
+            marked[start if look_ahead else start + needed - 1 : stop] = True
+    return marked
 
 
 def find_stale(values: np.ndarray, zeros: str) -> tuple[float | None, list[str]]:
     """Return the value to treat as a gap, if any, and what to tell the user.
 
-    Ties reward an ever sharper peak in the density, and runs of them an ever lower volatility.
+    Ties reward an ever sharper peak in the density.
     """
     one_of("zeros", zeros, ZEROS)
     seen = values[~np.isnan(values)]
@@ -40,7 +81,8 @@ def find_stale(values: np.ndarray, zeros: str) -> tuple[float | None, list[str]]
             f"{found}: the price is pegged or stale, and no volatility model fits it. Use a period "
             'in which it moves, a lower frequency, or zeros="gap" to fit the moves alone.'
         )
-    if not ((share > STALE_SHARE and share * len(seen) > 5) or run >= STALE_RUN):
+    scattered = seen[~halts(seen, tied)] == tied  # Halts are left out by themselves.
+    if scattered.sum() <= max(STALE_SHARE * len(scattered), 5):
         return None, []
     if zeros == "keep":
         return None, [f'{found}. They pull r down and sigma up; zeros="gap" leaves them out.']

@@ -137,18 +137,19 @@ def test_the_summary_says_when_the_long_run_is_far_from_the_samples(holidays, tm
     assert report["data_failed"]["long run"] and "times the sample's" in report["doubts"]
 
 
-def test_a_bad_tick_becomes_a_gap_and_a_crash_stays(sp500):
+def test_a_bad_tick_becomes_a_gap_on_request_and_a_crash_stays(sp500):
     y = sessions(60, minutes=5, night=1)
     ticked = y.copy()
     ticked.iloc[[-30, -29]] += [9.5, -9.5]
+    expected = pytest.approx(risk(fit(y)), rel=0.05)
     with pytest.warns(UserWarning, match="straight back at 2024-03-29 13:30"):
-        assert risk(fit(ticked)) == pytest.approx(risk(fit(y)), rel=0.05)
+        assert risk(fit(ticked, bad_ticks="gap")) == expected
     with pytest.warns(UserWarning, match="bad tick"):
-        assert risk(fit(y[:-40]), returns=ticked[-40:]) == pytest.approx(risk(fit(y)), rel=0.05)
+        assert risk(fit(y[:-40], bad_ticks="gap"), returns=ticked[-40:]) == expected
     crashed = y.copy()
     crashed.iloc[[-30, -29, -28]] += [-9.5, 9.5, -4]
     for series in (crashed, sp500):
-        assert not find_artefacts(series.to_numpy(), series.index).findings
+        assert not np.any(find_artefacts(series.to_numpy(), series.index))
 
 
 def test_an_unfinished_last_bar_is_named():
