@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import datetime
 import numbers
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from concurrent.futures import Executor
 from contextlib import suppress
 from dataclasses import dataclass, replace
@@ -20,6 +20,7 @@ from .._arguments import documented
 from .._checks import one_of, positive_integer, probabilities
 from .._seeds import as_seed_sequence, series_seed
 from .._types import (
+    BadTicks,
     Data,
     Errors,
     Levels,
@@ -92,6 +93,33 @@ def _read_position(
     if hasattr(weights, "columns"):
         return Position.read_table(weights, panel.table, panel.zone, log_units)
     return Position.read(weights, panel.table.columns, log_units)
+
+
+def _unknown_covariates(known_ahead: object, panel: Panel, horizon: int) -> dict[str, list[int]]:
+    """Return by role the columns whose later values a forecast may not use."""
+    names = [name for table in panel.covariates.values() for name in table]
+    if known_ahead is None:
+        if names and horizon > 1:
+            warn(
+                f"Each forecast is given the covariates of all its {horizon} steps. That is fair "
+                "for a calendar, but a market variable such as the VIX then shows it the future. "
+                "Pass known_ahead=True, False, or the names of those that are known."
+            )
+        return {}
+    if isinstance(known_ahead, bool | np.bool_):
+        known_ahead = names if known_ahead else []
+    if isinstance(known_ahead, str):
+        known_ahead = [known_ahead]
+    if not isinstance(known_ahead, Iterable):
+        raise ValueError(f"known_ahead is True, False or names of covariates, not {known_ahead!r}.")
+    known = [str(name) for name in known_ahead]
+    if absent := [name for name in known if name not in names]:
+        raise ValueError(f"known_ahead names {absent[0]!r}, but the covariates are {names}.")
+    unknown = {}
+    for role, table in panel.covariates.items():
+        if columns := [number for number, name in enumerate(table) if name not in known]:
+            unknown[role] = columns
+    return unknown
 
 
 @dataclass(frozen=True)
@@ -208,9 +236,11 @@ def backtest(
     covariates: Data | None = None,
     scale_covariates: Data | None = None,
     mean_covariates: Data | None = None,
+    known_ahead: bool | str | Sequence[str] | None = None,
     priors: Priors = None,
     method: MethodName = "gamma",
     zeros: Zeros = "auto",
+    bad_ticks: BadTicks = "keep",
     kind: Literal["returns"] | None = None,
     executor: Executor | None = None,
     draws: int = 1000,
@@ -226,7 +256,8 @@ def backtest(
 
     Between refits the parameters stay fixed and the filter runs on. Nothing in the forecast for
     a day, priors and centring included, depends on that day's return or measure, or a later one.
-    A day's covariates do enter it, so lag what is not known by then.
+    A day's covariates do enter it, so lag what is not known by then. For a longer horizon, see
+    `known_ahead`.
 
     Parameters
     ----------
@@ -250,6 +281,10 @@ def backtest(
         window.
     simulations : int, optional
         Paths per day, for a `horizon` above 1 or a portfolio; 5,000 unless `level` needs more.
+    known_ahead : bool or sequence of str, optional
+        For a `horizon` above 1: whether the covariates' later values are known on the day of a
+        forecast, as a calendar's are, or the names of those that are. The others are held at their
+        value for the forecast's first step. By default all count as known, with a warning.
     estimate : {"posterior", "mode"}, default "posterior"
         Average over posterior draws, or plug in the mode.
 
@@ -299,6 +334,7 @@ def backtest(
         priors=priors,
         method=method,
         zeros=zeros,
+        bad_ticks=bad_ticks,
         kind=kind,
     )
     exogenous = Exogenous(
@@ -331,6 +367,7 @@ def backtest(
         simulations=check_simulations(simulations, levels, horizon),
         position=_read_position(weights, log_units, panel),
         common_volatility=options.has_common_volatility(common_volatility),
+        unknown=_unknown_covariates(known_ahead, panel, horizon),
     )
     schedule = _Schedule.of(panel, plan, int(is_open[:first].sum()), refit_every, window)
     seed_sequence = as_seed_sequence(random_seed)

@@ -1,7 +1,8 @@
 """One window of a backtest: a fit to earlier days, and the forecasts for the days after it."""
 
-from dataclasses import dataclass, replace
-from typing import NamedTuple
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 from scipy.special import logsumexp
@@ -32,6 +33,7 @@ from ..records.screening import screen_new_days
 from ..records.timeline import continued
 
 Days = dict[str, Array]  # Forecasts by name, over (day) or (day, level).
+AnyBuiltin = TypeVar("AnyBuiltin", bound=BuiltinFit)
 _CHUNK = 40
 
 
@@ -47,6 +49,8 @@ class Plan:
     simulations: int
     position: Position | None = None
     common_volatility: bool = False
+    # By role, the columns of covariates that a forecast holds at their value for its first step.
+    unknown: dict[str, list[int]] = field(default_factory=dict)
 
 
 class Window(NamedTuple):
@@ -123,8 +127,8 @@ def _sums_ahead(fitted: BuiltinFit, first: int, horizon: int, raw: Array) -> tup
     closed = np.zeros(y.shape, bool) if fitted.closed is None else fitted.closed[:, first:]
     idle = np.zeros(y.shape, bool)
     for row, spec, values in zip(idle, fitted.specs, raw, strict=True):
-        if spec.idle_share:
-            row[:] = values == spec.stale
+        if spec.decisions.idle_share:
+            row[:] = values == spec.decisions.stale
     sums = summed(np.where(closed | idle, 0.0, y), horizon)
     sums[(idle & ~closed)[:, : sums.shape[1]]] = np.nan  # A forecast's first step has a move.
     return sums, summed(~closed, horizon) > 0
@@ -220,7 +224,6 @@ def _portfolio_days(
 ) -> Days:
     """Forecast each day from that day's holdings, whatever is held on other days."""
     assert plan.position is not None
-    fitted = with_all_scores(fitted, cores)
     sums, opens = _sums_ahead(fitted, first, plan.horizon, raw)
     weights = np.broadcast_to(plan.position.weights[: sums.shape[1]], sums.T.shape)
     at_risk = (opens.T & (weights != 0)).any(axis=1)
@@ -253,6 +256,32 @@ def _portfolio_days(
         unseen = np.isnan(joint.scores[first:]).all(axis=1)
         forecasts["joint_log_score"] = np.where(unseen, np.nan, density)
     return forecasts
+
+
+def _with_known_covariates(
+    forecast: Callable[[AnyBuiltin, int, Array, Plan, np.random.SeedSequence, int], Days],
+    fitted: AnyBuiltin,
+    first: int,
+    raw: Array,
+    plan: Plan,
+    seed: np.random.SeedSequence,
+    cores: int,
+) -> Days:
+    """Call `forecast` on all the days or, if some covariates are not known ahead, on each alone."""
+    if not plan.unknown or plan.horizon == 1:
+        return forecast(fitted, first, raw, plan, seed, cores)
+    days = []
+    for day in range(raw.shape[1] - plan.horizon + 1):
+        origin = first + day
+        ahead = slice(day, day + plan.horizon)
+        known = fitted.until(origin + plan.horizon)
+        covariates = {role: x.copy() for role, x in known.covariates.items()}
+        for role, columns in plan.unknown.items():
+            covariates[role][origin:, columns] = covariates[role][origin, columns]
+        known = replace(known, covariates=covariates)
+        today = replace(plan, position=plan.position and plan.position.on(ahead))
+        days.append(forecast(known, origin, raw[:, ahead], today, series_seed(seed, day), cores))
+    return _stacked(days)
 
 
 def _unusable(past: Panel, options: Options) -> dict[int, str]:
@@ -296,8 +325,9 @@ def _portfolio_window(
     weights[failed] = 0.0
     plan = replace(plan, position=replace(plan.position, weights=weights[:, kept]))
     later, dropped = _continued(fitted, ahead, plan)
-    days = _portfolio_days(
-        require_portfolio(later), fitted.steps, ahead.returns.to_numpy(), plan, seed, cores
+    scored = with_all_scores(require_portfolio(later), cores)
+    days = _with_known_covariates(
+        _portfolio_days, scored, fitted.steps, ahead.returns.to_numpy(), plan, seed, cores
     )
     for values in days.values():
         values[failed] = np.nan
@@ -326,5 +356,7 @@ def forecast_window(
     if plan.horizon == 1:
         days = _one_step(later, fitted.steps, plan, cores)
     else:
-        days = _several_steps(later, fitted.steps, ahead.returns.to_numpy(), plan, seed, cores)
+        days = _with_known_covariates(
+            _several_steps, later, fitted.steps, ahead.returns.to_numpy(), plan, seed, cores
+        )
     return Window(days, "\n".join(notes + dropped), largest_pareto_k(runs))

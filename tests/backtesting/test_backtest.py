@@ -154,3 +154,28 @@ def test_sums_of_several_days_agree_with_forecasts_and_see_no_later_day(mark, we
     np.testing.assert_allclose(result["variance"][3], terms["total_volatility"][4] ** 2, rtol=0.04)
     changed = backtest(mark.mask(np.arange(600) >= 593, 3.0)[:598], simulations=40_000, **options)
     xr.testing.assert_equal(changed[FORECASTS], result[FORECASTS].isel(time=slice(4)))
+
+
+@pytest.mark.parametrize(
+    "weights", [None, pytest.param({"DEM": 1, "JPY": 1}, marks=pytest.mark.thorough)]
+)
+def test_covariates_that_are_not_known_ahead_are_held(weekday, weights):
+    returns = gg.log_returns(gg.load_exchange_rates())[-600:][list(weights or ["DEM"])]
+    plan = {"start": 590, "horizon": 5, "estimate": "mode", "weights": weights}
+    held = weekday.copy()
+    held.iloc[592:, 1] = held.iloc[592, 1]
+    changed = weekday.copy()
+    changed.iloc[593:, 1] = 30.0
+
+    def variances(covariates, known_ahead):
+        test = backtest(returns, scale_covariates=covariates, known_ahead=known_ahead, **plan)
+        return test["variance"].to_numpy()
+
+    honest = variances(weekday, ["monday"])
+    np.testing.assert_array_equal(variances(changed, ["monday"])[:3], honest[:3])
+    assert honest[2] == pytest.approx(variances(held, True)[2], rel=0.1 if weights else 1e-9)
+    assert variances(weekday, False)[2] != honest[2]
+    with pytest.warns(UserWarning, match="known_ahead"):
+        np.testing.assert_array_equal(variances(changed, None), variances(changed, True))
+    with pytest.raises(ValueError, match="known_ahead names 'vix'"):
+        variances(weekday, ["vix"])
