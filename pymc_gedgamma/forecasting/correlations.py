@@ -26,7 +26,8 @@ from ..records.new_data import NewData
 from ..records.portfolio import require_portfolio
 from ..records.timeline import reopened
 from ..results.loading import extend, load
-from .forecasts import term_structure, warn_of_ended
+from .forecasts import term_structure
+from .last_days import warn_of_last_days
 
 _DRAWS = 400
 
@@ -187,7 +188,7 @@ def covariance(
     )
     fitted = reopened(extend(require_portfolio(load(idata, model, var_name)), given, horizon))
     seed_sequence = as_seed_sequence(random_seed)
-    warn_of_ended(fitted)
+    warn_of_last_days(fitted)
     fitted = with_all_scores(fitted, cores)
     joint = fitted.copula
     within_limit("horizon times simulations", horizon * count)

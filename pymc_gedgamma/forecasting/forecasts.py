@@ -25,8 +25,9 @@ from ..records.fitted import Fitted
 from ..records.labels import as_dataset, deliver, with_season
 from ..records.new_data import NewData
 from ..records.portfolio import PortfolioFit
-from ..records.timeline import describe_ended, reopened, timeline_of
+from ..records.timeline import reopened, timeline_of
 from ..results.loading import extend, load
+from .last_days import warn_of_last_days
 
 _TERM_DRAWS = 600
 LAGS_NOTE = (
@@ -114,7 +115,7 @@ def forecast(
         drift=drift,
     )
     fitted = extend(load(idata, model, var_name, unobserved=True), given, horizon)
-    warn_of_ended(fitted)
+    warn_of_last_days(fitted)
     shape = (2, fitted.count, len(fitted.rows), horizon)
     require_memory(
         np.prod(shape, dtype=float), "The paths", "Shorten the horizon, or thin the draws."
@@ -213,12 +214,6 @@ def term_structure(
     return result.assign_attrs(note=LAGS_NOTE) if fitted.has_lags else result
 
 
-def warn_of_ended(fitted: Fitted) -> None:
-    """Say so if some forecasts start from an earlier day than the others."""
-    if ended := describe_ended(fitted):
-        warn(f"{ended}. The forecasts for such a series start from its own last day.")
-
-
 @documented
 def forecast_volatility(
     idata: Posterior,
@@ -291,5 +286,5 @@ def forecast_volatility(
         drift=drift,
     )
     fitted = extend(load(idata, model, var_name, unobserved=True), given, horizon)
-    warn_of_ended(fitted)
+    warn_of_last_days(fitted)
     return term_structure(reopened(fitted), simulations, seed_sequence, cores)

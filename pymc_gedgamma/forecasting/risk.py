@@ -32,7 +32,7 @@ from ..records.new_data import NewData
 from ..records.portfolio import require_portfolio
 from ..records.timeline import reopened
 from ..results.loading import extend, load
-from .forecasts import warn_of_ended
+from .last_days import doubts_about_gaps, warn_of_last_days
 
 _PATHS = 200_000
 _PORTFOLIO_STEPS = 12_000_000  # Over all holdings and paths, by default.
@@ -186,6 +186,8 @@ def portfolio_risks(
         simulations = max(affordable, _PATHS // 10, fewest_simulations(levels))
     count = check_simulations(simulations, levels, fitted.horizon)
     require_memory((2.0 + len(horizons)) * count * size, "The simulations", "Lower simulations.")
+    for message in doubts_about_gaps(held):
+        warn(message)
     held = reopened(held, together=True)
     sums = JointPaths(held, cores).sums(0, count, horizons, seed_sequence, cores)
     moments = _fewest_moments(held.thinned(_PORTFOLIO_DRAWS), cores)
@@ -311,7 +313,7 @@ def value_at_risk(
         )
         _warn_of_close_hedge(fitted, position, cores)
     else:
-        warn_of_ended(fitted)
+        warn_of_last_days(fitted)
         if horizon == 1:
             result = next_step_risk(fitted, levels, cores)
         else:

@@ -17,6 +17,7 @@ from ..checking.targets import MIN_DRAWS, obstacle_to_debiasing, reference_for
 from ..data.calendar import periods_by_series, periods_in_a_year
 from ..data.containers import label
 from ..forecasting.forecasts import LAGS_NOTE
+from ..forecasting.last_days import doubts_about_gaps
 from ..forecasting.risk import (
     position_of,
     why_no_mean,
@@ -164,7 +165,8 @@ def summary(
         else:
             ahead = figures_ahead(future, levels, position, as_seed_sequence(random_seed), cores)
             result = result.assign(ahead.data_vars)
-            for message in why_no_mean(result):
+            gaps = [] if position else doubts_about_gaps(future)
+            for message in gaps + why_no_mean(result):
                 warn(message)
                 notes.append(message)
     for name in ("volatility_now", "volatility_long_run", "volatility_forecast"):

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import sys
 
+import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
@@ -14,9 +15,10 @@ from ..data.containers import meets_repeated_hour
 from ..records.builtin import BuiltinFit
 from ..records.draws import Draws
 from ..records.fitted import AnyFit, Fitted
-from ..records.new_data import NewData, history_kept, labelled
+from ..records.new_data import NewData, fitted_steps, history_kept, labelled
 from ..records.screening import in_trading_hours, screen_new_days
 from ..records.timeline import continued
+from ..records.yardstick import doubts_about_units
 from .reading import read_stored
 
 
@@ -88,7 +90,10 @@ def extend(fitted: AnyFit, given: NewData, horizon: int = 0) -> AnyFit:
     fitted = continued(fitted, new, given, kept, horizon)
     if new is not None:
         fitted, notes = screen_new_days(fitted, before, look_ahead=True)
-        for message in notes:
+        last_fitted = int(
+            np.flatnonzero(fitted_steps(before.y, fitted.y, kept) >= 0).max(initial=-1)
+        )
+        for message in notes + doubts_about_units(fitted, last_fitted + 1):
             warn(message)
     return fitted
 

@@ -1,0 +1,65 @@
+"""Warnings about forecasts from a series whose last steps have no return."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from .._warnings import warn
+from ..data.calendar import span_of
+from ..kernels.chunk import Chunk
+from ..kernels.common import R
+from ..records.chunks import map_chunks
+from ..records.fitted import Fitted
+from ..records.labels import about
+from ..records.timeline import describe_ended
+
+_LONG_GAP = 3  # In steps.
+_DRAWS = 32
+_HEAVY_TAILS = 6.0  # A tail index. Below it, the gamma filter's are far heavier than the process's.
+_WIDENED = 1.5  # The factor by which the gap must have raised the state's variance.
+
+
+def _tail_indices(fitted: Fitted, chunk: Chunk, first: int) -> tuple[float, float]:
+    """Return the predictive tail index at the first step of a gap, and after the last."""
+    (points,) = fitted.method.predictions(chunk, first)
+    variances = points.variance.reshape(-1, len(chunk))
+    before, after = np.median(chunk.theta[:, R] / variances[[0, chunk.steps - first]], axis=1)
+    return before, after
+
+
+def doubts_about_gaps(fitted: Fitted) -> list[str]:
+    """Say where a last gap has left the gamma filter with tails that are far too heavy.
+
+    Across a gap its gamma distribution only widens, and a wide one has a much longer tail than the
+    log-normal one that it stands for.
+    """
+    firsts = [span_of(row).stop for row in fitted.rows]
+    gaps = [span.stop - first for span, first in zip(fitted.spans, firsts, strict=True)]
+    if not fitted.method.is_approximate or not fitted.horizon or max(gaps) < _LONG_GAP:
+        return []
+
+    def check(chunk: Chunk) -> str:
+        gap = gaps[chunk.series]
+        if gap < _LONG_GAP:
+            return ""
+        before, after = _tail_indices(fitted, chunk, firsts[chunk.series])
+        if after > min(_HEAVY_TAILS, before / _WIDENED):
+            return ""
+        return about(
+            fitted,
+            chunk.series,
+            f"After {gap} steps without a return, the gamma filter's tails are far too heavy "
+            f"(their index is {after:.1f}), so the risk is overstated. Leave those steps out, and "
+            "forecast across them with a longer horizon.",
+        )
+
+    few = replace(fitted, progress=None).thinned(_DRAWS)
+    return [text for text in map_chunks(few, check, 1, _DRAWS) if text]
+
+
+def warn_of_last_days(fitted: Fitted) -> None:
+    """Say so if some forecasts start from an earlier day than the last, or from a long gap."""
+    if ended := describe_ended(fitted):
+        warn(f"{ended}. The forecasts for such a series start from its own last day.")
+    for message in doubts_about_gaps(fitted):
+        warn(message)

@@ -1,0 +1,92 @@
+"""New returns against the fit's own forecast of their size, which shows a change of unit."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from .._types import Array
+from ..data.containers import label
+from ..data.returns import is_a_level
+from ..kernels.chunk import Chunk
+from .chunks import map_chunks
+from .fitted import Fitted
+from .labels import about
+
+_DRAWS = 4
+_TINY = 0.08  # Of the predicted volatility: the most that the largest of some tiny returns is,
+_BY_CHANCE = 2e-5  # and the probability of so many below which they are no chance.
+_RECENT = 20
+# In predicted volatilities, the size beyond which no crash explains one return, two, or more.
+_HUGE = (150.0, 30.0, 20.0)
+_PRICE = (40.0, 8.0, 8.0)  # The same for values that are positive and nearly equal.
+
+
+def _forecasts(fitted: Fitted, first: int) -> list[tuple[float, float]]:
+    """Return each series' rough location and volatility at one step, from the steps before it."""
+
+    def forecast(chunk: Chunk) -> tuple[float, float]:
+        location = chunk.ahead("mu", first, 1).mean()
+        past = chunk.until(first + 1)
+        past.y[first] = np.nan
+        log_h = fitted.method.filtered(past, first)["predicted_mean"][0]
+        sizes = np.exp(chunk.error.k * log_h) * chunk.ahead("scale", first, 1)[:, 0]
+        return float(location), float(np.median(sizes))
+
+    quiet = replace(fitted, progress=None, horizon=0).thinned(_DRAWS)
+    return list(map_chunks(quiet, forecast, 1, _DRAWS))
+
+
+def _tiny_from(new: Array, volatility: float, before: Array) -> int | None:
+    """Return the first of some last returns that are all far too small, if there are such."""
+    sizes = np.abs(new)
+    largest = np.maximum.accumulate(sizes[::-1])[::-1]
+    for first in np.flatnonzero(largest < _TINY * volatility):
+        # Volatility may have fallen since the fit.
+        lately = np.r_[np.abs(before), sizes[:first]][-_RECENT:]
+        share = largest[first] / (min(volatility, lately.mean()) if first else volatility)
+        if share < _TINY and share ** (len(new) - first) < _BY_CHANCE:
+            return int(first)
+    return None
+
+
+def _doubt(fitted: Fitted, series: int, first: int, location: float, volatility: float) -> str:
+    y = fitted.rows[series]
+    moved = np.flatnonzero(np.abs(y) > 0)
+    steps = moved[moved >= first]
+    if not len(steps):
+        return ""
+    new = y[steps]
+    size = np.median(np.abs(new - location)) / volatility
+    count = min(len(new), len(_HUGE)) - 1
+    cure = "Pass returns in the unit that was fitted, such as percent and not fractions."
+    if is_a_level(y[:first]):
+        too_far = size > _HUGE[count] and abs(np.log(abs(np.median(new) / location))) > np.log(5)
+        return f"The new values are far from the fitted ones. {cure}" if too_far else ""
+    if (new > 0).all() and np.ptp(new) < 0.3 * new.mean() and size > _PRICE[count]:
+        return (
+            f"The new returns are all positive, and {size:,.0f} times the predicted volatility, as "
+            "prices would be. Unless they are real, pass log_returns(prices)."
+        )
+    if size > _HUGE[count]:
+        return (
+            f"The new returns are {size:,.0f} times the predicted volatility, as if in another "
+            f"unit. They are kept, since a crash may be real. {cure}"
+        )
+    tiny = _tiny_from(new, volatility, y[moved[moved < first]])
+    if tiny is None:
+        return ""
+    return (
+        f"From {label(fitted.index[steps[tiny]])} on, the returns are all far smaller than the fit "
+        f"predicts, as if in another unit, and they lower the risk. {cure}"
+    )
+
+
+def doubts_about_units(fitted: Fitted, first: int) -> list[str]:
+    """Return a warning for each series whose returns from step `first` on are out of proportion."""
+    if not 0 < first < fitted.steps:
+        return []
+    warnings = []
+    for series, forecast in enumerate(_forecasts(fitted, first)):
+        if doubt := _doubt(fitted, series, first, *forecast):
+            warnings.append(about(fitted, series, doubt))
+    return warnings
