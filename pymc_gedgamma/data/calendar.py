@@ -29,7 +29,12 @@ def has_ended(y: np.ndarray) -> bool:
     seen = np.flatnonzero(~np.isnan(y))
     if len(seen) < 2:
         return False
-    return bool(len(y) - seen[-1] > max(_LONGEST_HOLIDAY, 2 * np.diff(seen).max()))
+    return bool(len(y) - seen[-1] > max(_LONGEST_HOLIDAY, 2 * recurring_wait(seen)))
+
+
+def recurring_wait(seen: np.ndarray) -> int:
+    """Return the longest wait between the steps `seen` that came twice, unlike a single halt."""
+    return int(np.sort(np.diff(seen))[-2:].min())
 
 
 def _rate(dates: pd.DatetimeIndex) -> float:

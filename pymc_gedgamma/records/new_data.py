@@ -142,17 +142,16 @@ def history_kept(old: xr.DataArray, new: xr.DataArray) -> int:
     if comparable and _agree(old, new):
         return int(fitted.searchsorted(later[0]))
     reaches_the_end = comparable and later[0] in fitted and later[-1] >= fitted[-1]
-    if (
-        reaches_the_end
-        and is_dated(later)
-        and len(fitted[fitted >= later[0]]) < MIN_OBSERVATIONS <= len(fitted)
-    ):
-        if any(len(values) for values, _ in _shared_values(old, new)):
+    if reaches_the_end and is_dated(later):
+        overlap_from = int(fitted.searchsorted(later[0]))
+        if not any(len(values) for values, _ in _shared_values(old, new)):
+            return overlap_from  # The fit has only gaps there, so nothing can disagree.
+        if len(fitted) - overlap_from < MIN_OBSERVATIONS <= len(fitted):
             warn(
                 f"returns differs from the fitted returns from {label(later[0])} on, and replaces "
                 "them. Check that it is the same series."
             )
-        return int(fitted.searchsorted(later[0]))
+            return overlap_from
     if len(later) < MIN_OBSERVATIONS <= len(fitted):
         warn(
             f"returns has {len(later)} steps whose labels do not follow the fit's, so the filter "

@@ -13,7 +13,7 @@ import numpy as np
 import pandas as pd
 
 from .._types import Array
-from ..data.calendar import has_ended, span_of
+from ..data.calendar import has_ended, recurring_wait, span_of
 from ..data.containers import label
 from ..data.returns import check_returns, spanning_returns
 from ..data.timetable import closed_on
@@ -111,7 +111,7 @@ def _empty_end(y: Array, raw: Array, dates: pd.Index) -> list[str]:
     found += label(dates[is_open][seen[-1]])
     if has_ended(y):
         return [f"{found}. The series is taken to have ended, so its forecasts start from then."]
-    if empty < max(_FEWEST_EMPTY, 2 * np.diff(seen).max()):
+    if empty < max(_FEWEST_EMPTY, 2 * recurring_wait(seen)):
         return []
     return [
         f"{found}. Forecasts are for the steps after the last row; drop those rows if it ended."

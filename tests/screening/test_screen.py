@@ -135,6 +135,7 @@ def test_days_at_a_price_limit_are_no_halt():
     assert fit(y)["observed_data"]["y"].notnull().all()
 
 
+@pytest.mark.filterwarnings("ignore:.*all but frozen")  # An earlier long gap must hide nothing.
 def test_a_series_that_ends_in_empty_rows_has_ended():
     y = simulated(phi=0.97, sigma2=0.5)
     with pytest.warns(UserWarning, match="last 33 steps have no return.*ended"):
@@ -143,7 +144,7 @@ def test_a_series_that_ends_in_empty_rows_has_ended():
         assert risk(idata) == pytest.approx(risk(fit(y[:567])), rel=0.05)
 
 
-@pytest.mark.filterwarnings("ignore:.*(does not exist|steps have no return)")
+@pytest.mark.filterwarnings("ignore:.*(does not exist|steps have no return|all but frozen)")
 def test_a_long_gap_is_named_where_it_makes_the_tails_far_too_heavy(earlier):
     rough = fit(simulated(phi=0.97, sigma2=0.5)[:-15])
     empty = pd.Series(np.nan, DAYS[-20:])
