@@ -22,6 +22,8 @@ class Part(NamedTuple):
 def independent_parts(model: Any) -> list[Part]:
     """Split a model wherever no term joins its free variables."""
     free, factors = Part.whole(model)
+    if not free:
+        return []
     reads = np.zeros((len(factors), len(free)), bool)
     for row, factor in zip(reads, factors, strict=True):
         inputs = factor.owner.inputs if factor in model.basic_RVs else [factor]

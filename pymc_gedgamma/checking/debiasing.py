@@ -156,7 +156,7 @@ def _result(
     attrs, data = stored_parts(idata, draws)
     notes = {name: x for name, x in attrs.items() if name in MODEL_KEYS}
     if VERSION_KEY in notes:  # Earlier formats know nothing of the marks.
-        notes[VERSION_KEY] = max(notes[VERSION_KEY], _FIRST_FORMAT)
+        notes[VERSION_KEY] = max(int(notes[VERSION_KEY]), _FIRST_FORMAT)
     notes |= marks | {"warnings": "\n".join(warnings)}
     groups = sample_groups(replace(chains, values=values), dims, coords, notes) | data
     for variable in groups["posterior"].data_vars.values():  # az.extract keeps only these.

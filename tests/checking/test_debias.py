@@ -52,7 +52,7 @@ def test_two_components_and_a_measure_are_recovered():
 def test_its_result_is_refused_for_forecasts(latent, tmp_path):
     latent.to_netcdf(str(tmp_path / "latent.nc"))
     for copy in (latent, az.from_netcdf(tmp_path / "latent.nc"), az.extract(latent)):
-        for function in (gg.forecast, gg.smooth, gg.summary, gg.debias):
+        for function in (gg.forecast, gg.value_at_risk, gg.forecast_volatility, gg.debias):
             with pytest.raises(ValueError, match="pass the original fit"):
                 function(copy)
 

@@ -204,9 +204,9 @@ def test_a_density_that_pymc_refuses_is_refused():
     with pm.Model() as model:
         log = pm.distributions.transforms.log
         pm.CustomDist("x", logp=lambda x: -x.sum(), shape=3, default_transform=log)
-    with pytest.raises(ValueError) as theirs:
+    with pytest.raises((ValueError, NotImplementedError)) as theirs:
         model.logp()
-    with pytest.raises(ValueError, match=re.escape(str(theirs.value)[:30])):
+    with pytest.raises(theirs.type, match=re.escape(str(theirs.value)[:30])):
         gg.sample(model=model, **QUIET)
 
 
