@@ -1,6 +1,8 @@
 """Values that are not what they seem: codes for a gap, signed prices, splits and bad ticks."""
 
 import re
+from collections.abc import Callable
+from functools import cache, partial
 
 import numpy as np
 import pandas as pd
@@ -10,6 +12,7 @@ from .containers import label
 
 _NINES = r"-?99+(\.9+)?"
 _REPEATS = (-44, -55, -66, -77, -88)
+_SELDOM = 0.1  # The share of rows at which a column such as a quotation unit may change.
 _SPLITS = np.log([1.5, 2, 2.5, 3, 4, 5, 6, 7, 8, 10])
 
 
@@ -55,8 +58,22 @@ def without_signs(values: pd.Series) -> pd.Series:
     return values.abs()
 
 
-def _suspect_moves(moves: pd.Series) -> list[str]:
-    """Describe log price changes that look like an unadjusted split or a bad tick."""
+def _changing_with(beside: pd.DataFrame, row: int) -> str:
+    """Name the columns that seldom change, but do so at one row."""
+    changes = []
+    for name, cells in beside.items():
+        changed = cells.to_numpy()[1:] != cells.to_numpy()[:-1]
+        if changed[row - 1] and changed.mean() < _SELDOM:
+            old, new = cells.iloc[row - 1 : row + 1]
+            changes.append(f"the column {name!r} changes from {old or 'empty'} to {new or 'empty'}")
+    return " and ".join(changes[:2])
+
+
+def _suspect_moves(moves: pd.Series, beside: Callable[[], pd.DataFrame]) -> list[str]:
+    """Describe log price changes that look like an unadjusted split or a bad tick.
+
+    `beside` gives the other columns of the table, with a row for each price.
+    """
     values = moves.to_numpy()
     found = []
     undone = -1
@@ -69,7 +86,9 @@ def _suspect_moves(moves: pd.Series) -> list[str]:
         move = f"at {label(moves.index[i])} it moves by a factor of {np.exp(values[i]):.3g}"
         left = abs(values[i] + values[i + 1]) if i + 1 < len(values) else np.inf
         from_split = np.abs(sizes[i] - _SPLITS).min()
-        if left < min(4 * usual + 0.01 * sizes[i], 0.2 * sizes[i]):
+        if explanation := _changing_with(beside(), i + 1):
+            found.append(f"{move}, just as {explanation}")
+        elif left < min(4 * usual + 0.01 * sizes[i], 0.2 * sizes[i]):
             undone = i + 1
             found.append(f"{move} and straight back, like a bad tick or a flash crash")
         elif from_split < np.clip(3 * usual, 0.02, 0.08) or sizes[i] > _SPLITS[-1]:
@@ -78,16 +97,24 @@ def _suspect_moves(moves: pd.Series) -> list[str]:
     return found
 
 
-def warn_of_jumps(logs: pd.DataFrame) -> None:
-    """Warn of suspect moves in log prices. They stay, since a crash may look the same."""
+def _rows_beside(table: Callable[[], pd.DataFrame], prices: pd.Series) -> pd.DataFrame:
+    return table()[prices.notna().to_numpy()].drop(columns=[prices.name], errors="ignore")
+
+
+def warn_of_jumps(logs: pd.DataFrame, table: Callable[[], pd.DataFrame]) -> None:
+    """Warn of suspect moves in log prices. They stay, since a crash may look the same.
+
+    `table` gives all that stands in the same rows, and is called only if there is such a move.
+    """
     for name, column in logs.items():
         moves = column.dropna().diff().iloc[1:]
-        if len(moves) and (found := _suspect_moves(moves)):
+        beside = cache(partial(_rows_beside, table, column))
+        if len(moves) and (found := _suspect_moves(moves, beside)):
             whose = "" if name is None else f" of {name}"
             listed = "; ".join(found[:3])
             if len(found) > 3:
                 listed += f"; and {len(found) - 3} more"
             warn(
                 f"Check the price{whose}: {listed}. The returns keep it. If it is not real, mend "
-                "it or use adjusted prices."
+                "it: use adjusted prices, or divide by any unit of quotation."
             )

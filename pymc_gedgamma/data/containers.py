@@ -10,6 +10,7 @@ import pandas as pd
 import xarray as xr
 
 from .._warnings import warn
+from .zones import in_named_zone, zone_name
 
 _DATE_COLUMNS = ("date", "time", "datetime", "timestamp")
 _YEARS = range(1700, 2200)
@@ -56,12 +57,16 @@ def _parsed(labels: Any) -> pd.Index:
     index = labels if isinstance(labels, pd.Index) else pd.Index(labels)
     if isinstance(index, pd.PeriodIndex):
         return index.to_timestamp()
+    if isinstance(index, pd.DatetimeIndex):
+        return index if index.tz is None else in_named_zone(index)
+    if isinstance(index.dtype, pd.ArrowDtype | pd.CategoricalDtype):
+        return _parsed(pd.Index(index.tolist(), name=index.name))
     if index.dtype.kind == "O" and len(index) and not isinstance(index, pd.MultiIndex):
         first = index[0]
         iso = isinstance(first, str) and first[:4].isdigit() and first[4:5] == "-"
         if iso or isinstance(first, datetime.date):
             try:
-                index = pd.DatetimeIndex(pd.to_datetime(index, format="ISO8601"))
+                return _parsed(pd.DatetimeIndex(pd.to_datetime(index, format="ISO8601")))
             except ValueError:
                 return index.astype(str)
     return index
@@ -121,7 +126,21 @@ def _as_pandas(data: Any, name: str) -> pd.DataFrame:
     return pd.DataFrame(values, columns=[None] if values.ndim == 1 else None)
 
 
-def _indexed(data: Any, name: str) -> pd.DataFrame:
+def warn_of_repeats(what: str, dates: pd.Index) -> None:
+    """Say that some rows were left out, because each repeats another exactly."""
+    rows = "A row is" if len(dates) == 1 else f"{len(dates)} rows are"
+    warn(f"{rows} repeated exactly in {what}, first at {label(dates[0])}. Each is counted once.")
+
+
+def _repeats(frame: pd.DataFrame) -> np.ndarray:
+    """Mark the dated rows that repeat an earlier one, date and values alike."""
+    if not isinstance(frame.index, pd.DatetimeIndex) or frame.index.is_unique:
+        return np.zeros(len(frame), bool)
+    columns = [frame.index, *(column.to_numpy() for _, column in frame.items())]
+    return np.asarray(pd.MultiIndex.from_arrays(columns).duplicated())
+
+
+def _indexed(data: Any, name: str, quiet: bool = True) -> pd.DataFrame:
     """Return a frame with any column of dates as its index, still in its own zone."""
     frame = _as_pandas(data, name)
     if isinstance(frame.index, pd.MultiIndex):
@@ -129,12 +148,18 @@ def _indexed(data: Any, name: str) -> pd.DataFrame:
     if frame.shape[1] > 1 and frame.index.dtype.kind in "iu":
         for position, key in enumerate(frame.columns):
             values = frame.iloc[:, position]
-            if values.dtype.kind in "MO" and (
+            if values.dtype.kind in "MOU" and (
                 names_time(key) or isinstance(as_index(values.iloc[:1]), pd.DatetimeIndex)
             ):
                 frame = frame.set_index(key)
                 break
-    return frame.set_axis(_parsed(frame.index))
+    frame = frame.set_axis(_parsed(frame.index))
+    repeats = _repeats(frame)
+    if not repeats.any():
+        return frame
+    if not quiet:
+        warn_of_repeats(name, frame.index[repeats])
+    return frame[~repeats]
 
 
 def _runs_back_in_time(index: pd.Index, name: str) -> bool:
@@ -181,7 +206,7 @@ def is_out_of_order(labels: pd.Index) -> bool:
 
 def as_table(data: Any, name: str) -> pd.DataFrame:
     """Return a frame indexed by date where there are dates, oldest first; values stay unchecked."""
-    frame = _indexed(data, name)
+    frame = _indexed(data, name, quiet=False)
     index = as_index(frame.index)
     if str(index.name).lower() == "year" and index.dtype.kind in "iu" and index.isin(_YEARS).all():
         index = pd.to_datetime(index.astype(str), format="%Y")
@@ -241,21 +266,15 @@ def time_zone(data: Any) -> str | None:
         return None
     if not as_index(index).equals(index.tz_localize(None)):
         return "UTC"
-    return _zone_name(index)
+    return zone_name(index.tz)
 
 
 def local_zone(data: Any) -> str | None:
     """Return the dates' own zone, if `as_index` has to leave them in UTC instead."""
     if time_zone(data) != "UTC":
         return None
-    zone = _zone_name(_indexed(data, "returns").index)
+    zone = zone_name(_indexed(data, "returns").index.tz)
     return None if zone == "UTC" else zone
-
-
-def _zone_name(index: pd.DatetimeIndex) -> str:
-    if file := getattr(index.tz, "_filename", None):  # A dateutil zone does not print its name.
-        return f"dateutil/{file.rpartition('zoneinfo/')[2]}"
-    return str(index.tz)
 
 
 def _at_midnight(index: pd.Index) -> bool:

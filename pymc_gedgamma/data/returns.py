@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from typing import Any, Literal
 
 import numpy as np
@@ -63,6 +64,13 @@ def log_returns(
     >>> gg.log_returns([100, 102, 101]).round(2).tolist()
     [1.98, -0.99]
     """
+    return log_returns_of(prices, percent, spans)
+
+
+def log_returns_of(
+    prices: Data, percent: bool, spans: str, table: Callable[[], pd.DataFrame] | None = None
+) -> pd.Series | pd.DataFrame:
+    """Do as `log_returns`; `table` gives the rows of a file that hold the prices."""
     frame = as_frame(prices, "prices")
     if len(frame) < 2:
         raise ValueError("prices needs at least two rows to give a return.")
@@ -77,11 +85,11 @@ def log_returns(
             "diff(), or --kind differences."
         )
     logs = np.log(frame)
-    warn_of_jumps(logs)
+    warn_of_jumps(logs, table or frame.copy)
     returns = changes(logs, spans) * (100 if percent else 1)
     returns = with_zone(returns, prices)
-    table = frame.shape[1] > 1 or isinstance(prices, pd.DataFrame)
-    return returns if table else returns.iloc[:, 0]
+    is_table = frame.shape[1] > 1 or isinstance(prices, pd.DataFrame)
+    return returns if is_table else returns.iloc[:, 0]
 
 
 def is_persistent(values: np.ndarray) -> bool:

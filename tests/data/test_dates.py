@@ -64,7 +64,7 @@ def test_days_without_a_year_are_refused(read, form):
 
 def test_days_and_months_that_a_spreadsheet_swapped_bring_a_warning(read):
     dates = pd.bdate_range("2020-01-01", "2021-12-31")
-    with pytest.warns(UserWarning, match="swapped days and months"):
+    with pytest.warns(UserWarning, match="day and month swapped.*swapped back"):
         read([f"{x:%Y-%d-%m}" if x.day <= 12 else f"{x:%Y-%m-%d}" for x in dates])
     by_year = np.concatenate([dates[dates.year == year][::-1] for year in (2020, 2021)])
     quietly(read, by_year)

@@ -75,7 +75,7 @@ def test_a_repeated_clock_hour_falls_back_to_utc():
         (SERIES.fillna(np.inf), "infinite at 2021-04-10"),
         (SERIES.astype(str), "text"),
         ("prices.csv", "read_returns"),
-        (pd.concat([SERIES, SERIES[5:6]]), "duplicate dates, first 2021-03-06"),
+        (pd.concat([SERIES, 2 * SERIES[5:6]]), "duplicate dates, first 2021-03-06"),
         (SERIES.set_axis(DATES.strftime("%d/%m/%Y")), "to_datetime"),
         (100 + SERIES.cumsum(), "log_returns"),
         (np.cumsum(np.r_[-5, np.full(99, 0.1)]), "log_returns"),

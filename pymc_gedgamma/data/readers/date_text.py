@@ -1,7 +1,7 @@
 """Dates from text, however a locale or a spreadsheet wrote them."""
 
 import re
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 import pandas as pd
@@ -47,7 +47,10 @@ FREQUENCIES = {
     "quarters": f"{_YEAR_QUARTER}|{_QUARTER_YEAR}",
     "months": f"{_NAMED_MONTH}|{_YEAR_MONTH}|{_MONTH_YEAR}",
 }
-_OFFSET = r":\d\d.*([-+])(\d\d):?(\d\d)$"
+_OFFSET = r"(?i):\d\d(?:\.\d+)?(?: ?[ap]m)? ?(?:utc|gmt)?([-+])(\d\d?)(?::?(\d\d))?$"
+# Which clock stamps that state their offset are read on. "unique" is their own, unless an hour
+# repeats on it.
+Clock = Literal["own", "unique", "utc"]
 
 
 def _with_century(year: pd.Series) -> pd.Series:
@@ -159,11 +162,40 @@ def date_index(dates: Any) -> pd.DatetimeIndex:
         return index.as_unit("us")
 
 
-def parse_dates(cells: pd.Series, dayfirst: bool | None, in_utc: bool = False) -> pd.DatetimeIndex:
-    """Read a column whose index holds the row numbers.
+def _turns(dates: pd.Series) -> int:
+    """Count the steps that go against the rows' main direction."""
+    steps = np.sign(np.diff(dates.to_numpy()).astype(float))
+    return int(min(np.sum(steps > 0), np.sum(steps < 0)))
 
-    Times stay as the clock showed them, unless they are wanted `in_utc` and state their offset.
+
+def _unswapped(dates: pd.Series) -> pd.Series:
+    """Undo what a spreadsheet of the other convention does to dates.
+
+    It swaps the day and the month wherever it can, which is up to the twelfth. The rows' order
+    shows that: they jump about as they are, and run one way once those dates are swapped back.
     """
+    turns = _turns(dates)
+    early = dates[dates.dt.day <= 12]
+    if turns < 2 or early.empty:
+        return dates
+    fields = {"year": early.dt.year, "month": early.dt.day, "day": early.dt.month}
+    swapped = pd.to_datetime(pd.DataFrame(fields)) + (early - early.dt.normalize())
+    mended = dates.mask(dates.dt.day <= 12, swapped)
+    if 4 * _turns(mended) > turns:
+        return dates
+    row = (mended != dates).idxmax()
+    warn(
+        f"{(mended != dates).sum()} dates had their day and month swapped, as a spreadsheet does "
+        f"up to the twelfth. They were swapped back, which puts the rows in order: row {row} is "
+        f"read as {mended[row]:%Y-%m-%d}."
+    )
+    return mended
+
+
+def parse_dates(
+    cells: pd.Series, dayfirst: bool | None, clock: Clock = "unique"
+) -> pd.DatetimeIndex:
+    """Read a column whose index holds the row numbers."""
     text = cells.str.lower()
     for pattern, plain in _REWRITES:
         text = text.str.replace(pattern, plain, regex=True)
@@ -178,8 +210,9 @@ def parse_dates(cells: pd.Series, dayfirst: bool | None, in_utc: bool = False) -
             f"Row {row} has {cells[row]!r} where a date should be. Mend it to a form such as "
             "2021-03-31, or remove it."
         )
+    dates = _unswapped(dates)
     # The hour in which clocks go back repeats.
-    if in_utc or (not dates.is_unique and cells.is_unique):
+    if clock == "utc" or (clock == "unique" and dates.nunique() < cells.nunique()):
         zones = cells.str.extract(_OFFSET).fillna({0: "+", 1: "0", 2: "0"})
         minutes = (zones[0] + zones[1]).astype(int) * 60 + (zones[0] + zones[2]).astype(int)
         dates = dates - pd.to_timedelta(minutes, unit="min")

@@ -7,9 +7,9 @@ import numpy as np
 import pandas as pd
 
 from ..._warnings import warn
-from ..containers import label
+from ..containers import label, warn_of_repeats
 from .cells import PREVIEW, first_filled, is_date, is_number, key, mostly
-from .date_text import date_index, parse_dates
+from .date_text import Clock, date_index, parse_dates
 
 DATE_NAME = "(observation|trade|trading|local|gmt|utc)?(date|datum|fecha|time|day|period)+(stamp)?"
 _CLOCK = r"(?i)\d?\d:\d\d(:\d\d(\.\d+)?)?( ?[ap]m)?"
@@ -305,7 +305,7 @@ def _from_parts(first: pd.Series, second: pd.Series, *rest: pd.Series) -> pd.Ser
 
 
 def read_dates(
-    table: pd.DataFrame, places: tuple[int, ...], dayfirst: bool | None, in_utc: bool = False
+    table: pd.DataFrame, places: tuple[int, ...], dayfirst: bool | None, clock: Clock = "unique"
 ) -> pd.DatetimeIndex:
     """Read the dates in some columns, with any time of day beside them."""
     columns = [table.iloc[:, i] for i in places]
@@ -321,7 +321,7 @@ def read_dates(
             dates = _from_numbers(pd.to_numeric(text, errors="coerce"))
             if dates is not None:
                 return dates
-    return parse_dates(_with_clock(table, text, max(places)), dayfirst, in_utc)
+    return parse_dates(_with_clock(table, text, max(places)), dayfirst, clock)
 
 
 def names_years(cells: pd.Series) -> bool:
@@ -371,3 +371,14 @@ def repeated_hour(dates: pd.DatetimeIndex, quiet: bool) -> np.ndarray:
             "its second rows were left out. To keep them, export the times in UTC."
         )
     return again
+
+
+def repeated_rows(rows: pd.DataFrame, dates: pd.DatetimeIndex, quiet: bool) -> np.ndarray:
+    """Mark the rows that repeat an earlier one in every cell, but for any row number."""
+    if dates.is_unique:
+        return np.zeros(len(dates), bool)
+    compared = [not counts_rows(cells) for _, cells in rows.items()]
+    again = rows.loc[:, compared].duplicated().to_numpy() & dates.duplicated()
+    if again.any() and not quiet:
+        warn_of_repeats("the file", dates[again])
+    return np.asarray(again)
