@@ -2,7 +2,7 @@
 
 import argparse
 from collections.abc import Callable
-from contextlib import suppress
+from functools import cache
 from importlib.resources import as_file
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -14,8 +14,8 @@ from .._files import joined_name
 from ..data.calendar import has_started
 from ..data.containers import label
 from ..data.example import EXCHANGE_RATES
-from ..data.ranges import bar_columns, is_adjusted, range_volatility
-from ..data.readers.bars import MAX_COLUMNS, bars_around
+from ..data.ranges import bar_columns, is_adjusted, own_words, range_volatility
+from ..data.readers.bars import MAX_COLUMNS, bars_around, is_a_range
 from ..data.readers.columns import Table
 from ..data.readers.files import open_table, table_returns
 from ..data.timetable import closed_rows
@@ -43,28 +43,71 @@ class FileData(NamedTuple):
         return bool(self.returns.attrs["kind"] == "prices")
 
 
-def _bars(table: Table, column: Any, symbol: Any, named: list[str] | None = None) -> dict[str, Any]:
-    """Return the positions of the bar that goes with a column: as `named`, by heading, by value."""
+def _headed_bar(table: Table, close: int, symbol: Any) -> dict[str, int]:
+    """Return the positions of the bar that the headings give to a column, if they give it one."""
+    places = {table.body.columns[i]: i for i in table.numeric_of(symbol)}
+    name = table.body.columns[close]
+    try:
+        headed = bar_columns(list(places), like=name)
+    except ValueError:  # The headings leave a choice.
+        return {}
+    if not {"high", "low"} <= set(headed):
+        return {}
+    found = {field: places[heading] for field, heading in headed.items()}
+    # Where the headings offer two closes, as Last and Settle, the one fitted is the bar's.
+    is_a_close = "close" in bar_columns([name])
+    if "close" not in found or (is_a_close and not is_adjusted(name)):
+        found["close"] = close
+    return found
+
+
+def _own_bar(table: Table, close: int, symbol: Any, kind: str) -> dict[str, int]:
+    """Do as `_headed_bar`, if the bar is surely that column's: names decide, and values confirm."""
+    found = _headed_bar(table, close, symbol)
+    if not found or close in (found["high"], found["low"], found.get("open")):
+        return {}
+    names = table.body.columns
+    owner = own_words(names[found["high"]])
+    closes = [names[i] for i in table.numeric_of(symbol) if "close" in bar_columns([names[i]])]
+    if kind == "returns":  # They belong to the file's only bar.
+        is_own = not owner and found["close"] != close
+    elif names[close] in closes:
+        is_own = owner <= own_words(names[close]) or not any(owner <= own_words(x) for x in closes)
+    else:
+        is_own = not closes and owner <= own_words(names[close])
+    bar = [found[field] for field in ("high", "low", "close")]
+    values = table.readable(bar, symbol)
+    confirmed = is_own and values.shape[1] == len(bar) and is_a_range(*(values[i] for i in bar))
+    return found if confirmed else {}
+
+
+def _bars(table: Table, column: Any, symbol: Any, named: list[str] | None) -> dict[str, Any]:
+    """Return the positions of a bar that the user asked for: as `named`, by heading or by value."""
     close = table.choose(column, symbol)
     if named:
         fields = ("open", "high", "low")[-len(named) :]
         pairs = zip(fields, named, strict=True)
         return {field: table.choose(name, symbol) for field, name in pairs} | {"close": close}
+    if found := _headed_bar(table, close, symbol):
+        return found
     numeric = table.numeric_of(symbol)
-    places = {table.body.columns[i]: i for i in numeric}
-    with suppress(ValueError):  # The headings leave a choice, which the values may settle.
-        headed = bar_columns(list(places), like=table.body.columns[close])
-        found = {field: places[name] for field, name in headed.items()}
-        if {"high", "low"} <= set(found):
-            # Where the headings offer two closes, as Last and Settle, the one fitted is the bar's.
-            rival = bar_columns([table.body.columns[close]]).get("close")
-            return found | {"close": close} if rival and not is_adjusted(rival) else found
     values = table.readable(numeric if len(numeric) <= 4 * MAX_COLUMNS else [], symbol)
     return bars_around(values, close) if close in values else {}
 
 
+def _name_bar(table: Table, places: dict[str, int]) -> str:
+    fields = [field for field in ("open", "high", "low") if field in places]
+    named = [f"{table.body.columns[places[field]]!r} as the {field}" for field in fields]
+    return f"The range takes {', '.join(named[:-1])} and {named[-1]}."
+
+
 def _measure(
-    table: Table, column: Any, symbol: Any, returns: pd.Series, arguments: argparse.Namespace
+    table: Table,
+    column: Any,
+    symbol: Any,
+    returns: pd.Series,
+    arguments: argparse.Namespace,
+    tell: Callable[[str], None],
 ) -> pd.Series:
     if arguments.range:
         places = _bars(table, column, symbol, arguments.bars)
@@ -73,13 +116,15 @@ def _measure(
                 "--range found no high and low around the column to fit. Name them, as in "
                 "--bars OPEN,HIGH,LOW or --bars HIGH,LOW."
             )
+        tell(_name_bar(table, places))
         bars = pd.DataFrame({field: table.values(i, symbol) for field, i in places.items()})
         overnight = arguments.overnight or (arguments.preset and "open" in places)
         close = table.choose(column, symbol)
         if overnight and is_adjusted(table.body.columns[close]):
             bars["adjusted close"] = table.values(close, symbol)
         bars = bars if bars.index.dtype.kind == "M" else bars.reset_index(drop=True)
-        measure = range_volatility(bars, overnight=bool(overnight))
+        kind: Any = "differences" if arguments.kind == "differences" else "prices"
+        measure = range_volatility(bars, overnight=bool(overnight), kind=kind)
     else:
         name = arguments.realized or arguments.realized_variance
         measure = table.values(table.choose(name, symbol), symbol)
@@ -101,23 +146,34 @@ def _wants_measure(arguments: argparse.Namespace) -> bool:
 
 
 def _realized(
-    table: Table, column: Any, symbol: Any, returns: Any, arguments: argparse.Namespace
+    table: Table,
+    column: Any,
+    symbol: Any,
+    returns: Any,
+    arguments: argparse.Namespace,
+    tell: Callable[[str], None],
 ) -> pd.Series | pd.DataFrame:
     if not arguments.weights:
-        return _measure(table, column, symbol, returns, arguments)
-    return pd.DataFrame({x: _measure(table, column, x, returns[x], arguments) for x in returns})
+        return _measure(table, column, symbol, returns, arguments, tell)
+    once = cache(tell)  # The series of a long file share their headings.
+    return pd.DataFrame(
+        {x: _measure(table, column, x, returns[x], arguments, once) for x in returns}
+    )
 
 
 def _offer_bars(
     table: Table,
     column: Any,
     symbol: Any,
+    kind: str,
     arguments: argparse.Namespace,
     tell: Callable[[str], None],
 ) -> bool:
     """Point to any highs and lows that were not asked for; return whether the preset takes them."""
     symbols = symbol if isinstance(symbol, list) else [symbol]
-    if isinstance(column, list) or not all(_bars(table, column, x) for x in symbols):
+    if isinstance(column, list):
+        return False
+    if not all(_own_bar(table, table.choose(column, x), x, kind) for x in symbols):
         return False
     if arguments.preset:
         tell("The preset also uses the file's highs and lows.")
@@ -192,8 +248,8 @@ def read(arguments: argparse.Namespace, model: Options, tell: Callable[[str], No
         if table.layout.last_row:
             tell(f"The table ends at row {table.layout.last_row}; what follows it was left out.")
         if not measured and not METHODS[model.method].refusal(Features(measured=True)):
-            measured = _offer_bars(table, column, symbol, arguments, tell)
-        realized = _realized(table, column, symbol, returns, arguments) if measured else None
+            measured = _offer_bars(table, column, symbol, returns.attrs["kind"], arguments, tell)
+        realized = _realized(table, column, symbol, returns, arguments, tell) if measured else None
     part = "portfolio" if arguments.weights else returns.name if column or symbol else ""
     part = " ".join([*options["where"].values(), str(part)]).strip()
     return FileData(

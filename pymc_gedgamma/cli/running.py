@@ -16,7 +16,7 @@ import xarray as xr
 import pymc_gedgamma as gg
 
 from .._checks import probabilities
-from .._compat import Results
+from .._compat import Results, write_results
 from .._compiling import announced, compiled_alongside
 from .._files import write_atomically
 from .._threads import core_count
@@ -151,7 +151,7 @@ def run(arguments: argparse.Namespace) -> None:
     shared = core_count(None) > 1 and METHODS[options.method].is_approximate
     with announced(True), compiled_alongside(shared) as wait:
         idata = _fit(data, options, arguments)
-        write_atomically(files.result, idata.to_netcdf)
+        write_results(idata, files.result)
         # The kernels release the GIL, so the summary's work overlaps with drawing the plot.
         with ThreadPoolExecutor(1) as pool:
             pending = pool.submit(_summary, idata, data, arguments, wait)

@@ -41,15 +41,19 @@ def _field_words(names: list[Any]) -> dict[Any, list[str]]:
 def bar_columns(names: list[Any], like: Any = "") -> dict[str, Any]:
     """Find a bar's columns by name: those most `like` another, and then those not adjusted."""
     found: dict[str, Any] = {}
-    prefix = set(_words(like)) - {*FIELDS, "adj", "adjusted", "adjclose"}
+    prefix = own_words(like)
     for field in FIELDS:
         spellings = {field, f"adj{field}"} | ({"last", "settle"} if field == "close" else set())
         ranks = {}
         for name, words in _field_words(names).items():
-            if spellings.intersection(words) and _NOT_OF_THE_BAR.isdisjoint(words):
+            is_the_price = field == "close" and words == ["price"]  # Only for want of a close.
+            if (spellings.intersection(words) or is_the_price) and _NOT_OF_THE_BAR.isdisjoint(
+                words
+            ):
                 apart = len(prefix - set(_words(name)))
                 ranks[name] = (
                     apart,
+                    is_the_price,
                     is_adjusted(name),
                     field not in words,
                     "last" not in words,
@@ -63,15 +67,27 @@ def bar_columns(names: list[Any], like: Any = "") -> dict[str, Any]:
     return found
 
 
+def own_words(name: Any) -> set[str]:
+    """Return the words of a heading that tell one asset's bar from another's."""
+    return set(_words(name)) - {*FIELDS, "adj", "adjusted", "adjclose", "last", "settle", "price"}
+
+
 def is_adjusted(name: Any) -> bool:
     """Tell whether a heading says that its prices are adjusted."""
     return any(word.startswith("adj") for word in _words(name))
 
 
-def _possible_logs(prices: pd.DataFrame) -> pd.DataFrame:
-    """Return log prices, where a bar that cannot be is a gap."""
+def _logs(prices: Any, unit: float | None) -> Any:
+    """Return log prices or, for differences, the levels in a `unit` that makes them look alike."""
+    if unit is not None:
+        return prices / unit
+    return np.log(prices.where(prices > 0))  # Vendors write 0 for a price that they lack.
+
+
+def _possible_logs(prices: pd.DataFrame, unit: float | None) -> pd.DataFrame:
+    """Return `_logs`, where a bar that cannot be is a gap."""
     faults = {
-        "a negative price": (prices < 0).any(axis=1),
+        "a negative price": (prices < 0).any(axis=1) & (unit is None),
         "a high below its low": prices["high"] < prices["low"],
     }
     for fault, bad in faults.items():
@@ -83,7 +99,7 @@ def _possible_logs(prices: pd.DataFrame) -> pd.DataFrame:
         others = f", and so have {bad.sum() - 1} more" if bad.sum() > 1 else ""
         warn(f"{found}{others}. Such a bar is a gap in the measure.")
         prices = prices.mask(bad, axis=0)
-    return np.log(prices.where(prices > 0))  # Vendors write 0 for a price that they lack.
+    return _logs(prices, unit)
 
 
 def _body(logs: pd.DataFrame) -> pd.Series:
@@ -106,13 +122,14 @@ def _body(logs: pd.DataFrame) -> pd.Series:
     return ends["close"] - ends["open"]
 
 
-def _adjusted_logs(table: pd.DataFrame, columns: dict[str, Any], logs: pd.DataFrame) -> pd.Series:
+def _adjusted_logs(
+    table: pd.DataFrame, columns: dict[str, Any], logs: pd.DataFrame, unit: float | None
+) -> pd.Series:
     """Return the log closes that returns are made of: the adjusted ones, if there are any."""
     adjusted = bar_columns([x for x in table.columns if is_adjusted(x)], like=columns["close"])
     if "close" not in adjusted:
         return logs["close"]
-    closes = as_series(table[adjusted["close"]], "bars")
-    return np.log(closes.where(closes > 0))
+    return _logs(as_series(table[adjusted["close"]], "bars"), unit)
 
 
 def _unadjusted(logs: pd.DataFrame) -> pd.Series:
@@ -139,6 +156,7 @@ def range_volatility(
     percent: bool = True,
     *,
     overnight: bool = False,
+    kind: Literal["prices", "differences"] = "prices",
 ) -> pd.Series:
     """Estimate each bar's volatility from its range, for ``fit(realized=)``.
 
@@ -162,6 +180,9 @@ def range_volatility(
         multiplied by the mean ratio of earlier returns to it, with a half-life of 100 bars. No
         later bar is used, and the first ten are gaps. The close may be adjusted for splits and
         dividends when the rest is not.
+    kind : {"prices", "differences"}, default "prices"
+        ``"differences"`` is for a level whose differences are fitted, such as a yield or a future
+        that passes through zero. No logarithm is taken, and the result is in the level's own unit.
 
     Returns
     -------
@@ -196,9 +217,13 @@ def range_volatility(
     if absent := [field for field in needed if field not in columns]:
         raise ValueError(f"bars needs a column named {absent[0]!r}, and has {list(table.columns)}.")
     prices = as_frame(table[list(columns.values())].set_axis(list(columns), axis=1), "bars")
-    logs = _possible_logs(prices)
+    one_of("kind", kind, ("prices", "differences"))
+    unit = None
+    if kind == "differences":  # A typical bar is then 1% high, as the tolerances here expect.
+        unit = 100 * float((prices["high"] - prices["low"]).abs().mean()) or 1.0
+    logs = _possible_logs(prices, unit)
     if overnight:
-        moves = changes(_adjusted_logs(table, columns, logs), "keep")
+        moves = changes(_adjusted_logs(table, columns, logs, unit), "keep")
         logs["close"] = _unadjusted(logs)
     span = logs["high"] - logs["low"]
     variance = span**2 / (4 * math.log(2))
@@ -213,5 +238,5 @@ def range_volatility(
     if overnight:
         ratios = (moves.abs() / volatility).clip(upper=_MAX_RATIO)
         volatility *= ratios.ewm(halflife=_HALF_LIFE, min_periods=9, ignore_na=True).mean().shift()
-    volatility *= 100 if percent else 1
+    volatility *= unit or (100 if percent else 1)
     return with_zone(volatility.rename("range volatility"), bars)

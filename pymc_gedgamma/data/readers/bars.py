@@ -1,10 +1,12 @@
-"""Finding a bar's columns by their values, whatever language their headings are in."""
+"""Confirming a bar's columns by their values, and finding them so where the user asks."""
 
 from collections.abc import Hashable
 
+import numpy as np
 import pandas as pd
 
 _NEARLY_ALWAYS = 0.95
+_WIDEST = 5.0  # In typical moves, the mean distance from a close to its high or low.
 MAX_COLUMNS = 12  # In which to look for a close.
 
 
@@ -14,17 +16,34 @@ def _share(test: pd.Series, *columns: pd.Series) -> float:
     return float(test[known].mean()) if known.sum() >= 10 else 0.0
 
 
+def _bounds(column: pd.Series, close: pd.Series, side: int) -> bool:
+    """Tell whether a column lies just above the close, or for a `side` of -1 just below."""
+    gap = side * (column - close)
+    near = 0 < gap.abs().mean() < _WIDEST * close.diff().abs().mean()
+    return near and _share(gap >= 0, column, close) > _NEARLY_ALWAYS
+
+
 def _tightest_bound(values: pd.DataFrame, close: pd.Series, side: int) -> Hashable | None:
-    """Return the column that lies just above the close, or for a `side` of -1 just below."""
+    """Return the nearest column that `_bounds` the close."""
     distances = {}
     for name, column in values.items():
-        gap = side * (column - close) / close
         # An ask lies above the bid too, but beyond the last close only half of the time.
         reaches_back = _share(side * (column - close.shift()) >= 0, column, close) > 0.65
-        bounds = _share(gap >= 0, column, close) > _NEARLY_ALWAYS
-        if bounds and reaches_back and 0 < gap.abs().mean() < 0.25:
-            distances[name] = gap.abs().mean()
+        if reaches_back and _bounds(column, close, side):
+            distances[name] = (column - close).abs().mean()
     return min(distances, key=distances.__getitem__, default=None)
+
+
+def is_a_range(high: pd.Series, low: pd.Series, close: pd.Series) -> bool:
+    """Tell whether the values confirm a high and a low, beside a close that may be adjusted."""
+    if _bounds(high, close, 1) and _bounds(low, close, -1):
+        return True
+    middle = (high + low) / 2
+    is_narrow = (high - low).mean() < 2 * _WIDEST * middle.diff().abs().mean()
+    in_order = _share(high >= low, high, low) > _NEARLY_ALWAYS
+    with np.errstate(all="ignore"):
+        follows = close.diff().corr(middle.diff(), method="spearman") > 0.3
+    return bool(is_narrow and in_order and follows)
 
 
 def bars_around(values: pd.DataFrame, close: Hashable) -> dict[str, Hashable]:

@@ -16,6 +16,7 @@ from ..codes import without_codes
 from ..containers import as_series, label
 from .bars import MAX_COLUMNS, close_among
 from .cells import PREVIEW, decimal_marks, is_gap, is_missing, is_number, key, mostly, parse_numbers
+from .date_text import Clock
 from .dates import (
     counts_rows,
     falling_years,
@@ -23,6 +24,7 @@ from .dates import (
     names_years,
     read_dates,
     repeated_hour,
+    repeated_rows,
     warn_of_disorder,
 )
 from .rows import choices, key_columns
@@ -37,6 +39,7 @@ _PREFERRED = (
     ".+adjusted",
     "prc|pxlast|(?!.*prev).+close",
 )
+_NO_TIMES = "timezone and hours need times of day, and the file has none."
 _SYMBOL_NAME = ".*(ticker|symbol|code|isin|cusip|permno|name|asset|stock)|id|ric|tic"
 
 
@@ -245,45 +248,66 @@ class Table:
 
     def values(self, place: int, symbol: Any = None) -> pd.Series:
         """Return a column's numbers, oldest first; without dates, by their row in the file."""
-        return self._on_market_clock(without_codes(self._numbers(place, symbol), self.layout.notes))
+        return without_codes(self._numbers(place, symbol), self.layout.notes)
 
-    def _on_market_clock(self, values: pd.Series) -> pd.Series:
-        """Convert the stamps to the market's zone, and keep its chosen hours."""
-        timed = values.index.dtype.kind == "M" and not values.index.is_normalized
-        if not timed:
-            if self.timezone is not None or self.hours is not None:
-                raise ValueError("timezone and hours need times of day, and the file has none.")
-            return values
-        if self.timezone is not None:
-            values = values.tz_localize("UTC").tz_convert(self.timezone)
-        if self.hours is not None:
-            values = values.between_time(*self.hours)
-            if values.empty:
-                raise ValueError(f"No row lies within hours={self.hours}; widen them.")
-        return values
+    def cells(self, place: int, symbol: Any = None) -> pd.DataFrame:
+        """Return the whole rows that hold those `values`, in the same order, as text."""
+        return self.body.loc[self._row_numbers(place, symbol, quiet=True)]
 
     def _numbers(self, place: int, symbol: Any, quiet: bool = False) -> pd.Series:
-        rows = self._rows_of(symbol, place)
-        places = self._dates_of(place)
-        if places is None:
-            rows = rows[::-1] if falling_years(rows) else rows
-        else:  # A series beside a longer one ends in empty cells.
-            rows = rows[~(is_missing(rows.iloc[:, places[0]]) & is_missing(rows.iloc[:, place]))]
-        cells = rows.iloc[:, place].mask(lambda x: x.isin(self.na_values), "")
+        rows = self._row_numbers(place, symbol, quiet)
+        cells = self.body.iloc[:, place][np.sort(rows)].mask(lambda x: x.isin(self.na_values), "")
         values = parse_numbers(cells, self.decimal or self._decimal(cells))
         values = values.mask(values.isin(pd.to_numeric(pd.Series(self.na_values), errors="coerce")))
-        if places is not None:
-            same_rows = (places, rows.index.to_numpy().tobytes())  # A bar's columns share them.
-            if same_rows not in self._parsed_dates:
-                self._parsed_dates[same_rows] = read_dates(
-                    rows, places, self.dayfirst, in_utc=self.timezone is not None
-                )
-            dates = self._parsed_dates[same_rows]
-            once = ~repeated_hour(dates, quiet)
-            rows, values, dates = rows[once], values[once], dates[once]
-            others = [x for i, (_, x) in enumerate(rows.items()) if i not in (place, *places)]
-            if not quiet:
-                _refuse_splicing(others, dates)
-                warn_of_disorder(dates)
-            values = as_series(values.set_axis(dates), "The file")
+        values = values[rows.to_numpy()].set_axis(rows.index)
+        if values.index.dtype.kind == "M":
+            as_series(values, "The file")  # It refuses infinite values.
         return values
+
+    def _dates(self, rows: pd.DataFrame, places: tuple[int, ...], clock: Clock) -> pd.DatetimeIndex:
+        same_rows = (places, rows.index.to_numpy().tobytes(), clock)  # A bar's columns share them.
+        if same_rows not in self._parsed_dates:
+            self._parsed_dates[same_rows] = read_dates(rows, places, self.dayfirst, clock)
+        return self._parsed_dates[same_rows]
+
+    def _within_hours(self, rows: pd.DataFrame, places: tuple[int, ...]) -> pd.DataFrame:
+        """Keep the rows in the chosen hours, on the market's clock or else on the stamps' own."""
+        dates = self._dates(rows, places, "own" if self.timezone is None else "utc")
+        if dates.is_normalized:
+            raise ValueError(_NO_TIMES)
+        if self.hours is None:
+            return rows
+        if self.timezone is not None:
+            dates = dates.tz_localize("UTC").tz_convert(self.timezone)
+        rows = rows.iloc[dates.indexer_between_time(*self.hours)]
+        if rows.empty:
+            raise ValueError(f"No row lies within hours={self.hours}; widen them.")
+        return rows
+
+    def _row_numbers(self, place: int, symbol: Any, quiet: bool) -> pd.Series:
+        """Return the rows of a column's values, oldest first and labelled by any dates."""
+        rows = self._rows_of(symbol, place)
+        places = self._dates_of(place)
+        on_a_clock = self.timezone is not None or self.hours is not None
+        if places is None:
+            if on_a_clock:
+                raise ValueError(_NO_TIMES)
+            return (rows[::-1] if falling_years(rows) else rows).index.to_series()
+        # A series beside a longer one ends in empty cells.
+        rows = rows[~(is_missing(rows.iloc[:, places[0]]) & is_missing(rows.iloc[:, place]))]
+        if on_a_clock:
+            rows = self._within_hours(rows, places)
+        dates = self._dates(rows, places, "unique" if self.timezone is None else "utc")
+        once = ~repeated_rows(rows, dates, quiet)
+        rows, dates = rows[once], dates[once]
+        once = ~repeated_hour(dates, quiet)
+        rows, dates = rows[once], dates[once]
+        if not quiet:
+            others = [x for i, (_, x) in enumerate(rows.items()) if i not in (place, *places)]
+            _refuse_splicing(others, dates)
+            warn_of_disorder(dates)
+        elif not dates.is_unique:
+            raise ValueError("The file has duplicate dates.")
+        if self.timezone is not None:
+            dates = dates.tz_localize("UTC").tz_convert(self.timezone)
+        return pd.Series(rows.index, dates).sort_index()

@@ -14,9 +14,11 @@ import pandas as pd
 
 from ..._checks import one_of
 from ..codes import without_signs
-from ..returns import MIN_OBSERVATIONS, changes, is_persistent, log_returns
+from ..returns import MIN_OBSERVATIONS, changes, is_persistent, log_returns_of
+from ..zones import is_zone_name
 from .cells import key
 from .columns import Table
+from .currencies import warn_of_currencies
 from .rows import finest_periods, rows_where
 from .sources import read_source
 from .tables import find_layout
@@ -53,13 +55,10 @@ def _kind(series: pd.Series, percent_signs: bool) -> str:
 def _check_choices(where: object, timezone: str | None, hours: tuple[str, str] | None) -> None:
     if not (where is None or isinstance(where, Mapping)):
         raise ValueError('where takes a value for each key column, as in {"REF_AREA": "USA"}.')
-    if timezone is not None:
-        try:
-            pd.Timestamp("2000-01-01", tz=timezone)
-        except (KeyError, TypeError, ValueError):
-            raise ValueError(
-                f"timezone={timezone!r} is unknown; write a name such as 'America/New_York'."
-            ) from None
+    if timezone is not None and not is_zone_name(timezone):
+        raise ValueError(
+            f"timezone={timezone!r} is unknown; write a name such as 'America/New_York'."
+        )
     if hours is not None:
         times = [re.fullmatch(r"([01]?\d|2[0-3]):[0-5]\d", str(time)) for time in hours]
         if len(times) != 2 or not all(times):
@@ -120,10 +119,12 @@ def _one_series(table: Table, column: Any, symbol: Any, kind: str | None, spans:
         series = changes(series, spans)
     elif kind == "prices":
         # Row numbers stay until here, so that a message can point to one; they must not reorder.
-        series = log_returns(
-            series if dated or series.index.is_monotonic_increasing else series.to_numpy(),
-            spans=spans,
-        ).rename(series.name)
+        prices = series if dated or series.index.is_monotonic_increasing else series.to_numpy()
+
+        def beside() -> pd.DataFrame:
+            return table.cells(place, symbol).drop(columns=[column])
+
+        series = log_returns_of(prices, True, spans, beside).rename(series.name)
     series = series if dated else series.reset_index(drop=True)
     series.attrs = {"kind": kind} | ({} if symbol is None else {"column": column})
     return series
@@ -149,6 +150,7 @@ def table_returns(
     kinds = {name: x.attrs["kind"] for name, x in parts.items()}
     if len(set(kinds.values())) > 1:
         raise ValueError(f"The series seem to be of different kinds, {kinds}. Pass --kind (kind=).")
+    warn_of_currencies(table, dict(zip(labels, pairs, strict=True)))
     frame = pd.concat(parts, axis=1, sort=True)
     frame.attrs = {"kind": kinds[labels[0]]}
     return frame

@@ -16,6 +16,8 @@ from typing import IO, Any
 import numpy as np
 import pandas as pd
 
+from .workbooks import read_sheet
+
 MAX_BYTES = 200_000_000
 _MARKS = {
     "utf-32": (codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE),
@@ -69,16 +71,6 @@ def _unzipped(name: str, data: bytes) -> bytes | None:
             raise ValueError(f"{name} is a zip archive of {members[:10]}; unpack the one to read.")
         with archive.open(members[0]) as file:
             return _limited(name, file)
-
-
-def _sheet(name: str, data: bytes, sheet: str | None) -> pd.DataFrame:
-    options = {"engine": "openpyxl", "header": None, "dtype": str, "keep_default_na": False}
-    sheets = pd.read_excel(io.BytesIO(data), None, **options)
-    named = [title for title in sheets if title.lower() == str(sheet).lower()]
-    filled = [title for title, cells in sheets.items() if len(cells) > 10] or list(sheets)[:1]
-    if len(chosen := filled if sheet is None else named) != 1:
-        raise ValueError(f"Choose a sheet of {name} with --sheet (sheet=), from {list(sheets)}.")
-    return sheets[chosen[0]]
 
 
 def _is_yearly(index: pd.Index) -> bool:
@@ -148,7 +140,7 @@ def read_source(
         for _ in range(2):  # An archive may hold a workbook, which is an archive itself.
             if data.startswith(b"PK\x03\x04"):
                 if (inner := _unzipped(name, data)) is None:
-                    return _sheet(name, data, sheet), False
+                    return read_sheet(name, data, sheet), False
                 data = inner
     except (
         zipfile.BadZipFile,

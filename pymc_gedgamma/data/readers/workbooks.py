@@ -1,0 +1,51 @@
+"""A workbook's sheet as the text that its own CSV export would hold."""
+
+import io
+import re
+import warnings
+from typing import Any
+
+import pandas as pd
+
+_MIN_ROWS = 10  # Of a sheet that holds data, and not only notes.
+_LITERALS = r'"[^"]*"|\\.|\[[^\]]*\]|[_*].'  # In a number format, where % scales nothing.
+
+
+def _text(cell: Any) -> str:
+    """Write a cell's value in full. An error such as #REF! stays, for the reader to refuse."""
+    value = cell.value
+    if isinstance(value, bool) or not isinstance(value, int | float):
+        return "" if value is None else str(value)
+    if "%" in cell.number_format and "%" in re.sub(_LITERALS, "", cell.number_format):
+        return f"{100 * value:.15g}%"
+    return str(int(value)) if float(value).is_integer() else str(value)
+
+
+def _cells(sheet: Any) -> pd.DataFrame:
+    sheet.reset_dimensions()  # Some programs state them wrongly.
+    rows = [[_text(cell) for cell in row] for row in sheet.iter_rows()]
+    while rows and not any(rows[-1]):
+        rows.pop()
+    width = max(map(len, rows), default=0)
+    return pd.DataFrame([row + [""] * (width - len(row)) for row in rows], dtype=object)
+
+
+def read_sheet(name: str, data: bytes, sheet: str | None) -> pd.DataFrame:
+    """Return the cells of the named sheet, or of the only one with data."""
+    import openpyxl
+
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", module="openpyxl")  # Of styles and extensions.
+        book = openpyxl.load_workbook(io.BytesIO(data), read_only=True, data_only=True)
+        sheets = {each.title: _cells(each) for each in book.worksheets}
+    if not sheets:
+        raise ValueError(
+            f"{name} has no sheet that can be read, as happens with Strict Open XML. Save it as a "
+            "plain Excel workbook (.xlsx), or as CSV."
+        )
+    named = [title for title in sheets if title.lower() == str(sheet).lower()]
+    filled = [title for title, cells in sheets.items() if len(cells) > _MIN_ROWS]
+    chosen = (filled or list(sheets)[:1]) if sheet is None else named
+    if len(chosen) != 1:
+        raise ValueError(f"Choose a sheet of {name} with --sheet (sheet=), from {list(sheets)}.")
+    return sheets[chosen[0]]
