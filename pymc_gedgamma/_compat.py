@@ -1,12 +1,16 @@
 """All that differs between PyMC 5 with ArviZ 0.23 and PyMC 6 with ArviZ 1."""
 
+import io
 import warnings
 from functools import cache
 from importlib.metadata import version
 from os import PathLike
+from pathlib import Path
 from typing import TYPE_CHECKING, Any, TypeAlias
 
 import xarray as xr
+
+from ._files import write_atomically
 
 if TYPE_CHECKING:
     from arviz import InferenceData
@@ -66,9 +70,28 @@ def set_group(results: Results, name: str, group: xr.Dataset) -> None:
             results.add_groups({name: group})
 
 
+def all_groups(results: Results) -> dict[str, xr.Dataset]:
+    """Return every group by its name."""
+    if isinstance(results, xr.DataTree):
+        return {name: node.to_dataset() for name, node in results.children.items()}
+    return {name: results[name] for name in results.groups()}
+
+
+def write_results(results: Results, path: Path) -> None:
+    """Write a netCDF file, whole or not at all.
+
+    It is built in memory, because HDF5 crashes the process when a write to the disk fails.
+    """
+    buffer = io.BytesIO()
+    for number, (name, group) in enumerate(all_groups(results).items()):
+        group.to_netcdf(buffer, "a" if number else "w", group=name, engine="h5netcdf")
+    write_atomically(path, lambda partial: Path(partial).write_bytes(buffer.getbuffer()))
+
+
 def read_results(path: str | PathLike[str]) -> Results:
     """Read a netCDF file into memory, and close it."""
-    with xr.open_datatree(path, engine="h5netcdf") as tree:
+    microseconds = xr.coders.CFDatetimeCoder(time_unit="us")  # Nanoseconds start in 1677.
+    with xr.open_datatree(path, engine="h5netcdf", decode_times=microseconds) as tree:
         return make_results(
             {name: node.to_dataset().load() for name, node in tree.children.items()}
         )

@@ -37,5 +37,8 @@ def write_atomically(path: Path, write: Callable[[str], Any]) -> None:
     try:
         write(str(partial))
         os.replace(partial, path)
+    except OSError as error:
+        reason = error.strerror or error
+        raise OSError(error.errno, f"{path} cannot be written: {reason}") from None
     finally:
         partial.unlink(missing_ok=True)

@@ -10,6 +10,7 @@ from concurrent.futures import (
     wait,
 )
 from dataclasses import dataclass
+from multiprocessing import current_process
 from typing import Any
 
 from tqdm import tqdm
@@ -104,7 +105,8 @@ def run_jobs(
     A job's arguments are built only when its turn is near.
     """
     executor = execution.executor
-    if executor is not None and not hasattr(executor, "submit"):
+    is_dask_client = hasattr(executor, "get_executor")  # Its own futures are of another kind.
+    if executor is not None and (is_dask_client or not hasattr(executor, "submit")):
         raise ValueError(
             "executor must be a concurrent.futures.Executor, such as client.get_executor()."
         )
@@ -121,7 +123,8 @@ def run_jobs(
         job_arguments = arguments(key)
         return (executor or _local_pool(workers)).submit(function, *job_arguments, 1)
 
-    if executor is None and min(workers, len(keys)) <= 1:
+    # A worker of multiprocessing.Pool is a daemon, and may start no processes of its own.
+    if executor is None and (min(workers, len(keys)) <= 1 or current_process().daemon):
         results = inline()
     else:
         results = _with_retries(submit, keys, _MAX_PENDING if executor else 2 * workers)

@@ -16,7 +16,7 @@ import numpy as np
 from .. import _compat
 from .._arguments import documented, formerly
 from .._compat import Results
-from .._files import safe_name, write_atomically
+from .._files import safe_name
 from .._seeds import as_seed_sequence, series_seed
 from .._source import source_hash
 from .._types import BadTicks, Data, Errors, Mean, MethodName, Priors, Sampler, Seed, Zeros
@@ -34,6 +34,9 @@ from .panel import Panel
 from .single import sample_problem
 
 _KEY = "gedgamma_fingerprint"
+_CHECKSUM_KEY = "gedgamma_checksum"
+# What the readers of netCDF raise for a file that is absent or damaged.
+_UNREADABLE = (OSError, LookupError, ValueError, RuntimeError, TypeError, AttributeError)
 
 
 class Fits(dict[Any, _compat.Results]):
@@ -63,11 +66,22 @@ class Column:
         return self.built
 
 
+def _checksum(result: Results) -> str:
+    """Hash a result's numbers. HDF5 checks only its own structure, and not the values."""
+    digest = hashlib.sha256()
+    for _, group in sorted(_compat.all_groups(result).items()):
+        for name in sorted(map(str, group.data_vars)):
+            digest.update(np.nan_to_num(group[name].to_numpy().astype(float), nan=np.pi).tobytes())
+    return digest.hexdigest()
+
+
 def _resumed(problem: Problem, path: Path, fingerprint: str) -> Column | None:
-    with suppress(OSError, KeyError, ValueError):  # Absent or damaged, so fit again.
+    with suppress(*_UNREADABLE):  # The series is then fitted again.
         stored = _compat.read_results(path)
         posterior = stored["posterior"]
-        if posterior.attrs[_KEY] == fingerprint:
+        if posterior.attrs[_KEY] == fingerprint and posterior.attrs[_CHECKSUM_KEY] == _checksum(
+            stored
+        ):
             values = {str(name): x.to_numpy() for name, x in posterior.data_vars.items()}
             pareto_k = posterior.attrs.get(PARETO_K)
             chains = Chains(posterior.attrs["sampler"], values, {}, pareto_k=pareto_k)
@@ -159,7 +173,8 @@ def fit_columns(
             path, key = files[name]
             result = done[name].result(archive.log_likelihood)
             result["posterior"].attrs[_KEY] = key
-            write_atomically(path, result.to_netcdf)
+            result["posterior"].attrs[_CHECKSUM_KEY] = _checksum(result)
+            _compat.write_results(result, path)
     return (
         {name: done[name] for name in panel.table if name in done},
         {name: failures[name] for name in panel.table if name in failures},

@@ -11,7 +11,7 @@ import xarray as xr
 from .. import _compat
 from .._types import Posterior
 from ..inference.target import Values
-from ..model.spec import MEASURE, SPEC_KEY, VARIABLE, VERSION_KEY, Spec, read_specs
+from ..model.spec import MEASURE, SPEC_KEY, TIME, VARIABLE, VERSION_KEY, Spec, read_specs
 from ..parameters import COMMON, COPULA
 from ..records.builtin import BuiltinFit
 from ..records.copula import CommonVolatility, Copula
@@ -76,13 +76,21 @@ def _stored_copula(draws: Draws, constant: xr.Dataset, series: xr.DataArray) -> 
     return Copula(theta, constant[ALL_QBAR].to_numpy(), constant[ALL_SCORES].to_numpy().T, common)
 
 
+def _with_numpy_dates(group: xr.Dataset) -> xr.Dataset:
+    """Undo what xarray does when it reads dates before 1678."""
+    index = group.indexes.get(TIME)
+    if not isinstance(index, xr.CFTimeIndex):
+        return group
+    return group.assign_coords({TIME: np.array([x.isoformat() for x in index], "datetime64[us]")})
+
+
 def stored_parts(idata: Posterior, draws: Draws) -> tuple[dict[str, Any], dict[str, xr.Dataset]]:
     """Return a result's attributes and groups of data, from their copy if it has lost them."""
     attrs = draws.dataset.attrs
     groups = {}
     for name in (WHOLE_SERIES, *DATA_GROUPS):
         if (group := _compat.get_group(idata, name)) is not None:
-            groups[name] = group
+            groups[name] = _with_numpy_dates(group)
     if SPEC_KEY not in attrs or "observed_data" not in groups:
         copied, data = read_copy(draws.dataset)
         attrs = copied | attrs
