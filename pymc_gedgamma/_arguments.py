@@ -55,9 +55,10 @@ scale_covariates : DataFrame or array_like, optional
     coefficients are ``beta_scale``.
 mean_covariates : DataFrame or array_like, optional
     Regressors for the location, not centred. Their coefficients are ``beta_mean``.
-priors : dict or "paper", optional
-    The paper's priors and start, or replacements by name: distributions such as
-    ``pm.Beta.dist(20, 1.5)``, or numbers that fix a parameter.
+priors : dict, "wide" or "paper", optional
+    Replacements by name: distributions such as ``pm.Beta.dist(20, 1.5)``, or numbers that fix a
+    parameter. The preset's priors for daily, weekly and monthly returns are learned from many
+    markets, and ``"wide"`` gives it weak ones. ``"paper"`` gives the paper's priors and start.
 method : {"gamma", "exact"}, default "gamma"
     The gamma filter, which is approximate, or quadrature on a grid.
 zeros : {"auto", "keep", "gap"}, default "auto"

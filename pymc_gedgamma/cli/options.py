@@ -17,6 +17,7 @@ _SHORTEST = {
     "--n": "--na-values",
     "--ov": "--overwrite",
     "--p": "--periods-per-year",
+    "--pr": "--preset",
     "--re": "--realized",
     "--se": "--seed",
     "--w": "--weights",
@@ -124,6 +125,7 @@ def parser() -> argparse.ArgumentParser:
         choices=["forecast"],
         help="the options that forecast best, with any highs and lows",
     )
+    add("--priors", choices=["wide"], help="weak priors, in place of the preset's learned ones")
     add(
         "--components",
         type=int,

@@ -41,6 +41,7 @@ _FLAGS = {  # For the summary's advice.
     findings.FAST: "--components 2",
     "common_volatility=True": "--common-volatility",
     'method="exact"': "--exact",
+    'priors="wide"': "--priors wide",
 }
 
 
@@ -88,7 +89,7 @@ def _fit(data: FileData, options: Options, arguments: argparse.Namespace) -> Res
         draws=arguments.draws,
         random_seed=arguments.seed,
         progressbar=not arguments.json,
-        **vars(options),
+        **options.arguments(),
     )
 
 

@@ -33,7 +33,7 @@ from ..inference.mode import climb, find_peaks
 from ..inference.sampling import sample
 from ..inference.settings import Settings
 from ..inference.target import Values
-from ..model.conflict import degeneracy, persistence_conflict
+from ..model.conflict import degeneracy, learned_conflict, persistence_conflict
 from ..model.density import KernelTarget
 from ..model.exogenous import Exogenous
 from ..model.options import Options
@@ -56,6 +56,7 @@ def sample_problem(
 
 def _warnings(problem: Problem, chains: Chains, cores: int | None) -> list[str]:
     conflict = persistence_conflict(problem, chains.values["phi"], cores)
+    conflict += learned_conflict(problem, chains.values, cores)
     degenerate = degeneracy(chains.values["r"], chains.values["sigma2"])
     return [*problem.warnings, *conflict, *degenerate, *chains.problems()]
 

@@ -1,22 +1,30 @@
-"""Noticing when the prior on `phi` has overruled the data, and when a fit is degenerate."""
+"""Noticing when a default prior has overruled the data, and when a fit is degenerate."""
 
+import math
 from dataclasses import replace
 
 import numpy as np
 
 from .._threads import single_blas_thread
 from .._types import Array
-from ..inference.mode import find_peaks
+from ..inference.mode import NoStart, find_peaks
 from ..inference.sampling import by_metropolis
 from ..inference.settings import Settings
+from ..inference.target import Values
 from ..parameters import PARAMETERS
+from . import learned
+from .defaults import default_priors, replace_priors
 from .density import KernelTarget
+from .prefit import rough_shocks
 from .priors import Prior
 from .problem import Problem
 
 _CLEARLY_PERSISTENT = 0.8
 _MIN_SHIFT = 0.1
 _SHORT_RUN = Settings(draws=500, tune=375)
+_UNUSUAL = 2.5  # In standard errors.
+_CLEAR_ODDS = 20.0
+_OVERRULED = 1.0  # The shift of a parameter that matters, in posterior standard deviations.
 _BOXY = 6.0  # An r that no returns have.
 _ROUGH = 1.0  # Likewise for the deviation of a step in log volatility.
 
@@ -61,6 +69,51 @@ def persistence_conflict(problem: Problem, phi: Array, cores: int | None) -> lis
         f"The default prior on phi expects persistent volatility, and these returns disagree: phi "
         f"is {np.median(phi):.2f} with it and about {median:.1f} under a flat prior, which fits "
         'better. Pass priors={"phi": pm.Uniform.dist(-1, 1)}, or try components=2.'
+    ]
+
+
+def _with_wide_priors(problem: Problem) -> Problem:
+    spec = problem.spec
+    options = replace(spec.options, prior_table="")
+    y = problem.y.to_numpy()
+    shocks = rough_shocks(y, options, problem.covariates.get("mean_covariates"))
+    wide = default_priors(options, y, shocks, problem.covariates, problem.measure)
+    return replace(problem, spec=replace(spec, priors=replace_priors(wide, options)))
+
+
+@single_blas_thread()
+def learned_conflict(problem: Problem, draws: Values, cores: int | None) -> list[str]:
+    """Return a warning if the wide priors fit clearly better than the learned ones, and differ.
+
+    The Bayes factor is from Laplace's approximation. It is worked out only if some parameter is
+    unusual for its prior, which the draws show at no cost.
+    """
+    spec = problem.spec
+    if not spec.options.prior_table:
+        return []
+    pulls = {}
+    for name in set(learned.NAMES) - set(spec.options.priors or ()):
+        if isinstance(prior := spec.priors.get(name), Prior):
+            pulls[name] = learned.discrepancy(prior, draws[name])
+    if max(pulls.values(), default=0.0) < _UNUSUAL:
+        return []
+    wide = KernelTarget(_with_wide_priors(problem), cores)
+    try:
+        own_peak, wide_peak = (find_peaks(x)[0] for x in (KernelTarget(problem, cores), wide))
+    except NoStart:
+        return []
+    if wide_peak.log_mass - own_peak.log_mass < math.log(_CLEAR_ODDS):
+        return []
+    free = wide.values(wide_peak.point[None])
+    shifts = {x: abs(free[x][0] - np.median(draws[x])) / draws[x].std() for x in sorted(pulls)}
+    moved = [name for name, shift in shifts.items() if shift >= _OVERRULED]
+    if not moved:
+        return []
+    name = max(moved, key=lambda x: pulls[x])
+    return [
+        "The preset's priors are learned from ordinary markets, and this series is unlike them: "
+        f"{name} is {np.median(draws[name]):.3g} with them and about {free[name][0]:.3g} under "
+        'weak priors, which fit clearly better. Pass priors="wide".'
     ]
 
 

@@ -6,6 +6,7 @@ import numpy as np
 
 from ..kernels.methods import METHODS, Features
 from ..parameters import LEVELS, NOISES, PARAMETERS, PREMIUMS, Sizes, parameters_of
+from . import learned
 from .options import FIXED_SHAPES, Options
 from .priors import Prior
 from .spec import ROLES, Covariates, Spec, typical_size
@@ -32,15 +33,16 @@ def default_priors(
     """
     size = typical_size(y)
     on = options.switches() | set(covariates)
-    location = size + abs(float(np.nanmedian(y)))
+    offset = 0.0
     log_ratio = 0.0
     deviations = {ROLES[role].coefficient: x.std(axis=0) for role, x in covariates.items()}
     if "mean_covariates" in covariates:  # They are not centred, so mu must be free to offset them.
         offsets = np.abs(covariates["mean_covariates"].mean(axis=0)) / deviations["beta_mean"]
-        location += 2 * size * float(offsets.sum())
+        offset = 2 * size * float(offsets.sum())
     if measure is not None:
         log_ratio = float(np.nanmean(np.log(measure / typical_size(shocks))))
         on = on | {"realized"}
+    location = size + abs(float(np.nanmedian(y))) + offset
     sizes = Sizes(size, typical_size(shocks), location, deviations, log_ratio)
     priors: dict[str, Any] = {}
     for name, parameter in parameters_of(options.components == 2).items():
@@ -49,6 +51,9 @@ def default_priors(
             priors[name] = Prior(*(recipe(sizes) if callable(recipe) else recipe))
         elif name == "r":
             priors[name] = FIXED_SHAPES[options.errors]
+    if options.prior_table:
+        table = learned.as_priors(learned.tables()[options.prior_table], size, offset)
+        priors |= {name: prior for name, prior in table.items() if name in priors}
     if options.features.random_walk:
         del priors["log_volatility"]
         priors = {"alpha": 0.0} | priors

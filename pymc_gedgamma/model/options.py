@@ -13,6 +13,7 @@ from ..parameters import COMMON, COPULA, PARAMETERS
 from ..screening.artefacts import BAD_TICKS
 from ..screening.screen import Rules
 from ..screening.zeros import ZEROS
+from .learned import frequency_of, table_name
 from .priors import as_prior
 
 FIXED_SHAPES = {"ged": None, "normal": 2.0, "laplace": 1.0, "t": 2.0}  # r, by the errors.
@@ -63,6 +64,8 @@ class Options:
     preset: str | None = _added(version=3, off=None)
     arma: tuple[int, int] | None = _added(version=3, off=None)
     bad_ticks: str = _added(version=5, off="keep", default="keep")
+    # The name of the table of learned priors, or "" for the wide ones. The data settle a None.
+    prior_table: str | None = _added(version=5, off="")
 
     def __post_init__(self) -> None:
         one_of("errors", self.errors, FIXED_SHAPES)
@@ -97,10 +100,13 @@ class Options:
                     [x for x in PARAMETERS if x not in ("a0", "b0", *COPULA, *COMMON)],
                 )
             self.priors = {name: as_prior(name, value) for name, value in self.priors.items()}
-        elif self.priors is not None and not (
-            isinstance(self.priors, str) and self.priors == "paper"
-        ):
-            raise ValueError(f'priors must be None, "paper" or a dict, not {self.priors!r}.')
+        elif isinstance(self.priors, str) and self.priors in ("paper", "wide"):
+            self.prior_table = ""
+            self.priors = None if self.priors == "wide" else self.priors
+        elif self.priors is not None:
+            raise ValueError(
+                f'priors must be None, "wide", "paper" or a dict, not {self.priors!r}.'
+            )
         if self.features.student:
             self.method = EXACT.name
         METHODS[self.method].check(self.features)
@@ -138,6 +144,20 @@ class Options:
                 "seasonal=True takes its pattern from the dates; index returns by them."
             )
         return replace(self, seasonal=dated) if self.seasonal is None else self
+
+    def for_returns(self, returns: pd.Series, measured: bool) -> "Options":
+        """Settle `prior_table`. The tables describe the preset's two components."""
+        if self.prior_table is not None:
+            return self
+        frequency = frequency_of(returns) if self.preset and self.components == 2 else None
+        return replace(self, prior_table=table_name(frequency, measured) if frequency else "")
+
+    def arguments(self) -> dict[str, Any]:
+        """Return the options as `fit` takes them."""
+        arguments = dict(vars(self))
+        if arguments.pop("prior_table") == "" and self.priors is None:
+            arguments["priors"] = "wide"
+        return arguments
 
     def has_common_volatility(self, given: object) -> bool:
         """Settle a portfolio's `common_volatility`, which the preset switches on."""

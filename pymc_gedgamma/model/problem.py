@@ -90,6 +90,7 @@ def prepare(
     if exogenous.realized is not None:
         METHODS[options.method].check(Features(measured=True))
         measure = align_measure(exogenous.realized, whole.index, zone).to_numpy()[is_open]
+    options = options.for_returns(series, measured=measure is not None)
     screened, decisions = screen_fit(series.to_numpy(), measure, series.index, options.rules)
     y, measure, notes = screened
     if options.mean != "zero":

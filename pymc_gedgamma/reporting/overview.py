@@ -32,7 +32,7 @@ from ..records.timeline import describe_ended
 from ..results.loading import extend, load, read_draws
 from .checks import run_checks
 from .outlook import HORIZONS, few_draws, figures_ahead, present_figures
-from .parameters import parameter_table, with_debiased
+from .parameters import describe_priors, parameter_table, with_debiased
 from .report import Summary
 
 _DEBIASED_NOTE = (
@@ -186,6 +186,7 @@ def summary(
         "units": units,
         "book_units": "" if log_units else units,
         "notes": " ".join(notes),
+        "priors": describe_priors(fitted),
         "doubts": checks.attrs["doubts"],
         "options_off": checks.attrs["options_off"],
     }

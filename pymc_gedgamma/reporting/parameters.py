@@ -12,6 +12,7 @@ from ..checking.targets import reference_for, target_of
 from ..inference.sampling import STEPS_PER_DRAW, progress
 from ..kernels.methods import EXACT, NORMAL
 from ..parameters import PARAMETERS
+from ..records.builtin import BuiltinFit
 from ..records.draws import Draws
 from ..records.fitted import Fitted
 from ..records.names import SAMPLE_DIMS
@@ -80,3 +81,19 @@ def with_debiased(
     return result.assign(columns.reindex_like(result["mean"])).assign_attrs(
         debiasing=" ".join(doubts)
     )
+
+
+def describe_priors(fitted: Fitted) -> str:
+    """Say which priors a fit has; a model block's are its author's own."""
+    if not isinstance(fitted, BuiltinFit):
+        return ""
+    kinds = []
+    for spec in fitted.specs:
+        if table := spec.options.prior_table:
+            kinds.append(f"learned from many markets ({table})")
+        else:
+            kinds.append("the paper's" if spec.options.priors == "paper" else "wide")
+    text = " or ".join(dict.fromkeys(kinds))
+    if isinstance(given := fitted.specs[0].options.priors, dict) and given:
+        text += f", but for yours on {', '.join(given)}"
+    return text

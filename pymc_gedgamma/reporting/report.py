@@ -179,6 +179,8 @@ def report(s: xr.Dataset) -> str:
         lines.append(_wrapped(s.attrs["doubts"]))
     if s.sizes["parameter"]:
         lines += ["", *_parameters(s)]
+    if s.attrs.get("priors"):
+        lines.append(_wrapped(f"The priors are {s.attrs['priors']}."))
     if s.attrs["method"] == GAMMA.name:
         lines += ["", _wrapped(f"{_approximation(s)} {s.attrs.get('debiasing', '')}".rstrip())]
     return "\n".join(lines)

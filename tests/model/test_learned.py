@@ -1,0 +1,107 @@
+"""The preset's learned priors: who gets them, what they never overrule, and how they are learned."""
+
+import json
+
+import numpy as np
+import pandas as pd
+import pymc as pm
+import pytest
+from helpers import draws, fit, quietly
+
+import pymc_gedgamma as gg
+from pymc_gedgamma.cli.options import parse
+from pymc_gedgamma.model import learned
+from pymc_gedgamma.model.density import KernelTarget
+from pymc_gedgamma.model.exogenous import Exogenous
+from pymc_gedgamma.model.options import Options
+from pymc_gedgamma.model.problem import prepare
+from pymc_gedgamma.results.loading import load
+
+MARK = gg.log_returns(gg.load_exchange_rates()["DEM"])[-300:]
+PRESET = {"preset": "forecast"}
+
+
+def spec_of(returns, realized=None, **options):
+    return prepare(returns, Options(**PRESET | options), Exogenous(realized=realized)).spec
+
+
+def dated(frequency):
+    return MARK.set_axis(pd.date_range("1950", periods=len(MARK), freq=frequency))
+
+
+@pytest.mark.parametrize(
+    ("returns", "options", "table"),
+    [
+        (MARK, {}, "daily"),
+        (dated("D"), {}, "daily"),
+        (dated("W"), {}, "weekly"),
+        (dated("MS"), {}, "monthly"),
+        (dated("W-FRI").asfreq("B"), {}, "weekly"),
+        (MARK, {"realized": MARK.abs() + 0.3}, "daily with a measure"),
+        (dated("QS"), {}, ""),
+        (dated("h"), {}, ""),
+        (MARK.to_numpy(), {}, ""),
+        (5 + MARK.ewm(halflife=20).mean(), {"arma": (1, 0)}, ""),
+        (MARK, {"priors": "wide"}, ""),
+        (MARK, {"components": 1}, ""),
+        (MARK, {"preset": None, "components": 2}, ""),
+    ],
+)
+def test_the_dates_choose_the_table(returns, options, table):
+    spec = spec_of(returns, **options)
+    assert spec.options.prior_table == table
+    assert (spec.priors["phi"].family == "LogNormal") == bool(table)
+
+
+def test_a_dictionary_replaces_single_priors_and_units_do_not_matter():
+    plain, changed = spec_of(MARK), spec_of(MARK / 100, priors={"rho": pm.Normal.dist(0, 1)})
+    assert changed.priors["rho"].family == "Normal"
+    assert changed.priors["phi"] == plain.priors["phi"]
+    assert changed.priors["mu"].args[-1] == pytest.approx(plain.priors["mu"].args[-1] / 100)
+
+
+def test_the_summary_names_the_priors_and_an_earlier_fit_keeps_its_own():
+    narrow, wide = fit(MARK, **PRESET), fit(MARK, priors="wide", **PRESET)
+    assert draws(narrow, "phi").std() < draws(wide, "phi").std() / 3
+    assert "learned from many markets (daily)" in repr(gg.summary(narrow, check=False))
+    assert "The priors are wide." in repr(gg.summary(wide, check=False))
+    assert narrow["posterior"].attrs["gedgamma_format_version"] == 5
+    assert "prior_table" not in json.loads(wide["posterior"].attrs["gedgamma_model"])["options"]
+    assert load(wide).specs[0].options.arguments()["priors"] == "wide"
+    assert parse(["--pr", "forecast", "--priors", "wide"]).priors == "wide"
+
+
+def test_a_series_that_the_priors_overrule_is_warned_of():
+    skewed = pd.Series(np.random.default_rng(0).exponential(size=300) - 1, MARK.index)
+    with pytest.warns(UserWarning, match='unlike them.*priors="wide"'):
+        fit(skewed, **PRESET)
+    quietly(fit, skewed, priors="wide", **PRESET)
+
+
+def test_heavy_tails_let_a_drift_through():
+    with pytest.warns(UserWarning, match="unlike them"):
+        idata = fit(0.1 * MARK + 0.1, **PRESET)
+    assert float(gg.filter_states(idata)["predicted_mean"].mean()) == pytest.approx(0.1, rel=0.15)
+
+
+@pytest.mark.thorough
+def test_pymc_has_the_same_priors():
+    problem = prepare(MARK, Options(**PRESET), Exogenous())
+    target = KernelTarget(problem)
+    z = target.starts()[0] + 0.1
+    values = target.values(z[None])
+    model = pm.model.transform.conditioning.remove_value_transforms(gg.build_model(MARK, **PRESET))
+    theirs = model.compile_logp()({rv.name: values[rv.name][0] for rv in model.free_RVs})
+    assert theirs == pytest.approx(target.logp_and_gradient(z, jacobian=False)[0])
+
+
+def test_the_rule_takes_the_noise_out_of_the_spread():
+    pytest.importorskip("arch")
+    from benchmarks.learning import maximise
+
+    rng = np.random.default_rng(1)
+    estimates = rng.normal(-2.0, 0.3, (300, 1)) + rng.normal(0, 0.4, (300, 1))
+    posteriors = estimates + rng.normal(0, 0.4, (300, 500))
+    table = maximise(posteriors[None], np.zeros((300, 500)), np.ones(300), ["sigma"])
+    assert table["sigma"] == pytest.approx([-2.0, 0.3], abs=0.07)
+    assert all(set(x) == set(learned.NAMES) for x in learned.tables().values())
