@@ -7,6 +7,7 @@ from .common import publish
 
 ACCURACY = (
     "forecasts",
+    "history",
     "hourly",
     "realized",
     "portfolios",
