@@ -13,6 +13,7 @@ from .._threads import ordered_map, single_blas_thread
 from .._types import Array
 from ..filtering.pointwise import step_terms
 from ..filtering.predictive import daily_mixtures
+from ..filtering.scores import with_all_scores
 from ..fitting.panel import Panel
 from ..fitting.single import mode_of, sample_problem
 from ..forecasting.risk import tail_figures
@@ -22,7 +23,7 @@ from ..kernels.chunk import Chunk
 from ..kernels.exact.forward import GRID_FAILURE
 from ..model.options import Options
 from ..portfolio.checks import check_distinct
-from ..portfolio.dependence import copula_log_scores, fit_copula, with_all_scores
+from ..portfolio.dependence import copula_log_scores, fit_copula
 from ..portfolio.joint import JointPaths
 from ..portfolio.position import Position, why_not_held
 from ..records.builtin import BuiltinFit

@@ -15,15 +15,15 @@ from .._memory import require_memory
 from .._seeds import as_seed_sequence
 from .._types import Data, Posterior, PyMCModel, Seed
 from ..data.calendar import has_started
+from ..filtering.scores import with_all_scores
 from ..kernels import copula
-from ..portfolio.common_scale import log_factors, predicted_scales
-from ..portfolio.dependence import with_all_scores
 from ..portfolio.joint import JointPaths
 from ..records.copula import Copula
 from ..records.fitted import Fitted
 from ..records.names import OTHER, SERIES
 from ..records.new_data import NewData
 from ..records.portfolio import require_portfolio
+from ..records.scales import log_factors, predicted_scales
 from ..records.timeline import reopened
 from ..results.loading import extend, load
 from .forecasts import term_structure

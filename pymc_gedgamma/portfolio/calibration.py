@@ -6,10 +6,10 @@ import numpy as np
 
 from .._types import Array
 from ..filtering.ratios import PORTFOLIO, Outcome, of_scores
+from ..filtering.scores import with_all_scores
 from ..filtering.states import pooled_filter
 from ..records.portfolio import PortfolioFit
-from .common_scale import predicted_scales
-from .dependence import with_all_scores
+from ..records.scales import predicted_scales
 
 _DAYS = 500
 _MAX_CELLS = 10_000_000  # Of the correlation matrices of those days.

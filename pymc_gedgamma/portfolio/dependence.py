@@ -9,7 +9,7 @@ from scipy.special import expit, logsumexp
 from .._seeds import series_seed
 from .._threads import ordered_map, single_blas_thread
 from .._types import Array
-from ..filtering.pointwise import pooled_residuals
+from ..filtering.scores import all_scores
 from ..inference.chains import Chains, largest_pareto_k
 from ..inference.mode import laplace
 from ..inference.sampling import sample
@@ -21,17 +21,16 @@ from ..model.priors import Prior
 from ..parameters import COMMON, COPULA, PARAMETERS
 from ..records.builtin import BuiltinFit
 from ..records.copula import CommonVolatility, Copula
-from ..records.fitted import Fitted
 from ..records.names import SERIES
 from ..records.portfolio import PortfolioFit
+from ..records.scales import statistics_of
 from .checks import lead_and_lag
-from .common_scale import CommonTarget, statistics_of, with_statistics
+from .common_scale import CommonTarget
 
 MAX_WHOLE, _GROUP = 16, 8  # A day's density costs the cube of the number of series.
 _MIN_EIGENVALUE = 1e-6
 _TIGHT = 0.2  # Of the median eigenvalue.
 _SCORED_DRAWS = 32
-_CHUNK = 40  # With chunks of a fixed size, a day's bits do not depend on how many days follow.
 
 
 def _completed_products(scores: Array, covariance: Array) -> Array:
@@ -144,36 +143,6 @@ class CopulaTarget(Target):
         parts = np.split(np.column_stack(values), range(32, len(z), 32))
         total += np.concatenate(list(ordered_map(likelihood, parts, self.cores)))
         return np.where(np.isfinite(total), total, -np.inf)
-
-
-def _score_draws(rows: Array) -> int:
-    """Return how many draws to average scores over; fewer do where the posteriors are narrow."""
-    shortest = int(np.sum(~np.isnan(rows), axis=1).min())
-    return int(np.clip(100_000 // max(shortest, 1), 32, 100))
-
-
-def all_scores(fitted: Fitted, known: Array | None, cores: int | None) -> Array:
-    """Return the normal scores over (time, series), of which the first may be `known`."""
-    known = np.empty((0, len(fitted.rows))) if known is None else known[: fitted.steps]
-    if len(known) == fitted.steps:
-        return known
-    count = _score_draws(fitted.rows[:, : len(known) or None])  # Later days have no say in it.
-    later = replace(fitted, start=len(known), horizon=0).thinned(count)
-    return np.r_[
-        known, pooled_residuals(later, cores, _CHUNK if len(known) else None)["normal_score"].T
-    ]
-
-
-def with_all_scores(fitted: PortfolioFit, cores: int | None) -> PortfolioFit:
-    """Give a portfolio's copula the scores of any new days; series not in hand have gaps there."""
-    joint = fitted.copula
-    known = len(joint.scores)
-    if known >= fitted.steps:
-        return fitted
-    later = np.full((fitted.steps - known, len(joint.qbar)), np.nan)
-    later[:, joint.members] = all_scores(fitted, joint.scores[:, joint.members], cores)[known:]
-    joint = with_statistics(joint._replace(scores=np.r_[joint.scores, later]))
-    return replace(fitted, copula=joint)
 
 
 class CopulaFit(NamedTuple):

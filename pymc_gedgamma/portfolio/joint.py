@@ -21,6 +21,7 @@ from .._seeds import stream
 from .._threads import ordered_map, single_blas_thread, with_progress
 from .._types import Array
 from ..filtering.predictive import daily_mixtures
+from ..filtering.scores import with_all_scores
 from ..kernels import copula
 from ..kernels.chunk import Chunk
 from ..kernels.exact.forward import GRID_FAILURE
@@ -30,8 +31,7 @@ from ..kernels.special import interpolate
 from ..model.priors import Prior
 from ..records.chunks import map_chunks
 from ..records.portfolio import PortfolioFit
-from .common_scale import log_factors
-from .dependence import with_all_scores
+from ..records.scales import log_factors
 from .score_paths import scaled_score_paths, score_paths
 
 _NODES = np.linspace(-copula.MAX_SCORE, copula.MAX_SCORE, 33)  # Of the map.

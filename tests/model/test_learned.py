@@ -1,4 +1,4 @@
-"""The preset's learned priors: who gets them, what they never overrule, and how they are learned."""
+"""The learned priors: who gets them, what they never overrule, and how they are learned."""
 
 import json
 

@@ -16,10 +16,11 @@ from pymc_gedgamma.inference.sampling import sample
 from pymc_gedgamma.inference.settings import Settings
 from pymc_gedgamma.kernels import copula
 from pymc_gedgamma.parameters import COMMON
-from pymc_gedgamma.portfolio.common_scale import CommonTarget, statistics_of
+from pymc_gedgamma.portfolio.common_scale import CommonTarget
 from pymc_gedgamma.portfolio.dependence import copula_log_scores
 from pymc_gedgamma.portfolio.score_paths import scaled_score_paths
 from pymc_gedgamma.records.copula import CommonVolatility, Copula
+from pymc_gedgamma.records.scales import statistics_of
 
 QUIET = {"random_seed": 1, "progressbar": False, "cores": 1}
 DCC = np.array([0.01, 0.97, 12.0])

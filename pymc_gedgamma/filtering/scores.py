@@ -1,0 +1,43 @@
+"""The normal scores of a portfolio's series, which drive its copula."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from .._types import Array
+from ..records.fitted import Fitted
+from ..records.portfolio import PortfolioFit
+from ..records.scales import with_statistics
+from .pointwise import pooled_residuals
+
+_CHUNK = 40  # With chunks of a fixed size, a day's bits do not depend on how many days follow.
+
+
+def _score_draws(rows: Array) -> int:
+    """Return how many draws to average scores over; fewer do where the posteriors are narrow."""
+    shortest = int(np.sum(~np.isnan(rows), axis=1).min())
+    return int(np.clip(100_000 // max(shortest, 1), 32, 100))
+
+
+def all_scores(fitted: Fitted, known: Array | None, cores: int | None) -> Array:
+    """Return the normal scores over (time, series), of which the first may be `known`."""
+    known = np.empty((0, len(fitted.rows))) if known is None else known[: fitted.steps]
+    if len(known) == fitted.steps:
+        return known
+    count = _score_draws(fitted.rows[:, : len(known) or None])  # Later days have no say in it.
+    later = replace(fitted, start=len(known), horizon=0).thinned(count)
+    return np.r_[
+        known, pooled_residuals(later, cores, _CHUNK if len(known) else None)["normal_score"].T
+    ]
+
+
+def with_all_scores(fitted: PortfolioFit, cores: int | None) -> PortfolioFit:
+    """Give a portfolio's copula the scores of any new days; series not in hand have gaps there."""
+    joint = fitted.copula
+    known = len(joint.scores)
+    if known >= fitted.steps:
+        return fitted
+    later = np.full((fitted.steps - known, len(joint.qbar)), np.nan)
+    later[:, joint.members] = all_scores(fitted, joint.scores[:, joint.members], cores)[known:]
+    joint = with_statistics(joint._replace(scores=np.r_[joint.scores, later]))
+    return replace(fitted, copula=joint)
