@@ -13,6 +13,8 @@ MAX_SERIES = 200
 _NOTABLE_LAG = 0.1
 
 
+_RISKLESS = 1e-6  # A standard deviation over the mean, which rounding explains.
+_DAYS_PER_SERIES = 2
 _SAME = 1e-7  # Of one less a correlation, or of an eigenvalue.
 
 
@@ -50,10 +52,38 @@ def _refuse_unconnected(returns: pd.DataFrame, overlaps: np.ndarray) -> None:
             )
 
 
+def _refuse_riskless(returns: pd.DataFrame) -> None:
+    for name, column in returns.items():
+        if column.count() >= MIN_OBSERVATIONS and column.std() <= _RISKLESS * abs(column.mean()):
+            raise ValueError(
+                f"The return of {name!r} is constant, so it has no risk to model. Leave it out of "
+                'returns, and hold it in weights as "cash".'
+            )
+
+
+def too_few_days(days: np.ndarray, names: np.ndarray) -> list[str]:
+    """Warn if some series have too few `days` to tell their correlations with so many others."""
+    needed = _DAYS_PER_SERIES * len(days)
+    short = names[days < needed]
+    if not len(short):
+        return []
+    which = (
+        "All series have"
+        if len(short) == len(days)
+        else f"{len(short)} series, first {short[0]}, have"
+    )
+    return [
+        f"{which} under {needed} days, which are too few for the correlations of {len(days)} "
+        "series. These are shrunk heavily, and an optimiser will still understate the risk of the "
+        "portfolio that it picks. Use more days, fewer series, or factors=."
+    ]
+
+
 def check_distinct(table: pd.DataFrame) -> list[str]:
     """Refuse series that determine each other, and name pairs that hardly overlap."""
     returns = as_frame(table, "returns")
     names = list(table.columns)
+    _refuse_riskless(returns)
     correlation = returns.corr(min_periods=MIN_OBSERVATIONS).to_numpy()
     duplicates = np.argwhere(np.triu(np.abs(correlation) > 1 - _SAME, 1))
     if len(duplicates):

@@ -1,4 +1,4 @@
-"""Stage two of a portfolio: the long-run correlations, and the posterior of the DCC t-copula."""
+"""Stage two of a portfolio: the posterior of the DCC t-copula."""
 
 from dataclasses import replace
 from typing import NamedTuple
@@ -24,86 +24,12 @@ from ..records.copula import CommonVolatility, Copula
 from ..records.names import SERIES
 from ..records.portfolio import PortfolioFit
 from ..records.scales import statistics_of
-from .checks import lead_and_lag
+from .checks import lead_and_lag, too_few_days
 from .common_scale import CommonTarget
+from .long_run import long_run_correlation
 
 MAX_WHOLE, _GROUP = 16, 8  # A day's density costs the cube of the number of series.
-_MIN_EIGENVALUE = 1e-6
-_TIGHT = 0.2  # Of the median eigenvalue.
 _SCORED_DRAWS = 32
-
-
-def _completed_products(scores: Array, covariance: Array) -> Array:
-    """Return the expected sum of ``n n'`` over the days, given the scores that are there.
-
-    `scores` is over (time, series), with NaN at gaps. This is the E step of EM for a normal vector
-    with the given `covariance`: a missing score is replaced by its regression on the others, and
-    its conditional covariance is added.
-    """
-    missing = np.isnan(scores)
-    filled = np.nan_to_num(scores)
-    precision = np.linalg.inv(covariance)
-    extra = np.zeros(covariance.shape)
-    counts = missing.sum(axis=1)
-    projections = filled @ precision
-    for count in np.unique(counts[counts > 0]):
-        days = np.flatnonzero(counts == count)
-        patterns, which = np.unique(missing[days], axis=0, return_inverse=True)
-        absent = np.nonzero(patterns)[1].reshape(-1, count)
-        which = which.ravel()
-        pairs = absent[:, :, None], absent[:, None, :]
-        left = np.linalg.inv(precision[pairs])  # The covariance of the missing, given the rest.
-        cells = days[:, None], absent[which]
-        filled[cells] = -np.einsum("dij,dj->di", left[which], projections[cells])
-        np.add.at(extra, pairs, left * np.bincount(which)[:, None, None])
-    return filled.T @ filled + extra
-
-
-def _shrunk(correlation: Array, overlaps: Array) -> Array:
-    """Move each correlation towards their mean, as far as its own sampling noise explains.
-
-    The share is James and Stein's, with the variance ``(1 - rho^2)^2 / days`` of each entry. So
-    the correlation of a close hedge, which is known sharply, stays as it is.
-    """
-    size = len(correlation)
-    values = correlation[np.triu_indices(size, 1)]
-    if len(values) <= 3:
-        return correlation
-    noise = (1 - correlation**2) ** 2 / overlaps
-    shares = np.minimum(noise * (1 - 3 / len(values)) / max(values.var(), 1e-12), 1.0)
-    # Entries that move one by one could undo a hedge of several series, which shows as a variance
-    # far below the usual. So the move fades in such directions,
-    variances, directions = np.linalg.eigh(correlation)
-    fading = (
-        directions * np.minimum(variances / (_TIGHT * np.median(variances)), 1.0) @ directions.T
-    )
-    shrunk = correlation + fading @ (shares * (values.mean() - correlation)) @ fading
-    # and no portfolio's variance changes by more than sampling can have moved it
-    # (Marchenko-Pastur).
-    reach = min(np.sqrt(size / overlaps.diagonal().min()), 0.9)
-    cholesky = np.linalg.cholesky(correlation)
-    whitened = np.linalg.solve(cholesky, np.linalg.solve(cholesky, shrunk).T)
-    ratios, directions = np.linalg.eigh(whitened)
-    factor = cholesky @ directions * np.sqrt(np.clip(ratios, (1 + reach) ** -2, (1 - reach) ** -2))
-    return copula.to_correlations(factor @ factor.T)
-
-
-def long_run_correlation(scores: Array) -> Array:
-    """Return ``Qbar`` from scores over (time, series).
-
-    Gaps are filled by EM, since correlations taken pair by pair need not form a valid matrix.
-    """
-    scores = np.clip(scores[~np.isnan(scores).all(axis=1)], -copula.MAX_SCORE, copula.MAX_SCORE)
-    scores, size = scores - np.nanmean(scores, axis=0), scores.shape[1]
-    covariance = np.eye(size)
-    for _ in range(200 if np.isnan(scores).any() else 1):
-        products = _completed_products(scores, covariance) / len(scores)
-        last = covariance
-        covariance = products + _MIN_EIGENVALUE * np.eye(size)
-        if np.abs(covariance - last).max() < 1e-4:
-            break
-    seen = 1.0 * ~np.isnan(scores)
-    return _shrunk(copula.to_correlations(covariance), np.maximum(seen.T @ seen, 1))
 
 
 class CopulaTarget(Target):
@@ -180,7 +106,8 @@ def fit_copula(
     """Fit the copula given each series' fit, and then any common volatility given the copula."""
     scores = all_scores(fitted, None, cores)
     qbar = long_run_correlation(scores)
-    warnings = lead_and_lag(scores, fitted.y[SERIES].to_numpy())
+    names = fitted.y[SERIES].to_numpy()
+    warnings = too_few_days(np.sum(~np.isnan(scores), axis=0), names) + lead_and_lag(scores, names)
     chains = _estimated(
         CopulaTarget(scores, qbar, cores), settings, seed_sequence, cores, progressbar
     )
