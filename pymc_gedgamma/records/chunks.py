@@ -30,7 +30,7 @@ def affordable_draws(fitted: Fitted, most: int, budget: float) -> int:
 
 def _chunk(fitted: Fitted, draws: slice, series: int, build: Builder) -> Chunk:
     future = np.full(fitted.horizon, np.nan)
-    y = np.concatenate([fitted.rows[series], future])
+    y = np.concatenate([fitted.parts.rows[series], future])
     measure = NO_MEASURE
     if (given := fitted.measure_of(series)) is not None:
         measure = np.concatenate([np.log(given), future])

@@ -25,6 +25,7 @@ Builder = Callable[[Array, Array], Chunk]  # From returns and log measures.
 
 
 AnyFit = TypeVar("AnyFit", bound="Fitted")
+Labelled = TypeVar("Labelled", xr.Dataset, xr.DataArray)
 
 
 class MissingFuture(ValueError):
@@ -64,6 +65,19 @@ class Fitted(ABC):
         """Label the steps in UTC, so that later ones may cross the hour when clocks go back."""
         y = self.y.assign_coords({self.time: to_utc(self.index, self.zone)})
         return replace(self, y=y, zone="UTC", attrs=self.attrs | {"time_zone": "UTC"})
+
+    @property
+    def parts(self) -> "Fitted":
+        """The record of what the filters see: the returns, less what any factors explain."""
+        return self
+
+    def rough_whole(self, deviations: Array) -> Array:
+        """Turn a standard deviation for each of the `parts` into one for each series."""
+        return deviations
+
+    def shown(self, result: Labelled) -> Labelled:
+        """Keep of a result the series that the user selected."""
+        return result
 
     @cached_property
     def spans(self) -> list[slice]:

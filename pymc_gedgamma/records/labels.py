@@ -46,6 +46,14 @@ def with_season(fitted: Fitted, result: xr.Dataset) -> xr.Dataset:
     return result.assign(pattern.data_vars)
 
 
+def labelled_as_specific(fitted: Fitted, result: xr.Dataset) -> xr.Dataset:
+    """Say in each variable's ``long_name`` that it is about specific returns, if it is."""
+    if fitted.parts is not fitted:
+        for name, variable in result.data_vars.items():
+            variable.attrs["long_name"] = f"{name} of the specific return, given the factors"
+    return result
+
+
 def about(fitted: Fitted, series: int, text: str) -> str:
     """Put a series' name before a message, if there are several."""
     if fitted.y.ndim == 1 or len(fitted.y) == 1:

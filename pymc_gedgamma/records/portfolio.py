@@ -6,6 +6,8 @@ from collections.abc import Sequence
 from dataclasses import dataclass, fields, replace
 from typing import Self
 
+import numpy as np
+
 from .._types import Array
 from .builtin import BuiltinFit
 from .copula import Copula
@@ -18,11 +20,32 @@ class PortfolioFit(BuiltinFit):
     """Several series, each with its own model, and their copula."""
 
     copula: Copula
+    # For a selection under common volatility: every series that was fitted, with a few draws.
+    unselected: PortfolioFit | None = None
 
     @classmethod
     def joining(cls, margins: BuiltinFit, copula: Copula) -> PortfolioFit:
         """Join the fits of some series."""
         return cls(copula=copula, **{x.name: getattr(margins, x.name) for x in fields(BuiltinFit)})
+
+    @property
+    def parts(self) -> PortfolioFit:  # noqa: D102
+        return self
+
+    def needed_for(self, series: Sequence[int] | Array) -> Array:
+        """Return in order the series that must be simulated to get the returns of some."""
+        return np.unique(series).astype(int)
+
+    def exposures(self, weights: Array) -> Array:
+        """Turn weights of the series into weights of their `parts`."""
+        return weights
+
+    def whole_moments(self, moments: Array) -> Array:
+        """Turn how many moments each of the `parts` has into how many each series has."""
+        return moments
+
+    def in_utc(self) -> Self:  # noqa: D102
+        return replace(super().in_utc(), unselected=self.unselected and self.unselected.in_utc())
 
     def select(self, series: Sequence[int] | Array) -> Self:  # noqa: D102
         return replace(super().select(series), copula=self.copula.select(list(series)))

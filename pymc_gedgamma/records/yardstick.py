@@ -86,7 +86,8 @@ def doubts_about_units(fitted: Fitted, first: int) -> list[str]:
     if not 0 < first < fitted.steps:
         return []
     warnings = []
-    for series, forecast in enumerate(_forecasts(fitted, first)):
-        if doubt := _doubt(fitted, series, first, *forecast):
+    locations, volatilities = np.transpose(_forecasts(fitted, first))
+    for series, volatility in enumerate(fitted.rough_whole(volatilities)):
+        if doubt := _doubt(fitted, series, first, locations[series], volatility):
             warnings.append(about(fitted, series, doubt))
     return warnings
