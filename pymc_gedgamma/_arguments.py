@@ -43,6 +43,10 @@ preset : {"forecast"}, optional
 common_volatility : bool, optional
     For a portfolio, add two scale factors that all series share: one for the market's move, and
     one for all other moves. They improve the portfolio's risk figures. The preset switches it on.
+factors : label or sequence of labels, optional
+    For a portfolio, the columns on which the others are regressed, such as an index. What the
+    factors leave of a series is its specific return. A day on which a factor is missing is a gap
+    in those, unless the series' move is large.
 realized : Series or array_like, optional
     A measure of each step's volatility in any unit, such as `range_volatility`, matched by
     date; for several series, a table with their columns. It may start late and have gaps. Adds
@@ -114,9 +118,13 @@ var_name : str, optional
     Which variable, if the model has several `GEDGammaSV`.
 level : float or sequence of float, default 0.01
     Probability of a loss beyond the value at risk, below 0.5.
-weights : dict or Series, optional
+weights : dict, Series or float, optional
     For a portfolio: holdings by name, as shares or money, short if negative. The portfolio's return
-    is the weighted sum of its series' returns. A holding named ``"cash"`` returns nothing.
+    is the weighted sum of its series' returns. A holding named ``"cash"`` returns nothing. For a
+    single series, a number, such as -1 for a short position.
+given : dict or Series, optional
+    For a portfolio, a scenario: the next return of some series by name, in the units of the
+    returns. The others are drawn given those, and later steps run on from there.
 log_units : {"percent", "fraction"}, optional
     With `weights`, say that the series are log returns in these units. Each holding is then
     revalued exactly, and the figures are in the units of the weights.

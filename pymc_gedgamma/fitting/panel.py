@@ -1,6 +1,6 @@
 """A table of series, as `fit_many`, `fit_portfolio` and `backtest` take it."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -21,6 +21,7 @@ from ..model.spec import MEASURE, TIME
 from ..records.builtin import BuiltinFit
 from ..records.names import SERIES
 from ..records.new_data import NewData
+from .factors import on_usable_days, with_regressors
 
 
 def series_labels(names: Iterable[Any]) -> np.ndarray:
@@ -48,6 +49,7 @@ class Panel:
     covariates: dict[str, pd.DataFrame]  # Shared by all series.
     realized: pd.DataFrame | None
     clock: str | None  # The `local_zone`.
+    factors: pd.DataFrame | None = None  # Their returns, with the gaps that their own fits make.
 
     @classmethod
     def read(
@@ -89,8 +91,22 @@ class Panel:
             realized = pd.DataFrame({name: self.measure(name) for name in names}).iloc[rows]
         covariates = {role: x.iloc[rows] for role, x in self.covariates.items()}
         return replace(
-            self, table=self.table[names].iloc[rows], covariates=covariates, realized=realized
+            self,
+            table=self.table[names].iloc[rows],
+            covariates=covariates,
+            realized=realized,
+            factors=None if self.factors is None else self.factors.iloc[rows],
         )
+
+    def with_factors(self, names: Sequence[Any], options: Options) -> "Panel":
+        """Make factors of some series, on which the others are then regressed."""
+        screened = {}
+        for name in names:
+            try:
+                screened[name] = self.problem(name, options).y.reindex(self.table.index)
+            except ValueError as error:
+                raise ValueError(f"The factor {name!r} cannot be fitted: {error}") from None
+        return replace(self, factors=pd.DataFrame(screened)) if screened else self
 
     @property
     def exogenous(self) -> NewData:
@@ -107,7 +123,12 @@ class Panel:
 
     def problem(self, name: Any, options: Options, every_row: bool = True) -> Problem:
         """Prepare one series, without the gaps at its ends."""
-        return self.part([name], span_of(self.table[name])).untrimmed(name, options, every_row)
+        part = self.part([name], span_of(self.table[name]))
+        if part.factors is None or name in part.factors:
+            return part.untrimmed(name, options, every_row)
+        covariates = with_regressors(part.covariates, part.factors, part.table[name])
+        regression = replace(part, covariates=covariates).untrimmed(name, options, every_row)
+        return on_usable_days(regression, part.factors)
 
     def untrimmed(self, name: Any, options: Options, every_row: bool = True) -> Problem:
         """Prepare one series on every row."""
@@ -135,6 +156,7 @@ class Panel:
         specs = [problem.spec for problem in problems]
         returns = self.returns
         for row, problem in zip(returns.to_numpy(), problems, strict=True):
-            row[:] = problem.y.reindex(self.table.index)  # With the gaps that each fit made.
+            screened = problem.y if problem.whole is None else problem.whole
+            row[:] = screened.reindex(self.table.index)  # With the gaps that each fit made.
         record = BuiltinFit.from_draws(specs, values, returns, covariates, measure, sample_coords)
         return replace(record, zone=self.zone, attrs=self.labels)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from concurrent.futures import Executor
 from dataclasses import replace
 from os import PathLike
@@ -13,7 +14,7 @@ from .. import _compat
 from .._arguments import documented, formerly
 from .._compat import Results
 from .._seeds import as_seed_sequence
-from .._types import BadTicks, Data, Errors, Mean, MethodName, Priors, Sampler, Seed, Zeros
+from .._types import BadTicks, Data, Errors, Label, Mean, MethodName, Priors, Sampler, Seed, Zeros
 from .._warnings import warn
 from ..filtering.pointwise import compute_log_likelihood
 from ..inference.chains import largest_pareto_k
@@ -21,11 +22,12 @@ from ..inference.settings import Settings
 from ..model.exogenous import Exogenous
 from ..model.options import Options
 from ..portfolio.checks import check_distinct, check_size
-from ..portfolio.dependence import fit_copula
 from ..results.layout import (
     portfolio_groups,
 )
+from .factors import factor_names
 from .jobs import Execution
+from .joining import join_series
 from .many import Archive, fit_columns, summarise, warnings_of
 from .panel import Panel, open_rows
 
@@ -45,6 +47,7 @@ def fit_portfolio(
     seasonal: bool | None = None,
     preset: Literal["forecast"] | None = None,
     common_volatility: bool | None = None,
+    factors: Label | Sequence[Label] = None,
     realized: Data | None = None,
     covariates: Data | None = None,
     scale_covariates: Data | None = None,
@@ -83,7 +86,8 @@ def fit_portfolio(
     InferenceData or DataTree
         The parameters of `fit` over ``series``, and ``copula_a``, ``copula_b`` and ``copula_nu``.
         Common volatility adds the ``_persistence``, ``_reaction`` and ``_leverage`` of ``market``
-        and of ``specific``.
+        and of ``specific``. Factors add ``loading`` over ``series`` and ``factor``, and the other
+        series' parameters are then those of their specific returns.
         It carries its model and data, also through ``to_netcdf``.
 
     See Also
@@ -136,6 +140,7 @@ def fit_portfolio(
     panel = Panel.read(returns, "returns", exogenous, open_rows(returns, options))
     check_size(panel.table.shape[1])
     notes = check_distinct(panel.table)
+    panel = panel.with_factors(factor_names(factors, panel.table.columns), options)
     archive = Archive.at(output, random_seed)
     columns, failures = fit_columns(
         panel, options, settings, seed_sequence, execution, archive, together=True
@@ -143,13 +148,16 @@ def fit_portfolio(
     if failures:
         reasons = "\n".join(f"{name}: {text}" for name, text in failures.items())
         raise ValueError(f"{len(failures)} series failed. Mend them or leave them out.\n{reasons}")
-    fitted = panel.fitted(
+    joined = join_series(
+        panel,
         [column.problem for column in columns.values()],
         [column.chains.pooled for column in columns.values()],
+        settings,
+        has_common,
+        seed_sequence,
+        execution,
         {"chain": np.arange(settings.chains), "draw": np.arange(settings.draws)},
     )
-    fitted = replace(fitted, own_spans=True)
-    joined = fit_copula(fitted, settings, seed_sequence, cores, progressbar, has_common)
     notes += joined.warnings
     by_series = [f"{name}: {line}" for name, x in columns.items() for line in x.warnings]
     runs = [joined.chains, *(column.chains for column in columns.values())]

@@ -32,6 +32,7 @@ class Problem:
     measure: np.ndarray | None
     warnings: list[str] = field(default_factory=list)
     labels: dict[str, str] = field(default_factory=dict)
+    whole: pd.Series | None = None  # In a regression on factors, `y` with the days that they miss.
 
 
 def aligned_covariates(

@@ -247,11 +247,13 @@ def _omit_unused(fields: dict[str, Any], additions: dict[str, Addition]) -> list
     return versions
 
 
-def portfolio_attributes(specs: list[Spec], common_volatility: bool) -> dict[str, Any]:
+def portfolio_attributes(
+    specs: list[Spec], common_volatility: bool, factors: bool
+) -> dict[str, Any]:
     """Do as `Spec.attributes` for the series of a portfolio, which version 1 did not have."""
     versions, models = zip(*(spec.fields() for spec in specs), strict=True)
     return {
-        VERSION_KEY: max(4 if common_volatility else 2, *versions),
+        VERSION_KEY: max(2, 4 * common_volatility, 5 * factors, *versions),
         SPEC_KEY: json.dumps(models),
     }
 

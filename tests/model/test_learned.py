@@ -41,7 +41,7 @@ def dated(frequency):
         (dated("QS"), {}, ""),
         (dated("h"), {}, ""),
         (MARK.to_numpy(), {}, ""),
-        (5 + MARK.ewm(halflife=20).mean(), {"arma": (1, 0)}, ""),
+        (5 + MARK.ewm(halflife=20).mean(), {"arma": (1, 0), "kind": "returns"}, ""),
         (MARK, {"priors": "wide"}, ""),
         (MARK, {"components": 1}, ""),
         (MARK, {"preset": None, "components": 2}, ""),
@@ -71,15 +71,14 @@ def test_the_summary_names_the_priors_and_an_earlier_fit_keeps_its_own():
     assert parse(["--pr", "forecast", "--priors", "wide"]).priors == "wide"
 
 
-def test_a_series_that_the_priors_overrule_is_warned_of():
+def test_heavy_tails_let_an_extreme_skew_through():
     skewed = pd.Series(np.random.default_rng(0).exponential(size=300) - 1, MARK.index)
+    narrow, wide = (quietly(fit, skewed, priors=x, **PRESET) for x in (None, "wide"))
+    assert draws(narrow, "kappa").mean() > draws(wide, "kappa").mean() - 0.1 > 0.5
+
+
+def test_a_series_unlike_any_market_is_warned_of_and_keeps_its_drift():
     with pytest.warns(UserWarning, match='unlike them.*priors="wide"'):
-        fit(skewed, **PRESET)
-    quietly(fit, skewed, priors="wide", **PRESET)
-
-
-def test_heavy_tails_let_a_drift_through():
-    with pytest.warns(UserWarning, match="unlike them"):
         idata = fit(0.1 * MARK + 0.1, **PRESET)
     assert float(gg.filter_states(idata)["predicted_mean"].mean()) == pytest.approx(0.1, rel=0.15)
 

@@ -1,0 +1,58 @@
+"""From the fits of a portfolio's series to the record of the portfolio."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from .._types import Array
+from ..inference.settings import Settings
+from ..inference.target import Values
+from ..model.problem import Problem
+from ..portfolio.dependence import CopulaFit, fit_copula
+from ..records.factors import FactorFit, Factors
+from .factors import without_loadings
+from .jobs import Execution
+from .panel import Panel
+
+
+def _take_out_loadings(
+    panel: Panel, problems: list[Problem], values: list[Values]
+) -> tuple[list[Problem], list[Values], Factors]:
+    """Return each series with its whole returns and the model of its part, and the factors."""
+    assert panel.factors is not None
+    numbers = panel.table.columns.get_indexer(panel.factors.columns)
+    loadings = np.zeros((len(values[0]["phi"]), len(problems), len(numbers)))
+    problems, values = list(problems), list(values)
+    for series, problem in enumerate(problems):
+        if problem.whole is None:
+            continue
+        spec, values[series], loadings[:, series] = without_loadings(
+            problem.spec, values[series], len(numbers)
+        )
+        problems[series] = replace(problem, spec=spec)
+    return problems, values, Factors(numbers, loadings)
+
+
+def join_series(
+    panel: Panel,
+    problems: list[Problem],
+    values: list[Values],
+    settings: Settings | None,
+    common_volatility: bool,
+    seed_sequence: np.random.SeedSequence,
+    execution: Execution,
+    sample_coords: dict[str, Array] | None = None,
+) -> CopulaFit:
+    """Fit the copula and any common volatility; with no settings, take their modes."""
+    factors = None
+    if panel.factors is not None:
+        problems, values, factors = _take_out_loadings(panel, problems, values)
+    whole = parts = replace(panel.fitted(problems, values, sample_coords), own_spans=True)
+    if factors is not None:
+        parts = replace(whole, y=whole.y.copy(data=factors.split(whole.rows)))
+    joined = fit_copula(
+        parts, settings, seed_sequence, execution.cores, execution.progressbar, common_volatility
+    )
+    if factors is None:
+        return joined
+    return joined._replace(fitted=FactorFit.around(whole, joined.fitted.copula, factors))
