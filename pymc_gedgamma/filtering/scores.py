@@ -1,6 +1,7 @@
 """The normal scores of a portfolio's series, which drive its copula."""
 
 from dataclasses import replace
+from typing import TypeVar
 
 import numpy as np
 
@@ -10,6 +11,7 @@ from ..records.portfolio import PortfolioFit
 from ..records.scales import with_statistics
 from .pointwise import pooled_residuals
 
+AnyPortfolio = TypeVar("AnyPortfolio", bound=PortfolioFit)
 _CHUNK = 40  # With chunks of a fixed size, a day's bits do not depend on how many days follow.
 
 
@@ -24,19 +26,24 @@ def all_scores(fitted: Fitted, known: Array | None, cores: int | None) -> Array:
     known = np.empty((0, len(fitted.rows))) if known is None else known[: fitted.steps]
     if len(known) == fitted.steps:
         return known
-    count = _score_draws(fitted.rows[:, : len(known) or None])  # Later days have no say in it.
+    count = _score_draws(
+        fitted.parts.rows[:, : len(known) or None]
+    )  # Later days have no say in it.
     later = replace(fitted, start=len(known), horizon=0).thinned(count)
     return np.r_[
         known, pooled_residuals(later, cores, _CHUNK if len(known) else None)["normal_score"].T
     ]
 
 
-def with_all_scores(fitted: PortfolioFit, cores: int | None) -> PortfolioFit:
-    """Give a portfolio's copula the scores of any new days; series not in hand have gaps there."""
+def with_all_scores(fitted: AnyPortfolio, cores: int | None) -> AnyPortfolio:
+    """Give a portfolio's copula the scores of any new days; series that are unknown have gaps."""
     joint = fitted.copula
     known = len(joint.scores)
     if known >= fitted.steps:
         return fitted
+    if fitted.unselected is not None and fitted.unselected.steps == fitted.steps:
+        scored = with_all_scores(fitted.unselected, cores).copula
+        return replace(fitted, copula=scored.select(joint.members.tolist()))
     later = np.full((fitted.steps - known, len(joint.qbar)), np.nan)
     later[:, joint.members] = all_scores(fitted, joint.scores[:, joint.members], cores)[known:]
     joint = with_statistics(joint._replace(scores=np.r_[joint.scores, later]))

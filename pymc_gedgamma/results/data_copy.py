@@ -12,7 +12,7 @@ from ..records.names import DATA_GROUPS
 
 _CARRIER = "alpha"
 _COPY_KEY = "gedgamma_copy"
-_MAX_COPY = 4_000_000
+_MAX_COPY = 8_000_000
 
 
 def with_copy(groups: dict[str, xr.Dataset]) -> dict[str, xr.Dataset]:

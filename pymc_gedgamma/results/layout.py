@@ -14,10 +14,18 @@ from ..model.priors import Prior
 from ..model.problem import Problem
 from ..model.spec import MEASURE, ROLES, TIME, VARIABLE, Covariates, Spec, portfolio_attributes
 from ..records.draws import Draws
+from ..records.factors import FactorFit
 from ..records.names import (
+    ALL_DRAWS,
+    ALL_MEASURES,
     ALL_QBAR,
+    ALL_RETURNS,
     ALL_SCORES,
     COMMON_STATISTICS,
+    FACTOR,
+    FACTORS_KEY,
+    KEPT_DRAW,
+    LOADING,
     NAMES_KEY,
     OTHER,
     PARETO_K,
@@ -28,6 +36,8 @@ from ..records.names import (
 )
 from ..records.portfolio import PortfolioFit
 from .data_copy import with_copy
+
+_KEPT_DRAWS = 100
 
 
 @cache
@@ -93,6 +103,24 @@ def log_prior_group(spec: Spec, draws: Draws) -> xr.Dataset:
     return xr.Dataset(densities)
 
 
+def _for_selections(
+    fitted: PortfolioFit, values: dict[str, np.ndarray], dims: dict[str, list[str]]
+) -> dict[str, Any]:
+    """Repeat without the dimension `series` what a selection needs of the series it leaves out."""
+    variables: dict[str, Any] = {
+        ALL_QBAR: ((OTHER, "third_series"), fitted.copula.qbar),
+        ALL_SCORES: ((OTHER, TIME), fitted.copula.scores.T),
+        ALL_RETURNS: ((OTHER, TIME), fitted.rows),
+    }
+    if fitted.measure is not None:
+        variables[ALL_MEASURES] = ((OTHER, TIME), fitted.measure)
+    kept = fitted.thinned(_KEPT_DRAWS).numbers
+    for name, draws in values.items():
+        few = draws.reshape(-1, *draws.shape[2:])[kept].swapaxes(0, 1)
+        variables[ALL_DRAWS + name] = ((OTHER, KEPT_DRAW, *dims[name][1:]), few)
+    return variables
+
+
 def portfolio_groups(
     fitted: PortfolioFit, chains: Chains, warnings: list[str]
 ) -> dict[str, xr.Dataset]:
@@ -105,17 +133,28 @@ def portfolio_groups(
         stacked = np.stack([series[name] for series in fitted.values], axis=1)
         values[name] = stacked.reshape(*fitted.sample_shape, *stacked.shape[1:])
     dims = {name: [SERIES, *spec.dims.get(name, ())] for name in values}
-    notes = portfolio_attributes(fitted.specs, copula.common is not None)
+    coords = {SERIES: names} | spec.coords
+    has_factors = isinstance(fitted, FactorFit)
+    notes = portfolio_attributes(fitted.specs, copula.common is not None, has_factors)
+    if isinstance(fitted, FactorFit):
+        loadings = fitted.factors.loadings + fitted.factors.own
+        values[LOADING] = loadings.reshape(*fitted.sample_shape, *loadings.shape[1:])
+        dims[LOADING] = [SERIES, FACTOR]
+        coords[FACTOR] = names[fitted.factors.numbers]
+        notes[FACTORS_KEY] = json.dumps([str(name) for name in coords[FACTOR]])
     notes |= {"warnings": "\n".join(warnings)} | fitted.attrs
     notes[NAMES_KEY] = json.dumps([str(name) for name in names])
     joined = replace(chains, values=values | chains.values)
-    groups = sample_groups(joined, dims, {SERIES: names} | spec.coords, notes)
+    groups = sample_groups(joined, dims, coords, notes)
     groups["observed_data"] = fitted.y.to_dataset(name=VARIABLE)
     constant = _constant_data(spec, fitted.covariates, fitted.measure, fitted.y)
-    extras = {QBAR: ((SERIES, OTHER), copula.qbar), SCORES: ((SERIES, TIME), copula.scores.T)}
+    extras: dict[str, Any] = {
+        QBAR: ((SERIES, OTHER), copula.qbar),
+        SCORES: ((SERIES, TIME), copula.scores.T),
+    }
+    if copula.common is not None or has_factors:
+        extras |= _for_selections(fitted, values, dims)
     if copula.common is not None:
-        extras[ALL_QBAR] = ((OTHER, "third_series"), copula.qbar)
-        extras[ALL_SCORES] = ((OTHER, TIME), copula.scores.T)
         extras[COMMON_STATISTICS] = ((TIME, "statistic"), copula.common.statistics)
     groups["constant_data"] = constant.assign(extras).assign_coords({OTHER: names})
     return with_copy(groups)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import sys
+from typing import cast
 
 import numpy as np
 import pandas as pd
@@ -16,7 +17,9 @@ from ..records.builtin import BuiltinFit
 from ..records.draws import Draws
 from ..records.fitted import AnyFit, Fitted
 from ..records.new_data import NewData, fitted_steps, history_kept, labelled
+from ..records.portfolio import PortfolioFit
 from ..records.screening import in_trading_hours, screen_new_days
+from ..records.selections import with_unselected
 from ..records.timeline import continued
 from ..records.yardstick import doubts_about_units
 from .reading import read_stored
@@ -93,6 +96,10 @@ def extend(fitted: AnyFit, given: NewData, horizon: int = 0) -> AnyFit:
         last_fitted = int(
             np.flatnonzero(fitted_steps(before.y, fitted.y, kept) >= 0).max(initial=-1)
         )
+        if isinstance(fitted, PortfolioFit) and isinstance(before, PortfolioFit):
+            joined, about_others = with_unselected(fitted, before, given)
+            fitted = cast(AnyFit, joined)
+            notes += about_others
         for message in notes + doubts_about_units(fitted, last_fitted + 1):
             warn(message)
     return fitted

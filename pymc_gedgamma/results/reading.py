@@ -12,38 +12,23 @@ from .. import _compat
 from .._types import Posterior
 from ..inference.target import Values
 from ..model.spec import MEASURE, SPEC_KEY, TIME, VARIABLE, VERSION_KEY, Spec, read_specs
-from ..parameters import COMMON, COPULA
 from ..records.builtin import BuiltinFit
-from ..records.copula import CommonVolatility, Copula
 from ..records.draws import Draws
 from ..records.names import (
-    ALL_QBAR,
-    ALL_SCORES,
-    COMMON_STATISTICS,
     DATA_GROUPS,
+    FACTORS_KEY,
     NAMES_KEY,
     OTHER,
     QBAR,
-    SCORES,
     SERIES,
     WHOLE_SERIES,
 )
-from ..records.portfolio import PortfolioFit
 from .data_copy import read_copy
 from .migration import fitted_names, with_measure_left_out
+from .portfolios import by_label, read_portfolio
 
 # The attributes that describe the model and its data, and not a run of the sampler.
-MODEL_KEYS = (VERSION_KEY, SPEC_KEY, NAMES_KEY, "series", "time_zone")
-
-
-def _by_label(data: Any, dim: str, labels: xr.DataArray) -> Any:
-    """Select labels by their text, since a copy of the data holds no other kind of name."""
-    present = [str(x) for x in data[dim].to_numpy()]
-    wanted = [str(x) for x in np.atleast_1d(labels)]
-    if absent := [x for x in wanted if x not in present]:
-        raise ValueError(f"idata lacks {absent[0]!r} along {dim!r}; select by series= alone.")
-    places = [present.index(x) for x in wanted]
-    return data.isel({dim: places if labels.ndim else places[0]})
+MODEL_KEYS = (VERSION_KEY, SPEC_KEY, NAMES_KEY, FACTORS_KEY, "series", "time_zone")
 
 
 def _stored_values(draws: Draws, spec: Spec, y: xr.DataArray) -> list[Values]:
@@ -56,24 +41,9 @@ def _stored_values(draws: Draws, spec: Spec, y: xr.DataArray) -> list[Values]:
     if y.ndim == 1:
         return [{name: draws[name] for name in names}]
     present = [name for name in names if name in draws]
-    ordered = Draws(_by_label(draws.dataset[present], SERIES, y[SERIES]))
+    ordered = Draws(by_label(draws.dataset[present], SERIES, y[SERIES]))
     whole = {name: ordered[name] for name in names}
     return [{name: x[:, i] for name, x in whole.items()} for i in range(len(y))]
-
-
-def _stored_copula(draws: Draws, constant: xr.Dataset, series: xr.DataArray) -> Copula:
-    """Return what joins some of a portfolio's series."""
-    theta = np.column_stack([draws[name] for name in COPULA])
-    if COMMON_STATISTICS not in constant:
-        qbar = _by_label(constant[QBAR], OTHER, series)
-        return Copula(theta, qbar.to_numpy(), constant[SCORES].to_numpy().T)
-    columns = xr.DataArray(np.arange(constant.sizes[OTHER]), {OTHER: constant[OTHER]})
-    common = CommonVolatility(
-        theta=np.column_stack([draws[name] for name in COMMON]),
-        statistics=constant[COMMON_STATISTICS].to_numpy(),
-        members=_by_label(columns, OTHER, series).to_numpy(),
-    )
-    return Copula(theta, constant[ALL_QBAR].to_numpy(), constant[ALL_SCORES].to_numpy().T, common)
 
 
 def _with_numpy_dates(group: xr.Dataset) -> xr.Dataset:
@@ -105,7 +75,7 @@ def read_stored(idata: Posterior, draws: Draws) -> BuiltinFit | None:
     attrs, groups = stored_parts(idata, draws)
     if SPEC_KEY not in attrs:
         return None
-    specs = read_specs(attrs)
+    specs = all_specs = read_specs(attrs)
     observed = groups.get("observed_data")
     constant = groups.get("constant_data", xr.Dataset())
     measured = specs[0].features.measured
@@ -124,7 +94,7 @@ def read_stored(idata: Posterior, draws: Draws) -> BuiltinFit | None:
             raise ValueError(f"idata was cut along {OTHER!r}; select by series= alone.")
         chosen = draws.dataset[SERIES]
         if y.ndim > 1:
-            y, constant = (_by_label(x, SERIES, chosen) for x in (y, constant))
+            y, constant = (by_label(x, SERIES, chosen) for x in (y, constant))
         specs = [specs[names.index(str(name))] for name in np.atleast_1d(chosen)]
     if attrs[VERSION_KEY] < 4:
         specs = with_measure_left_out(specs, str(attrs.get("warnings", "")), y)
@@ -142,6 +112,4 @@ def read_stored(idata: Posterior, draws: Draws) -> BuiltinFit | None:
     fitted = replace(fitted, own_spans=portfolio, zone=attrs.get("time_zone"), attrs=labels)
     if draws.are_debiased:  # It has no copula.
         return replace(fitted, debiased=True)
-    if portfolio and y.ndim > 1:
-        return PortfolioFit.joining(fitted, _stored_copula(draws, constant, y[SERIES]))
-    return fitted
+    return read_portfolio(fitted, all_specs, draws, constant, attrs) if portfolio else fitted
