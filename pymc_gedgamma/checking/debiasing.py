@@ -27,6 +27,7 @@ from ..kernels.methods import CORRECTED_NORMAL, NORMAL, Likelihood
 from ..model.spec import VERSION_KEY
 from ..records.builtin import BuiltinFit
 from ..records.draws import Draws
+from ..records.factors import FactorFit
 from ..records.labels import about
 from ..records.names import DEBIASED_KEY, DEBIASED_VARIABLES_KEY, SAMPLE_DIMS, SERIES
 from ..results.data_copy import with_copy
@@ -240,6 +241,11 @@ def debias(
             raise ValueError(obstacle)
         target_for = partial(block_target, source, variables, original, cores=cores)
         marks[DEBIASED_VARIABLES_KEY] = json.dumps([rv.name for rv in variables])
+    elif isinstance(source, FactorFit):
+        raise ValueError(
+            "debias does not take a portfolio with factors. Fit a series by itself, with the "
+            "factors' returns as mean_covariates, and debias that."
+        )
     elif reference_for(source) is None:
         raise ValueError(_ALREADY_EXACT)
     else:

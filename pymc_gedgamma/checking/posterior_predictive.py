@@ -20,6 +20,7 @@ from ..kernels.gamma.draws import LOG_MEASURE, MIN_START_SHAPE, RESIDUAL
 from ..kernels.mixture import Mixtures
 from ..model.spec import MEASURE, VERSION_KEY
 from ..records.chunks import each_chunk
+from ..records.factors import FactorFit
 from ..records.fitted import Fitted
 from ..records.labels import as_dataset, deliver
 from ..records.names import WHOLE_SERIES
@@ -62,7 +63,8 @@ def _one_step(fitted: Fitted, chunk: Chunk, rng: np.random.Generator) -> Array:
 
 
 def _drop_observed_gaps(idata: Any, fitted: Fitted) -> None:
-    whole = fitted.y.to_dataset(name=fitted.name)
+    y = fitted.shown(fitted.y)
+    whole = y.to_dataset(name=fitted.name)
     observed = _compat.get_group(idata, "observed_data") or xr.Dataset()
     others = observed.drop_vars([fitted.name, *whole.coords, "observation"], errors="ignore")
     if set(others.dims) & set(whole.dims):
@@ -70,7 +72,7 @@ def _drop_observed_gaps(idata: Any, fitted: Fitted) -> None:
             "Other observed variables share these gaps; use extend_inferencedata=False."
         )
     _compat.set_group(idata, WHOLE_SERIES, whole)
-    _compat.set_group(idata, "observed_data", others.merge(without_gaps(whole, fitted.y)))
+    _compat.set_group(idata, "observed_data", others.merge(without_gaps(whole, y)))
     if VERSION_KEY in idata["posterior"].attrs:  # Version 1 would take the series to have no gaps.
         idata["posterior"].attrs[VERSION_KEY] = max(idata["posterior"].attrs[VERSION_KEY], 2)
 
@@ -136,8 +138,10 @@ def sample_posterior_predictive(
         out[:, chunk.draws, chunk.series] = draw(fitted, chunk, chunk.stream(seed_sequence))
 
     each_chunk(fitted, fill, cores)
-    result = as_dataset(fitted, dict(zip(names, out, strict=True)), per_draw=True)
-    result = without_gaps(result, fitted.y) if one_step else result
+    if isinstance(fitted, FactorFit):  # As in any regression, the draws are given the regressors.
+        out[0] += fitted.factors.explained(fitted.rows)
+    result = fitted.shown(as_dataset(fitted, dict(zip(names, out, strict=True)), per_draw=True))
+    result = without_gaps(result, fitted.shown(fitted.y)) if one_step else result
     deliver(result, idata, "posterior_predictive", extend_inferencedata)
     if one_step and extend_inferencedata and fitted.y.isnull().any():
         _drop_observed_gaps(idata, fitted)

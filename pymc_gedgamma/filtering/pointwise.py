@@ -17,7 +17,7 @@ from ..kernels.gamma.states import measure_scores
 from ..kernels.mixture import normal_score
 from ..records.chunks import average_chunks, each_chunk
 from ..records.fitted import Fitted
-from ..records.labels import as_dataset, deliver
+from ..records.labels import as_dataset, deliver, labelled_as_specific
 from ..records.new_data import NewData
 from ..results.loading import extend, load
 from .predictive import slabs
@@ -96,7 +96,8 @@ def compute_log_likelihood(
     terms = step_terms(fitted, cores)
     if np.isinf(terms).any():
         raise ValueError(GRID_FAILURE)
-    result = without_gaps(as_dataset(fitted, {fitted.name: terms}, per_draw=True), fitted.y)
+    result = fitted.shown(as_dataset(fitted, {fitted.name: terms}, per_draw=True))
+    result = labelled_as_specific(fitted, without_gaps(result, fitted.shown(fitted.y)))
     return deliver(result, idata, "log_likelihood", extend_inferencedata)
 
 
@@ -113,8 +114,8 @@ def sizes_to_show(fitted: Fitted) -> xr.DataArray:
     with np.errstate(invalid="ignore"):
         matters = np.nansum(location**2) > _NOTABLE_MEAN * np.nansum(fitted.rows**2)
     if not matters:
-        return fitted.y.rename("return")
-    return (fitted.y - location.reshape(fitted.y.shape)).rename("innovation")
+        return fitted.shown(fitted.y).rename("return")
+    return fitted.shown(fitted.y - location.reshape(fitted.y.shape)).rename("innovation")
 
 
 def pooled_residuals(
@@ -205,5 +206,6 @@ def residuals(
     )
     fitted = extend(load(idata, model, var_name), given)
     fitted = fitted.thinned(positive_integer("max_draws", max_draws))
-    result = as_dataset(fitted, pooled_residuals(fitted, cores))
+    result = fitted.shown(as_dataset(fitted, pooled_residuals(fitted, cores)))
+    result = labelled_as_specific(fitted, result)
     return deliver(result, idata, "residuals", extend_inferencedata)

@@ -15,10 +15,12 @@ from .._seeds import as_seed_sequence
 from .._types import Array, Posterior, PyMCModel, Seed
 from ..kernels.chunk import Chunk, side_by_side
 from ..kernels.gamma.smoother import PooledMoments, pool
+from ..model.spec import SEASON
 from ..records.chunks import average_chunks, each_chunk
 from ..records.fitted import Fitted
 from ..records.labels import as_dataset, deliver, with_season
 from ..results.loading import load
+from .whole import as_whole
 
 
 def _parts(fitted: Fitted) -> tuple[str, ...]:
@@ -130,7 +132,8 @@ def smooth(
         the returns, over (chain, draw, ..., time). With ``paths=False`` their means over
         (..., time), and bounds whose names end in ``_lower`` and ``_upper``. With two
         components, names that start with ``slow_`` give the same without the fast one. Volatility
-        holds any ``seasonal_factor``, which is given too.
+        holds any ``seasonal_factor``, which is given too. With factors, ``volatility`` is that of
+        the whole return, and the names of all else start with ``specific_``.
 
     See Also
     --------
@@ -155,9 +158,8 @@ def smooth(
     (prob,) = probabilities("prob", prob)
     fitted = load(idata, model, var_name, unobserved=True, allow_debiased=True)
     result = _paths(fitted, random_seed, cores) if paths else _summary(fitted, float(prob), cores)
-    return deliver(
-        result if paths and extend_inferencedata else with_season(fitted, result),
-        idata,
-        "posterior" if paths else "smoothed",
-        extend_inferencedata,
-    )
+    result = result if paths and extend_inferencedata else with_season(fitted, result)
+    deviations = [str(name) for name in result if str(name).startswith("volatility")]
+    specific = [str(name) for name in result if name not in (*deviations, SEASON)]
+    result = fitted.shown(as_whole(fitted, result, deviations, cores, specific=specific))
+    return deliver(result, idata, "posterior" if paths else "smoothed", extend_inferencedata)

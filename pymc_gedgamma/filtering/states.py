@@ -12,11 +12,15 @@ from .._types import Array, Data, Posterior, PyMCModel
 from .._warnings import warn
 from ..kernels.chunk import Chunk
 from ..kernels.common import IN_MEAN
+from ..records.builtin import BuiltinFit
 from ..records.chunks import map_chunks
+from ..records.factors import FactorFit
 from ..records.fitted import Fitted
 from ..records.labels import as_dataset, deliver, with_season
+from ..records.names import SPECIFIC
 from ..records.new_data import NewData
 from ..results.loading import extend, load
+from .whole import as_whole
 
 
 def _ingredients(fitted: Fitted, chunk: Chunk) -> tuple[dict[str, Array], Array, Array]:
@@ -99,8 +103,31 @@ def pooled_filter(fitted: Fitted, cores: int | None) -> dict[str, Array]:
             out[name][series] += value / fitted.count
         density[series] = np.logaddexp(density[series], of_chunk)
     out["predicted_variance"] -= out["predicted_mean"] ** 2
-    gaps = np.isnan(fitted.rows[:, fitted.start :])
+    gaps = np.isnan(fitted.parts.rows[:, fitted.start :])
     return out | {"log_predictive": np.where(gaps, 0.0, density - np.log(fitted.count))}
+
+
+def median_variances(fitted: BuiltinFit, cores: int | None) -> Array:
+    """Return each step's predicted variance over (series, time), as the median over the draws."""
+    rows = []
+    for series in range(len(fitted.rows)):
+        rows.append(np.median(_per_draw(fitted.one(series), cores)["predicted_variance"], axis=0))
+    return np.concatenate(rows)
+
+
+def _of_whole_returns(fitted: Fitted, states: xr.Dataset, cores: int | None) -> xr.Dataset:
+    """Turn the states of the parts of a portfolio with factors into those of its returns."""
+    if not isinstance(fitted, FactorFit):
+        return states
+    means = states["predicted_mean"]
+    states["predicted_mean"] = means + fitted.factors.explained(means.to_numpy())
+    states["predicted_variance"] = np.sqrt(states["predicted_variance"])
+    deviations = ("predicted_volatility", "volatility", "predicted_variance")
+    specific = ("log_precision", "predicted_log_precision", "log_predictive")
+    states = as_whole(fitted, states, deviations, cores, specific=specific)
+    for name in ("predicted_variance", f"{SPECIFIC}predicted_variance"):
+        states[name] = states[name] ** 2
+    return states
 
 
 @documented
@@ -179,9 +206,7 @@ def filter_states(
             "gamma filter's distribution is too diffuse there. It always exists with "
             'method="exact".'
         )
-    return deliver(
-        with_season(fitted, as_dataset(fitted, out, per_draw)),
-        idata,
-        "filtered",
-        extend_inferencedata,
+    result = _of_whole_returns(
+        fitted, with_season(fitted, as_dataset(fitted, out, per_draw)), cores
     )
+    return deliver(fitted.shown(result), idata, "filtered", extend_inferencedata)

@@ -102,6 +102,7 @@ def plot_residuals(
     axes = np.ravel(new_axes(ax, 3, (10, 3.2)))
     if len(axes) != 3:
         raise ValueError("ax must hold three axes, as from plt.subplots(1, 3).")
+    whose = " of the specific return" if "long_name" in result["pit"].attrs else ""
     count = len(pit)
     bins = 20
     axes[0].hist(pit, bins, range=(0, 1), density=True, color=LINE, alpha=0.7, rwidth=0.92)
@@ -114,7 +115,7 @@ def plot_residuals(
     axes[1].plot(
         ndtri((np.arange(count) + 0.5) / count), np.sort(score.dropna()), ".", color=LINE, ms=3
     )
-    axes[1].set(title="Normal QQ plot", xlabel="Normal quantile", ylabel="Normal score")
+    axes[1].set(title="Normal QQ plot", xlabel="Normal quantile", ylabel=f"Normal score{whose}")
     steps = range(1, min(positive_integer("lags", lags), count - 3) + 1)
     axes[2].bar(steps, [(score**2).autocorr(lag) for lag in steps], color=LINE)
     axes[2].axhspan(-1.96 / np.sqrt(count), 1.96 / np.sqrt(count), color=DATA, alpha=0.4, lw=0)

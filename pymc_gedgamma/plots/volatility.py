@@ -189,8 +189,12 @@ def plot_seasonality(idata: Posterior, *, series: Label = None, ax: Axes | None 
     if season is None:
         raise ValueError("idata has no seasonal pattern; fit with seasonal=True.")
     factors = with_season(fitted, xr.Dataset()).get(SEASON, xr.ones_like(fitted.y))
-    factors = one_series(factors.where(fitted.y.notnull()), series).to_series().dropna()
+    factors = (
+        one_series(fitted.shown(factors.where(fitted.y.notnull())), series).to_series().dropna()
+    )
     title = fitted.attrs.get("series", series)
+    if fitted.parts is not fitted:
+        title = f"{title}, specific return"
     if season.is_by_month:
         return _by_month(factors, title, new_axes(ax))
     days = season.days_into_week(factors.index)
