@@ -8,6 +8,7 @@ from .._types import Array
 from ..filtering.ratios import PORTFOLIO, Outcome, of_scores
 from ..filtering.scores import with_all_scores
 from ..filtering.states import pooled_filter
+from ..records.factors import FactorFit
 from ..records.portfolio import PortfolioFit
 from ..records.scales import predicted_scales
 
@@ -37,7 +38,7 @@ def forecast_errors(held: PortfolioFit, weights: Array, cores: int | None) -> tu
     `weights` has an entry for each series. Each day's prediction joins the series' own variances
     by that day's scale matrix. A holding with a gap is left out of that day on both sides.
     """
-    held = with_all_scores(held, cores)
+    held, weights = with_all_scores(held, cores).parts, held.exposures(weights)
     first = _recent(held)
     states = pooled_filter(replace(held.averaged(), start=first, horizon=0), cores)
     errors = held.rows[:, first:] - states["predicted_mean"]
@@ -76,10 +77,11 @@ def check_position(
         f"{outcome.ratio:.2g} times the realised one, so its risk is too "
         f"{'high' if outcome.ratio > 1 else 'low'}."
     )
-    if is_close_hedge(held, weights):
+    if is_close_hedge(held, weights) and not isinstance(held, FactorFit):
         cure = (
             "It is a close hedge, and separate models of its series cancel less well than the "
-            "series do. Fit the hedged return as one series."
+            "series do. Fit again with factors= set to the hedging instrument, or fit the hedged "
+            "return as one series."
         )
     elif held.copula.common is None:
         cure = "Try common_volatility=True, or fit the portfolio's return as one series."

@@ -30,9 +30,12 @@ from ..kernels.mixture import normal_score
 from ..kernels.special import interpolate
 from ..model.priors import Prior
 from ..records.chunks import map_chunks
+from ..records.factors import FactorFit
+from ..records.names import SERIES
 from ..records.portfolio import PortfolioFit
-from ..records.scales import log_factors
-from .score_paths import scaled_score_paths, score_paths
+from ..records.scales import log_factors, predicted_scales
+from .scenario import FirstStep, Margin, Scenario, conditioned_series
+from .score_paths import GRID, Fixed, scaled_score_paths, score_paths
 
 _NODES = np.linspace(-copula.MAX_SCORE, copula.MAX_SCORE, 33)  # Of the map.
 _BATCH = 1_000_000  # Steps of all series and paths that are simulated at a time.
@@ -47,11 +50,21 @@ class _Margin(NamedTuple):
     learning: float  # How far a score moves the later ones, through the estimated mean.
 
     def paths(
-        self, number: int, scores: Array, rng: np.random.Generator, with_volatility: bool = False
+        self,
+        number: int,
+        scores: Array,
+        rng: np.random.Generator,
+        with_volatility: bool = False,
+        scales: Array | None = None,
     ) -> Array:
-        """Turn scores over (horizon, paths) into returns and any volatility, on a first axis."""
+        """Turn scores over (horizon, paths) into returns and any volatility, on a first axis.
+
+        `scales` are those of common volatility, which the first step's scores hold already.
+        """
         origin = self.origins[number]
         e, log_h = self.paths_from_scores(number, scores, rng, with_volatility)
+        if scales is not None:
+            e[1:] *= scales[1:]
         returns = self.chunk.simulated_returns(origin, e.T[None], rng)[0].T
         if log_h is None:
             return returns[None]
@@ -90,6 +103,28 @@ class JointPaths:
         size = len(self.margins)
         tables = ordered_map(self._pooled_scores, range(size), cores)
         self.pooled_scores = list(with_progress(tables, size, fitted.progress))
+        self.first_step: FirstStep | None = None
+
+    def given(self, scenario: Scenario | None) -> "JointPaths":
+        """Return the paths after the data under a scenario, if there is one."""
+        if scenario is None:
+            return self
+        factors = self.fitted.factors if isinstance(self.fitted, FactorFit) else None
+        margins = [self._next_margin(series) for series in conditioned_series(scenario, factors)]
+        scales = predicted_scales(self.copula, 0)[0]
+        paths = copy(self)
+        paths.first_step = FirstStep(scenario, factors, margins, scales, self.copula.nu)
+        return paths
+
+    def _next_margin(self, series: int) -> Margin:
+        returns = self.margins[series].paths(0, GRID[None], np.random.default_rng(0))[0, 0]
+        if not np.ptp(returns) or self.fitted.spans[series].stop < self.fitted.steps:
+            name = self.fitted.y[SERIES].to_numpy()[series]
+            raise ValueError(
+                f"The scenario needs the next return of {name}, which has ended or whose market "
+                "is shut then. Change given, or pass dates."
+            )
+        return Margin(returns, np.interp(GRID, _NODES, self.pooled_scores[series][0]))
 
     def _keep(self, series: Array) -> None:
         self.fitted = self.fitted.select(series)
@@ -123,7 +158,7 @@ class JointPaths:
             [margin.paths(i, _NODES[None], rng)[0, 0] for i in range(len(self.origins))]
         )
         alone = replace(
-            self.fitted.select([series]), horizon=min(self.fitted.horizon, 1), progress=None
+            self.fitted.parts.select([series]), horizon=min(self.fitted.horizon, 1), progress=None
         )
         returns = np.pad(returns, ((0, self.horizon), (0, 0)), "edge")  # The data may go on.
         scores = np.full(returns.shape, np.nan)
@@ -138,17 +173,24 @@ class JointPaths:
         return np.where(np.ptp(scores, axis=1, keepdims=True) > 0, scores, _NODES)
 
     def _scores(
-        self, number: int, count: int, rng: np.random.Generator, independent: bool
+        self,
+        number: int,
+        count: int,
+        rng: np.random.Generator,
+        independent: bool,
+        fixed: Fixed | None,
     ) -> tuple[Array, Array | None]:
         """Return scores over (path, horizon, series), and what common volatility scaled them by."""
         joint = self.copula
         q = self.q[number - self.first_q]
         if joint.common is not None:
-            drawn = 2 * count if independent else count
-            paths = scaled_score_paths(joint, q, self.factors[number], drawn, self.horizon, rng)
+            drawn = 2 * count if independent and fixed is None else count
+            paths = scaled_score_paths(
+                joint, q, self.factors[number], drawn, self.horizon, rng, fixed
+            )
             return paths[0][:count], paths[1][:count]
-        drawn = count if independent else -(-count // 2)
-        scores = score_paths(q, joint.qbar, joint.estimate, drawn, self.horizon, rng)
+        drawn = count if independent or fixed is not None else -(-count // 2)
+        scores = score_paths(q, joint.qbar, joint.estimate, drawn, self.horizon, rng, fixed)
         if drawn < count:  # The copula is symmetric, so for risk each path serves twice.
             scores = np.concatenate([scores, -scores])[:count]
         return scores, None
@@ -166,16 +208,32 @@ class JointPaths:
     def draw(
         self, number: int, count: int, rng: np.random.Generator, with_volatility: bool = False
     ) -> Array:
-        """Return one origin's returns and any volatility, over (kind, series, horizon, paths)."""
-        scores, scales = self._scores(number, count, rng, with_volatility)
+        """Return one origin's returns and any volatility, over (kind, series, horizon, paths).
+
+        With factors the returns are whole, and the volatility is that of their parts.
+        """
+        first = self.first_step
+        fixed = None
+        if first is not None:
+            parts, variates = first.draw(count, rng)
+            fixed = Fixed(first.series, variates)
+        scores, scales = self._scores(number, count, rng, with_volatility, fixed)
         out = np.empty((1 + with_volatility, len(self.margins), self.horizon, count))
         for series, margin in enumerate(self.margins):
             pooled = np.ascontiguousarray(scores[..., series].T)
             pooled[1:] += margin.learning * pooled[:-1].cumsum(axis=0)
             widened = interpolate(pooled, self.pooled_scores[series][number], _NODES)
-            out[:, series] = margin.paths(number, widened, rng, with_volatility)
+            scale = None if scales is None else scales[..., series].T
+            out[:, series] = margin.paths(number, widened, rng, with_volatility, scale)
         if with_volatility and scales is not None:
             out[1] *= scales.T
+        if first is not None:
+            out[0, first.series, 0] = parts.T
+        if isinstance(self.fitted, FactorFit):
+            closed = [x.chunk.closed_from(x.origins[number], self.horizon) for x in self.margins]
+            self.fitted.factors.add_to_paths(out[0], ~np.array(closed), rng)
+        if first is not None:
+            out[0, first.scenario.series, 0] = first.scenario.returns[:, None]
         return out
 
     def sums(

@@ -57,6 +57,11 @@ class Position:
         return cls._of(row, names, log_units)
 
     @classmethod
+    def of_one(cls, weight: Any, names: Sequence[Any], log_units: str | None) -> "Position":
+        """Check a number that is the position in the first of some series."""
+        return cls._of(pd.DataFrame([[weight]], columns=[str(names[0])]), names, log_units)
+
+    @classmethod
     def read_table(
         cls, weights: Any, returns: pd.DataFrame, zone: str | None, log_units: str | None
     ) -> "Position":
@@ -99,19 +104,24 @@ class Position:
 
     def loss_has_mean(self, moments: Array) -> bool:
         """Tell whether the shortfall exists, from how many moments each series' return has."""
-        # Revalued exactly, a long holding cannot lose more than it is worth.
-        unbounded = self.weights[0] != 0 if self.unit is None else self.weights[0] < 0
-        return bool((moments[unbounded] > 0).all())
+        # Revalued exactly, a long holding loses at most its worth, and a short one is capped.
+        return self.unit is not None or bool((moments[self.weights[0] != 0] > 0).all())
+
+    @property
+    def is_capped(self) -> bool:
+        """Whether the loss holds the exponential of a heavy-tailed return, which has no mean."""
+        return self.unit is not None and bool((self.weights[0] < 0).any())
 
 
 def held_part(
-    fitted: Fitted, position: Position, cores: int | None = None
+    fitted: Fitted, position: Position, cores: int | None = None, also: Iterable[int] = ()
 ) -> tuple[PortfolioFit, Position]:
-    """Return the fit and the portfolio without the series that are not held."""
+    """Return the fit and the portfolio with only the series that are held, or `also` needed."""
     fitted = require_portfolio(fitted)
     if fitted.copula.common is not None:  # Their new days still inform the others.
         fitted = with_all_scores(fitted, cores)
-    return fitted.select(position.held), position.select(position.held)
+    needed = fitted.needed_for([*position.held, *also])
+    return fitted.select(needed), position.select(needed)
 
 
 def why_not_held(fitted: Fitted) -> str:

@@ -14,8 +14,35 @@ from ..records.copula import Copula
 GRID = np.linspace(-copula.MAX_SCORE, copula.MAX_SCORE, 513)  # Of scores, for interpolation.
 
 
+class Fixed(NamedTuple):
+    """Some series whose first variates a scenario sets, and those over (path, series)."""
+
+    series: Array
+    variates: Array
+
+    def shocks(self, root: Array, nu: float, rng: np.random.Generator) -> tuple[Array, Array]:
+        """Draw normals and a mixing variable such that ``mixing * root @ normals`` is as set.
+
+        All the variates then have their conditional Student-t distribution.
+        """
+        count, size = self.variates.shape
+        rows = root[self.series]
+        precision = np.linalg.inv(rows @ rows.T)
+        distance = _dot(self.variates @ precision, self.variates)
+        mixing = np.sqrt((nu + distance) / rng.chisquare(nu + size, count))
+        normals = rng.standard_normal((count, len(root)))
+        misses = self.variates / mixing[:, None] - normals @ rows.T
+        return normals + misses @ precision @ rows, mixing
+
+
 def score_paths(
-    q: Array, qbar: Array, theta: Array, count: int, horizon: int, rng: np.random.Generator
+    q: Array,
+    qbar: Array,
+    theta: Array,
+    count: int,
+    horizon: int,
+    rng: np.random.Generator,
+    fixed: Fixed | None = None,
 ) -> Array:
     """Return scores over (path, horizon, series), from one Q.
 
@@ -23,7 +50,7 @@ def score_paths(
     independent normals has it as covariance, and no path needs a matrix of its own.
     """
     a, b, nu = theta
-    variates = _variates(float(nu))
+    variates = variates_of(float(nu))
     out = np.empty((count, horizon, len(q)))
     diagonal = np.tile(q.diagonal(), (count, 1))
     for step in range(horizon):
@@ -33,13 +60,18 @@ def score_paths(
             shocks = rng.standard_normal((count, 1, step)) * np.sqrt(a * b ** np.arange(step)[::-1])
             z += (shocks @ out[:, :step])[:, 0]
         z /= np.sqrt(diagonal * rng.chisquare(nu, (count, 1)) / nu)
+        if fixed is not None and not step:
+            root = np.linalg.cholesky(copula.to_correlations(q))
+            normals, mixing = fixed.shocks(root, nu, rng)
+            z = normals @ root.T * mixing[:, None]
         out[:, step] = interpolate(z, variates, GRID)
         diagonal = 1 - a - b + a * out[:, step] ** 2 + b * diagonal
     return out
 
 
 @lru_cache(8)
-def _variates(nu: float) -> Array:
+def variates_of(nu: float) -> Array:
+    """Return the Student-t variates of the scores in `GRID`."""
     return copula.t_variates(GRID, nu)
 
 
@@ -74,19 +106,34 @@ class _Reduced(NamedTuple):
             direction=np.r_[direction[members], np.sqrt(now[-1, -1])],
         )
 
+    def root(self, g: float, h: float) -> Array:
+        """Return the matrix that turns the first step's normals into its scaled variates."""
+        cholesky = np.linalg.cholesky(copula.to_correlations(self.q))
+        market = self.direction @ cholesky
+        along = np.outer(cholesky @ market, market) / (market @ market)
+        return np.exp(h / 2) * (cholesky - along) + np.exp(g / 2) * along
+
 
 def _dot(left: Array, right: Array) -> Array:
     return np.einsum("pi,pi->p", left, right)
 
 
 def scaled_score_paths(
-    joint: Copula, q: Array, factors: Array, count: int, horizon: int, rng: np.random.Generator
+    joint: Copula,
+    q: Array,
+    factors: Array,
+    count: int,
+    horizon: int,
+    rng: np.random.Generator,
+    fixed: Fixed | None = None,
 ) -> tuple[Array, Array]:
     """Do as `score_paths` under common volatility, from one Q and its g and h.
 
-    It also returns the root of C's diagonal; both are over (path, horizon, series in hand).
+    It also returns the root of C's diagonal; both are over (path, horizon, series in hand). After
+    the first step, the scores are those of the variates divided by that root, which is to scale
+    the return instead. A series' own filter then does not count again what has raised g and h.
     `kernels.common_volatility` has the formulas. Half of the paths take the other half's random
-    numbers with the sign changed, and then run their own recursion.
+    numbers with the sign changed, and then run their own recursion; in a scenario none does.
 
     The squared length e is that of the normals behind the known part of Q. That has the right
     distribution, and is exact at the first step. Later, the small part of Q that the path itself
@@ -97,12 +144,13 @@ def scaled_score_paths(
     size = len(joint.qbar)
     reduced = _Reduced.of(joint, q)
     width = len(reduced.q)
-    half = -(-count // 2)
+    half = -(-count // 2) if fixed is None else count
 
     def mirrored(values: Array, sign: int = -1) -> Array:
         return np.concatenate([values, sign * values])[:count]
 
     scores = np.empty((count, horizon, width))
+    own = np.empty(scores.shape)  # What each series' filter is to see.
     scales = np.empty(scores.shape)
     diagonal = reduced.q.diagonal()[None]
     g, h = factors[:, None]
@@ -112,6 +160,9 @@ def scaled_score_paths(
         weights = reduced.direction * per_deviation
         loadings = weights @ known
         normals = rng.standard_normal((half, width))
+        first_mixing = None
+        if fixed is not None and not step:
+            normals, first_mixing = fixed.shocks(reduced.root(*factors), nu, rng)
         z = mirrored(normals @ np.linalg.cholesky(known).T)
         length = mirrored(_dot(normals, normals), 1)
         length -= np.sum(z * weights, axis=1) ** 2 / _dot(loadings, weights)
@@ -126,12 +177,16 @@ def scaled_score_paths(
         market = np.sum(z * weights, axis=1) / deviation
         loadings *= per_deviation / deviation[:, None]
         mixing = mirrored(np.sqrt(nu / rng.chisquare(nu, half)), 1)
+        mixing = mixing if first_mixing is None else first_mixing
         market_scale, specific_scale = np.exp(g / 2), np.exp(h / 2)
         z *= per_deviation * (specific_scale * mixing)[:, None]
         z += loadings * ((market_scale - specific_scale) * market * mixing)[:, None]
-        scores[:, step] = interpolate(z, _variates(float(nu)), GRID)
+        scores[:, step] = interpolate(z, variates_of(float(nu)), GRID)
         excess = (market_scale**2 - specific_scale**2)[:, None]
         scales[:, step] = np.sqrt(specific_scale[:, None] ** 2 + excess * loadings**2)
+        own[:, step] = scores[:, step]
+        if step:
+            own[:, step] = interpolate(z / scales[:, step], variates_of(float(nu)), GRID)
         if step + 1 == horizon:
             break
         diagonal = 1 - a - b + a * scores[:, step] ** 2 + b * diagonal
@@ -145,4 +200,4 @@ def scaled_score_paths(
             joint.common.estimate, g, h, np.sqrt(k) * m, k * m**2 - 1, specific_score
         )
     held = len(joint.members)
-    return scores[..., :held], scales[..., :held]
+    return own[..., :held], scales[..., :held]
