@@ -1,0 +1,134 @@
+"""Value at risk and expected shortfall of simulated losses, their errors and their shares."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+import xarray as xr
+
+from .._checks import positive_integer, within_limit
+from .._types import Array
+
+CAP_NOTE = (
+    "A short position's loss has no mean when it is revalued exactly. So in the expected "
+    "shortfall, the worst hundredth of the tail's losses count at their own quantile."
+)
+_CAPPED_SHARE = 0.01  # Of the tail.
+_NEAR = 0.25  # The paths near a quantile reach this share of the tail's to either side.
+_LARGE_ERROR = 0.1  # Of a figure.
+
+
+def fewest_simulations(levels: Array) -> int:
+    """Return the number of paths that puts twenty beyond every level."""
+    return math.ceil(20 / levels.min())
+
+
+def check_simulations(simulations: int, levels: Array, horizon: int) -> int:
+    """Refuse too few paths to reach a level, and too many to finish."""
+    needed = fewest_simulations(levels)
+    if positive_integer("simulations", simulations) < needed:
+        raise ValueError(f"level={levels.min():g} needs simulations={needed} or more.")
+    within_limit("horizon times simulations", horizon * int(simulations))
+    return int(simulations)
+
+
+class Tail(NamedTuple):
+    """Simulated losses, and what decides their shortfall."""
+
+    losses: Array
+    levels: Array
+    has_mean: bool
+    is_capped: bool = False
+
+    def _quantiles(self, levels: Array) -> Array:
+        return np.quantile(self.losses, 1 - levels)
+
+    def _quantile_errors(self, levels: Array) -> Array:
+        # The count of paths beyond the true quantile is binomial.
+        wobble = np.sqrt(levels * (1 - levels) / len(self.losses))
+        low, high = self._quantiles(np.array([levels + wobble, np.maximum(levels - wobble, 0)]))
+        return (high - low) / 2
+
+    def _caps(self) -> Array:
+        if not self.is_capped:
+            return np.full(len(self.levels), np.inf)
+        return self._quantiles(_CAPPED_SHARE * self.levels)
+
+    def figures(self) -> Array:
+        """Return value at risk and expected shortfall, a row per level."""
+        rows = []
+        for bound, cap in zip(self._quantiles(self.levels), self._caps(), strict=True):
+            beyond = np.minimum(self.losses[self.losses >= bound], cap)
+            rows.append((bound, beyond.mean() if self.has_mean else np.inf))
+        return np.array(rows)
+
+    def variables(self) -> dict[str, Array]:
+        """Return those figures and their Monte Carlo errors, by name and over the levels."""
+        bounds, shortfalls = self.figures().T
+        limits = zip(bounds, self._caps(), strict=True)
+        excess = np.array([np.clip(self.losses, bound, cap).std() for bound, cap in limits])
+        errors = excess / (self.levels * math.sqrt(len(self.losses)))
+        if self.is_capped:
+            errors += _CAPPED_SHARE * self._quantile_errors(_CAPPED_SHARE * self.levels)
+        return {
+            "value_at_risk": bounds,
+            "expected_shortfall": shortfalls,
+            "value_at_risk_error": self._quantile_errors(self.levels),
+            "expected_shortfall_error": np.where(self.has_mean, errors, np.inf),
+        }
+
+    def mean(self) -> float:
+        """Return the expected loss."""
+        return (
+            float(np.minimum(self.losses, self._caps().max()).mean()) if self.has_mean else np.inf
+        )
+
+    def shortfall_shares(self, parts: Array) -> Array:
+        """Split the shortfall among `parts` of the loss over (path, part), over (part, level)."""
+        shares = []
+        for bound, cap in zip(self._quantiles(self.levels), self._caps(), strict=True):
+            beyond = self.losses >= bound
+            counted = np.ones(beyond.sum())
+            np.divide(cap, self.losses[beyond], counted, where=self.losses[beyond] > cap)
+            shares.append(np.mean(counted[:, None] * parts[beyond], axis=0))
+        return np.where(self.has_mean, np.transpose(shares), np.inf)
+
+    def quantile_shares(self, parts: Array) -> Array:
+        """Do the same for the value at risk, by each part's mean over the paths near it."""
+        shares = []
+        for level in self.levels:
+            low, bound, high = self._quantiles(level * np.array([1 + _NEAR, 1, 1 - _NEAR]))
+            means = parts[(self.losses >= low) & (self.losses <= high)].mean(axis=0)
+            if abs(means.sum() - bound) < 0.1 * abs(bound):
+                shares.append(means * bound / means.sum())
+            else:  # A value at risk near 0 cannot be reached by scaling.
+                sizes = np.abs(means) / (np.abs(means).sum() or 1.0)
+                shares.append(means + (bound - means.sum()) * sizes)
+        return np.transpose(shares)
+
+
+def doubts_about_risk(risk: xr.Dataset) -> list[str]:
+    """Explain an infinite shortfall, and say if a Monte Carlo error is large."""
+    doubts = []
+    if np.isinf(risk["expected_shortfall"]).any():
+        doubts.append(
+            "Expected shortfall does not exist and is reported as inf: under some posterior draws "
+            "the loss has no mean. Value at risk is unaffected. On a short series the gamma filter "
+            'allows such draws, and method="exact" or a narrower prior on sigma is the cure. '
+            "Beyond one step it also happens when leverage meets Student-t errors or r < 1; then "
+            "leave one of them out."
+        )
+    if "value_at_risk_error" not in risk:
+        return doubts
+    # The distance between the two figures is the yardstick where a drift puts one of them near 0.
+    spread = (risk["expected_shortfall"] - risk["value_at_risk"]).where(np.isfinite, 0.0)
+    for name in ("value_at_risk", "expected_shortfall"):
+        size = abs(risk[name]).clip(min=spread).where(lambda x: np.isfinite(x) & (x > 0))
+        share = float((risk[f"{name}_error"] / size).fillna(0.0).max())
+        if share > _LARGE_ERROR:
+            doubts.append(
+                f"The {name.replace('_', ' ')} has a Monte Carlo error of {share:.0%}, so another "
+                "seed would give another figure. Raise simulations in value_at_risk."
+            )
+            break
+    return doubts
