@@ -13,16 +13,24 @@ from .._arguments import documented
 from .._checks import LIMITS, positive_integer, within_limit
 from .._memory import require_memory
 from .._seeds import as_seed_sequence
-from .._types import Data, Posterior, PyMCModel, Seed
+from .._types import Array, Data, Posterior, PyMCModel, Seed
+from .._warnings import warn
 from ..data.calendar import has_started
 from ..filtering.scores import with_all_scores
 from ..kernels import copula
+from ..portfolio.covariances import (
+    covariance_history,
+    one_step_covariances,
+    spread,
+    whole_covariances,
+)
 from ..portfolio.joint import JointPaths
 from ..records.copula import Copula
-from ..records.fitted import Fitted
+from ..records.factors import FactorFit
+from ..records.fitted import Fitted, Labelled
 from ..records.names import OTHER, SERIES
 from ..records.new_data import NewData
-from ..records.portfolio import require_portfolio
+from ..records.portfolio import PortfolioFit, require_portfolio
 from ..records.scales import log_factors, predicted_scales
 from ..records.timeline import reopened
 from ..results.loading import extend, load
@@ -44,10 +52,41 @@ def scale_factors(joint: Copula, fitted: Fitted) -> dict[str, tuple[str, np.ndar
     return {"market_scale": (fitted.time, market), "specific_scale": (fitted.time, specific)}
 
 
-def _spread(sums: np.ndarray) -> np.ndarray:
-    """Return each series' standard deviation over some paths, without the wildest few."""
-    low, high = np.quantile(sums, [0.001, 0.999], axis=0)
-    return np.clip(sums, low, high).std(axis=0)
+def _shown(fitted: Fitted, result: Labelled) -> Labelled:
+    """Keep the series that the user selected, along both dimensions."""
+    selected = fitted.shown(fitted.y[SERIES]).to_numpy()
+    return fitted.shown(result.sel({OTHER: selected}))
+
+
+def _checked_history(fitted: PortfolioFit, cores: int | None) -> Array:
+    size, days = fitted.shape
+    require_memory(5.0 * days * size**2, "The covariances", "Pass the last days as returns=.")
+    history = covariance_history(fitted, cores)
+    if np.isinf(history).any():
+        warn(
+            "A predicted variance does not exist on some days, so their covariances are inf: the "
+            'gamma filter is too diffuse there. It always exists with method="exact".'
+        )
+    return history
+
+
+def _over_several_steps(
+    fitted: PortfolioFit,
+    deviations: Array,
+    count: int,
+    seed: np.random.SeedSequence,
+    cores: int | None,
+) -> Array:
+    """Return the covariance of the sums, from each part's own standard deviation and some paths."""
+    paths = JointPaths(fitted.parts.thinned(_DRAWS), cores)
+    (sums,) = paths.sums(0, count, [fitted.horizon], seed, cores)
+    # Normal scores, as the copula has at one step. Heavy tails would make plain ones noisy.
+    ranks = sums.argsort(axis=0).argsort(axis=0)
+    correlation = np.atleast_2d(np.corrcoef(ndtri((ranks + 0.5) / count).T))
+    if fitted.copula.common is not None:
+        (unscaled,) = paths.without_common_scale().sums(0, count, [fitted.horizon], seed, cores)
+        deviations = deviations * spread(sums) / spread(unscaled)
+    return whole_covariances(fitted, correlation, deviations)
 
 
 @documented
@@ -65,7 +104,8 @@ def correlations(
 ) -> xr.Dataset:
     """Return each day's correlations as predicted the day before.
 
-    They are the copula's, at the posterior mean of its parameters.
+    They are the copula's, at the posterior mean of its parameters. With factors they are those of
+    the whole returns, as in the history of `covariance`.
 
     Parameters
     ----------
@@ -108,8 +148,12 @@ def correlations(
     fitted = extend(require_portfolio(load(idata, model, var_name)), given)
     size, days = fitted.shape
     require_memory(3.0 * days * size**2, "The correlations", "Pass the last days as returns=.")
-    joint = with_all_scores(fitted, cores).copula
-    history = copula.to_correlations(predicted_scales(joint, days)[:-1])
+    fitted = with_all_scores(fitted, cores)
+    joint = fitted.copula
+    if isinstance(fitted, FactorFit):
+        history = copula.to_correlations(_checked_history(fitted, cores))
+    else:
+        history = copula.to_correlations(predicted_scales(joint, days)[:-1])
     dates = fitted.y[fitted.time][fitted.start :]
     variable = ((fitted.time, SERIES, OTHER), history)
     coords = {fitted.time: dates.to_numpy(), **_pairs(fitted)}
@@ -119,7 +163,7 @@ def correlations(
         "started": ((fitted.time, SERIES), started.T),
     }
     variables |= scale_factors(joint, fitted)
-    return xr.Dataset(variables, coords, fitted.attrs)
+    return _shown(fitted, xr.Dataset(variables, coords, fitted.attrs))
 
 
 @documented
@@ -128,6 +172,7 @@ def covariance(
     returns: Data | None = None,
     *,
     horizon: int = 1,
+    history: bool = False,
     simulations: int = 40_000,
     model: PyMCModel | None = None,
     var_name: str | None = None,
@@ -150,13 +195,16 @@ def covariance(
     ----------
     idata : InferenceData or DataTree
         The result of `fit_portfolio`.
+    history : bool, default False
+        Return the one-step matrix of every day, as predicted the day before.
     simulations : int, default 40000
         Number of paths, for a `horizon` above 1.
 
     Returns
     -------
     xarray.DataArray
-        Over (series, other_series), in the squared units of the returns.
+        Over (series, other_series), in the squared units of the returns. A history has time
+        first. Before a series starts, its entries are only what the model and the others imply.
 
     See Also
     --------
@@ -186,27 +234,26 @@ def covariance(
         scale_covariates=scale_covariates,
         mean_covariates=mean_covariates,
     )
-    fitted = reopened(extend(require_portfolio(load(idata, model, var_name)), given, horizon))
+    fitted = require_portfolio(load(idata, model, var_name))
+    if history:
+        if horizon > 1 or dates is not None:
+            raise ValueError("history=True is for one step; leave out horizon and dates.")
+        fitted = with_all_scores(extend(fitted, given), cores)
+        coords = {fitted.time: fitted.index[fitted.start :].to_numpy()} | _pairs(fitted)
+        matrices = _checked_history(fitted, cores)
+        return _shown(fitted, xr.DataArray(matrices, coords, list(coords), "covariance"))
+    fitted = reopened(extend(fitted, given, horizon))
     seed_sequence = as_seed_sequence(random_seed)
     warn_of_last_days(fitted)
     fitted = with_all_scores(fitted, cores)
-    joint = fitted.copula
     within_limit("horizon times simulations", horizon * count)
-    terms = term_structure(fitted, min(10 * count, LIMITS["simulations"]), seed_sequence, cores)
+    paths = min(10 * count, LIMITS["simulations"])
+    terms = term_structure(fitted.parts, paths, seed_sequence, cores)
     deviations = terms["total_volatility"].to_numpy()[:, -1]
-    correlation = copula.to_correlations(predicted_scales(joint, 0)[0])
-    if horizon > 1 or joint.common is not None:
-        paths = JointPaths(fitted.thinned(_DRAWS), cores)
-        seed = (
-            seed_sequence if horizon > 1 else np.random.SeedSequence(0)
-        )  # One step needs no seed.
-        (sums,) = paths.sums(0, count, [horizon], seed, cores)
-        if horizon > 1:
-            # Normal scores, as the copula has at one step. Heavy tails would make plain ones noisy.
-            ranks = sums.argsort(axis=0).argsort(axis=0)
-            correlation = np.atleast_2d(np.corrcoef(ndtri((ranks + 0.5) / count).T))
-        if joint.common is not None:
-            (unscaled,) = paths.without_common_scale().sums(0, count, [horizon], seed, cores)
-            deviations = deviations * _spread(sums) / _spread(unscaled)
-    matrix = correlation * np.outer(deviations, deviations)
-    return xr.DataArray(matrix, _pairs(fitted), (SERIES, OTHER), "covariance")
+    if horizon > 1:
+        matrix = _over_several_steps(fitted, deviations, count, seed_sequence, cores)
+    else:
+        (matrix,) = one_step_covariances(
+            fitted, predicted_scales(fitted.copula, 0), deviations[None]
+        )
+    return _shown(fitted, xr.DataArray(matrix, _pairs(fitted), (SERIES, OTHER), "covariance"))

@@ -3,7 +3,9 @@
 from __future__ import annotations
 
 import math
-from typing import NamedTuple
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -18,8 +20,10 @@ from .._types import Array, Data, Posterior, PyMCModel, Seed
 from .._warnings import warn
 from ..data.timetable import regular_dates
 from ..filtering.paths import continuations
+from ..filtering.whole import as_whole
 from ..kernels.chunk import Chunk
 from ..portfolio.joint import JointPaths
+from ..portfolio.scenario import Scenario
 from ..records.chunks import each_chunk
 from ..records.fitted import Fitted
 from ..records.labels import as_dataset, deliver, with_season
@@ -30,6 +34,7 @@ from ..results.loading import extend, load
 from .last_days import warn_of_last_days
 
 _TERM_DRAWS = 600
+_BATCH = 20_000  # Of a portfolio's paths.
 LAGS_NOTE = (
     "The mean has lags, so volatility is that of the shocks alone. The series itself is more "
     "uncertain, and forecast_sd is its standard deviation."
@@ -49,6 +54,33 @@ def over_horizon(fitted: Fitted, variables: dict[str, Array], per_draw: bool = F
     return result if dates is None else result.assign_coords(date=("horizon", dates.to_numpy()))
 
 
+def _own_paths(
+    fitted: Fitted, per_chain: int, seed_sequence: np.random.SeedSequence, cores: int | None
+) -> Array:
+    """Return returns and volatility over (2, path, series, horizon), chain by chain."""
+    chains, draws = fitted.sample_shape
+    rounds = -(-per_chain // draws)
+    out = np.empty((2, fitted.count, rounds, len(fitted.rows), fitted.horizon))
+
+    def fill(chunk: Chunk) -> None:
+        paths = continuations(fitted, chunk, rounds, chunk.stream(seed_sequence))
+        out[:, chunk.draws, :, chunk.series] = paths
+
+    each_chunk(fitted, fill, cores)
+    in_turn = out.reshape(2, chains, draws, *out.shape[2:]).swapaxes(2, 3)
+    by_chain = in_turn.reshape(2, chains, -1, *out.shape[3:])[:, :, :per_chain]
+    return by_chain.reshape(2, -1, *out.shape[3:])
+
+
+def _joint_paths(paths: JointPaths, count: int, seed_sequence: np.random.SeedSequence) -> Array:
+    """Do the same for a portfolio, in batches."""
+    out = np.empty((2, count, len(paths.margins), paths.horizon))
+    for number, first in enumerate(range(0, count, _BATCH)):
+        batch = paths.draw(0, min(_BATCH, count - first), stream(seed_sequence, number), True)
+        out[:, first : first + _BATCH] = batch.transpose(0, 3, 1, 2)
+    return out
+
+
 @documented
 def forecast(
     idata: Posterior,
@@ -56,6 +88,8 @@ def forecast(
     *,
     model: PyMCModel | None = None,
     var_name: str | None = None,
+    simulations: int | None = None,
+    given: Mapping[Any, float] | None = None,
     returns: Data | None = None,
     dates: ArrayLike | None = None,
     realized: Data | None = None,
@@ -73,6 +107,9 @@ def forecast(
 
     Parameters
     ----------
+    simulations : int, optional
+        Number of paths, rounded up to the same for each chain. They go along ``draw``, and take
+        the posterior draws in turn. By default there is one for each posterior draw.
     extend_inferencedata : bool, default False
         Also add the result as the group ``predictions``.
 
@@ -81,7 +118,8 @@ def forecast(
     xarray.Dataset
         ``returns`` and ``volatility`` over (chain, draw, ..., horizon), with the coordinate
         ``date`` where dates are known. A portfolio's paths are joint, and each comes from the
-        pooled posterior and not from the draw beside it.
+        pooled posterior and not from the draw beside it. With factors, both are of the whole
+        returns, and ``specific_volatility`` is added.
 
     See Also
     --------
@@ -103,7 +141,7 @@ def forecast(
     """
     horizon = positive_integer("horizon", horizon)
     seed_sequence = as_seed_sequence(random_seed)
-    given = NewData(
+    new_data = NewData(
         returns=returns,
         dates=dates,
         realized=realized,
@@ -114,27 +152,26 @@ def forecast(
         scale=scale,
         drift=drift,
     )
-    fitted = extend(load(idata, model, var_name, unobserved=True), given, horizon)
+    fitted = extend(load(idata, model, var_name, unobserved=True), new_data, horizon)
     warn_of_last_days(fitted)
-    shape = (2, fitted.count, len(fitted.rows), horizon)
+    scenario = Scenario.read(given, fitted)
+    repeated = fitted
+    if simulations is not None:
+        each = -(-positive_integer("simulations", simulations) // fitted.sample_shape[0])
+        within_limit("horizon times simulations", horizon * simulations)
+        repeated = replace(fitted, sample_coords=fitted.sample_coords | {"draw": np.arange(each)})
+    shape = (2, repeated.count, len(fitted.rows), horizon)
     require_memory(
-        np.prod(shape, dtype=float), "The paths", "Shorten the horizon, or thin the draws."
+        np.prod(shape, dtype=float),
+        "The paths",
+        "Shorten the horizon, or ask for fewer simulations.",
     )
-    out = np.empty(shape)
-
-    def fill(chunk: Chunk) -> None:
-        paths = continuations(fitted, chunk, 1, chunk.stream(seed_sequence))
-        out[:, chunk.draws, chunk.series] = np.array(paths)[:, :, 0]
-
-    if not isinstance(fitted, PortfolioFit):
-        each_chunk(fitted, fill, cores)
+    if isinstance(fitted, PortfolioFit):
+        out = _joint_paths(JointPaths(fitted, cores).given(scenario), repeated.count, seed_sequence)
     else:
-        out = (
-            JointPaths(fitted, cores)
-            .draw(0, fitted.count, stream(seed_sequence, 0), True)
-            .transpose(0, 3, 1, 2)
-        )
-    result = over_horizon(fitted, {"returns": out[0], "volatility": out[1]}, per_draw=True)
+        out = _own_paths(fitted, repeated.sample_shape[1], seed_sequence, cores)
+    result = over_horizon(repeated, {"returns": out[0], "volatility": out[1]}, per_draw=True)
+    result = fitted.shown(as_whole(fitted, result, ["volatility"], cores))
     return deliver(result, idata, "predictions", extend_inferencedata)
 
 
@@ -211,6 +248,7 @@ def term_structure(
     share = np.isinf(out[0]).mean(axis=0)
     deviations = {"volatility": shock, "forecast_sd": value, "total_volatility": total}
     result = over_horizon(fitted, deviations | {"infinite_share": share})
+    result = as_whole(fitted, result, list(deviations), cores)
     return result.assign_attrs(note=LAGS_NOTE) if fitted.has_lags else result
 
 
@@ -251,7 +289,8 @@ def forecast_volatility(
         Over (..., horizon): ``volatility`` of that step's shock, ``forecast_sd`` of that step's
         return, which is larger if the mean has lags and otherwise the same, ``total_volatility``
         of the return summed up to it, and ``infinite_share``, the share of draws under which there
-        is no variance. Where that is half or more, all three are inf and a warning says so.
+        is no variance. Where that is half or more, all three are inf and a warning says so. With
+        factors they are of the whole returns, and names that start with ``specific_`` are added.
 
     See Also
     --------
@@ -287,4 +326,4 @@ def forecast_volatility(
     )
     fitted = extend(load(idata, model, var_name, unobserved=True), given, horizon)
     warn_of_last_days(fitted)
-    return term_structure(reopened(fitted), simulations, seed_sequence, cores)
+    return fitted.shown(term_structure(reopened(fitted), simulations, seed_sequence, cores))
