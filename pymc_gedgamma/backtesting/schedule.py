@@ -23,6 +23,7 @@ from .._types import (
     BadTicks,
     Data,
     Errors,
+    Label,
     Levels,
     LogUnits,
     Mean,
@@ -36,10 +37,11 @@ from .._types import (
 from .._warnings import warn
 from ..data.alignment import dates_on_clock
 from ..data.containers import as_series, label
+from ..fitting.factors import factor_names
 from ..fitting.jobs import Execution, reason, run_jobs
 from ..fitting.many import summarise
 from ..fitting.panel import Panel, open_rows, series_labels
-from ..forecasting.risk import check_simulations, fewest_simulations
+from ..forecasting.tails import check_simulations, fewest_simulations
 from ..inference.settings import Settings
 from ..kernels.exact.forward import GRID_LIMITS
 from ..model.exogenous import Exogenous
@@ -232,6 +234,7 @@ def backtest(
     seasonal: bool | None = None,
     preset: Literal["forecast"] | None = None,
     common_volatility: bool | None = None,
+    factors: Label | Sequence[Label] = None,
     realized: Data | None = None,
     covariates: Data | None = None,
     scale_covariates: Data | None = None,
@@ -297,9 +300,11 @@ def backtest(
         ``warning``, or "", and its sampler's ``pareto_k``, which is NaN where NUTS ran.
         Summary: ``days``, ``mean_log_score``, ``qlike``, ``fz_score``,
         ``srmse``, ``mae``, ``hit_rate``, ``kupiec_pvalue``, ``christoffersen_pvalue``
-        (independence) and ``conditional_coverage_pvalue``. A table adds the dimension ``series``,
-        and several levels ``level``. Sums of several days have no log score. A portfolio has in its
-        place ``joint_log_score``, of all the series together, and ``mean_joint_log_score``.
+        (independence), ``conditional_coverage_pvalue``, ``shortfall_pvalue``, and the Basel
+        ``traffic_light`` of the last 250 days, which is "green", "amber" or "red". A table adds
+        the dimension ``series``, and several levels ``level``. Sums of several days have no log
+        score. A portfolio has in its place
+        ``joint_log_score``, of all the series together, and ``mean_joint_log_score``.
 
     See Also
     --------
@@ -350,6 +355,8 @@ def backtest(
     one_of("estimate", estimate, ("posterior", "mode"))
     if common_volatility and weights is None:
         raise ValueError("common_volatility is for a portfolio; pass weights too.")
+    if factors is not None and weights is None:
+        raise ValueError("factors is for a portfolio; pass weights too.")
     levels = probabilities("level", level, below=0.5)
     horizon = positive_integer("horizon", horizon)
     if simulations is None:
@@ -367,6 +374,7 @@ def backtest(
         simulations=check_simulations(simulations, levels, horizon),
         position=_read_position(weights, log_units, panel),
         common_volatility=options.has_common_volatility(common_volatility),
+        factors=factor_names(factors, panel.table.columns),
         unknown=_unknown_covariates(known_ahead, panel, horizon),
     )
     schedule = _Schedule.of(panel, plan, int(is_open[:first].sum()), refit_every, window)

@@ -6,6 +6,7 @@ from scipy.special import stdtr
 
 from .._types import Array
 from .coverage import coverage_tests
+from .regulatory import regulatory_tests
 
 # The daily variable behind each score, and 1 if higher is better.
 _DAILY = {
@@ -43,7 +44,11 @@ def with_scores(days: xr.Dataset, horizon: int = 1) -> xr.Dataset:
         fz_score=fz.mean("time"),
         srmse=np.sqrt(((squares - variance) ** 2).mean("time")),
         mae=abs(squares - variance).mean("time"),
-    ).assign(logs | coverage_tests(breach, horizon))
+    ).assign(
+        logs
+        | coverage_tests(breach, horizon)
+        | regulatory_tests(days["pit"].where(scored), breach, horizon)
+    )
 
 
 def _diebold_mariano(gains: Array, horizon: int) -> Array:

@@ -1,6 +1,6 @@
 """One window of a backtest: a fit to earlier days, and the forecasts for the days after it."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
 from typing import NamedTuple, TypeVar
 
@@ -10,20 +10,22 @@ from scipy.special import logsumexp
 from .._memory import require_memory
 from .._seeds import series_seed, stream
 from .._threads import ordered_map, single_blas_thread
-from .._types import Array
+from .._types import Array, Label
 from ..filtering.pointwise import step_terms
 from ..filtering.predictive import daily_mixtures
 from ..filtering.scores import with_all_scores
+from ..fitting.jobs import Execution
+from ..fitting.joining import join_series
 from ..fitting.panel import Panel
 from ..fitting.single import mode_of, sample_problem
-from ..forecasting.risk import tail_figures
+from ..forecasting.tails import Tail
 from ..inference.chains import Chains, largest_pareto_k
 from ..inference.settings import Settings
 from ..kernels.chunk import Chunk
 from ..kernels.exact.forward import GRID_FAILURE
 from ..model.options import Options
 from ..portfolio.checks import check_distinct
-from ..portfolio.dependence import copula_log_scores, fit_copula
+from ..portfolio.dependence import copula_log_scores
 from ..portfolio.joint import JointPaths
 from ..portfolio.position import Position, why_not_held
 from ..records.builtin import BuiltinFit
@@ -50,6 +52,7 @@ class Plan:
     simulations: int
     position: Position | None = None
     common_volatility: bool = False
+    factors: Sequence[Label] = ()
     # By role, the columns of covariates that a forecast holds at their value for its first step.
     unknown: dict[str, list[int]] = field(default_factory=dict)
 
@@ -67,7 +70,7 @@ def _log_scores(fitted: Fitted, first: int, cores: int) -> Array:
     """Return each return's log predictive density over (series, day); 0 at a gap."""
     terms = np.moveaxis(step_terms(fitted, cores, first), 0, -1).copy()
     return np.where(
-        np.isnan(fitted.rows[:, first:]), 0, logsumexp(terms, -1) - np.log(fitted.count)
+        np.isnan(fitted.parts.rows[:, first:]), 0, logsumexp(terms, -1) - np.log(fitted.count)
     )
 
 
@@ -98,10 +101,15 @@ def _one_step(fitted: Fitted, first: int, plan: Plan, cores: int) -> Days:
 
 
 def _from_paths(
-    totals: Array, outcome: float, has_mean: bool, has_variance: bool, levels: Array
+    totals: Array,
+    outcome: float,
+    has_mean: bool,
+    has_variance: bool,
+    levels: Array,
+    capped: bool = False,
 ) -> Days:
     """Summarise one day's simulated returns."""
-    bound, shortfall = tail_figures(totals, levels, has_mean).T
+    bound, shortfall = Tail(-totals.ravel(), levels, has_mean, capped).figures().T
     figures = {
         "returns": outcome,
         "mean": totals.mean(),
@@ -207,11 +215,10 @@ def _fit(
             values.append(chains.pooled)
             runs.append(chains)
         notes += [prefix + text for text in warnings]
-    fitted = past.fitted(problems, values)
     if not several:
-        return fitted, notes, runs
-    fitted = replace(fitted, own_spans=True)
-    joined = fit_copula(fitted, plan.settings, seed, cores, False, plan.common_volatility)
+        return past.fitted(problems, values), notes, runs
+    quiet = Execution(executor=None, cores=cores, progressbar=False)
+    joined = join_series(past, problems, values, plan.settings, plan.common_volatility, seed, quiet)
     return joined.fitted, notes + joined.warnings, [*runs, joined.chains]
 
 
@@ -230,6 +237,7 @@ def _portfolio_days(
     at_risk = (opens.T & (weights != 0)).any(axis=1)
     outcomes = np.where(at_risk, plan.position.gains(sums.T).sum(axis=1), np.nan)
     needed = np.flatnonzero(weights.any(axis=0)) if weights.any() else np.zeros(1, int)
+    needed = fitted.needed_for(needed)
     position = plan.position.select(needed)
     paths = JointPaths(fitted, cores, range(first, first + len(outcomes)), plan.horizon, needed)
     moments = np.full((len(needed), fitted.steps - first), 2)
@@ -241,14 +249,16 @@ def _portfolio_days(
 
     def forecast_day(day: int) -> Days:
         today = position.on(slice(day, day + 1))
-        held = today.held
-        if not len(held):
+        if not len(today.held):
             return _from_paths(np.zeros(1), np.nan, True, True, plan.levels)
+        held = paths.fitted.needed_for(today.held)
         (returns,) = paths.of_day(day, held).sums(day, plan.simulations, [plan.horizon], seed, 1)
         has_variance = bool((moments[held, day] > 1).all())
-        has_mean = today.loss_has_mean(moments[:, day])
+        has_mean = today.loss_has_mean(paths.fitted.whole_moments(moments[:, day]))
         totals = today.select(held).gains(returns).sum(axis=1)
-        return _from_paths(totals, outcomes[day], has_mean, has_variance, plan.levels)
+        return _from_paths(
+            totals, outcomes[day], has_mean, has_variance, plan.levels, today.is_capped
+        )
 
     forecasts = _stacked(list(ordered_map(forecast_day, range(len(outcomes)), cores)))
     if plan.horizon == 1:
@@ -304,6 +314,7 @@ def _portfolio_window(
     names = past.table.columns
     weights = np.broadcast_to(plan.position.weights, ahead.table.shape)
     weights = weights[: len(weights) - plan.horizon + 1].copy()
+    past = past.with_factors(plan.factors, plan.options)
     unusable = _unusable(past, plan.options)
     notes = []
     failures = {}

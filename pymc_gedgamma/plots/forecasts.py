@@ -27,6 +27,8 @@ from .axes import (
     one_series,
 )
 
+_LIGHTS = {"green": "#2e8b57", "amber": "#f0a500", "red": ALARM}
+
 
 @documented
 def plot_forecast(
@@ -109,11 +111,10 @@ def plot_forecast(
     if variable == "volatility" and annualize:
         if annualize is True and paths is idata:
             raise ValueError("Paths do not tell the periods per year; pass them, as annualize=252.")
-        dated = (
-            one_series(load(idata, model, var_name, unobserved=True).y, series)
-            if annualize is True
-            else values
-        )
+        dated = values
+        if annualize is True:
+            fitted = load(idata, model, var_name, unobserved=True)
+            dated = one_series(fitted.shown(fitted.y), series)
         factor, units = annualising(annualize, dated, units)
         values = factor * values
         if SEASON in paths:
@@ -142,7 +143,7 @@ def plot_backtest(
     units: str = UNITS,
     ax: Axes | None = None,
 ) -> Axes:
-    """Plot the returns, the value at risk and its breaches.
+    """Plot the returns, the value at risk and its breaches, the shortfall, and their tests.
 
     Parameters
     ----------
@@ -182,4 +183,16 @@ def plot_backtest(
     ax.plot(x, -result["value_at_risk"], color=LINE, lw=1.1, label=f"{100 * rate:g}% value at risk")
     text = f"{hit.sum()} breaches, {rate * int(result['days']):.1f} expected"
     ax.plot(x[hit], y[hit], "o", color=ALARM, ms=4, label=text)
+    if "traffic_light" in result:  # Backtests that were stored earlier have neither.
+        light = result["traffic_light"].item()
+        ax.plot(
+            x,
+            -result["expected_shortfall"],
+            color=LINE,
+            lw=0.7,
+            ls=":",
+            label=f"Expected shortfall, p = {float(result['shortfall_pvalue']):.2g}",
+        )
+        if light:
+            ax.plot([], [], "s", color=_LIGHTS[light], label=f"Basel traffic light: {light}")
     return finish(ax, x, "Return", units, series)
