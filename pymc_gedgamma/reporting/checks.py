@@ -46,10 +46,10 @@ def run_checks(
     pvalues = np.array([residual_pvalues(x, fitted.index) for x in scores])
     result = as_dataset(fitted, {"residual_pvalue": pvalues}, last=pd.Index(CHECKS, name="check"))
     off = options_off(fitted)
-    outcomes = series_checks(fitted, present, scores, cores)
+    outcomes = series_checks(fitted.parts, present, scores, cores)
     doubts += data_findings(fitted, outcomes, off)
     result = result.assign(labelled_outcomes(fitted, outcomes).data_vars)
-    if position is not None:
+    if position is not None and isinstance(fitted, PortfolioFit):
         held, holdings = held_part(fitted, position, cores)
         outcome, findings = check_position(held, holdings.weights[0], cores)
         if not math.isnan(outcome.ratio):

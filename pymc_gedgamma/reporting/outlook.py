@@ -1,6 +1,7 @@
 """The summary's figures: volatility now and ahead, and risk."""
 
 import math
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
@@ -9,22 +10,30 @@ import xarray as xr
 from .._types import Array
 from ..data.returns import is_forecast_as_a_level
 from ..filtering.paths import continuations
+from ..filtering.whole import as_whole
 from ..forecasting.forecasts import over_horizon, term_structure
 from ..forecasting.long_run import long_run_volatility
-from ..forecasting.risk import fewest_simulations, next_step_risk, portfolio_risks, simulated_risks
+from ..forecasting.portfolio_risk import Question
+from ..forecasting.risk import risks
+from ..forecasting.tails import fewest_simulations
 from ..kernels.chunk import Chunk
 from ..kernels.common import PHI, PHI_FAST
 from ..model.spec import SEASON
 from ..portfolio.position import Position
+from ..portfolio.scenario import Scenario
 from ..records.chunks import affordable_draws, each_chunk
+from ..records.factors import FactorFit
 from ..records.fitted import Fitted
 from ..records.labels import as_dataset
+from ..records.names import FACTOR, LOADING, SERIES
+from ..records.portfolio import PortfolioFit
 
 HORIZONS = (1, 5, 22)
 DRAWS = 200
 STEP_BUDGET = 2_000_000  # Of one series, over all draws.
 _PATHS = 60_000  # For one series; several get a third each.
 _PORTFOLIO_PATHS = 100_000  # Shared by a small portfolio's holdings.
+_SCENARIO_FIGURES = ("expected_loss", "value_at_risk", "expected_shortfall")
 
 
 def few_draws(fitted: Fitted) -> Fitted:
@@ -70,6 +79,20 @@ def present_figures(fitted: Fitted, cores: int | None) -> xr.Dataset:
     return as_dataset(fitted, figures, last=pd.Index([0], name="one")).squeeze("one", drop=True)
 
 
+def with_factors(fitted: Fitted, present: xr.Dataset, cores: int | None) -> xr.Dataset:
+    """Turn `present_figures` into those of the whole returns and add the loadings, if any."""
+    if not isinstance(fitted, FactorFit):
+        return present
+    deviations = ("volatility_now", "volatility_long_run")
+    lives = ("half_life", "half_life_fast")
+    present = as_whole(
+        fitted, present, deviations, cores, specific=lives, season=f"volatility_now_{SEASON}"
+    )
+    names = fitted.y[SERIES].to_numpy()[fitted.factors.numbers]
+    loadings = ((SERIES, FACTOR), fitted.factors.estimate + fitted.factors.own)
+    return present.assign({LOADING: loadings}).assign_coords({FACTOR: names})
+
+
 def _filled(values: xr.DataArray) -> xr.DataArray:
     """Fill gaps along the last axis with the next value, or else with the last."""
     table = pd.DataFrame(values.to_numpy().reshape(-1, values.shape[-1]))
@@ -97,6 +120,7 @@ def figures_ahead(
     fitted: Fitted,
     levels: Array,
     position: Position | None,
+    scenario: Scenario | None,
     seed_sequence: np.random.SeedSequence,
     cores: int | None,
 ) -> xr.Dataset:
@@ -111,26 +135,38 @@ def figures_ahead(
     )
     if fitted.has_lags:
         forecast["forecast_sd"] = terms["forecast_sd"]
-    if position is None and all(map(is_forecast_as_a_level, fitted.rows)):
+    is_plain = position is None and scenario is None and fitted.parts is fitted
+    if is_plain and all(map(is_forecast_as_a_level, fitted.rows)):
         forecast = forecast.assign(_intervals(few, seed_sequence, cores).data_vars)
         # A sum of levels is no loss. The names stay, for programs that read them.
         no_risk = np.nan * forecast["total_volatility"].assign_coords(level=levels[0])
         forecast = forecast.assign(value_at_risk=no_risk, expected_shortfall=no_risk)
         return forecast.sel(horizon=list(HORIZONS))
     paths = max(_PATHS if len(fitted.rows) == 1 else _PATHS // 3, fewest_simulations(levels))
-    if position is not None:
-        risks = portfolio_risks(
-            fitted,
-            position,
-            levels,
-            HORIZONS,
-            max(paths, _PORTFOLIO_PATHS // len(position.held)),
-            seed_sequence,
-            cores,
-        )
+    if isinstance(fitted, PortfolioFit) and position is not None:
+        paths = max(paths, _PORTFOLIO_PATHS // len(position.held))
     else:
-        many = fitted.thinned(affordable_draws(fitted, fitted.count, 10 * STEP_BUDGET))
-        risks = [next_step_risk(many, levels, cores)]
-        risks += simulated_risks(many, levels, HORIZONS[1:], paths, seed_sequence, cores, few.count)
-    risk = xr.concat(risks, "horizon").squeeze("level")
+        fitted = fitted.thinned(affordable_draws(fitted, fitted.count, 10 * STEP_BUDGET))
+    question = Question(
+        levels=levels,
+        horizons=HORIZONS,
+        simulations=paths,
+        seed_sequence=seed_sequence,
+        cores=cores,
+        position=position,
+    )
+    risk = _by_horizon(risks(fitted, question, few.count))
+    if scenario is not None:
+        stressed = _by_horizon(risks(fitted, replace(question, scenario=scenario)))
+        risk = risk.assign({f"scenario_{name}": stressed[name] for name in _SCENARIO_FIGURES})
     return forecast.sel(horizon=list(HORIZONS)).assign(risk.data_vars)
+
+
+def _by_horizon(results: list[xr.Dataset]) -> xr.Dataset:
+    """Join the risks of several horizons; a figure in closed form has no Monte Carlo error."""
+    errors = [name for name in results[-1] if name not in results[0]]
+    first = results[0].assign(dict.fromkeys(errors, xr.zeros_like(results[0]["value_at_risk"])))
+    joined = xr.concat([first, *results[1:]], "horizon").squeeze("level")
+    if "exposure" in first:
+        joined["exposure"] = joined["exposure"].isel(horizon=0, drop=True)
+    return joined

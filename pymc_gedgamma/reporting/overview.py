@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 import xarray as xr
@@ -16,29 +18,69 @@ from .._warnings import warn
 from ..checking.targets import MIN_DRAWS, obstacle_to_debiasing, reference_for
 from ..data.calendar import periods_by_series, periods_in_a_year
 from ..data.containers import label
+from ..filtering.scores import with_all_scores
 from ..forecasting.forecasts import LAGS_NOTE
 from ..forecasting.last_days import doubts_about_gaps
 from ..forecasting.risk import (
     position_of,
-    why_no_mean,
 )
+from ..forecasting.tails import CAP_NOTE, doubts_about_risk
 from ..model.spec import SEASON
 from ..portfolio.position import held_part, refuse_ended
+from ..portfolio.scenario import Scenario
 from ..records.builtin import BuiltinFit
-from ..records.fitted import MissingFuture
+from ..records.factors import FactorFit
+from ..records.fitted import Fitted, MissingFuture
 from ..records.new_data import NewData
 from ..records.portfolio import PortfolioFit
 from ..records.timeline import describe_ended
 from ..results.loading import extend, load, read_draws
 from .checks import run_checks
-from .outlook import HORIZONS, few_draws, figures_ahead, present_figures
+from .outlook import HORIZONS, few_draws, figures_ahead, present_figures, with_factors
 from .parameters import describe_priors, parameter_table, with_debiased
 from .report import Summary
+from .since_fit import check_new_days, first_new_step
 
 _DEBIASED_NOTE = (
     "These are the latent process's parameters and volatility, from debias. For forecasts, risk "
     "and the checks of the residuals, summarise the original fit."
 )
+_FACTORS_NOTE = (
+    "Volatility and risk are those of the whole returns. The half-lives, the parameters and the "
+    "checks of a series that is no factor are those of its specific return."
+)
+
+
+def _today_and_ahead(
+    stored: Fitted, new_data: NewData, cores: int | None
+) -> tuple[Fitted, Fitted | None, list[str]]:
+    """Return a fit with any new days, and with the steps ahead too, or else a note on why not."""
+    if stored.debiased:
+        return stored, None, [_DEBIASED_NOTE]
+    try:
+        future = extend(stored, new_data, max(HORIZONS))
+    except MissingFuture as error:
+        today = stored if new_data.returns is None else extend(stored, new_data)
+        return today, None, [f"No forecast or risk: {error}"]
+    if new_data.returns is None:
+        return stored, future, []
+    first_new_step(stored, future)  # It refuses another series before any work is done.
+    if isinstance(future, PortfolioFit):
+        future = with_all_scores(future, cores)
+    return replace(future, horizon=0, dates=None), future, []
+
+
+def _notes(fitted: Fitted, present: xr.Dataset) -> list[str]:
+    notes = []
+    if ended := describe_ended(fitted):
+        notes.append(f"{ended}; the figures for such a series are as of its last day.")
+    if np.isinf(present["half_life"]).any():
+        notes.append(
+            "Volatility is a random walk: it has no long-run level, and shocks never fade."
+        )
+    if fitted.has_lags and not fitted.debiased:
+        notes.append(LAGS_NOTE)
+    return notes + [_FACTORS_NOTE] * (fitted.parts is not fitted)
 
 
 @documented
@@ -50,9 +92,11 @@ def summary(
     level: float = 0.01,
     periods_per_year: float | None = None,
     check: bool = True,
-    weights: Weights | None = None,
+    weights: Weights | float | None = None,
     log_units: LogUnits | None = None,
+    given: Mapping[Any, float] | None = None,
     units: str = "",
+    returns: Data | None = None,
     dates: ArrayLike | None = None,
     realized: Data | None = None,
     covariates: Data | None = None,
@@ -70,6 +114,9 @@ def summary(
     If the model needs inputs for the next 22 steps and they are absent, the forecast and risk are
     left out. A series of levels, such as inflation, gets forecast intervals in place of risk. A
     result of `debias` gets its parameters and its present volatility.
+
+    With `returns` the report is for their last day. It counts the days since the fit and their
+    breaches of the value at risk, advises a refit if a check on them fails, and skips `debias`.
 
     Parameters
     ----------
@@ -96,7 +143,11 @@ def summary(
         ``exact_sd`` are other names for the first two, kept for old programs. A random walk has NaN
         for the long run, and a note says why. A series of levels has NaN for its risk, and
         ``forecast_median`` with the 95% bounds ``forecast_lower`` and ``forecast_upper``. ``shift``
-        is in units of ``debiased_sd``.
+        is in units of ``debiased_sd``. New days add ``days_since_fit``, ``breaches_since_fit``,
+        ``expected_breaches`` and ``refit_advised``. A scenario adds ``scenario_expected_loss``,
+        ``scenario_value_at_risk`` and ``scenario_expected_shortfall``. Factors add ``loading``, and
+        the names of figures about specific returns, the half-lives among them, start with
+        ``specific_``.
 
     See Also
     --------
@@ -117,7 +168,8 @@ def summary(
     >>> report["value_at_risk"]["horizon"].values.tolist()
     [1, 5, 22]
     """
-    given = NewData(
+    new_data = NewData(
+        returns=returns,
         dates=dates,
         realized=realized,
         covariates=covariates,
@@ -129,46 +181,38 @@ def summary(
     )
     if len(levels := probabilities("level", level, below=0.5)) > 1:
         raise ValueError("summary takes one level; for several, use value_at_risk.")
-    fitted = load(idata, model, var_name, allow_debiased=True)
-    fitted = replace(fitted, progress="Summarising" if progressbar else None)
+    stored = load(idata, model, var_name, allow_debiased=True)
+    stored = replace(stored, progress="Summarising" if progressbar else None)
     draws = read_draws(idata, model)
-    if draws.are_debiased and weights is not None:
+    if draws.are_debiased and any(x is not None for x in (weights, given, returns)):
         raise ValueError("A result of debias has no risk figures; pass the original fit.")
-    position = position_of(fitted, weights, log_units)
-    if position is not None:
+    position = position_of(stored, weights, log_units)
+    scenario = Scenario.read(given, stored)
+    fitted, future, notes = _today_and_ahead(stored, new_data, cores)
+    if position is not None and isinstance(fitted, PortfolioFit):
         refuse_ended(held_part(fitted, position)[0])
     periods, basis = periods_in_a_year(fitted.y, periods_per_year)
     steps_per_year = periods_by_series(fitted.y, periods_per_year)
     if np.ptp(steps_per_year.to_numpy()) == 0:
         periods = float(steps_per_year.max())
-    result = present_figures(few_draws(fitted), cores)
     checks = xr.Dataset(attrs={"doubts": "", "options_off": ""})
-    if not draws.are_debiased:
-        checks = run_checks(fitted, result, position, cores)
-    result = result.assign(checks.data_vars)
-    notes = []
-    if ended := describe_ended(fitted):
-        notes.append(f"{ended}; the figures for such a series are as of its last day.")
-    if np.isinf(result["half_life"]).any():
-        notes.append(
-            "Volatility is a random walk: it has no long-run level, and shocks never fade."
-        )
-    if fitted.has_lags and not draws.are_debiased:
-        notes.append(LAGS_NOTE)
-    if draws.are_debiased:
-        notes.append(_DEBIASED_NOTE)
-    else:
-        try:
-            future = extend(fitted, given, max(HORIZONS))
-        except MissingFuture as error:
-            notes.append(f"No forecast or risk: {error}")
-        else:
-            ahead = figures_ahead(future, levels, position, as_seed_sequence(random_seed), cores)
-            result = result.assign(ahead.data_vars)
-            gaps = [] if position else doubts_about_gaps(future)
-            for message in gaps + why_no_mean(result):
-                warn(message)
-                notes.append(message)
+    if returns is not None:
+        checks = check_new_days(stored, fitted, position, float(levels[0]), cores)
+        checks.attrs |= {"doubts": "", "options_off": ""}
+    present = present_figures(few_draws(fitted), cores)
+    if returns is None and not draws.are_debiased:
+        checks = run_checks(fitted, present, position, cores)
+    result = with_factors(fitted, present, cores).assign(checks.data_vars)
+    notes = _notes(fitted, present) + notes
+    if future is not None:
+        seed_sequence = as_seed_sequence(random_seed)
+        ahead = figures_ahead(future, levels, position, scenario, seed_sequence, cores)
+        result = result.assign(ahead.data_vars)
+        gaps = [] if position and isinstance(fitted, PortfolioFit) else doubts_about_gaps(future)
+        for message in gaps + doubts_about_risk(result):
+            warn(message)
+            notes.append(message)
+        notes += [CAP_NOTE] * bool(position and position.is_capped)
     for name in ("volatility_now", "volatility_long_run", "volatility_forecast"):
         if name in result:
             net = result[name] / result.get(f"{name}_{SEASON}", 1.0)
@@ -178,7 +222,7 @@ def summary(
     result = result.merge(
         parameter_table(draws, fitted, isinstance(fitted, BuiltinFit)), compat="override"
     )
-    attrs = {
+    attrs: dict[str, Any] = {
         "method": fitted.smoother.name,
         "last_step": label(fitted.index[-1]),
         "periods_per_year": periods,
@@ -187,16 +231,21 @@ def summary(
         "book_units": "" if log_units else units,
         "notes": " ".join(notes),
         "priors": describe_priors(fitted),
-        "doubts": checks.attrs["doubts"],
-        "options_off": checks.attrs["options_off"],
     }
-    result = Summary(result.data_vars, result.coords, fitted.attrs | attrs)
+    if position is not None and not isinstance(fitted, PortfolioFit):
+        attrs["position"] = position.weights.item()
+    if given is not None:
+        attrs["scenario"] = ", ".join(f"{name} = {x:g}{units}" for name, x in given.items())
+    result = fitted.shown(result)
+    result = Summary(result.data_vars, result.coords, fitted.attrs | checks.attrs | attrs)
     if draws.are_debiased:
         return result.assign_attrs(doubts=" ".join(draws.dataset.attrs.get("warnings", "").split()))
+    if isinstance(fitted, FactorFit):
+        return result.assign_attrs(can_debias=0)
     if reference_for(fitted) is None or isinstance(fitted, PortfolioFit):
         return result
     if obstacle := obstacle_to_debiasing(fitted):
         return result.assign_attrs(debiasing=obstacle, can_debias=0)
-    if check and fitted.count >= MIN_DRAWS:
+    if check and returns is None and fitted.count >= MIN_DRAWS:
         return with_debiased(result, fitted, draws, as_seed_sequence(random_seed), cores)
     return result

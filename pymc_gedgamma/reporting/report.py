@@ -11,6 +11,7 @@ import xarray as xr
 
 from ..kernels.methods import GAMMA, NORMAL
 from ..model.spec import SEASON
+from ..records.names import LOADING, SPECIFIC
 from .findings import verdict
 
 _WIDTH = 100
@@ -47,6 +48,10 @@ def _year(s: xr.Dataset) -> str:
     )
 
 
+def _half_life(s: xr.Dataset, ending: str = "") -> xr.DataArray | None:
+    return s.get(f"half_life{ending}", s.get(f"{SPECIFIC}half_life{ending}"))
+
+
 def _volatility(s: xr.Dataset) -> Iterator[str]:
     unit = s.attrs["units"]
 
@@ -64,13 +69,11 @@ def _volatility(s: xr.Dataset) -> Iterator[str]:
         deviations = ", ".join(_number(x, unit) for x in s["forecast_sd"])
         horizons = ", ".join(map(str, _horizons(s)))
         yield f"The series itself has a forecast sd of {deviations} in {horizons} steps."
-    fast = (
-        f", or {_number(s['half_life_fast'])} for the fast component"
-        if "half_life_fast" in s
-        else ""
-    )
-    if np.isfinite(s["half_life"]):
-        yield f"Half of a shock to volatility fades in {_number(s['half_life'])} steps{fast}."
+    slow, fast = _half_life(s), _half_life(s, "_fast")
+    other = "" if fast is None else f", or {_number(fast)} for the fast component"
+    what = "specific volatility" if LOADING in s else "volatility"
+    if slow is not None and np.isfinite(slow):
+        yield f"Half of a shock to {what} fades in {_number(slow)} steps{other}."
 
 
 def _volatility_by_series(s: xr.Dataset) -> Iterator[str]:
@@ -82,13 +85,23 @@ def _volatility_by_series(s: xr.Dataset) -> Iterator[str]:
     frame = pd.DataFrame(
         {k: x.to_series().map(lambda v: _number(v, unit)) for k, x in columns.items()}
     )
-    frame["half-life"] = s["half_life"].to_series().map(_number)
+    if LOADING in s:
+        specific_share = s[f"{SPECIFIC}volatility_now"] / s["volatility_now"]
+        specific = (specific_share * s["volatility_now_annualised"]).to_series()
+        frame["specific now"] = specific.map(lambda v: _number(v, unit))
+        for factor, loadings in s[LOADING].to_pandas().items():
+            frame[f"on {factor}"] = loadings.map("{:.2f}".format)
+    else:
+        frame["half-life"] = s["half_life"].to_series().map(_number)
     if np.ptp(s["steps_per_year"].to_numpy()):
         frame["steps a year"] = s["steps_per_year"].to_series().map("{:,g}".format)
     if "contribution" in s and np.isfinite(s["expected_shortfall"][0]):
         share = s["contribution"].isel(horizon=0) / s["expected_shortfall"].isel(horizon=0)
         frame["share of ES"] = share.to_series().map("{:.0%}".format)
     elif "value_at_risk" in s and "contribution" not in s and "forecast_median" not in s:
+        if "scenario" in s.attrs:
+            losses = s["scenario_expected_loss"].isel(horizon=0).to_series()
+            frame["scenario loss"] = losses.map(lambda v: _number(v, unit))
         frame["1-step VaR"] = (
             s["value_at_risk"].isel(horizon=0).to_series().map(lambda v: _number(v, unit))
         )
@@ -96,18 +109,63 @@ def _volatility_by_series(s: xr.Dataset) -> Iterator[str]:
     yield frame.rename_axis([None] * frame.index.nlevels).to_string(col_space=9)
 
 
+def _span(steps: int) -> str:
+    return f"over {steps:2} step{'s:' if steps > 1 else ': '}"
+
+
 def _risk(s: xr.Dataset) -> Iterator[str]:
-    position = "contribution" in s
-    unit = s.attrs["book_units" if position else "units"]
-    whose = " of the portfolio" if position else ""
+    whose = " of the portfolio" if "contribution" in s else ""
+    if "position" in s.attrs:
+        whose = f" of a position of {s.attrs['position']:,g}"
+    unit = s.attrs["book_units" if whose else "units"]
+
+    def figure(name: str, steps: int) -> str:
+        return _number(s[name].sel(horizon=steps), unit)
+
     yield ""
-    yield f"Losses{whose} at the {100 * float(s['level']):g}% level"
-    for steps in s["horizon"].to_numpy():
-        bound, mean = (
-            _number(s[x].sel(horizon=steps), unit) for x in ("value_at_risk", "expected_shortfall")
+    yield f"Losses{whose} at the {100 * float(s['level']):g}% level{s.attrs.get('losses_as', '')}"
+    for steps in _horizons(s):
+        yield (
+            f"{_span(steps)} value at risk {figure('value_at_risk', steps)}, expected shortfall "
+            f"{figure('expected_shortfall', steps)}"
         )
-        span = f"over {steps:2} step{'s:' if steps > 1 else ': '}"
-        yield f"{span} value at risk {bound}, expected shortfall {mean}"
+    if "value_at_risk_share" in s:
+        shares = ", ".join(_number(x, unit) for x in s["value_at_risk_share"])
+        yield f"As shares of a long position, those values at risk are {shares}."
+    if "factor_contribution" in s and np.isfinite(total := s["expected_shortfall"][0]):
+        by_factor = (s["factor_contribution"].isel(horizon=0) / total).to_series()
+        listed = ", ".join(f"{x:.0%} is due to {name}" for name, x in by_factor.items())
+        rest = float(s["specific_contribution"][0] / total)
+        yield _wrapped(f"Of the next step's shortfall, {listed}, and {rest:.0%} is specific.")
+    if "scenario" in s.attrs:
+        yield ""
+        yield f"The same, if the next step has {s.attrs['scenario']}"
+        for steps in _horizons(s):
+            mean, bound, shortfall = (
+                figure(f"scenario_{x}", steps)
+                for x in ("expected_loss", "value_at_risk", "expected_shortfall")
+            )
+            tail = f"value at risk {bound}, expected shortfall {shortfall}"
+            yield f"{_span(steps)} expected loss {mean}, {tail}"
+
+
+def _since_fit(s: xr.Dataset) -> str:
+    days = int(s["days_since_fit"])
+    until = s.attrs["fitted_until"]
+    if not days:
+        return f"No step has passed since the fit, which ends at {until}."
+    breaches = int(s["breaches_since_fit"].sum())
+    among = ", counting every series" if s["breaches_since_fit"].ndim else ""
+    text = (
+        f"{days:,} step{' has' if days == 1 else 's have'} passed since the fit, which ends at "
+        f"{until}. The one-step value at risk was breached {breaches} time{'s' * (breaches != 1)}"
+        f"{among}, where {float(s['expected_breaches'].sum()):.1f} were expected."
+    )
+    if s["refit_advised"]:
+        return f"{text} A refit is advised: {s.attrs['refit_reasons']}."
+    if s.attrs["days_checked"] < 2:
+        return f"{text} That is too few returns to check the model."
+    return f"{text} The number of breaches and the size of the returns agree with the model."
 
 
 def _intervals(s: xr.Dataset) -> Iterator[str]:
@@ -158,7 +216,7 @@ def _approximation(s: xr.Dataset) -> str:
 
 def report(s: xr.Dataset) -> str:
     """Write a summary for a person."""
-    lines = list(_volatility_by_series(s) if s["half_life"].ndim else _volatility(s))
+    lines = list(_volatility_by_series(s) if s["volatility_now"].ndim else _volatility(s))
     lines.append(_year(s))
     if f"volatility_now_{SEASON}" in s:
         lines.append(
@@ -171,7 +229,9 @@ def report(s: xr.Dataset) -> str:
     lines.append("")
     if s.attrs["notes"]:
         lines.append(_wrapped(s.attrs["notes"]))
-    if "residual_pvalue" in s:
+    if "days_since_fit" in s:
+        lines.append(_wrapped(_since_fit(s)))
+    elif "residual_pvalue" in s:
         lines.append(_wrapped(verdict(s)))
     elif s.attrs["method"] != NORMAL.name:
         raise KeyError("residual_pvalue")
@@ -181,7 +241,7 @@ def report(s: xr.Dataset) -> str:
         lines += ["", *_parameters(s)]
     if s.attrs.get("priors"):
         lines.append(_wrapped(f"The priors are {s.attrs['priors']}."))
-    if s.attrs["method"] == GAMMA.name:
+    if s.attrs["method"] == GAMMA.name and "days_since_fit" not in s:
         lines += ["", _wrapped(f"{_approximation(s)} {s.attrs.get('debiasing', '')}".rstrip())]
     return "\n".join(lines)
 

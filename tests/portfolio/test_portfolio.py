@@ -11,7 +11,8 @@ import pymc_gedgamma as gg
 from pymc_gedgamma.inference.sampling import sample
 from pymc_gedgamma.inference.settings import Settings
 from pymc_gedgamma.kernels import copula
-from pymc_gedgamma.portfolio.dependence import CopulaTarget, long_run_correlation
+from pymc_gedgamma.portfolio.dependence import CopulaTarget
+from pymc_gedgamma.portfolio.long_run import long_run_correlation
 from pymc_gedgamma.portfolio.score_paths import score_paths
 
 RATES = gg.log_returns(gg.load_exchange_rates())[["DEM", "JPY", "CAD"]][-500:]

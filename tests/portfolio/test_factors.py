@@ -1,0 +1,189 @@
+"""Observed factors: every figure is for the whole return, through every route."""
+
+import arviz as az
+import numpy as np
+import pandas as pd
+import pytest
+import xarray as xr
+from helpers import quietly
+from scipy import stats
+
+import pymc_gedgamma as gg
+
+QUIET = {"random_seed": 1, "progressbar": False, "cores": 1}
+FIT = QUIET | {"draws": 250}
+DAYS = pd.bdate_range("2020-01-01", periods=700)
+BETAS = {"A": 1.5, "B": -0.5, "TWIN": 1.0}
+NOISES = {"A": 0.8, "B": 0.5, "TWIN": 0.03}
+
+
+def market(seed=1):
+    rng = np.random.default_rng(seed)
+    index = gg.simulate(len(DAYS), 0, 0.97, 0.03, random_seed=seed)["returns"].to_numpy()
+    stocks = {x: BETAS[x] * index + NOISES[x] * rng.normal(size=len(DAYS)) for x in BETAS}
+    return pd.DataFrame(stocks | {"SPY": index}, DAYS)[["A", "SPY", "B", "TWIN"]]
+
+
+TABLE = market()
+
+
+@pytest.fixture(scope="module", params=[False, True], ids=["plain", "common"])
+def fitted(request):
+    return gg.fit_portfolio(TABLE[:-20], factors="SPY", common_volatility=request.param, **FIT)
+
+
+def true_covariance(index_variance):
+    betas, noises = (pd.Series(x).reindex(TABLE.columns) for x in (BETAS, NOISES))
+    betas = betas.fillna(1.0)
+    return index_variance * np.outer(betas, betas) + np.diag(noises.fillna(0.0) ** 2)
+
+
+def risk(idata, weights, **options):
+    return gg.value_at_risk(idata, weights=weights, simulations=40_000, **options, **QUIET)
+
+
+def test_the_loadings_are_those_of_the_regression(fitted):
+    loading = fitted["posterior"]["loading"]
+    assert loading.dims == ("chain", "draw", "series", "factor")
+    assert loading.mean(["chain", "draw"]).values[:, 0] == pytest.approx(
+        [1.5, 1, -0.5, 1], abs=0.06
+    )
+    assert fitted["posterior"].attrs["gedgamma_format_version"] == 5
+    np.testing.assert_array_equal(fitted["observed_data"]["y"].T, TABLE[:-20])
+
+
+def test_a_close_hedge_has_its_true_risk(fitted):
+    found = quietly(risk, fitted, {"TWIN": 1, "SPY": -1})
+    assert found["value_at_risk"].item() == pytest.approx(0.03 * stats.norm.isf(0.01), rel=0.15)
+
+
+def test_every_figure_is_for_the_whole_return(fitted):
+    matrix = gg.covariance(fitted).to_numpy()
+    truth = true_covariance(matrix[1, 1])
+    assert matrix == pytest.approx(truth, rel=0.15)
+    deviations = np.sqrt(truth.diagonal())
+    paths = gg.forecast(fitted, simulations=20_000, random_seed=1).isel(horizon=0)
+    assert paths["returns"].std(["chain", "draw"]).values == pytest.approx(deviations, rel=0.1)
+    assert paths["volatility"].mean(["chain", "draw"]).values == pytest.approx(deviations, rel=0.12)
+    curve = gg.forecast_volatility(fitted, 5)
+    assert curve["volatility"].values[:, 0] == pytest.approx(deviations, rel=0.1)
+    assert curve["specific_volatility"].values[3, 0] == pytest.approx(0.03, rel=0.1)
+    each = gg.value_at_risk(fitted, simulations=40_000, **QUIET)["value_at_risk"]
+    assert each.values == pytest.approx(2.45 * deviations, rel=0.15)
+    few = fitted.sel(draw=slice(0, None, 10))
+    for states in (
+        gg.smooth(few, paths=False),
+        gg.filter_states(few),
+        gg.smooth(few, random_seed=1),
+    ):
+        twins = states["volatility"].sel(series=["TWIN", "SPY"])
+        assert float((twins.isel(series=0) / twins.isel(series=1)).mean()) == pytest.approx(
+            1, abs=0.02
+        )
+        assert "log_precision" not in states and "specific_log_precision" in states
+    assert "specific" in gg.residuals(few)["pit"].attrs["long_name"]
+    replicas = gg.sample_posterior_predictive(few, random_seed=1)["y"].sel(series="TWIN")
+    assert float(replicas.std()) == pytest.approx(TABLE["TWIN"].std(), rel=0.1)
+
+
+def test_the_risk_divides_between_the_factors_and_the_rest(fitted):
+    found = risk(fitted, {"A": 100, "B": 100}, log_units="percent", horizon=5)
+    assert found["exposure"].item() == pytest.approx(100, abs=8)
+    parts = found["factor_contribution"].sum() + found["specific_contribution"]
+    assert float(parts) == pytest.approx(found["expected_shortfall"].item())
+    neutral = risk(fitted, {"A": 1, "B": 3})
+    assert abs(neutral["factor_contribution"].item()) < 0.05 * neutral["expected_shortfall"].item()
+
+
+def test_the_history_of_the_covariance_is_each_days_forecast(fitted):
+    history = gg.covariance(fitted, TABLE, history=True)
+    assert history.dims == ("time", "series", "other_series") and len(history) == len(TABLE)
+    for days in (400, 690):
+        then = gg.covariance(fitted, TABLE[:days]).to_numpy()
+        assert history[days].to_numpy() == pytest.approx(then, rel=0.02)
+    correlation = gg.correlations(fitted)["correlation"].sel(series="TWIN", other_series="SPY")
+    assert correlation.min() > 0.99
+
+
+@pytest.mark.parametrize("chosen", [["B", "A"], ["SPY", "A"], "A"])
+def test_a_selection_keeps_its_factors_through_a_file_and_new_days(fitted, chosen, tmp_path):
+    fitted.sel(series=chosen).to_netcdf(str(tmp_path / "some.nc"))
+    some = az.from_netcdf(tmp_path / "some.nc")
+    for returns in (None, TABLE, TABLE[-20:]):
+        whole = risk(fitted, {"A": 1}, returns=returns)["value_at_risk"].item()
+        found = risk(some, 1 if chosen == "A" else {"A": 1}, returns=returns)
+        assert found["value_at_risk"].item() == pytest.approx(whole, rel=0.04)
+    expected = gg.covariance(fitted).sel(series=chosen, other_series=chosen)
+    xr.testing.assert_allclose(gg.covariance(some), expected, rtol=0.03)
+    report = gg.summary(some, **QUIET)
+    assert report["volatility_now"].shape == np.shape(chosen) and "whole returns" in repr(report)
+    if "SPY" not in chosen:
+        with pytest.raises(ValueError, match="lacks 'SPY'"):
+            gg.forecast(some, returns=TABLE[["A", "B"]])
+
+
+def test_a_day_without_the_factor_is_a_gap_unless_the_move_is_large(fitted):
+    weights = {"A": 1, "SPY": -1.5}
+    gapped = TABLE[-20:].copy()
+    gapped.loc[DAYS[-1], "SPY"] = np.nan
+    as_gap = gapped.copy()
+    as_gap.iloc[-1] = np.nan
+    calm = risk(fitted, weights, returns=gapped)["value_at_risk"].item()
+    assert calm == risk(fitted, weights, returns=as_gap)["value_at_risk"].item()
+    gapped.loc[DAYS[-1], "A"] = -25.0
+    assert risk(fitted, weights, returns=gapped)["value_at_risk"].item() > 1.1 * calm
+
+
+@pytest.mark.filterwarnings("ignore:(?s).*(ends on|fits have warnings)")
+def test_several_factors_with_gaps_late_and_delisted_series_and_covariates():
+    rng = np.random.default_rng(2)
+    table = TABLE.drop(columns="TWIN").assign(OIL=market(2)["SPY"])
+    table["A"] += 0.7 * table["OIL"]
+    table = table.mask(rng.random(table.shape) < 0.03)
+    table.loc[: DAYS[200], "A"] = table.loc[DAYS[600] :, "B"] = np.nan
+    mondays = (
+        pd.DataFrame(
+            {"monday": pd.bdate_range("2020", periods=701).day_of_week == 0},
+            pd.bdate_range("2020", periods=701),
+        )
+        * 1.0
+    )
+    idata = gg.fit_portfolio(table, factors=["OIL", "SPY"], mean_covariates=mondays, **FIT)
+    loading = idata["posterior"]["loading"].mean(["chain", "draw"])
+    assert loading.sel(series="A").values == pytest.approx([0.7, 1.5], abs=0.1)
+    assert idata["posterior"]["beta_mean"].sizes["mean_covariate"] == 1
+    hedged = risk(idata, {"A": 1, "OIL": -0.7, "SPY": -1.5}, mean_covariates=mondays)
+    assert hedged["value_at_risk"].item() == pytest.approx(0.8 * 2.33, rel=0.2)
+    assert np.isfinite(gg.covariance(idata, history=True)).all()
+    with pytest.raises(ValueError, match="no longer traded"):
+        risk(idata, {"B": 1}, mean_covariates=mondays)
+
+
+def test_a_backtest_with_factors_scores_better_and_does_not_look_ahead():
+    plan = {"start": -60, "weights": {"TWIN": 1, "SPY": -1}, "estimate": "mode"} | QUIET
+    plain, found = (gg.backtest(TABLE, factors=x, **plan) for x in (None, "SPY"))
+    last = TABLE[-60:]
+    best = sum(stats.norm.logpdf(last[x], BETAS[x] * last["SPY"], NOISES[x]).mean() for x in BETAS)
+    best += gg.backtest(TABLE["SPY"], start=-60, estimate="mode", **QUIET)["mean_log_score"].item()
+    assert plain["mean_joint_log_score"] < best - 0.03 < found["mean_joint_log_score"] < best + 0.03
+    assert float(found["value_at_risk"].mean()) == pytest.approx(0.07, rel=0.15)
+    changed = TABLE.copy()
+    changed.iloc[-30:] *= 3
+    other = gg.backtest(changed, factors="SPY", **plan)
+    np.testing.assert_array_equal(other["value_at_risk"][:31], found["value_at_risk"][:31])
+
+
+@pytest.mark.parametrize(
+    ("factors", "message"),
+    [("QQQ", "'QQQ' is not among"), (["SPY", "SPY"], "once"), (list(TABLE), "leave out")],
+)
+def test_wrong_factors_are_refused(factors, message):
+    with pytest.raises(ValueError, match=message):
+        gg.fit_portfolio(TABLE, factors=factors)
+
+
+def test_what_factors_do_not_reach_is_refused(fitted):
+    with pytest.raises(ValueError, match="mean_covariates"):
+        gg.debias(fitted)
+    with pytest.raises(ValueError, match="pass weights too"):
+        gg.backtest(TABLE, start=-10, factors="SPY")
