@@ -24,7 +24,7 @@ _SHORTEST = {
 }
 
 
-def _weights(text: str) -> dict[str, float]:
+def _by_name(text: str) -> dict[str, float]:
     pairs = [part.rpartition("=") for part in text.split(",")]
     try:
         weights = {name.strip(): float(value) for name, _, value in pairs}
@@ -66,7 +66,12 @@ def _in_full(word: str) -> str:
 
 def parse(argv: Sequence[str] | None) -> argparse.Namespace:
     """Read the command line."""
-    return parser().parse_args([_in_full(x) for x in (sys.argv[1:] if argv is None else argv)])
+    words = [_in_full(x) for x in (sys.argv[1:] if argv is None else argv)]
+    arguments = parser().parse_args(words)
+    # A second reading, without the defaults, tells which flags the user stated.
+    stated = parser().parse_args(words, argparse.Namespace(**dict.fromkeys(vars(arguments))))
+    arguments.stated = {name: x for name, x in vars(stated).items() if x is not None}
+    return arguments
 
 
 def parser() -> argparse.ArgumentParser:
@@ -82,6 +87,12 @@ def parser() -> argparse.ArgumentParser:
         nargs="?",
         type=Path,
         help="text, .xlsx or Parquet, or - for standard input; by default a bundled example",
+    )
+    add(
+        "--from-fit",
+        type=Path,
+        metavar="STORED.nc",
+        help="report on the file's last day from an earlier run's fit, and write no files",
     )
     add("--version", action="version", version=f"gedgamma {gg.__version__}")
     add = parser.add_argument_group("reading the file").add_argument
@@ -150,9 +161,15 @@ def parser() -> argparse.ArgumentParser:
     add("--realized-variance", metavar="COLUMN", help="the same for a variance")
     add(
         "--weights",
-        type=_weights,
+        type=_by_name,
         metavar="AAA=0.6,BBB=0.4",
         help="fit a portfolio of these columns or symbols",
+    )
+    add(
+        "--factors",
+        type=lambda text: [name.strip() for name in text.split(",")],
+        metavar="SPY",
+        help="regress a portfolio's series on these columns or symbols",
     )
     add(
         "--common-volatility",
@@ -181,6 +198,7 @@ def parser() -> argparse.ArgumentParser:
     add("--seed", type=int, help="for repeatable results")
     add = parser.add_argument_group("the results").add_argument
     add("--level", type=float, default=0.01, help="of value at risk (default: 0.01)")
+    add("--given", type=_by_name, metavar="SPY=-7", help="a scenario for a portfolio's next step")
     add("--periods-per-year", type=float, metavar="N", help="by default it follows from the dates")
     add("--annualise", "--annualize", action="store_true", help="plot annualised volatility")
     add("--json", action="store_true", help="print the summary as JSON, and nothing else")

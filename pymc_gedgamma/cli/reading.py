@@ -22,6 +22,8 @@ from ..data.timetable import closed_rows
 from ..kernels.methods import METHODS, Features
 from ..model.options import Options
 from ..portfolio.position import CASH
+from ..records.builtin import BuiltinFit
+from ..records.names import SERIES
 
 _HELD = {
     "prices": "prices, turned into percent log returns",
@@ -36,6 +38,7 @@ class FileData(NamedTuple):
     returns: Any
     realized: Any
     stem: str
+    choices: dict[str, Any]  # What was worked out from the file, by the flag that would state it.
 
     @property
     def in_percent(self) -> bool:
@@ -153,7 +156,7 @@ def _realized(
     arguments: argparse.Namespace,
     tell: Callable[[str], None],
 ) -> pd.Series | pd.DataFrame:
-    if not arguments.weights:
+    if returns.ndim == 1:
         return _measure(table, column, symbol, returns, arguments, tell)
     once = cache(tell)  # The series of a long file share their headings.
     return pd.DataFrame(
@@ -208,9 +211,15 @@ def _describe(returns: Any, source: str) -> list[str]:
     ]
 
 
-def _holdings(table: Table, arguments: argparse.Namespace) -> tuple[Any, Any]:
-    """Tell whether the names in --weights are columns or symbols."""
-    names = [name for name in arguments.weights if name.lower() != CASH or table.holds(name)]
+def _portfolio_names(arguments: argparse.Namespace) -> list[str]:
+    """Return the holdings, and then any other series that are factors or in the scenario."""
+    named = (arguments.weights, arguments.factors, arguments.given)
+    return list(dict.fromkeys(name for names in named for name in names or ()))
+
+
+def _holdings(table: Table, names: list[str], arguments: argparse.Namespace) -> tuple[Any, Any]:
+    """Tell whether the names of a portfolio's series are columns or symbols."""
+    names = [name for name in names if name.lower() != CASH or table.holds(name)]
     if arguments.symbol or len(names) < 2:
         raise ValueError("--weights takes two holdings or more; for one, use --column or --symbol.")
     if arguments.column or _wants_measure(arguments) or table.has_symbol(names[0]):
@@ -221,37 +230,50 @@ def _holdings(table: Table, arguments: argparse.Namespace) -> tuple[Any, Any]:
     return names, None
 
 
-def read(arguments: argparse.Namespace, model: Options, tell: Callable[[str], None]) -> FileData:
-    """Read the file, or the example."""
+def read(
+    arguments: argparse.Namespace,
+    model: Options,
+    tell: Callable[[str], None],
+    fitted: BuiltinFit | None = None,
+) -> FileData:
+    """Read the file, or the example; for a stored fit, read the series that were `fitted`."""
+    portfolio = _portfolio_names(arguments)
+    known_as = None if fitted is None else fitted.attrs.get("series")
+    if fitted is not None and fitted.y.ndim > 1:
+        portfolio = [str(name) for name in fitted.y[SERIES].to_numpy()]
     arguments.range |= bool(arguments.bars) or arguments.overnight
     measured = _wants_measure(arguments)
     column = arguments.column
     symbol = arguments.symbol
     if arguments.file is None:
         tell("Fitting the bundled example. For your own data give a file, or - for standard input.")
-        column = column or (None if arguments.weights else "GBP")
+        column = column or (None if portfolio else known_as or "GBP")
     names = ("dayfirst", "decimal", "sheet", "date_column", "encoding", "timezone", "hours")
     options = {name: getattr(arguments, name) for name in names}
     options["where"] = dict(arguments.where or ())
     options["na_values"] = [code for x in arguments.na_values or () for code in x.split(",")]
     wanted = [column, symbol, arguments.realized, arguments.realized_variance]
-    wanted += [list(arguments.weights or ()), arguments.bars]
+    wanted += [portfolio, arguments.bars]
     with (
         as_file(EXCHANGE_RATES) as bundled,
         open_table(path := arguments.file or bundled, wanted, **options) as table,
     ):
-        if arguments.weights:
-            column, symbol = _holdings(table, arguments)
+        if portfolio:
+            column, symbol = _holdings(table, portfolio, arguments)
+        elif known_as and not (column or symbol) and table.holds(known_as):
+            column, symbol = (None, known_as) if table.has_symbol(known_as) else (known_as, None)
         returns = table_returns(table, column, symbol, arguments.kind, arguments.spans)
         for line in _describe(returns, _source(arguments.file)):
             tell(line)
         if table.layout.last_row:
             tell(f"The table ends at row {table.layout.last_row}; what follows it was left out.")
-        if not measured and not METHODS[model.method].refusal(Features(measured=True)):
+        if not (measured or fitted) and not METHODS[model.method].refusal(Features(measured=True)):
             measured = _offer_bars(table, column, symbol, returns.attrs["kind"], arguments, tell)
         realized = _realized(table, column, symbol, returns, arguments, tell) if measured else None
-    part = "portfolio" if arguments.weights else returns.name if column or symbol else ""
+    part = "portfolio" if portfolio else returns.name if column or symbol else ""
     part = " ".join([*options["where"].values(), str(part)]).strip()
-    return FileData(
-        returns, realized, joined_name("stdin" if str(path) == "-" else path.stem, part)
-    )
+    stem = joined_name("stdin" if str(path) == "-" else path.stem, part)
+    choices = {"kind": returns.attrs["kind"], "column": returns.attrs.get("column")}
+    if not (portfolio or symbol):
+        choices["column"] = str(returns.name)
+    return FileData(returns, realized, stem, choices)

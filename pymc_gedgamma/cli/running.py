@@ -11,6 +11,7 @@ from functools import partial
 from pathlib import Path
 from typing import NamedTuple
 
+import numpy as np
 import xarray as xr
 
 import pymc_gedgamma as gg
@@ -28,11 +29,13 @@ from ..reporting import findings
 from ..results.loading import load
 from .outputs import as_json, write_plot, write_table
 from .reading import FileData, read
+from .stored import check_same_data, open_fit, remember
 from .terminal import say, show
 
 _STATE_DRAWS = 400
 _STEP_BUDGET = 2_000_000  # Of one series, over all those draws.
 _MONEY = 10  # Weights that add up to more are amounts, and not shares.
+_LARGE_LOG_LOSS = 10  # In percent. From here on it is over 5% above the share that is lost.
 _FLAGS = {  # For the summary's advice.
     findings.LAGS: "--arma 1,1",
     findings.SEASONAL: "--seasonal",
@@ -42,6 +45,7 @@ _FLAGS = {  # For the summary's advice.
     "common_volatility=True": "--common-volatility",
     'method="exact"': "--exact",
     'priors="wide"': "--priors wide",
+    "factors=": "--factors",
 }
 
 
@@ -53,8 +57,9 @@ class _Files(NamedTuple):
 
 def _check_flags(arguments: argparse.Namespace) -> None:
     probabilities("--level", arguments.level, below=0.5)
-    if arguments.common_volatility and not arguments.weights:
-        raise ValueError("--common-volatility is for a portfolio; pass --weights too.")
+    for name in ("common_volatility", "factors", "given"):
+        if getattr(arguments, name) and not (arguments.weights or arguments.from_fit):
+            raise ValueError(f"--{name.replace('_', '-')} is for a portfolio; pass --weights too.")
     if arguments.draws < 10:
         raise ValueError("--draws must be at least 10; the default is 1000.")
     if not (arguments.periods_per_year is None or 0 < arguments.periods_per_year < math.inf):
@@ -82,7 +87,11 @@ def _free_files(stem: str, arguments: argparse.Namespace) -> _Files:
 def _fit(data: FileData, options: Options, arguments: argparse.Namespace) -> Results:
     fit: Callable[..., Results] = gg.fit
     if arguments.weights:
-        fit = partial(gg.fit_portfolio, common_volatility=arguments.common_volatility)
+        fit = partial(
+            gg.fit_portfolio,
+            common_volatility=arguments.common_volatility,
+            factors=arguments.factors,
+        )
     return fit(
         data.returns,
         realized=data.realized,
@@ -97,20 +106,38 @@ def _holds_money(data: FileData, arguments: argparse.Namespace) -> bool:
     return data.in_percent and sum(map(abs, (arguments.weights or {}).values())) > _MONEY
 
 
+def _with_shares(summary: xr.Dataset) -> xr.Dataset:
+    """Say that losses are log returns, and add the share of the position where that differs."""
+    summary = summary.assign_attrs(losses_as=", as log returns")
+    if "value_at_risk" not in summary or not (summary["value_at_risk"] > _LARGE_LOG_LOSS).any():
+        return summary
+    return summary.assign(value_at_risk_share=-100 * np.expm1(-summary["value_at_risk"] / 100))
+
+
 def _summary(
     idata: Results, data: FileData, arguments: argparse.Namespace, wait: Callable[[], None]
 ) -> xr.Dataset:
     wait()
-    return gg.summary(
+    weights = arguments.weights
+    is_revalued = bool(weights) and data.in_percent
+    in_shares = is_revalued and not _holds_money(data, arguments)
+    is_update = arguments.from_fit is not None
+    summary = gg.summary(
         idata,
         progressbar=not arguments.json,
         level=arguments.level,
         periods_per_year=arguments.periods_per_year,
-        weights=arguments.weights,
-        log_units="percent" if _holds_money(data, arguments) else None,
+        weights={name: 100 * share for name, share in weights.items()} if in_shares else weights,
+        log_units="percent" if is_revalued else None,
+        given=arguments.given,
         units="%" if data.in_percent else "",
+        returns=data.returns if is_update else None,
+        realized=data.realized if is_update else None,
         random_seed=arguments.seed,
     )
+    if in_shares:
+        return summary.assign_attrs(book_units="%")
+    return _with_shares(summary) if data.in_percent and not weights else summary
 
 
 def _write_states(
@@ -127,31 +154,53 @@ def _write_states(
     write_atomically(files.picture, partial(write_plot, thinned, states, units, annualize))
 
 
-def _print(summary: xr.Dataset, files: _Files, arguments: argparse.Namespace) -> None:
+def _print(summary: xr.Dataset, files: _Files | None, arguments: argparse.Namespace) -> None:
     if arguments.json:
-        print(as_json(summary, list(files)))
+        print(as_json(summary, list(files or ())))
         return
     text = repr(summary)
     for argument, flag in _FLAGS.items():  # A line may break at a space within one.
         text = re.sub(re.escape(argument).replace(r"\ ", r"\s"), flag, text)
     show(f"\n{text}\n")
+    if files is None:
+        return
     if not arguments.preset and summary.attrs["method"] == GAMMA.name:
         show("For the best forecasts, add --preset forecast.")
     show(f"Wrote {files.picture}, {files.table} and {files.result}")
 
 
+def _tell_of_weights(
+    data: FileData, arguments: argparse.Namespace, tell: Callable[[str], None]
+) -> None:
+    if _holds_money(data, arguments):
+        tell("The weights are taken as amounts of money, and so are the portfolio's losses.")
+
+
+def _report_from_fit(arguments: argparse.Namespace, tell: Callable[[str], None]) -> None:
+    stored = open_fit(arguments)
+    data = read(arguments, stored.fitted.specs[0].options, tell, stored.fitted)
+    check_same_data(stored, data)
+    _tell_of_weights(data, arguments, tell)
+    with announced(True):
+        summary = _summary(stored.idata, data, arguments, lambda: None)
+    _print(summary, None, arguments)
+
+
 def run(arguments: argparse.Namespace) -> None:
     """Do all that the arguments ask."""
     _check_flags(arguments)
-    options = _model(arguments)
     tell = partial(say, file=sys.stderr if arguments.json else None)
+    if arguments.from_fit is not None:
+        _report_from_fit(arguments, tell)
+        return
+    options = _model(arguments)
     data = read(arguments, options, tell)
     files = _free_files(data.stem, arguments)
-    if _holds_money(data, arguments):
-        tell("The weights are taken as amounts of money, and so are the portfolio's losses.")
+    _tell_of_weights(data, arguments, tell)
     shared = core_count(None) > 1 and METHODS[options.method].is_approximate
     with announced(True), compiled_alongside(shared) as wait:
         idata = _fit(data, options, arguments)
+        remember(idata, data, arguments)
         write_results(idata, files.result)
         # The kernels release the GIL, so the summary's work overlaps with drawing the plot.
         with ThreadPoolExecutor(1) as pool:
