@@ -11,6 +11,7 @@ ACCURACY = (
     "hourly",
     "realized",
     "portfolios",
+    "factors",
     "currencies",
     "debiasing",
     "screen",

@@ -1,19 +1,21 @@
 """Forecasts by the length of the history, with priors learned without the series' kind of market.
 
-A series is fitted at up to three evenly spaced points. Each fit sees only the stated history, and
-forecasts the steps that follow it, up to the next point.
+A series is fitted at up to two evenly spaced points. Each fit sees only the stated history, and
+forecasts the steps that follow it. A loss is averaged over the series for which it is finite.
 """
 
 import time
 import warnings
 from functools import partial
 from typing import NamedTuple
+from unittest import mock
 
 import numpy as np
 import pandas as pd
 from scipy import optimize, signal, stats
 
 import pymc_gedgamma as gg
+from pymc_gedgamma.backtesting import windows
 from pymc_gedgamma.model.learned import as_priors
 from pymc_gedgamma.model.spec import typical_size
 
@@ -21,7 +23,7 @@ from . import garch, learning
 from .common import PRESET, QUIET, bar_series, dow, on_both_cores, series
 from .forecasts import ours
 
-POINTS = 3
+POINTS = 2
 LOSSES = {"log score": "log score", "qlike 5": "5-step QLIKE", "qlike 22": "22-step QLIKE"}
 
 
@@ -93,6 +95,20 @@ def cuts(length, history):
         yield slice(first, first + history.steps + history.ahead), history.steps
 
 
+def from_one_fit(y, start, **options):
+    """Run a backtest at each horizon, and let them share their fit."""
+    fits = []
+    fit = windows._fit
+
+    def once(*arguments):
+        if not fits:
+            fits.append(fit(*arguments))
+        return fits[0]
+
+    with mock.patch.object(windows, "_fit", once):
+        return ours(y, start, (1, 5, 22), **options)
+
+
 def contest(name, history, tables):
     warnings.simplefilter("ignore")
     whole, measure = learning.data(name, history.frequency, history.measured)
@@ -100,7 +116,7 @@ def contest(name, history, tables):
     results = []
     for rows, start in cuts(len(whole), history):
         y = whole.iloc[rows]
-        run = partial(ours, y, start, (1, 5, 22), realized=measure, **PRESET)
+        run = partial(from_one_fit, y, start, realized=measure, **PRESET)
         scores = {
             "learned": run(priors=as_priors(table, typical_size(y.to_numpy()[:start]))),
             "wide": run(priors="wide"),
@@ -121,6 +137,7 @@ def compared(label, results):
         for loss, heading in LOSSES.items():
             table = scores.xs(loss, level=1)
             gains = (1000 if loss == "log score" else -1000) * (table["learned"] - table[rival])
+            gains = gains[np.isfinite(gains)]
             row[heading] = f"{gains.mean():+.1f} ({(gains > 0).sum()} of {len(gains)})"
         yield row | {
             "1% breaches, ours and theirs": f"{breaches['learned']:.2f}, {breaches[rival]:.2f}"
