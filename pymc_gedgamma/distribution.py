@@ -193,28 +193,46 @@ class GEDGammaSV(_Series):
     ----------
     name : str
         Name of the variable.
-    alpha, phi, sigma2 : tensor_like
-        Intercept, persistence (``|phi| < 1``) and noise variance of ``ln h``, one per series.
-        With `a0` and `b0`, ``phi=1`` makes ``ln h`` a random walk.
+    alpha : tensor_like
+        Intercept of ``ln h``, whose long-run mean is ``alpha / (1 - phi)``. Like every input but
+        `mu`, `scale` and `drift`, it has one value for each series.
+    phi : tensor_like
+        Persistence of ``ln h``, with ``|phi| < 1``. With `a0` and `b0`, ``phi=1`` makes it a
+        random walk.
+    sigma2 : tensor_like
+        Variance of the shocks to ``ln h``, above 0.
     r : tensor_like, default 2
         Shape of the unit-variance GED errors: 2 is normal and 1 Laplace.
-    mu, scale, drift : tensor_like, default 0, 1, 0
-        Location and scale of the returns, and an added term in ``ln h``. They broadcast against
-        ``(..., time)``, so a value per series needs a last axis of length 1.
+    mu : tensor_like, default 0
+        Location of the returns. It broadcasts against ``(..., time)``, so a value per series needs
+        a last axis of length 1.
+    scale : tensor_like, default 1
+        A positive factor on each step's volatility. It broadcasts as `mu` does.
+    drift : tensor_like, default 0
+        A term that is added to `alpha` at each step, so that its effect persists. It broadcasts as
+        `mu` does.
     kappa : tensor_like, default 0
         Skew in (-1, 1). Positive values lengthen the right tail; `mu` is then the mode.
     rho : tensor_like, default 0
         Leverage in (-1, 1): the weight of one step's error in the next step's noise.
-    phi_fast, sigma2_fast, rho_fast : tensor_like, default 0
-        Persistence, noise variance and leverage of a second component of ``ln h``, with mean zero.
-        It needs the gamma filter. Keep `phi_fast` below `phi`, or the two can swap labels.
+    phi_fast : tensor_like, default 0
+        Persistence of a second component of ``ln h``, which has a mean of zero. Keep it below
+        `phi`, or the two can swap labels.
+    sigma2_fast : tensor_like, default 0
+        Variance of that component's shocks. A value above 0 switches it on, and needs the gamma
+        filter.
+    rho_fast : tensor_like, default 0
+        That component's leverage, in (-1, 1).
     in_mean : tensor_like, default 0
         Volatility in the mean: it is added to the error, so that the return has
         ``in_mean * scale * h^(1/r)`` more. It needs the gamma filter.
     nu : tensor_like, optional
         Degrees of freedom, above 2, of unit-variance Student-t errors. Needs the exact method.
-    a0, b0 : tensor_like, optional
-        Shape and rate of a gamma start for the precision, in place of the stationary one.
+    a0 : tensor_like, optional
+        Shape of a gamma distribution for the first precision ``1 / h``, in place of the stationary
+        start. It goes with `b0`.
+    b0 : tensor_like, optional
+        Rate of that distribution.
     method : {"gamma", "exact"}, default "gamma"
         The gamma filter, which is approximate, or quadrature on a grid.
     steps : int, optional
@@ -318,14 +336,22 @@ class RealizedGEDGammaSV(_Series):
     ----------
     name : str
         Name of the variable.
-    alpha, phi, sigma2, r : tensor_like
-        As in `GEDGammaSV`.
+    alpha : tensor_like
+        Intercept of ``ln h``.
+    phi : tensor_like
+        Persistence of ``ln h``.
+    sigma2 : tensor_like
+        Variance of the shocks to ``ln h``.
+    r : tensor_like, default 2
+        Shape of the GED errors: 2 is normal and 1 Laplace.
     xi : tensor_like
         Intercept of the log measure, which absorbs its unit.
     sigma_u : tensor_like
         Standard deviation of its noise.
-    tau1, tau2 : tensor_like, default 0
-        Its response to the same step's error, and to that error's size.
+    tau1 : tensor_like, default 0
+        Its response to the same step's error.
+    tau2 : tensor_like, default 0
+        Its response to the size of that error.
     mu, scale, drift, kappa, rho, phi_fast, sigma2_fast, rho_fast, in_mean, a0, b0
         As in `GEDGammaSV`.
     steps, engine, **kwargs
