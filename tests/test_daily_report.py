@@ -9,6 +9,7 @@ from helpers import fit, quietly
 from scipy import stats
 
 import pymc_gedgamma as gg
+from pymc_gedgamma._compat import read_results
 from pymc_gedgamma.backtesting.regulatory import regulatory_tests
 from pymc_gedgamma.cli import main
 
@@ -126,7 +127,7 @@ def command(tmp_path, capsys):
         ]
         assert main([str(tmp_path / "prices.csv"), *map(str, flags), *common]) == status
         printed = capsys.readouterr()
-        return printed.err if status else json.loads(printed.out)
+        return " ".join(printed.err.split()) if status else json.loads(printed.out)
 
     return run
 
@@ -143,7 +144,7 @@ def test_the_command_reports_from_its_own_file(command, tmp_path):
     before = path.read_bytes()
     today = command(bars, "--from-fit", path)
     measure = gg.range_volatility(bars, overnight=True)
-    risk = gg.value_at_risk(gg._compat.read_results(path), returns=MARK, realized=measure)
+    risk = gg.value_at_risk(read_results(path), returns=MARK, realized=measure)
     assert today["value_at_risk"]["1"] == pytest.approx(risk["value_at_risk"].item(), rel=0.005)
     assert today["days_since_fit"] == 20 and today["files"] == [] and path.read_bytes() == before
     assert "--errors contradicts" in command(bars, "--from-fit", path, "--errors", "t", status=1)
@@ -157,10 +158,12 @@ def test_the_command_takes_factors_and_scenarios_and_revalues_any_weights(comman
     shares = command(
         PRICES[:-20], "--weights", "GBP=0.6,JPY=-0.4", "--factors", "DEM", "--given", "DEM=-3"
     )
-    linear = 3 * shares["exposure"]["DEM"] / 100
-    assert shares["scenario_expected_loss"]["1"] == pytest.approx(linear, abs=0.1)
+    plan = {"weights": {"GBP": 60, "JPY": -40}, "log_units": "percent", "given": {"DEM": -3}}
+    stress = gg.value_at_risk(read_results(tmp_path / "prices_portfolio.nc"), **plan, **QUIET)
+    expected = stress["expected_loss"].item()
+    assert shares["scenario_expected_loss"]["1"] == pytest.approx(expected, abs=0.02)
     assert shares["book_units"] == "%"
-    path = tmp_path / "prices-portfolio.nc"
+    path = tmp_path / "prices_portfolio.nc"
     money = command(PRICES[:-20], "--from-fit", path, "--weights", "GBP=60,JPY=-40")
     assert money["value_at_risk"] == pytest.approx(shares["value_at_risk"], rel=0.02)
     today = command(PRICES, "--from-fit", path)

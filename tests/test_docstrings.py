@@ -38,7 +38,7 @@ def test_every_argument_is_typed_and_explained_in_place(name):
 )
 def test_what_fit_takes_the_others_take(name):
     ours, theirs = (inspect.signature(x).parameters for x in (gg.fit, getattr(gg, name)))
-    for option in (*vars(Options()), *vars(Exogenous())):
+    for option in (*Options().arguments(), *vars(Exogenous())):
         assert theirs[option] == ours[option]
 
 

@@ -118,7 +118,9 @@ def test_a_backtests_day_is_the_risk_of_a_fit_to_the_days_before(case, horizon, 
     plan = {"level": 0.05, "horizon": horizon, "weights": weights, **QUIET}
     plan["simulations"] = 100_000 if weights else 400_000  # One series' paths are cheap.
     returns = case.returns[names]
-    test = gg.backtest(returns, start=-horizon, max_draws=1000, **plan, **case.inputs(names))
+    test = gg.backtest(
+        returns, start=-horizon, max_draws=1000, known_ahead=True, **plan, **case.inputs(names)
+    )
     fit = gg.fit_portfolio if weights else gg.fit
     inputs = case.inputs(names)
     if case.realized is not None:  # An undated measure must have the returns' very length.

@@ -1,5 +1,4 @@
 import ast
-import dataclasses
 import graphlib
 import json
 import os
@@ -21,6 +20,7 @@ from pymc_gedgamma.model.options import Options
 from pymc_gedgamma.model.spec import FORMAT_VERSION
 
 PACKAGE = Path(gg.__file__).parent
+ARGUMENTS = list(Options().arguments())
 LAYERS = [
     "cli",
     "plots",
@@ -254,6 +254,19 @@ def test_format_4_still_opens():
     assert gg.correlations(idata)["market_scale"].std() > 0
 
 
+def test_format_5_still_opens():
+    folder = Path(__file__).parent / "formats"
+    for name in ("version_5.nc", "version_5_portfolio.nc"):
+        idata = az.from_netcdf(folder / name)
+        assert idata["posterior"].attrs["gedgamma_format_version"] == 5
+        expected = idata["log_likelihood"]["y"]  # Stored when the file was written.
+        np.testing.assert_allclose(gg.compute_log_likelihood(idata)["y"], expected, rtol=1e-10)
+    matrix = gg.covariance(idata)
+    assert gg.covariance(idata.sel(series=["CHF"])).item() == pytest.approx(
+        matrix.values[1, 1], rel=0.02
+    )
+
+
 def test_a_fit_that_version_1_can_hold_is_written_as_version_1(mark, weekday):
     old = az.from_netcdf(Path(__file__).parent / "formats" / "version_1.nc")["posterior"].attrs
     new = fit(mark, skew=True, leverage=True, covariates=weekday)["posterior"].attrs
@@ -293,11 +306,11 @@ def test_every_option_reaches_the_model(monkeypatch, name):
         raise Reached(vars(options))
 
     monkeypatch.setattr(Options, "__post_init__", intercept)
-    given = {option.name: object() for option in dataclasses.fields(Options)}
+    given = {option: object() for option in ARGUMENTS}
     schedule = {"start": 1} if name == "backtest" else {}
     with pytest.raises(Reached) as caught:
         getattr(gg, name)([], **given, **schedule)
-    assert caught.value.args[0] == given
+    assert caught.value.args[0] == given | {"prior_table": None}  # The data settle that one.
 
 
 def test_a_warning_points_at_the_users_line(mark):

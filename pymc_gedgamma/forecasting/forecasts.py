@@ -3,9 +3,8 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Mapping
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -16,7 +15,7 @@ from .._arguments import documented
 from .._checks import positive_integer, within_limit
 from .._memory import require_memory
 from .._seeds import as_seed_sequence, stream
-from .._types import Array, Data, Posterior, PyMCModel, Seed
+from .._types import Array, ByName, Data, Posterior, PyMCModel, Seed
 from .._warnings import warn
 from ..data.timetable import regular_dates
 from ..filtering.paths import continuations
@@ -89,7 +88,7 @@ def forecast(
     model: PyMCModel | None = None,
     var_name: str | None = None,
     simulations: int | None = None,
-    given: Mapping[Any, float] | None = None,
+    given: ByName | None = None,
     returns: Data | None = None,
     dates: ArrayLike | None = None,
     realized: Data | None = None,

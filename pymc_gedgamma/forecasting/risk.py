@@ -3,9 +3,8 @@
 from __future__ import annotations
 
 import numbers
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -16,7 +15,7 @@ from .._arguments import documented
 from .._checks import positive_integer, probabilities
 from .._memory import require_memory
 from .._seeds import as_seed_sequence
-from .._types import Array, Data, Levels, LogUnits, Posterior, PyMCModel, Seed, Weights
+from .._types import Array, ByName, Data, Levels, LogUnits, Posterior, PyMCModel, Seed, Weights
 from .._warnings import warn
 from ..filtering.paths import continuations
 from ..filtering.predictive import next_mixtures
@@ -157,7 +156,7 @@ def value_at_risk(
     var_name: str | None = None,
     weights: Weights | float | None = None,
     log_units: LogUnits | None = None,
-    given: Mapping[Any, float] | None = None,
+    given: ByName | None = None,
     returns: Data | None = None,
     dates: ArrayLike | None = None,
     simulations: int | None = None,

@@ -56,8 +56,8 @@ def _refuse_riskless(returns: pd.DataFrame) -> None:
     for name, column in returns.items():
         if column.count() >= MIN_OBSERVATIONS and column.std() <= _RISKLESS * abs(column.mean()):
             raise ValueError(
-                f"The return of {name!r} is constant, so it has no risk to model. Leave it out of "
-                'returns, and hold it in weights as "cash".'
+                f"{name}: returns is constant, so it has no risk to model. Leave the column out, "
+                'and hold it in weights as "cash".'
             )
 
 

@@ -35,7 +35,7 @@ from ..records.names import SERIES
 from ..records.portfolio import PortfolioFit
 from ..records.scales import log_factors, predicted_scales
 from .scenario import FirstStep, Margin, Scenario, conditioned_series
-from .score_paths import GRID, Fixed, scaled_score_paths, score_paths
+from .score_paths import GRID, Fixed, scaled_score_paths, score_paths, unscaled
 
 _NODES = np.linspace(-copula.MAX_SCORE, copula.MAX_SCORE, 33)  # Of the map.
 _BATCH = 1_000_000  # Steps of all series and paths that are simulated at a time.
@@ -188,7 +188,8 @@ class JointPaths:
             paths = scaled_score_paths(
                 joint, q, self.factors[number], drawn, self.horizon, rng, fixed
             )
-            return paths[0][:count], paths[1][:count]
+            scores, scales = (x[:count] for x in paths)
+            return unscaled(scores, scales, joint.nu), scales
         drawn = count if independent or fixed is not None else -(-count // 2)
         scores = score_paths(q, joint.qbar, joint.estimate, drawn, self.horizon, rng, fixed)
         if drawn < count:  # The copula is symmetric, so for risk each path serves twice.

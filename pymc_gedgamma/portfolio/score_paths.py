@@ -129,9 +129,7 @@ def scaled_score_paths(
 ) -> tuple[Array, Array]:
     """Do as `score_paths` under common volatility, from one Q and its g and h.
 
-    It also returns the root of C's diagonal; both are over (path, horizon, series in hand). After
-    the first step, the scores are those of the variates divided by that root, which is to scale
-    the return instead. A series' own filter then does not count again what has raised g and h.
+    It also returns the root of C's diagonal; both are over (path, horizon, series in hand).
     `kernels.common_volatility` has the formulas. Half of the paths take the other half's random
     numbers with the sign changed, and then run their own recursion; in a scenario none does.
 
@@ -150,7 +148,6 @@ def scaled_score_paths(
         return np.concatenate([values, sign * values])[:count]
 
     scores = np.empty((count, horizon, width))
-    own = np.empty(scores.shape)  # What each series' filter is to see.
     scales = np.empty(scores.shape)
     diagonal = reduced.q.diagonal()[None]
     g, h = factors[:, None]
@@ -184,9 +181,6 @@ def scaled_score_paths(
         scores[:, step] = interpolate(z, variates_of(float(nu)), GRID)
         excess = (market_scale**2 - specific_scale**2)[:, None]
         scales[:, step] = np.sqrt(specific_scale[:, None] ** 2 + excess * loadings**2)
-        own[:, step] = scores[:, step]
-        if step:
-            own[:, step] = interpolate(z / scales[:, step], variates_of(float(nu)), GRID)
         if step + 1 == horizon:
             break
         diagonal = 1 - a - b + a * scores[:, step] ** 2 + b * diagonal
@@ -200,4 +194,15 @@ def scaled_score_paths(
             joint.common.estimate, g, h, np.sqrt(k) * m, k * m**2 - 1, specific_score
         )
     held = len(joint.members)
-    return own[..., :held], scales[..., :held]
+    return scores[..., :held], scales[..., :held]
+
+
+def unscaled(scores: Array, scales: Array, nu: float) -> Array:
+    """Take common volatility out of scores over (path, horizon, series), but for the first step.
+
+    The `scales` then multiply the returns instead. A series' own filter thus does not count again
+    the shocks that have raised g and h.
+    """
+    variates = variates_of(nu)
+    later = interpolate(scores[:, 1:], GRID, variates) / scales[:, 1:]
+    return np.concatenate([scores[:, :1], interpolate(later, variates, GRID)], axis=1)

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
 
@@ -13,7 +12,7 @@ from numpy.typing import ArrayLike
 from .._arguments import documented
 from .._checks import probabilities
 from .._seeds import as_seed_sequence
-from .._types import Data, LogUnits, Posterior, PyMCModel, Seed, Weights
+from .._types import ByName, Data, LogUnits, Posterior, PyMCModel, Seed, Weights
 from .._warnings import warn
 from ..checking.targets import MIN_DRAWS, obstacle_to_debiasing, reference_for
 from ..data.calendar import periods_by_series, periods_in_a_year
@@ -94,7 +93,7 @@ def summary(
     check: bool = True,
     weights: Weights | float | None = None,
     log_units: LogUnits | None = None,
-    given: Mapping[Any, float] | None = None,
+    given: ByName | None = None,
     units: str = "",
     returns: Data | None = None,
     dates: ArrayLike | None = None,

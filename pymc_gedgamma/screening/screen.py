@@ -191,7 +191,7 @@ def _later_returns(
     if not look_ahead:
         gaps &= is_new
     kept = np.where(gaps | (discarded & as_fitted), np.nan, raw)
-    if look_ahead and len(y) > earlier.stop:
+    if look_ahead and len(y) > earlier.stop and not has_ended(earlier.y):
         warnings += _empty_end(kept, raw, dates)
     return kept, warnings
 

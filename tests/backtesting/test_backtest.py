@@ -141,6 +141,7 @@ def test_leave_future_out_agrees_with_the_backtest(mark, by_hand):
 def test_sums_of_several_days_agree_with_forecasts_and_see_no_later_day(mark, weekday, method):
     model = {"mean": "ar1", "leverage": True, "method": method, "scale_covariates": weekday}
     options = {"start": 590, "horizon": 5, "estimate": "mode", "level": 0.05, **model}
+    options["known_ahead"] = True
     result = backtest(mark, simulations=40_000, **options)
     np.testing.assert_allclose(result["returns"], mark.rolling(5).sum()[594:])
     assert result.indexes["time"].equals(mark.index[590:596])

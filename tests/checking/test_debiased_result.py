@@ -125,7 +125,7 @@ def test_a_portfolio_and_a_block_have_the_states_of_a_single_fit():
     ]
     whole = gg.fit_portfolio(table, **options, cores=1, **QUIET)
     latent = gg.debias(whole, **QUIET)
-    assert "phi" not in repr(gg.summary(latent)) and "sigma[JPY]" in repr(gg.summary(latent))
+    assert "phi[" not in repr(gg.summary(latent)) and "sigma[JPY]" in repr(gg.summary(latent))
     found = [
         gg.smooth(latent, paths=False).sel(series="DEM"),
         gg.smooth(gg.debias(whole.sel(series="DEM"), **QUIET), paths=False),

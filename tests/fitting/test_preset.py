@@ -177,7 +177,7 @@ def test_the_preset_lists_what_it_switched_on(mark):
         return json.loads(idata["posterior"].attrs["gedgamma_model"])["options"]
 
     whole = {"components": 2, "leverage": True, "skew": True, "in_mean": True, "seasonal": True}
-    preset, spelt = fit(mark, preset="forecast"), fit(mark, **whole)
+    preset, spelt = fit(mark, preset="forecast", priors="wide"), fit(mark, **whole)
     # A preset's fit also lists what is off, since format 3 leaves absent options to the preset.
     assert options(preset) == options(spelt) | {"preset": "forecast", "arma": None, "kind": None}
     np.testing.assert_array_equal(draws(preset, "premium"), draws(spelt, "premium"))

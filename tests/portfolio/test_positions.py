@@ -77,8 +77,10 @@ def test_a_long_book_cannot_lose_more_than_it_is_worth():
     plan = {"horizon": 5, "log_units": "percent", "simulations": 4000, **QUIET}
     risk = quietly(gg.value_at_risk, idata, weights={"GBP": 6, "DEM": 4}, **plan)
     assert risk["value_at_risk"] < risk["expected_shortfall"] < 10
+    short = gg.value_at_risk(idata, weights={"GBP": 6, "DEM": -4}, **plan | {"simulations": 40_000})
+    assert np.isfinite(short["expected_shortfall"]) and "worst hundredth" in short.attrs["note"]
     with pytest.warns(UserWarning, match="does not exist"):
-        gg.value_at_risk(idata, weights={"GBP": 6, "DEM": -4}, **plan)
+        gg.value_at_risk(idata, weights={"GBP": 6, "DEM": -4}, **plan | {"log_units": None})
 
 
 def test_covariance_over_a_horizon_is_that_of_summed_paths(rates):
