@@ -18,6 +18,7 @@ def tables():
     samplers = {
         "`fit`": "`fit`, gamma filter",
         "a block, `gg.sample`": "block, `gg.sample`, gamma",
+        "a block, `pm.sample` with nutpie": "block, nutpie, gamma",
         "`fit`, then `debias`": "`fit`, then `debias`",
         "`fit`, exact": "`fit`, exact",
     }
@@ -31,3 +32,6 @@ def tables():
     )
     models = ("default", "EGARCH skew-t", "preset", "preset and range")
     yield "headline gains", [{name: _gains(x)[name] for name in columns} for x in models]
+
+    year = [row for row in read_table("history") if row["fitted to"] == "250 days"]
+    yield "headline year", [{row["rival"]: row["log score"] for row in year}]

@@ -130,11 +130,8 @@ def ours(frame, start, common_volatility):
         out[case] = risk_scores(frame, start, case, -test["value_at_risk"])
         if horizon == 1:
             out["joint"] = float(test["mean_joint_log_score"])
-    idata = gg.fit_portfolio(frame[:start], **options).sel(draw=slice(0, None, 20))
-    variances = gg.filter_states(idata, frame)["predicted_variance"].transpose("time", "series")
-    deviations = np.sqrt(variances.to_numpy()[start:])
-    correlations = gg.correlations(idata, frame)["correlation"].to_numpy()[start:]
-    covariances = correlations * deviations[:, None] * deviations[..., None]
+    idata = gg.fit_portfolio(frame[:start], draws=50, **options)
+    covariances = gg.covariance(idata, frame, history=True).to_numpy()[start:]
     return out | {"safest": minimum_variance_risk(covariances, frame.to_numpy()[start:])}
 
 
