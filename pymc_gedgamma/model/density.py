@@ -24,6 +24,9 @@ from .spec import ROLES, typical_size
 _IMPLIED = ("level", "log_volatility", "sigma", "sigma_fast")  # No kernel reads these.
 _LOWEST_SHAPE = 0.1  # No returns have so low an r.
 _WILD_SIGMA = 10.0
+# No series comes near these. Beyond them rounding can rule the filter and give a vast likelihood,
+# which a prior with heavy tails would not outweigh.
+_LARGEST = {"sigma2": 1e4, "sigma2_fast": _WILD_SIGMA**2, "r": 1e4}
 _STEP = 1e-30  # Of complex-step derivatives, which are exact to rounding.
 
 
@@ -230,6 +233,9 @@ class KernelTarget(Target):
             shape = (len(z), len(vectors[name])) if name in vectors else (len(z),)
             if np.ndim(value) < len(shape):
                 values[name] = np.full(shape, value)
+        for name, largest in _LARGEST.items():
+            if name in values:
+                total[values[name].real > largest] = -np.inf
         if self._zeros:
             total[self._in_spike(values["r"].real, values["sigma2"].real)] = -np.inf
         return values, total

@@ -104,3 +104,9 @@ def test_the_rule_takes_the_noise_out_of_the_spread():
     table = maximise(posteriors[None], np.zeros((300, 500)), np.ones(300), ["sigma"])
     assert table["sigma"] == pytest.approx([-2.0, 0.3], abs=0.07)
     assert all(set(x) == set(learned.NAMES) for x in learned.tables().values())
+
+
+def test_rounding_makes_no_mode_where_volatility_is_absurd():
+    target = KernelTarget(prepare(MARK, Options(**PRESET), Exogenous()))
+    absurd = np.random.default_rng(0).normal(0, 40, (20_000, len(target.start)))
+    assert target.logp(absurd).max() < target.logp(target.starts()).max()
