@@ -44,7 +44,6 @@ HISTORIES = {
     "260 weeks": History("weekly", 260, 104),
     "120 months": History("monthly", 120, 60),
     "250 days and a range": History("daily", 250, 250, measured=True),
-    "500 days and a range": History("daily", 500, 250, measured=True),
 }
 
 
