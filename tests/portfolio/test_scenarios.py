@@ -126,7 +126,7 @@ def test_too_few_days_and_a_riskless_column_are_named():
             priors={"phi": 0.9, "sigma": 0.1, "r": 2},
             **FIT,
         )
-    with pytest.raises(ValueError, match="'DEPOSIT' is constant.*cash"):
+    with pytest.raises(ValueError, match="DEPOSIT: returns is constant.*cash"):
         gg.fit_portfolio(TABLE.assign(DEPOSIT=0.02), **FIT)
 
 
