@@ -1,5 +1,6 @@
 """All that differs between PyMC 5 with ArviZ 0.23 and PyMC 6 with ArviZ 1."""
 
+import hashlib
 import io
 import warnings
 from functools import cache
@@ -82,10 +83,26 @@ def write_results(results: Results, path: Path) -> None:
 
     It is built in memory, because HDF5 crashes the process when a write to the disk fails.
     """
+    import h5netcdf
+
     buffer = io.BytesIO()
-    for number, (name, group) in enumerate(all_groups(results).items()):
-        group.to_netcdf(buffer, "a" if number else "w", group=name, engine="h5netcdf")
-    write_atomically(path, lambda partial: Path(partial).write_bytes(buffer.getbuffer()))
+    # Older releases of xarray would give a buffer to SciPy, which cannot write groups.
+    with h5netcdf.File(buffer, "w") as file:
+        for name, group in all_groups(results).items():
+            group.dump_to_store(xr.backends.H5NetCDFStore(file.create_group(name), mode="w"))
+    content = buffer.getvalue()
+    content += hashlib.sha256(content).digest()  # HDF5 ignores what follows its data.
+    write_atomically(path, lambda partial: Path(partial).write_bytes(content))
+
+
+def is_intact(path: Path) -> bool:
+    """Tell by its checksum whether a file is as `write_results` left it.
+
+    HDF5 does not check the values, and can loop without end on a damaged structure.
+    """
+    content = path.read_bytes()
+    size = hashlib.sha256().digest_size
+    return hashlib.sha256(content[:-size]).digest() == content[-size:]
 
 
 def read_results(path: str | PathLike[str]) -> Results:

@@ -34,7 +34,6 @@ from .panel import Panel
 from .single import sample_problem
 
 _KEY = "gedgamma_fingerprint"
-_CHECKSUM_KEY = "gedgamma_checksum"
 # What the readers of netCDF raise for a file that is absent or damaged.
 _UNREADABLE = (OSError, LookupError, ValueError, RuntimeError, TypeError, AttributeError)
 
@@ -66,22 +65,13 @@ class Column:
         return self.built
 
 
-def _checksum(result: Results) -> str:
-    """Hash a result's numbers. HDF5 checks only its own structure, and not the values."""
-    digest = hashlib.sha256()
-    for _, group in sorted(_compat.all_groups(result).items()):
-        for name in sorted(map(str, group.data_vars)):
-            digest.update(np.nan_to_num(group[name].to_numpy().astype(float), nan=np.pi).tobytes())
-    return digest.hexdigest()
-
-
 def _resumed(problem: Problem, path: Path, fingerprint: str) -> Column | None:
     with suppress(*_UNREADABLE):  # The series is then fitted again.
+        if not _compat.is_intact(path):
+            return None
         stored = _compat.read_results(path)
         posterior = stored["posterior"]
-        if posterior.attrs[_KEY] == fingerprint and posterior.attrs[_CHECKSUM_KEY] == _checksum(
-            stored
-        ):
+        if posterior.attrs[_KEY] == fingerprint:
             values = {str(name): x.to_numpy() for name, x in posterior.data_vars.items()}
             pareto_k = posterior.attrs.get(PARETO_K)
             chains = Chains(posterior.attrs["sampler"], values, {}, pareto_k=pareto_k)
@@ -173,7 +163,6 @@ def fit_columns(
             path, key = files[name]
             result = done[name].result(archive.log_likelihood)
             result["posterior"].attrs[_KEY] = key
-            result["posterior"].attrs[_CHECKSUM_KEY] = _checksum(result)
             _compat.write_results(result, path)
     return (
         {name: done[name] for name in panel.table if name in done},
