@@ -22,7 +22,6 @@ TIMED = (
     "release",
     "kernels",
     "panels",
-    "hierarchy",
     "scaling",
     "portfolio_times",
     "convergence",

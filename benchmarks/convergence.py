@@ -8,7 +8,7 @@ import numpy as np
 
 import pymc_gedgamma as gg
 
-from .common import PRESET, QUIET, all_series, series
+from .common import QUIET, WIDE_PRESET, all_series, series
 
 
 def measure(y, options):
@@ -29,8 +29,8 @@ def tables():
     models = {
         "one component": {},
         "two components": {"components": 2},
-        "the preset with one": PRESET | {"components": 1},
-        "the preset": PRESET,
+        "the preset with one": WIDE_PRESET | {"components": 1},
+        "the preset": WIDE_PRESET,
     }
     gg.fit(series("NASDAQ")[:300], **QUIET)
     runs = np.array([[measure(series(name), x) for x in models.values()] for name in all_series()])

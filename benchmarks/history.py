@@ -169,4 +169,4 @@ def tables():
         results = on_both_cores(partial(contest, history=history, tables=learnt), names)
         rows += compared(label, results)
     yield "history", rows
-    yield "history times", list(fit_times(bar_series()))
+    yield "history times", list(fit_times(bar_series()[::4]))
