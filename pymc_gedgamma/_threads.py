@@ -38,6 +38,16 @@ def _blas() -> Any:
     return ThreadpoolController().select(user_api="blas")
 
 
+def _release_blas() -> None:
+    """Let any thread set the next limit.
+
+    From threadpoolctl 3.8 the thread that sets one owns OpenBLAS until a ``with`` block ends, and
+    the limits of other threads, the user's among them, are silently ignored.
+    """
+    with _blas().limit(limits=None):
+        pass
+
+
 @contextmanager
 def single_blas_thread() -> Iterator[None]:
     """Keep BLAS to one thread, until the last caller leaves.
@@ -46,12 +56,14 @@ def single_blas_thread() -> Iterator[None]:
     """
     with _BLAS_LOCK:
         _blas_limits.append(None if _blas_limits else _blas().limit(limits=1))
+        _release_blas()
     try:
         yield
     finally:
         with _BLAS_LOCK:
             if first := _blas_limits.pop():
                 first.restore_original_limits()
+                _release_blas()
 
 
 def ordered_map(

@@ -5,15 +5,18 @@ import multiprocessing
 import os
 import subprocess
 import sys
+from concurrent.futures import ThreadPoolExecutor
 
 import arviz as az
 import numpy as np
 import pandas as pd
 import pytest
 from helpers import draws, fit
+from threadpoolctl import threadpool_info, threadpool_limits
 
 import pymc_gedgamma as gg
 from pymc_gedgamma._compat import read_results
+from pymc_gedgamma._threads import single_blas_thread
 from pymc_gedgamma.fitting import jobs
 
 QUIET = {"random_seed": 1, "progressbar": False}
@@ -100,3 +103,38 @@ def test_a_fit_to_early_dates_opens_again(tmp_path):
         states = gg.smooth(stored, paths=False)
         np.testing.assert_array_equal(states["volatility"], expected)
         np.testing.assert_array_equal(states["time"], expected["time"])
+
+
+def blas_threads():
+    return {x["num_threads"] for x in threadpool_info() if x["user_api"] == "blas"}
+
+
+@pytest.fixture
+def two_blas_threads():
+    def in_passing(function):  # A thread that has ended owns nothing.
+        with ThreadPoolExecutor(1) as pool:
+            return pool.submit(function).result()
+
+    limit = in_passing(lambda: threadpool_limits(2, "blas"))
+    assert blas_threads() == {2}
+    yield
+    in_passing(limit.restore_original_limits)
+
+
+def test_blas_is_limited_in_whichever_thread_asks(two_blas_threads):
+    limited = single_blas_thread()(blas_threads)
+    with ThreadPoolExecutor(1) as pool:
+        assert limited() == pool.submit(limited).result() == limited() == {1}
+        assert blas_threads() == {2}
+        pool.submit(threadpool_limits, 1, "blas").result()
+        assert blas_threads() == {1}  # The user's own limits still work.
+
+
+def test_the_last_thread_to_leave_restores_blas(two_blas_threads):
+    later = single_blas_thread()
+    with ThreadPoolExecutor(1) as pool:
+        with single_blas_thread():
+            pool.submit(later.__enter__).result()
+        assert blas_threads() == {1}
+        pool.submit(later.__exit__, None, None, None).result()
+        assert blas_threads() == {2}
