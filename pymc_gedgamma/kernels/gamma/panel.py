@@ -67,6 +67,8 @@ _BY_E, _BY_MEASURE, _BY_DRIFT = _E, _TERM, _DRIFT
 _M, _S, _GROWTH, _SHARE, _RESIDUAL, _SIZE = (WIDTH * i for i in range(len(_Means._fields)))
 _FEWEST = 3  # Fewer series would leave too many lanes empty to gain from them.
 _STAND_IN = pack({"alpha": 0.0, "phi": 0.5, "sigma2": 0.1})  # For a row outside the domain.
+# Constant flags let the compiler drop the code that would crowd the registers.
+_PLAIN = Flags(False, False, False, False)
 
 
 class _Layout(NamedTuple):
@@ -166,12 +168,23 @@ def _begin(work: Array, theta: Array, measured: bool) -> Flags:
 
 
 @helper
+def _is_plain(flags: Flags) -> bool:
+    return not (flags.fast or flags.levered or flags.in_mean or flags.measured)
+
+
+@helper
 def _kinds(e: Any, measure: Any, measured: bool) -> Any:
     """Do as `step.observed_at` for each lane."""
     kind = lanes.splat(RETURN)
     if measured:
         kind = lanes.if_less(-1.0, lanes.absolute(measure), BOTH, RETURN)
     return lanes.if_less(-1.0, lanes.absolute(e), kind, GAP)
+
+
+@helper
+def _same_kinds(work: Array, at: int, kind: Any) -> bool:
+    """Tell whether each lane of one vector observes what it did at the last step."""
+    return not lanes.any_less(0.0, lanes.absolute(kind - load(work, at + _BEFORE)))
 
 
 @helper
@@ -188,15 +201,35 @@ def _move_variances(work: Array, at: int, kind: Any, tape: Array, cell: int) -> 
 
 
 @helper
-def _prepare_tile(work: Array, at: int, flags: Flags) -> None:
-    """Work out for one vector's next steps all that need not wait for the state."""
+def _follow_variances(work: Array, t: int, tape: Array, layout: _Layout, progress: Array) -> None:
+    """Move the variances of each vector in which they have not settled, or a gap begins or ends."""
+    for group in range(len(progress)):
+        at = group * _STRIDE
+        base = group * layout.length
+        kind = load(work, at + t % WIDTH * WIDTH + _KIND)
+        if not (progress[group, 0] and _same_kinds(work, at, kind)):
+            cell = base + layout.settled + t * _SETTLED
+            progress[group, 0] = _move_variances(work, at, kind, tape, cell)
+            progress[group, 1] = cell
+        tape[base + layout.source + t] = progress[group, 1]
+
+
+@helper
+def _prepare_tile(work: Array, at: int, flags: Flags) -> bool:
+    """Work out for one vector's next steps all that need not wait for the state.
+
+    Tell whether they all observe what the last step did.
+    """
     coefs = load_record(work, at, _COEFFICIENTS_LIKE)
+    alike = True
     for turn in range(at, at + _TILE, WIDTH):
         e = load(work, turn + _E)
         kind = _kinds(e, load(work, turn + _MEASURE), flags.measured)
         store(work, turn + _KIND, kind)
+        alike &= _same_kinds(work, at, kind)
         log_size = errors.log_size(step.if_seen(kind, e, 1.0), coefs.up, coefs.down)
         store(work, turn + _LOG_SIZE, log_size)
+    return alike
 
 
 @helper
@@ -255,26 +288,22 @@ def _forward(
     layout = _layout(steps)
     for start in range(0, steps, WIDTH):
         count = min(steps - start, WIDTH)
+        steady = True
         for group in range(len(progress)):
             at = group * _STRIDE
             _read_tile(e, group * WIDTH, start, count, work, at + _E)
             _read_tile(drift, group * WIDTH, start, count, work, at + _DRIFT)
             if flags.measured:
                 _read_tile(e, group * WIDTH, steps + start, count, work, at + _MEASURE)
-            _prepare_tile(work, at, flags)
+            steady &= _prepare_tile(work, at, flags) and progress[group, 0] > 0
+            store(tape, group * layout.length + layout.source + start, progress[group, 1])
         for t in range(start, start + count):
             turn = (t - start) * WIDTH
+            if not steady:
+                _follow_variances(work, t, tape, layout, progress)
             for group in range(len(progress)):
                 at = group * _STRIDE
-                base = group * layout.length
-                kind = load(work, at + turn + _KIND)
-                changed = lanes.any_less(0.0, lanes.absolute(kind - load(work, at + _BEFORE)))
-                if changed or not progress[group, 0]:
-                    cell = base + layout.settled + t * _SETTLED
-                    progress[group, 0] = _move_variances(work, at, kind, tape, cell)
-                    progress[group, 1] = cell
-                tape[np.uint64(base + layout.source + t)] = progress[group, 1]
-                _predict(work, at, at + turn, tape, base + t * _MEANS, flags)
+                _predict(work, at, at + turn, tape, group * layout.length + t * _MEANS, flags)
             for group in range(len(progress)):
                 growth_and_share = softplus(load(work, group * _STRIDE + turn + _TERM))
                 store_record(tape, group * layout.length + t * _MEANS + _GROWTH, growth_and_share)
@@ -305,7 +334,11 @@ def log_densities(e: Array, drift: Array, theta: Array, keep: bool) -> tuple[Arr
     tape = lanes.line_up(memory.empty((groups * _layout(steps).length + WIDTH,)))
     work = lanes.aligned(groups * _STRIDE)
     flags = _begin(work, usable, measured)
-    _forward(e, drift, logp, tape, work, np.zeros((groups, 2)), flags)
+    progress = np.zeros((groups, 2))
+    if _is_plain(flags):
+        _forward(e, drift, logp, tape, work, progress, _PLAIN)
+    else:
+        _forward(e, drift, logp, tape, work, progress, flags)
     for i in range(len(theta)):
         if not in_domain(theta[i]):
             logp[i] = -math.inf
@@ -423,10 +456,10 @@ def gradient(
     work = lanes.aligned(groups * _STRIDE)
     flags = _begin(work, usable, measured)
     for group in range(groups if steps else 0):
-        if flags.fast or flags.levered or flags.in_mean or flags.measured:
+        if _is_plain(flags):
+            _backward(group, e, tape, weight, outputs, work, _PLAIN)
+        else:
             _backward(group, e, tape, weight, outputs, work, flags)
-        else:  # Constant flags let the compiler drop the sums that would crowd the registers.
-            _backward(group, e, tape, weight, outputs, work, Flags(False, False, False, False))
     for i in range(len(theta) if steps else 0):
         if not in_domain(theta[i]):
             outputs[0][i] = 0.0
