@@ -5,20 +5,20 @@ runs that they form and on the first and last day. n breaches split into j runs 
 ``C(n - 1, j - 1)`` ways, and the quiet days likewise, which gives both null distributions exactly.
 """
 
+from collections.abc import Callable
 from functools import lru_cache
 from typing import Any
 
 import numpy as np
 import xarray as xr
+from numpy.typing import ArrayLike
 from scipy.special import chdtrc, gammaln, xlogy
 
 from .._types import Array
 
 NAMES = ("kupiec_pvalue", "christoffersen_pvalue", "conditional_coverage_pvalue")
-_MANY, _TIE = (
-    1000,
-    1e-9,
-)  # With this many breaches expected, the chi-square distribution is as good.
+_MANY = 1000  # With this many breaches expected, the chi-square distribution is as good.
+_TIE = 1e-9
 
 
 def _bernoulli(hits: Any, trials: Any, rate: Any = None) -> Any:
@@ -81,19 +81,30 @@ def _pvalues(hits: int, days: int, runs: int, first: int, last: int, level: floa
     )
 
 
-def _tests(breach: Array, level: float, horizon: int) -> Array:
-    """Return the three p-values of one series.
+def over_offsets(test: Callable[[Array], ArrayLike], daily: Array, horizon: int) -> Array | None:
+    """Return the p-values of a test that needs independent days, or None if no day was scored.
 
     Sums that overlap are dependent. Every `horizon`-th is not, so each such subsequence is tested,
     and the smallest p-value is multiplied by their number (Bonferroni).
     """
     found = []
     for offset in range(horizon):
-        apart = breach[offset::horizon]
-        if len(hit := apart[~np.isnan(apart)].astype(int)):
-            runs = int(np.sum(np.diff(hit, prepend=0) == 1))
-            found.append(_pvalues(int(hit.sum()), len(hit), runs, hit[0], hit[-1], float(level)))
-    return np.minimum(len(found) * np.min(found, axis=0), 1) if found else np.full(3, np.nan)
+        apart = daily[offset::horizon]
+        if len(scored := apart[~np.isnan(apart)]):
+            found.append(test(scored))
+    return np.minimum(len(found) * np.min(np.array(found), axis=0), 1) if found else None
+
+
+def _tests(breach: Array, level: float, horizon: int) -> Array:
+    """Return the three p-values of one series."""
+
+    def test(scored: Array) -> Array:
+        hit = scored.astype(int)
+        runs = int(np.sum(np.diff(hit, prepend=0) == 1))
+        return _pvalues(int(hit.sum()), len(hit), runs, hit[0], hit[-1], float(level))
+
+    pvalues = over_offsets(test, breach, horizon)
+    return np.full(len(NAMES), np.nan) if pvalues is None else pvalues
 
 
 def coverage_tests(breach: xr.DataArray, horizon: int = 1) -> dict[str, xr.DataArray]:

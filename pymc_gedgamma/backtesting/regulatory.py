@@ -13,6 +13,7 @@ from scipy import fft
 from scipy.special import bdtr
 
 from .._types import Array
+from .coverage import over_offsets
 
 BASEL_DAYS = 250
 _AMBER, _RED = 0.95, 0.9999  # The probability of at most so many breaches, from which each begins.
@@ -30,15 +31,15 @@ def _sum_distribution(days: int, level: float) -> Array:
 
 
 def _shortfall_pvalue(pit: Array, level: float, horizon: int) -> float:
-    """Return the two-sided p-value. Overlapping sums are treated as in the tests of coverage."""
-    found = []
-    for offset in range(horizon):
-        apart = pit[offset::horizon]
-        if len(apart := apart[~np.isnan(apart)]):
-            chances = _sum_distribution(len(apart), float(level))
-            cell = round(_CELLS * float(np.maximum(1 - apart / level, 0).sum()))
-            found.append(2 * min(chances[: cell + 1].sum(), chances[cell:].sum()))
-    return min(len(found) * min(found), 1.0) if found else np.nan
+    """Return the two-sided p-value."""
+
+    def test(scored: Array) -> float:
+        chances = _sum_distribution(len(scored), float(level))
+        cell = round(_CELLS * float(np.maximum(1 - scored / level, 0).sum()))
+        return 2 * min(chances[: cell + 1].sum(), chances[cell:].sum())
+
+    pvalue = over_offsets(test, pit, horizon)
+    return np.nan if pvalue is None else float(pvalue)
 
 
 def _traffic_light(breach: Array, level: float, horizon: int) -> str:

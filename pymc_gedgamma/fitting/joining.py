@@ -47,12 +47,11 @@ def join_series(
     factors = None
     if panel.factors is not None:
         problems, values, factors = _take_out_loadings(panel, problems, values)
-    whole = parts = replace(panel.fitted(problems, values, sample_coords), own_spans=True)
-    if factors is not None:
-        parts = replace(whole, y=whole.y.copy(data=factors.split(whole.rows)))
+    whole = replace(panel.fitted(problems, values, sample_coords), own_spans=True)
+    parts = whole if factors is None else factors.split_fit(whole)
     joined = fit_copula(
         parts, settings, seed_sequence, execution.cores, execution.progressbar, common_volatility
     )
     if factors is None:
         return joined
-    return joined._replace(fitted=FactorFit.around(whole, joined.fitted.copula, factors))
+    return joined._replace(fitted=FactorFit.joining(whole, joined.fitted.copula, factors=factors))

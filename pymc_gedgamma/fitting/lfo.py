@@ -16,7 +16,6 @@ from .._types import Posterior, PyMCModel, Seed
 from ..data.calendar import span_of
 from ..data.containers import to_utc
 from ..filtering.pointwise import step_terms
-from ..model.learned import NAMES
 from ..model.spec import MEASURE
 from ..records.builtin import BuiltinFit
 from ..records.draws import Draws
@@ -43,15 +42,7 @@ def _refit_stored(stored: BuiltinFit, kwargs: dict[str, Any]) -> tuple[Refit, Ne
         inputs[role] = pd.DataFrame(values, dates, list(spec.centres[role]))
     if spec.features.measured:
         inputs[MEASURE] = pd.Series(stored.measure, dates)
-    arguments = spec.options.arguments()
-    if (
-        spec.options.preset
-        and not spec.options.prior_table
-        and isinstance(spec.options.priors, dict)
-    ):
-        # Beside a dictionary, a new fit would take learned priors where this one had wide ones.
-        arguments["priors"] = {name: spec.priors[name] for name in NAMES if name in spec.priors}
-        arguments["priors"] |= spec.options.priors
+    arguments = spec.refit_arguments()
 
     def refit(hidden: xr.DataArray, seed: Any) -> Any:
         stop = span_of(hidden.to_numpy()).stop

@@ -19,6 +19,7 @@ from .._types import Array, ByName, Data, Posterior, PyMCModel, Seed
 from .._warnings import warn
 from ..data.timetable import regular_dates
 from ..filtering.paths import continuations
+from ..filtering.scores import with_all_scores
 from ..filtering.whole import as_whole
 from ..kernels.chunk import Chunk
 from ..portfolio.joint import JointPaths
@@ -166,6 +167,7 @@ def forecast(
         "Shorten the horizon, or ask for fewer simulations.",
     )
     if isinstance(fitted, PortfolioFit):
+        fitted = with_all_scores(fitted, cores)  # Both the paths and `as_whole` need them.
         out = _joint_paths(JointPaths(fitted, cores).given(scenario), repeated.count, seed_sequence)
     else:
         out = _own_paths(fitted, repeated.sample_shape[1], seed_sequence, cores)

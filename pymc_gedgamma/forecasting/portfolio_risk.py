@@ -50,6 +50,12 @@ class Question:
             min(_PORTFOLIO_STEPS // steps, most), PATHS // 10, fewest_simulations(self.levels)
         )
 
+    def own_paths(self, steps: int) -> int:
+        """Do the same for a series that is simulated alone, which is cheap at any horizon."""
+        if self.simulations is not None:
+            return self.simulations
+        return PATHS if self.position is None else max(PATHS, self.paths(steps))
+
 
 def fewest_moments(fitted: Fitted, cores: int | None) -> Array:
     """Count how many moments exist under all draws, over (series, horizon)."""

@@ -33,7 +33,7 @@ from ..records.portfolio import PortfolioFit, require_portfolio
 from ..records.timeline import reopened
 from ..results.loading import extend, load
 from .last_days import warn_of_last_days
-from .portfolio_risk import PATHS, Question, by_series, fewest_moments, position_risks, series_risks
+from .portfolio_risk import Question, by_series, fewest_moments, position_risks, series_risks
 from .tails import CAP_NOTE, Tail, check_simulations, doubts_about_risk
 
 
@@ -82,8 +82,7 @@ def _simulated_risks(
 ) -> list[xr.Dataset]:
     """Return each series' risk over some horizons, from one set of its own paths."""
     levels, position = question.levels, question.position
-    wanted = question.simulations or max(PATHS, question.paths(fitted.horizon) if position else 0)
-    count = check_simulations(wanted, levels, fitted.horizon)
+    count = check_simulations(question.own_paths(fitted.horizon), levels, fitted.horizon)
     fitted = reopened(fitted)
     moments = fewest_moments(fitted, question.cores)
     fitted = fitted.thinned(path_draws or fitted.count)

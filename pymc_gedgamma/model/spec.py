@@ -18,6 +18,7 @@ from ..kernels.errors import ged_moments
 from ..kernels.methods import Features
 from ..parameters import NOISES, PARAMETERS, SWITCHED_ON
 from ..screening.screen import Decisions
+from .learned import NAMES as LEARNED
 from .options import ADDED_OPTIONS, Addition, Options
 from .priors import Prior
 
@@ -210,6 +211,16 @@ class Spec:
             options = {name: x for name, x in fields["options"].items() if name not in unknown}
         fields["options"] = options
         return max(needed), fields
+
+    def refit_arguments(self) -> dict[str, Any]:
+        """Return the options with which `fit` makes the same model of other days."""
+        options = self.options
+        arguments = options.arguments()
+        if options.preset and not options.prior_table and isinstance(options.priors, dict):
+            # Beside a dictionary, a new fit would take learned priors where this one had wide ones.
+            wide = {name: self.priors[name] for name in LEARNED if name in self.priors}
+            arguments["priors"] = wide | options.priors
+        return arguments
 
     def attributes(self) -> dict[str, Any]:
         """Return the attributes that make a result self-contained."""

@@ -8,7 +8,7 @@ Each part has its own model, and the copula joins the parts.
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass, fields, replace
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -17,7 +17,6 @@ import pandas as pd
 
 from .._types import Array
 from .builtin import BuiltinFit
-from .copula import Copula
 from .fitted import Labelled
 from .names import SERIES
 from .portfolio import PortfolioFit
@@ -77,6 +76,10 @@ class Factors(NamedTuple):
         usable[self.numbers] = rows[self.numbers]
         return usable - self.explained(rows)
 
+    def split_fit(self, whole: BuiltinFit) -> BuiltinFit:
+        """Do the same in the record of a fit."""
+        return replace(whole, y=whole.y.copy(data=self.split(whole.rows)))
+
     def add_to_paths(self, paths: Array, moves: Array, rng: np.random.Generator) -> None:
         """Turn simulated parts over (series, horizon, path) into whole returns, in place.
 
@@ -115,16 +118,10 @@ class FactorFit(PortfolioFit):
     # The label or labels that a user selected, if that left out a factor, which is here anyway.
     selection: Any = None
 
-    @classmethod
-    def around(cls, margins: BuiltinFit, copula: Copula, factors: Factors) -> FactorFit:
-        """Join the fits of the parts, whose record holds the whole returns."""
-        shared = {x.name: getattr(margins, x.name) for x in fields(BuiltinFit)}
-        return cls(copula=copula, factors=factors, **shared)
-
     @cached_property
     def parts(self) -> PortfolioFit:  # noqa: D102
-        shared = {x.name: getattr(self, x.name) for x in fields(PortfolioFit)}
-        return replace(PortfolioFit(**shared), y=self.y.copy(data=self.factors.split(self.rows)))
+        margins = self.factors.split_fit(self)
+        return PortfolioFit.joining(margins, self.copula, unselected=self.unselected)
 
     @cached_property
     def spans(self) -> list[slice]:  # noqa: D102

@@ -24,9 +24,11 @@ class PortfolioFit(BuiltinFit):
     unselected: PortfolioFit | None = None
 
     @classmethod
-    def joining(cls, margins: BuiltinFit, copula: Copula) -> PortfolioFit:
-        """Join the fits of some series."""
-        return cls(copula=copula, **{x.name: getattr(margins, x.name) for x in fields(BuiltinFit)})
+    def joining(cls, margins: BuiltinFit, copula: Copula, **others: object) -> Self:
+        """Join the fits of some series; `others` are the further fields of a subclass."""
+        given = {x.name: getattr(margins, x.name) for x in fields(BuiltinFit)}
+        given.update(others)
+        return cls(copula=copula, **given)
 
     @property
     def parts(self) -> PortfolioFit:  # noqa: D102

@@ -20,9 +20,7 @@ from ..data.containers import label
 from ..filtering.scores import with_all_scores
 from ..forecasting.forecasts import LAGS_NOTE
 from ..forecasting.last_days import doubts_about_gaps
-from ..forecasting.risk import (
-    position_of,
-)
+from ..forecasting.risk import position_of
 from ..forecasting.tails import CAP_NOTE, doubts_about_risk
 from ..model.spec import SEASON
 from ..portfolio.position import held_part, refuse_ended

@@ -102,7 +102,7 @@ def _joined(
     numbers = np.array([labels.index(name) for name in factors])
     loadings = np.pad(loadings, ((0, 0), (0, len(labels) - loadings.shape[1]), (0, 0)))
     loadings[:, numbers] = 0.0
-    return FactorFit.around(margins, copula, Factors(numbers, loadings))
+    return FactorFit.joining(margins, copula, factors=Factors(numbers, loadings))
 
 
 def read_portfolio(
