@@ -33,7 +33,7 @@ def doubts_about_gaps(fitted: Fitted) -> list[str]:
     Across a gap its gamma distribution only widens, and a wide one has a much longer tail than the
     log-normal one that it stands for.
     """
-    firsts = [span_of(row).stop for row in fitted.rows]
+    firsts = [span_of(row).stop for row in fitted.parts.rows]
     gaps = [span.stop - first for span, first in zip(fitted.spans, firsts, strict=True)]
     if not fitted.method.is_approximate or not fitted.horizon or max(gaps) < _LONG_GAP:
         return []

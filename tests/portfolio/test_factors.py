@@ -187,3 +187,14 @@ def test_what_factors_do_not_reach_is_refused(fitted):
         gg.debias(fitted)
     with pytest.raises(ValueError, match="pass weights too"):
         gg.backtest(TABLE, start=-10, factors="SPY")
+
+
+@pytest.mark.filterwarnings("ignore:.*(does not exist|steps have no return|all but frozen)")
+def test_a_long_gap_in_the_factor_is_named_for_the_series_that_it_blinds():
+    rough = gg.simulate(len(DAYS), 0, 0.97, 0.5, random_seed=3)["returns"].to_numpy()
+    table = TABLE[["SPY"]].assign(A=TABLE["SPY"] + rough)
+    fitted = gg.fit_portfolio(table[:-15], factors="SPY", **FIT)
+    blind = pd.DataFrame({"SPY": np.nan, "A": table["A"][-35:-15].abs().mean()}, DAYS[-15:])
+    with pytest.warns(UserWarning, match="After 15 steps without a return") as said:
+        gg.forecast_volatility(fitted, returns=blind)
+    assert any(str(x.message).startswith("A: After 15 steps") for x in said)
