@@ -1,6 +1,5 @@
 """All that differs between PyMC 5 with ArviZ 0.23 and PyMC 6 with ArviZ 1."""
 
-import hashlib
 import io
 import warnings
 from functools import cache
@@ -11,7 +10,7 @@ from typing import TYPE_CHECKING, Any, TypeAlias
 
 import xarray as xr
 
-from ._files import write_atomically
+from ._files import verify_checksum, with_checksum, write_atomically
 
 if TYPE_CHECKING:
     from arviz import InferenceData
@@ -90,23 +89,14 @@ def write_results(results: Results, path: Path) -> None:
     with h5netcdf.File(buffer, "w") as file:
         for name, group in all_groups(results).items():
             group.dump_to_store(xr.backends.H5NetCDFStore(file.create_group(name), mode="w"))
-    content = buffer.getvalue()
-    content += hashlib.sha256(content).digest()  # HDF5 ignores what follows its data.
+    content = with_checksum(buffer.getvalue())  # HDF5 ignores what follows its data.
     write_atomically(path, lambda partial: Path(partial).write_bytes(content))
-
-
-def is_intact(path: Path) -> bool:
-    """Tell by its checksum whether a file is as `write_results` left it.
-
-    HDF5 does not check the values, and can loop without end on a damaged structure.
-    """
-    content = path.read_bytes()
-    size = hashlib.sha256().digest_size
-    return hashlib.sha256(content[:-size]).digest() == content[-size:]
 
 
 def read_results(path: str | PathLike[str]) -> Results:
     """Read a netCDF file into memory, and close it."""
+    # HDF5 does not check the values, and can loop without end on a damaged structure.
+    verify_checksum(Path(path))
     microseconds = xr.coders.CFDatetimeCoder(time_unit="us")  # Nanoseconds start in 1677.
     with xr.open_datatree(path, engine="h5netcdf", decode_times=microseconds) as tree:
         return make_results(

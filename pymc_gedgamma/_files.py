@@ -9,6 +9,12 @@ from pathlib import Path
 from typing import Any
 
 _LONGEST = 48
+_CHECKSUM_FOLLOWS = b"gedgamma sha256:"
+_DIGEST_SIZE = sha256().digest_size
+
+
+class DamagedFile(ValueError):
+    """A file has changed since its checksum was written."""
 
 
 def _plain(label: Any) -> str:
@@ -42,3 +48,22 @@ def write_atomically(path: Path, write: Callable[[str], Any]) -> None:
         raise OSError(error.errno, f"{path} cannot be written: {reason}") from None
     finally:
         partial.unlink(missing_ok=True)
+
+
+def with_checksum(content: bytes) -> bytes:
+    """Append a marker and a checksum."""
+    return content + _CHECKSUM_FOLLOWS + sha256(content).digest()
+
+
+def verify_checksum(path: Path) -> bool:
+    """Refuse a file that fails its checksum, and tell whether it has one.
+
+    Files from earlier releases and from ArviZ have none.
+    """
+    whole = path.read_bytes()
+    marked, digest = whole[:-_DIGEST_SIZE], whole[-_DIGEST_SIZE:]
+    if not marked.endswith(_CHECKSUM_FOLLOWS):
+        return False
+    if sha256(marked.removesuffix(_CHECKSUM_FOLLOWS)).digest() != digest:
+        raise DamagedFile(f"{path} is damaged. Restore it from a copy, or fit again.")
+    return True

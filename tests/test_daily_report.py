@@ -2,10 +2,11 @@
 
 import json
 
+import h5py
 import numpy as np
 import pytest
 import xarray as xr
-from helpers import fit, quietly
+from helpers import draws, fit, quietly
 from scipy import stats
 
 import pymc_gedgamma as gg
@@ -178,3 +179,20 @@ def test_the_command_says_that_losses_are_log_returns(command):
     assert report["losses_as"] == ", as log returns"
     loss, share = (report[name]["22"] for name in ("value_at_risk", "value_at_risk_share"))
     assert loss > 100 > share == pytest.approx(100 * (1 - np.exp(-loss / 100)))
+
+
+def test_the_command_refuses_a_damaged_fit_and_opens_one_that_arviz_changed(command, tmp_path):
+    prices, path = PRICES[["DEM"]], tmp_path / "prices.nc"
+    command(prices[:-20])
+    whole = path.read_bytes()
+    in_draws = whole.index(draws(read_results(path), "phi")[:4].tobytes())
+    for at in (2000, in_draws):
+        path.write_bytes(whole[:at] + bytes(3000) + whole[at + 3000 :])
+        assert "prices.nc is damaged" in command(prices, "--from-fit", path, status=1)
+    path.write_bytes(whole)
+    xr.Dataset({"note": 1.0}).to_netcdf(path, mode="a", group="desk", engine="h5netcdf")
+    assert command(prices, "--from-fit", path)["days_since_fit"] == 20
+    path.write_bytes(whole)
+    with h5py.File(path, "r+") as file:  # A change that leaves the length as it was.
+        file["posterior/phi"][0, 0] = 0.9
+    assert command(prices, "--from-fit", path)["days_since_fit"] == 20

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from .._compat import Results, read_results
+from .._files import DamagedFile
 from ..data.containers import on_clock
 from ..model.spec import MEASURE
 from ..records.builtin import BuiltinFit
@@ -74,6 +75,8 @@ def open_fit(arguments: argparse.Namespace) -> StoredFit:
     try:
         idata = read_results(path)
         attrs = idata["posterior"].attrs
+    except DamagedFile:
+        raise
     except (OSError, ValueError, LookupError):
         raise ValueError(f"{path} is no stored fit. Pass the .nc file of an earlier run.") from None
     fitted = load(idata)

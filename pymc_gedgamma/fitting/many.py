@@ -5,7 +5,6 @@ from __future__ import annotations
 import hashlib
 import json
 from concurrent.futures import Executor
-from contextlib import suppress
 from dataclasses import asdict, dataclass
 from os import PathLike
 from pathlib import Path
@@ -16,7 +15,7 @@ import numpy as np
 from .. import _compat
 from .._arguments import documented, formerly
 from .._compat import Results
-from .._files import safe_name
+from .._files import DamagedFile, safe_name, verify_checksum
 from .._seeds import as_seed_sequence, series_seed
 from .._source import source_hash
 from .._types import BadTicks, Data, Errors, Mean, MethodName, Priors, Sampler, Seed, Zeros
@@ -34,8 +33,6 @@ from .panel import Panel
 from .single import sample_problem
 
 _KEY = "gedgamma_fingerprint"
-# What the readers of netCDF raise for a file that is absent or damaged.
-_UNREADABLE = (OSError, LookupError, ValueError, RuntimeError, TypeError, AttributeError)
 
 
 class Fits(dict[Any, _compat.Results]):
@@ -66,18 +63,21 @@ class Column:
 
 
 def _resumed(problem: Problem, path: Path, fingerprint: str) -> Column | None:
-    with suppress(*_UNREADABLE):  # The series is then fitted again.
-        if not _compat.is_intact(path):
+    """Return a finished fit, or None if its file is absent, damaged or of another fit."""
+    try:
+        if not verify_checksum(path):
             return None
-        stored = _compat.read_results(path)
-        posterior = stored["posterior"]
-        if posterior.attrs[_KEY] == fingerprint:
-            values = {str(name): x.to_numpy() for name, x in posterior.data_vars.items()}
-            pareto_k = posterior.attrs.get(PARETO_K)
-            chains = Chains(posterior.attrs["sampler"], values, {}, pareto_k=pareto_k)
-            notes = posterior.attrs["warnings"]
-            return Column(problem, chains, notes.splitlines() if len(notes) else [], stored)
-    return None
+    except (OSError, DamagedFile):
+        return None
+    stored = _compat.read_results(path)
+    posterior = stored["posterior"]
+    if posterior.attrs.get(_KEY) != fingerprint:
+        return None
+    values = {str(name): x.to_numpy() for name, x in posterior.data_vars.items()}
+    pareto_k = posterior.attrs.get(PARETO_K)
+    chains = Chains(posterior.attrs["sampler"], values, {}, pareto_k=pareto_k)
+    notes = posterior.attrs["warnings"]
+    return Column(problem, chains, notes.splitlines() if len(notes) else [], stored)
 
 
 def _fingerprint(problem: Problem, *choices: Any) -> str:
