@@ -172,6 +172,14 @@ def screen_later(
     return Screened(y, measure, warnings)
 
 
+def _newly_frozen(frozen: Array, raw: Array, dates: pd.Index, stop: int) -> Array:
+    """Mark the fitted steps that only the new days show to be frozen, since that takes a while."""
+    newly = np.zeros(len(frozen), bool)
+    if frozen[:stop].any():
+        newly[:stop] = frozen[:stop] & ~find_artefacts(raw[:stop], dates[:stop]).frozen
+    return newly
+
+
 def _later_returns(
     y: Array, dates: pd.Index, rules: Rules, earlier: Earlier, look_ahead: bool
 ) -> tuple[Array, list[str]]:
@@ -187,7 +195,10 @@ def _later_returns(
     as_fitted |= discarded & np.isnan(old) & np.any(found, axis=0)
     # A run that began in the fit and goes on in the new days is judged as a whole.
     is_new = seen & ~as_fitted
-    gaps, warnings = treat_artefacts(found.reaching(is_new, seen), seen, dates, *rules)
+    wanted = is_new
+    if look_ahead:
+        wanted = is_new | _newly_frozen(found.frozen, raw, dates, earlier.stop)
+    gaps, warnings = treat_artefacts(found.reaching(wanted, seen), seen, dates, *rules)
     if not look_ahead:
         gaps &= is_new
     kept = np.where(gaps | (discarded & as_fitted), np.nan, raw)

@@ -94,6 +94,18 @@ def test_the_last_days_are_treated_alike_by_every_route(seed):
         assert kinds(said) <= kinds(in_fit) <= kinds(said + before)
 
 
+def test_frozen_days_that_only_the_new_days_reveal_become_gaps():
+    y = simulated()
+    y.iloc[-25:-3] *= 0.005
+    stored = quietly(fit, y[:-6])
+    assert not np.isnan(load(stored).rows).any()
+    y.iloc[-6] = 1.0  # It parts the fitted stretch from the new days.
+    y.iloc[-5] = -1.0
+    with pytest.warns(UserWarning, match="all but frozen"):
+        later = extend(load(stored), NewData(returns=y[-6:]))
+    assert np.isnan(later.rows[0, -25:-6]).all()
+
+
 @pytest.mark.parametrize("zeros", ["auto", "keep", "gap"])
 def test_a_fall_and_its_rebound_stay_unless_the_user_asks(zeros):
     y = 0.03 * simulated()
