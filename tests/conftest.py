@@ -4,6 +4,8 @@ from pathlib import Path
 # Test processes run side by side, and BLAS threads would only get in each other's way.
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 os.environ.setdefault("MPLBACKEND", "Agg")
+# NumPyro needs a device for each chain, and the first test that uses JAX fixes their number.
+os.environ.setdefault("XLA_FLAGS", "--xla_force_host_platform_device_count=2")
 
 import numpy as np
 import pandas as pd
