@@ -13,6 +13,7 @@ import pymc_gedgamma as gg
 from pymc_gedgamma._compat import read_results
 from pymc_gedgamma.backtesting.regulatory import regulatory_tests
 from pymc_gedgamma.cli import main
+from pymc_gedgamma.forecasting.tails import Tail
 
 QUIET = {"random_seed": 1, "progressbar": False, "cores": 1}
 PRICES = gg.load_exchange_rates()[["DEM", "GBP", "JPY"]][-560:]
@@ -80,6 +81,26 @@ def test_a_short_shortfall_is_stable_or_warned_of():
     assert np.ptp(shortfalls) < 5 * found[0]["expected_shortfall_error"] < 0.3 * shortfalls[0]
     with pytest.warns(UserWarning, match="Monte Carlo error of"):
         gg.value_at_risk(wild, random_seed=0, simulations=2000, **plan)
+
+
+@pytest.mark.parametrize(("index", "exists"), [(1.0, True), (0.3, False)])
+def test_a_shortfall_that_its_cap_would_rule_is_infinite(index, exists):
+    losses = ((np.arange(10**6) + 0.5) / 10**6) ** (-1 / index)  # Pareto quantiles.
+    tail = Tail(losses, np.array([0.01]), has_mean=True, is_capped=True)
+    bound, shortfall = tail.figures()[0]
+    assert bound == pytest.approx(100 ** (1 / index), rel=0.001)
+    assert shortfall == (pytest.approx(100 * (1 + np.log(100)), rel=0.002) if exists else np.inf)
+    assert tail.shortfall_shares(losses[:, None]).item() == pytest.approx(shortfall)
+    assert np.isfinite(tail.mean()) == exists
+
+
+def test_a_wild_short_position_has_no_shortfall_at_any_seed():
+    wild = fit(5 * gg.simulate(600, 0, 0.93, 0.5, random_seed=4)["returns"].to_numpy(), draws=250)
+    plan = {"horizon": 22, "weights": -100, "log_units": "percent", "simulations": 100_000}
+    for seed in range(3):
+        with pytest.warns(UserWarning, match="even when capped"):
+            risk = gg.value_at_risk(wild, random_seed=seed, progressbar=False, **plan)
+        assert risk["expected_shortfall"] == np.inf and np.isfinite(risk["value_at_risk"])
 
 
 def regulatory(pits, level=0.01):

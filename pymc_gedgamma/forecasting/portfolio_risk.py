@@ -40,12 +40,17 @@ class Question:
     position: Position | None = None
     scenario: Scenario | None = None
 
+    @property
+    def is_capped(self) -> bool:
+        """Whether it is about a position whose worst losses are capped."""
+        return self.position is not None and self.position.is_capped
+
     def paths(self, steps: int) -> int:
         """Return the number of paths, when each has so many `steps` over all its series."""
         if self.simulations is not None:
             return self.simulations
         # A cap lies far out in the tail, and so needs more of them.
-        most = 5 * PATHS if self.position and self.position.is_capped else PATHS
+        most = 5 * PATHS if self.is_capped else PATHS
         return max(
             min(_PORTFOLIO_STEPS // steps, most), PATHS // 10, fewest_simulations(self.levels)
         )

@@ -245,6 +245,6 @@ def value_at_risk(
         _warn_of_close_hedge(fitted, question.position, cores)
     else:
         warn_of_last_days(fitted)
-    for message in doubts_about_risk(result):
+    for message in doubts_about_risk(result, question.is_capped):
         warn(message)
     return result if np.ndim(level) else result.squeeze("level")

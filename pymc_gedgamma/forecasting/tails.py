@@ -13,7 +13,20 @@ CAP_NOTE = (
     "A short position's loss has no mean when it is revalued exactly. So in the expected "
     "shortfall, the worst hundredth of the tail's losses count at their own quantile."
 )
+_NO_MEAN = (
+    "Expected shortfall does not exist and is reported as inf: under some posterior draws the loss "
+    "has no mean. Value at risk is unaffected. On a short series the gamma filter allows such "
+    'draws, and method="exact" or a narrower prior on sigma is the cure. Beyond one step it also '
+    "happens when leverage meets Student-t errors or r < 1; then leave one of them out."
+)
+_RULED_BY_CAP = (
+    "Expected shortfall does not exist and is reported as inf: a short position's loss has no mean "
+    "when it is revalued exactly. This one is so volatile that the worst hundredth of its tail "
+    "would rule the figure even when capped. Use the value at risk, which is unaffected, or a "
+    "shorter horizon."
+)
 _CAPPED_SHARE = 0.01  # Of the tail.
+_RULING_SHARE = 0.5  # Of the mean excess over the value at risk, from which the cap rules it.
 _NEAR = 0.25  # The paths near a quantile reach this share of the tail's to either side.
 _LARGE_ERROR = 0.1  # Of a figure.
 
@@ -58,9 +71,15 @@ class Tail(NamedTuple):
         """Return value at risk and expected shortfall, a row per level."""
         rows = []
         for bound, cap in zip(self._quantiles(self.levels), self._caps(), strict=True):
-            beyond = np.minimum(self.losses[self.losses >= bound], cap)
-            rows.append((bound, beyond.mean() if self.has_mean else np.inf))
+            shortfall = np.minimum(self.losses[self.losses >= bound], cap).mean()
+            # The figure would then be little but the cap, which varies manyfold with the seed.
+            from_cap = _CAPPED_SHARE * (cap - bound)
+            is_ruled = self.is_capped and from_cap > _RULING_SHARE * (shortfall - bound) > 0
+            rows.append((bound, shortfall if self.has_mean and not is_ruled else np.inf))
         return np.array(rows)
+
+    def _has_shortfall(self) -> Array:
+        return np.isfinite(self.figures()[:, 1])
 
     def variables(self) -> dict[str, Array]:
         """Return those figures and their Monte Carlo errors, by name and over the levels."""
@@ -74,14 +93,14 @@ class Tail(NamedTuple):
             "value_at_risk": bounds,
             "expected_shortfall": shortfalls,
             "value_at_risk_error": self._quantile_errors(self.levels),
-            "expected_shortfall_error": np.where(self.has_mean, errors, np.inf),
+            "expected_shortfall_error": np.where(np.isfinite(shortfalls), errors, np.inf),
         }
 
     def mean(self) -> float:
         """Return the expected loss."""
-        return (
-            float(np.minimum(self.losses, self._caps().max()).mean()) if self.has_mean else np.inf
-        )
+        if not self._has_shortfall().all():
+            return np.inf
+        return float(np.minimum(self.losses, self._caps().max()).mean())
 
     def shortfall_shares(self, parts: Array) -> Array:
         """Split the shortfall among `parts` of the loss over (path, part), over (part, level)."""
@@ -91,7 +110,7 @@ class Tail(NamedTuple):
             counted = np.ones(beyond.sum())
             np.divide(cap, self.losses[beyond], counted, where=self.losses[beyond] > cap)
             shares.append(np.mean(counted[:, None] * parts[beyond], axis=0))
-        return np.where(self.has_mean, np.transpose(shares), np.inf)
+        return np.where(self._has_shortfall(), np.transpose(shares), np.inf)
 
     def quantile_shares(self, parts: Array) -> Array:
         """Do the same for the value at risk, by each part's mean over the paths near it."""
@@ -107,17 +126,11 @@ class Tail(NamedTuple):
         return np.transpose(shares)
 
 
-def doubts_about_risk(risk: xr.Dataset) -> list[str]:
+def doubts_about_risk(risk: xr.Dataset, is_capped: bool) -> list[str]:
     """Explain an infinite shortfall, and say if a Monte Carlo error is large."""
     doubts = []
     if np.isinf(risk["expected_shortfall"]).any():
-        doubts.append(
-            "Expected shortfall does not exist and is reported as inf: under some posterior draws "
-            "the loss has no mean. Value at risk is unaffected. On a short series the gamma filter "
-            'allows such draws, and method="exact" or a narrower prior on sigma is the cure. '
-            "Beyond one step it also happens when leverage meets Student-t errors or r < 1; then "
-            "leave one of them out."
-        )
+        doubts.append(_RULED_BY_CAP if is_capped else _NO_MEAN)
     if "value_at_risk_error" not in risk:
         return doubts
     # The distance between the two figures is the yardstick where a drift puts one of them near 0.

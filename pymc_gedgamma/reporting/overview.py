@@ -206,10 +206,11 @@ def summary(
         ahead = figures_ahead(future, levels, position, scenario, seed_sequence, cores)
         result = result.assign(ahead.data_vars)
         gaps = [] if position and isinstance(fitted, PortfolioFit) else doubts_about_gaps(future)
-        for message in gaps + doubts_about_risk(result):
+        is_capped = position is not None and position.is_capped
+        for message in gaps + doubts_about_risk(result, is_capped):
             warn(message)
             notes.append(message)
-        notes += [CAP_NOTE] * bool(position and position.is_capped)
+        notes += [CAP_NOTE] * is_capped
     for name in ("volatility_now", "volatility_long_run", "volatility_forecast"):
         if name in result:
             net = result[name] / result.get(f"{name}_{SEASON}", 1.0)

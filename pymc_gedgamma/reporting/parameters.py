@@ -95,5 +95,5 @@ def describe_priors(fitted: Fitted) -> str:
             kinds.append("the paper's" if spec.options.priors == "paper" else "wide")
     text = " or ".join(dict.fromkeys(kinds))
     if isinstance(given := fitted.specs[0].options.priors, dict) and given:
-        text += f", but for yours on {', '.join(given)}"
+        text += f", except for yours on {', '.join(given)}"
     return text
