@@ -36,6 +36,7 @@ from ..inference.target import Values
 from ..model.conflict import degeneracy, learned_conflict, persistence_conflict
 from ..model.density import KernelTarget
 from ..model.exogenous import Exogenous
+from ..model.learned import CUT
 from ..model.options import Options
 from ..model.problem import Problem, prepare
 from ..records.draws import Draws
@@ -323,7 +324,9 @@ def mode_of(problem: Problem) -> Values:
     if target.likelihood.in_lanes:
         starts = [*(peak.point for peak in find_peaks(target)), *starts]
     # Without the Jacobian, the maximum is that of the density over the parameters themselves.
-    objective = partial(target.logp_and_gradient, jacobian=False)
+    # A prior that is cut would let it reach rho = -1, where the filter stops correcting itself.
+    kept_inside = [name for name in problem.spec.options.learned if name in CUT]
+    objective = partial(target.logp_and_gradient, jacobian=kept_inside)
     modes = [
         climb(objective, x, target.width, 1e-5) for x in starts if np.isfinite(objective(x)[0])
     ]
@@ -354,6 +357,9 @@ def find_mode(
     kind: Literal["returns"] | None = None,
 ) -> dict[str, float]:
     """Find the highest posterior mode, over the parameters that carry the priors.
+
+    The preset's learned priors of `kappa`, `rho` and `rho_fast` do not fall to zero at -1 and 1.
+    Their mode is taken on the scale of ``arctanh``, which keeps it away from those ends.
 
     Returns
     -------

@@ -89,10 +89,8 @@ def learned_conflict(problem: Problem, draws: Values, cores: int | None) -> list
     unusual for its prior, which the draws show at no cost.
     """
     spec = problem.spec
-    if not spec.options.prior_table:
-        return []
     pulls = {}
-    for name in set(learned.NAMES) - set(spec.options.priors or ()):
+    for name in spec.options.learned:
         if isinstance(prior := spec.priors.get(name), Prior):
             pulls[name] = learned.discrepancy(prior, draws[name])
     if max(pulls.values(), default=0.0) < _UNUSUAL:

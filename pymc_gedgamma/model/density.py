@@ -1,7 +1,7 @@
 """The posterior of `fit`'s model, straight on the kernels."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 from functools import cached_property
 from typing import Any
 
@@ -210,8 +210,12 @@ class KernelTarget(Target):
             variance = trust * variance
         return (math.log(self.size) - bias) / to_volatility, variance**0.5 / to_volatility
 
-    def _constrain(self, z: Array, jacobian: bool = True) -> tuple[Values, Array]:
-        """Return all parameters and the log prior, for real or complex rows."""
+    def _constrain(self, z: Array, jacobian: bool | Collection[str] = True) -> tuple[Values, Array]:
+        """Return all parameters and the log prior, for real or complex rows.
+
+        That includes the Jacobian of all the parameters, of none, or of those that are named.
+        """
+        with_slope = self.free if jacobian is True else jacobian or ()
         free: Values = {}
         slopes = {}
         vectors = self.spec.vectors
@@ -226,7 +230,7 @@ class KernelTarget(Target):
             low, high = self.bounds[self.level]
             total[(level.real <= low) | (level.real >= high)] = -np.inf
         for name, prior in self.free.items():
-            term = prior.logpdf(free[name]) + (slopes[name] if jacobian else 0.0)
+            term = prior.logpdf(free[name]) + (slopes[name] if name in with_slope else 0.0)
             total += term.sum(axis=1) if name in vectors else term
         values = self.spec.with_premium(self.spec.complete(free))
         for name, value in values.items():
@@ -284,7 +288,9 @@ class KernelTarget(Target):
         return np.where(np.isfinite(total), total, -np.inf)
 
     @np.errstate(all="ignore")
-    def logp_and_gradient(self, z: Array, jacobian: bool = True) -> tuple[float, Array]:  # noqa: D102
+    def logp_and_gradient(  # noqa: D102
+        self, z: Array, jacobian: bool | Collection[str] = True
+    ) -> tuple[float, Array]:
         if not isinstance(self.likelihood, Method):
             return super().logp_and_gradient(z)
         # Row i moves coordinate i by an imaginary step, which carries the chain rule along.

@@ -23,6 +23,7 @@ NAMES = ("phi", "sigma", "kappa", "rho", "sigma_fast", "rho_fast", "premium", "m
 TAIL_DEGREES = 4.0  # Of freedom. Heavy tails let a series that really differs have its way.
 # These are log-normal, phi by its distance from 1. The others have Student-t distributions.
 LOG_NORMAL = ("phi", "sigma", "sigma_fast")
+CUT = ("kappa", "rho", "rho_fast")  # These are cut at -1 and 1, where their density is not 0.
 _DAYS_IN_A_STEP = {"daily": (0.9, 3.0), "weekly": (5.0, 9.0), "monthly": (26.0, 35.0)}
 _LEAST_SHARE = 0.1  # Of a prior's variance, that the data count as having resolved.
 _MEASURED = " with a measure"

@@ -13,6 +13,7 @@ from ..parameters import COMMON, COPULA, PARAMETERS
 from ..screening.artefacts import BAD_TICKS
 from ..screening.screen import Rules
 from ..screening.zeros import ZEROS
+from .learned import NAMES as LEARNED
 from .learned import frequency_of, table_name
 from .priors import as_prior
 
@@ -135,6 +136,11 @@ class Options:
     def has_lags(self) -> bool:
         """Whether earlier returns enter the mean."""
         return self.mean == "ar1" or self.arma is not None
+
+    @property
+    def learned(self) -> list[str]:
+        """The parameters that take a learned prior, if the model has them."""
+        return [x for x in LEARNED if self.prior_table and x not in (self.priors or ())]
 
     def for_labels(self, index: pd.Index) -> "Options":
         """Settle `seasonal`, which needs dates."""

@@ -110,3 +110,20 @@ def test_rounding_makes_no_mode_where_volatility_is_absurd():
     target = KernelTarget(prepare(MARK, Options(**PRESET), Exogenous()))
     absurd = np.random.default_rng(0).normal(0, 40, (20_000, len(target.start)))
     assert target.logp(absurd).max() < target.logp(target.starts()).max()
+
+
+def test_the_mode_keeps_away_from_perfect_leverage(sp500):
+    mode = gg.find_mode(sp500[: 2 * len(sp500) // 3], **PRESET)
+    assert -0.97 < mode["rho_fast"] < -0.7
+
+
+def test_the_mode_forecasts_about_as_well_as_the_posterior(reference_data):
+    names = ("brent", "gasoil", "gold", "heatingoil", "natgas", "wti")
+    futures = pd.DataFrame({x: reference_data(f"bars/commodity_{x}")["close"] for x in names})
+    closes = futures.dropna()["brent"]  # On these days the highest density is at rho = -1.
+    plan = {"start": "2017-07-03", "random_seed": 1, "progressbar": False, "cores": 1} | PRESET
+    mode, posterior = (
+        gg.backtest(gg.log_returns(closes), estimate=x, **plan)["mean_log_score"].item()
+        for x in ("mode", "posterior")
+    )
+    assert mode == pytest.approx(posterior, abs=0.02)
