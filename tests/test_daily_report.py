@@ -217,3 +217,26 @@ def test_the_command_refuses_a_damaged_fit_and_opens_one_that_arviz_changed(comm
     with h5py.File(path, "r+") as file:  # A change that leaves the length as it was.
         file["posterior/phi"][0, 0] = 0.9
     assert command(prices, "--from-fit", path)["days_since_fit"] == 20
+
+
+def test_a_range_with_the_overnight_return_needs_earlier_days(command, tmp_path):
+    from arch.data import sp500
+
+    bars = sp500.load()[["Open", "High", "Low", "Close"]][-1200:]
+    stored = ["--from-fit", tmp_path / "prices.nc"]
+    command(bars[:-20], "--preset", "forecast")
+    whole, rolling = (command(x, *stored)["value_at_risk"]["1"] for x in (bars, bars[-520:]))
+    assert rolling == pytest.approx(whole, rel=0.02)
+    for short in (bars[-21:], bars[-35:]):
+        assert "500 steps or more" in command(short, *stored, status=1)
+
+
+def test_the_command_names_a_series_that_the_newer_file_lacks(command, tmp_path):
+    command(PRICES[:-20], "--column", "DEM")
+    said = command(PRICES[["GBP", "JPY"]], "--from-fit", tmp_path / "prices_DEM.nc", status=1)
+    assert "The stored fit needs 'DEM'" in said
+
+
+def test_the_report_says_when_the_data_are_older_than_the_fit(stored):
+    report = " ".join(repr(gg.summary(stored, returns=MARK[:-80], **QUIET)).split())
+    assert "older than the fit" in report and "No step has passed" not in report

@@ -25,6 +25,7 @@ from ..portfolio.position import CASH
 from ..records.builtin import BuiltinFit
 from ..records.names import SERIES
 
+_RESCALED = "rescaled"
 _HELD = {
     "prices": "prices, turned into percent log returns",
     "returns": "returns, in the file's units",
@@ -44,6 +45,11 @@ class FileData(NamedTuple):
     def in_percent(self) -> bool:
         """Whether the returns were made from prices, so that their unit is known."""
         return bool(self.returns.attrs["kind"] == "prices")
+
+    @property
+    def needs_history(self) -> bool:
+        """Whether the measure is scaled by earlier days, as a range with the overnight move is."""
+        return self.realized is not None and bool(self.realized.attrs.get(_RESCALED))
 
 
 def _headed_bar(table: Table, close: int, symbol: Any) -> dict[str, int]:
@@ -128,6 +134,7 @@ def _measure(
         bars = bars if bars.index.dtype.kind == "M" else bars.reset_index(drop=True)
         kind: Any = "differences" if arguments.kind == "differences" else "prices"
         measure = range_volatility(bars, overnight=bool(overnight), kind=kind)
+        measure.attrs[_RESCALED] = bool(overnight)
     else:
         name = arguments.realized or arguments.realized_variance
         measure = table.values(table.choose(name, symbol), symbol)
@@ -159,9 +166,10 @@ def _realized(
     if returns.ndim == 1:
         return _measure(table, column, symbol, returns, arguments, tell)
     once = cache(tell)  # The series of a long file share their headings.
-    return pd.DataFrame(
-        {x: _measure(table, column, x, returns[x], arguments, once) for x in returns}
-    )
+    measures = {x: _measure(table, column, x, returns[x], arguments, once) for x in returns}
+    frame = pd.DataFrame(measures)
+    frame.attrs[_RESCALED] = any(x.attrs.get(_RESCALED) for x in measures.values())
+    return frame
 
 
 def _offer_bars(
@@ -230,6 +238,14 @@ def _holdings(table: Table, names: list[str], arguments: argparse.Namespace) -> 
     return names, None
 
 
+def _refuse_absent(table: Table, names: list[str]) -> None:
+    if absent := [name for name in names if not table.holds(name)]:
+        raise ValueError(
+            f"The stored fit needs {absent[0]!r}, which the file lacks. Pass a file that has it, "
+            "or fit again without --from-fit."
+        )
+
+
 def read(
     arguments: argparse.Namespace,
     model: Options,
@@ -262,7 +278,12 @@ def read(
             column, symbol = _holdings(table, portfolio, arguments)
         elif known_as and not (column or symbol) and table.holds(known_as):
             column, symbol = (None, known_as) if table.has_symbol(known_as) else (known_as, None)
-        returns = table_returns(table, column, symbol, arguments.kind, arguments.spans)
+        try:
+            returns = table_returns(table, column, symbol, arguments.kind, arguments.spans)
+        except ValueError:
+            if fitted is not None:  # The usual cure, to choose another column, is no cure here.
+                _refuse_absent(table, portfolio or [x for x in (column, symbol) if x])
+            raise
         for line in _describe(returns, _source(arguments.file)):
             tell(line)
         if table.layout.last_row:

@@ -25,7 +25,8 @@ _SERIES = ("column", "symbol", "where", "kind", "timezone", "hours", "spans", *_
 # while a newer file may be written in another way, and a desk may ask another question.
 _FORMAT = ("date_column", "dayfirst", "decimal", "encoding", "na_values", "sheet")
 _DEFAULTS = (*_FORMAT, "weights", "level", "periods_per_year")
-_SAME_MEASURE = 0.02  # The typical relative difference on shared days.
+_SAME_MEASURE = 0.02  # The typical relative difference,
+_LAST_SHARED = 20  # on so many days that the file and the fit share.
 
 
 class StoredFit(NamedTuple):
@@ -117,16 +118,25 @@ def check_same_data(stored: StoredFit, data: FileData) -> None:
             f"The stored fit is of {name!r}, and the file holds {data.returns.name!r}. Pass a file "
             "of the fitted series."
         )
-    if fitted.measure is None or data.realized is None:
-        return
+    if fitted.measure is not None and data.realized is not None:
+        _check_same_measure(fitted, data)
+
+
+def _check_same_measure(fitted: BuiltinFit, data: FileData) -> None:
+    """Compare the last shared days, by which a file that starts later has found the same scale."""
     measure = pd.DataFrame(on_clock(data.realized, MEASURE, fitted.zone, fitted.index))
     given = measure.reindex(fitted.index).to_numpy().T ** fitted.specs[0].decisions.measure_power
     with np.errstate(all="ignore"):
         misses = np.abs(np.log(given / fitted.measure))
-    misses = misses[np.isfinite(misses)]
-    if len(misses) and np.median(misses) > _SAME_MEASURE:
+    last = np.concatenate([row[np.isfinite(row)][-_LAST_SHARED:] for row in misses])
+    cure = "Pass a file of the fitted series that goes back 500 steps or more"
+    if not len(last) and data.needs_history:
+        raise ValueError(
+            "The fit's range includes the overnight return, and is scaled by earlier days, which "
+            f"the file lacks. {cure}."
+        )
+    if len(last) and np.median(last) > _SAME_MEASURE:
         raise ValueError(
             "The file's range or realised measure differs from the fit's on the days that they "
-            "share. Pass a file with the whole history, and the flags that the fit had, such as "
-            "--overnight."
+            f"share. {cure}, and any flags that the fit had, such as --overnight."
         )

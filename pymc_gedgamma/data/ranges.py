@@ -178,8 +178,8 @@ def range_volatility(
         Add the squared move from the last close to the open, which a close-to-close return
         holds and a range does not. The night's share drifts over the years, so the result is
         multiplied by the mean ratio of earlier returns to it, with a half-life of 100 bars. No
-        later bar is used, and the first ten are gaps. The close may be adjusted for splits and
-        dividends when the rest is not.
+        later bar is used, and the first ten are gaps. So for new days, pass the earlier bars too.
+        The close may be adjusted for splits and dividends when the rest is not.
     kind : {"prices", "differences"}, default "prices"
         ``"differences"`` is for a level whose differences are fitted, such as a yield or a future
         that passes through zero. No logarithm is taken, and the result is in the level's own unit.

@@ -152,6 +152,11 @@ def _risk(s: xr.Dataset) -> Iterator[str]:
 def _since_fit(s: xr.Dataset) -> str:
     days = int(s["days_since_fit"])
     until = s.attrs["fitted_until"]
+    if s.attrs["ends_before_fit"]:
+        return (
+            f"These data are older than the fit, which ends at {until}. The report is for their "
+            f"last step, {s.attrs['last_step']}."
+        )
     if not days:
         return f"No step has passed since the fit, which ends at {until}."
     breaches = int(s["breaches_since_fit"].sum())

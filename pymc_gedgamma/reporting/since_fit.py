@@ -124,5 +124,8 @@ def check_new_days(
     result = result.assign(days_since_fit=later.steps - first, refit_advised=bool(found))
     checked = int(np.sum(~np.isnan(pits), axis=1).max())
     return result.assign_attrs(
-        days_checked=checked, fitted_until=label(fitted.index[-1]), refit_reasons="; ".join(found)
+        days_checked=checked,
+        fitted_until=label(fitted.index[-1]),
+        ends_before_fit=int(later.index[-1] < fitted.index[-1]),
+        refit_reasons="; ".join(found),
     )
