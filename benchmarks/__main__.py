@@ -22,6 +22,7 @@ TIMED = (
     "release",
     "kernels",
     "panels",
+    "hierarchy",
     "scaling",
     "portfolio_times",
     "convergence",

@@ -21,7 +21,6 @@ ROOT = Path(__file__).parents[1]
 POINT = {"alpha": -0.028, "phi": 0.978, "sigma2": 0.019, "r": 1.884}
 BEST = {"components": 2, "leverage": True, "skew": True}
 PRESET = {"preset": "forecast"}
-WIDE_PRESET = PRESET | {"priors": "wide"}
 ONE_THREAD = {"OPENBLAS_NUM_THREADS": "1", "XLA_FLAGS": "--xla_cpu_multi_thread_eigen=false"}
 QUIET = {"random_seed": 1, "progressbar": False}
 

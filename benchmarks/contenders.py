@@ -108,6 +108,22 @@ def nuts_exact(y, model):
     return _nutpie(_block(y, "exact"), 1000, 300)
 
 
+def pymc_gamma(y, model):
+    """Sample by PyMC's own NUTS, which ``pm.sample`` uses on PyMC 5."""
+    import pymc as pm
+
+    block = _block(y, "gamma")
+    step = pm.NUTS(model=block)
+
+    def run(seed, draws=2000, tune=500):
+        options = {"chains": 1, "progressbar": False, "compute_convergence_checks": False}
+        idata = pm.sample(draws, tune=tune, model=block, step=step, random_seed=seed, **options)
+        return [idata["posterior"][name].to_numpy() for name in STATIC[:3]]
+
+    run(0, 5, 5)
+    return run
+
+
 def latent_pymc(y, model):
     def likelihood(pm, level, phi, sigma):
         start = pm.Normal.dist(level, sigma / pm.math.sqrt(1 - phi**2))

@@ -8,7 +8,7 @@ import numpy as np
 
 import pymc_gedgamma as gg
 
-from .common import QUIET, WIDE_PRESET, all_series, series
+from .common import PRESET, QUIET, all_series, series
 
 
 def measure(y, options):
@@ -29,8 +29,9 @@ def tables():
     models = {
         "one component": {},
         "two components": {"components": 2},
-        "the preset with one": WIDE_PRESET | {"components": 1},
-        "the preset": WIDE_PRESET,
+        "the preset with one": PRESET | {"components": 1},
+        "the preset with wide priors": PRESET | {"priors": "wide"},
+        "the preset": PRESET,
     }
     gg.fit(series("NASDAQ")[:300], **QUIET)
     runs = np.array([[measure(series(name), x) for x in models.values()] for name in all_series()])
@@ -44,7 +45,7 @@ def tables():
                 "largest R-hat": f"{rhat.max():.3f}",
                 "fewest effective draws": f"{ess.min():,.0f}",
                 "median CPU s": f"{np.median(seconds):.2f}",
-                "times one component": f"{np.median(seconds / runs[:, i - 1, 0]):.1f}" * (i % 2),
+                "times the first row": f"{np.median(seconds / runs[:, 0, 0]):.1f}",
             }
         )
     yield "convergence", rows

@@ -25,6 +25,7 @@ CONTENDERS = {
     "collinear_exact": ("the same, priors on `alpha`, exact", MODELS[:1]),
     "nuts_gamma": ("block, nutpie, gamma", MODELS[:1]),
     "nuts_exact": ("block, nutpie, exact", MODELS[:1]),
+    "pymc_gamma": ("block, PyMC's own NUTS, gamma", MODELS[:1]),
     "stochvol": ("stochvol", MODELS),
     "latent_pymc": ("latent states, PyMC and nutpie", MODELS[:1]),
     "latent_numpyro": ("latent states, NumPyro", MODELS[:1]),

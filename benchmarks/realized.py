@@ -10,7 +10,7 @@ import pymc as pm
 import pymc_gedgamma as gg
 
 from . import garch
-from .common import WIDE_PRESET, reference_table
+from .common import PRESET, reference_table
 from .forecasts import gains, ours, signed
 
 PROCESS = {"alpha": 0.0, "phi": 0.985, "sigma2": 0.012, "phi_fast": 0.5, "sigma2_fast": 0.15}
@@ -61,8 +61,8 @@ def tables():
                 "GJR-t": garch.by_arch(y, start, simulations=400, **garch.MODELS["GJR-t"]),
                 "HAR": garch.har(y, measure, start),
                 "realised EGARCH-t": garch.realised_egarch(y, measure, start),
-                "returns only": ours(y, start, **WIDE_PRESET),
-                "with the measure": ours(y, start, realized=measure, **WIDE_PRESET),
+                "returns only": ours(y, start, **PRESET),
+                "with the measure": ours(y, start, realized=measure, **PRESET),
             }
         )
     scores = gains(results, "log score")
