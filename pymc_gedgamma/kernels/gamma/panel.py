@@ -1,9 +1,8 @@
 """The gamma filter and its gradient for a panel, with the series side by side in the vector lanes.
 
 One series is a chain of steps that each wait for the last. Here a vector holds `WIDTH` series,
-each with its own parameters and gaps, and the formulas are those of `step` and `adjoint`. As in
-`sweep`, each part of a step runs over all the vectors before the next part starts, so that the
-processor overlaps them.
+each with its own parameters and gaps, and the formulas are those of `step` and `adjoint`. All the
+vectors take a step before any takes the next, so that the processor overlaps them.
 
 The arrays that come and go have a row per series. They are turned `WIDTH` steps at a time, into
 a tile that has a vector for each step. Lanes beyond the last series repeat it.
@@ -64,7 +63,7 @@ _E, _MEASURE, _DRIFT, _KIND, _LOG_SIZE, _TERM, _MEASURE_TERM, _STRIDE = (
 # The backward pass uses the same tiles for its own values.
 _WEIGHT, _MEASURE_WEIGHT, _UNIT = _E, _MEASURE_TERM, _LOG_SIZE
 _BY_E, _BY_MEASURE, _BY_DRIFT = _E, _TERM, _DRIFT
-_M, _S, _GROWTH, _SHARE, _RESIDUAL, _SIZE = (WIDTH * i for i in range(len(_Means._fields)))
+_S = WIDTH * _Means._fields.index("s")
 _FEWEST = 3  # Fewer series would leave too many lanes empty to gain from them.
 _STAND_IN = pack({"alpha": 0.0, "phi": 0.5, "sigma2": 0.1})  # For a row outside the domain.
 # Constant flags let the compiler drop the code that would crowd the registers.
@@ -233,47 +232,33 @@ def _prepare_tile(work: Array, at: int, flags: Flags) -> bool:
 
 
 @helper
-def _predict(work: Array, at: int, turn: int, tape: Array, cell: int, flags: Flags) -> None:
-    """Predict one vector's step, which is `turn` in the tiles and `cell` on the tape."""
+def _filter_step(work: Array, at: int, turn: int, flags: Flags) -> tuple[_Means, Any]:
+    """Take one vector through the step at `turn` in its tiles; return its means and its f."""
     coefs = load_record(work, at, _COEFFICIENTS_LIKE)
     state = load_record(work, at + _STATE, _STATE_LIKE)
-    m, f = step.predict(coefs, state, load(work, turn + _DRIFT), flags.fast, flags.levered)
+    variances = load_record(work, at + _VARIANCES, _VARIANCES_LIKE)
+    kind = load(work, turn + _KIND)
     e = load(work, turn + _E)
     log_size = load(work, turn + _LOG_SIZE)
+    m, f = step.predict(coefs, state, load(work, turn + _DRIFT), flags.fast, flags.levered)
     if flags.in_mean:
         e -= step.premium_at(coefs, m)
-        residual = step.if_seen(load(work, turn + _KIND), e, 1.0)
-        log_size = errors.log_size(residual, coefs.up, coefs.down)
-    if flags.fast:
-        store_record(work, at + _STATE, (m, f))
-    variances = load_record(work, at + _VARIANCES, _VARIANCES_LIKE)
-    store(work, turn + _TERM, step.log_load(coefs, variances, m, log_size))
-    store(tape, cell + _M, m)
-    store_record(tape, cell + _RESIDUAL, (e, log_size))
-
-
-@helper
-def _update(work: Array, at: int, turn: int, tape: Array, cell: int, flags: Flags) -> None:
-    """Let that vector observe the step, once its L is on the tape."""
-    coefs = load_record(work, at, _COEFFICIENTS_LIKE)
-    variances = load_record(work, at + _VARIANCES, _VARIANCES_LIKE)
-    means = load_record(tape, cell, _MEANS_LIKE)
-    kind = load(work, turn + _KIND)
-    s, term = step.see_return(coefs, variances, means.m, means.growth)
-    s = step.if_seen(kind, s, means.m)
+        log_size = errors.log_size(step.if_seen(kind, e, 1.0), coefs.up, coefs.down)
+    growth, share = softplus(step.log_load(coefs, variances, m, log_size))
+    s, term = step.see_return(coefs, variances, m, growth)
+    s = step.if_seen(kind, s, m)
     store(work, turn + _TERM, step.if_seen(kind, term, 0.0))
     if flags.measured:
-        measure = load(work, turn + _MEASURE)
-        later, term, _ = step.see_measure(coefs, variances, s, means.e, measure)
+        later, term, _ = step.see_measure(coefs, variances, s, e, load(work, turn + _MEASURE))
         s = step.if_measured(kind, later, s)
         store(work, turn + _MEASURE_TERM, step.if_measured(kind, term, 0.0))
-    _, f, eps = load_record(work, at + _STATE, _STATE_LIKE)
+    eps = state.eps
     if flags.levered:
-        eps = step.if_seen(kind, step.error_at(coefs, s, means.e), 0.0)
+        eps = step.if_seen(kind, step.error_at(coefs, s, e), 0.0)
     if flags.fast:
-        f += variances.g * (s - means.m)
+        f += variances.g * (s - m)
     store_record(work, at + _STATE, State(s, f, eps))
-    store(tape, cell + _S, s)
+    return _Means(m, s, growth, share, e, log_size), f
 
 
 @helper
@@ -303,16 +288,10 @@ def _forward(
                 _follow_variances(work, t, tape, layout, progress)
             for group in range(len(progress)):
                 at = group * _STRIDE
-                _predict(work, at, at + turn, tape, group * layout.length + t * _MEANS, flags)
-            for group in range(len(progress)):
-                growth_and_share = softplus(load(work, group * _STRIDE + turn + _TERM))
-                store_record(tape, group * layout.length + t * _MEANS + _GROWTH, growth_and_share)
-            for group in range(len(progress)):
-                at = group * _STRIDE
                 base = group * layout.length
-                _update(work, at, at + turn, tape, base + t * _MEANS, flags)
+                means, f = _filter_step(work, at, at + turn, flags)
+                store_record(tape, base + t * _MEANS, means)
                 if flags.fast:
-                    f = load_record(work, at + _STATE, _STATE_LIKE).f
                     store(tape, base + layout.f + t * WIDTH, f)
         for group in range(len(progress)):
             at = group * _STRIDE
