@@ -35,7 +35,7 @@ _SOFTPLUS = _softplus_table()
 def _softplus_in_reach(x: Any) -> tuple[Any, Any]:
     node = lanes.rint(x * _PER_UNIT)
     z = x - node * (1.0 / _PER_UNIT)
-    c0, c1, c2, c3, c4, c5, c6, c7 = lanes.table_row(_SOFTPLUS, node + _REACH * _PER_UNIT)
+    c0, c1, c2, c3, c4, c5, c6, c7 = lanes.table_row(_SOFTPLUS, node, _REACH * _PER_UNIT)
     w = z * z
     value = (c0 + c1 * z) + w * (c2 + c3 * z) + (w * w) * ((c4 + c5 * z) + w * (c6 + c7 * z))
     slope = c1 + z * (

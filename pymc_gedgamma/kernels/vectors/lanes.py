@@ -194,13 +194,16 @@ def transpose(_: Any, square: Any) -> Any:
 
 
 @intrinsic
-def table_row(_: Any, table: Any, number: Any) -> Any:
-    """Return as a tuple one row of a table with `WIDTH` columns; for a vector, each lane's row."""
+def table_row(_: Any, table: Any, number: Any, origin: Any) -> Any:
+    """Return as a tuple one row of a table with `WIDTH` columns; for a vector, each lane's row.
+
+    `number` is a whole float, counted from the row `origin`. That offset costs the caller no wait.
+    """
     result = _SQUARE if number == _LANES else types.containers.UniTuple(types.float64, WIDTH)
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         data = context.make_array(table)(context, builder, arguments[0]).data
-        rows = builder.bitcast(data, _FLOATS.as_pointer())
+        rows = builder.gep(builder.bitcast(data, _FLOATS.as_pointer()), [arguments[2]])
         if number == _LANES:
             numbers = builder.fptosi(arguments[1], _INDICES)
             places = [builder.extract_element(numbers, ir.IntType(32)(i)) for i in range(WIDTH)]
@@ -211,7 +214,7 @@ def table_row(_: Any, table: Any, number: Any) -> Any:
         cells = [builder.load(cgutils.gep(builder, first, i)) for i in range(WIDTH)]
         return context.make_tuple(builder, result, cells)
 
-    return result(table, number), generate
+    return result(table, number, types.intp), generate
 
 
 def _select(builder: Any, left: Any, right: Any, then: Any, otherwise: Any) -> Any:
