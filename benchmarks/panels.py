@@ -1,11 +1,17 @@
 """A panel's compiled log density and gradient, against the release that ran its series in turn."""
 
-import numpy as np
+import json
+import os
+import subprocess
+import sys
+import timeit
+
+import pandas as pd
 import pymc as pm
 
 import pymc_gedgamma as gg
 
-from .common import ROOT, best_seconds, gradient_call, in_new_process, reference_table
+from .common import ROOT, gradient_call, reference_table
 from .release import RELEASE, released
 
 SIZES = {
@@ -13,7 +19,7 @@ SIZES = {
     "8 series of 1,000": (8, 1000),
     "30 series of 3,000": (30, 3000),
 }
-ROUNDS = 2
+ROUNDS, CALLS = 200, 10
 
 
 def hierarchy(count, steps, **options):
@@ -37,22 +43,36 @@ def hierarchy(count, steps, **options):
     return model
 
 
-def measure():
-    """Time whichever version is first on the path; this runs in a new process."""
+def serve():
+    """Time whichever version is first on the path, once for each line of standard input."""
     calls = {name: gradient_call(hierarchy(*size)) for name, size in SIZES.items()}
     extended = hierarchy(30, 3000, rho=-0.3, kappa=-0.05, phi_fast=0.5, sigma2_fast=0.1)
     calls["the same, with two components, leverage and skew"] = gradient_call(extended)
-    return {name: best_seconds(call, 3) for name, call in calls.items()}
+    for _ in sys.stdin:
+        seconds = {name: min(timeit.repeat(x, number=1, repeat=CALLS)) for name, x in calls.items()}
+        print(json.dumps(seconds), flush=True)
+
+
+def timer_of(folder):
+    return subprocess.Popen(
+        [sys.executable, "-c", f"import {__name__} as m; m.serve()"],
+        env=os.environ | {"PYTHONSAFEPATH": "1", "PYTHONPATH": f"{folder}:{ROOT}"},
+        stdin=subprocess.PIPE,
+        stdout=subprocess.PIPE,
+        text=True,
+    )
+
+
+def one_round(timer):
+    print(file=timer.stdin, flush=True)
+    return json.loads(timer.stdout.readline())
 
 
 def tables():
-    with released() as old:
-        runs = {old: [], str(ROOT): []}
-        for _ in range(ROUNDS):
-            for folder, own in runs.items():
-                path = {"PYTHONSAFEPATH": "1", "PYTHONPATH": f"{folder}:{ROOT}"}
-                own.append(in_new_process(__name__, "measure", **path))
-    before, now = ({k: np.min([x[k] for x in own]) for k in own[0]} for own in runs.values())
+    with released() as old, timer_of(old) as earlier, timer_of(ROOT) as present:
+        # The versions take short turns, so that a slow spell of the machine hits both.
+        rounds = [(one_round(earlier), one_round(present)) for _ in range(ROUNDS)]
+    before, now = (pd.DataFrame(own).median() for own in zip(*rounds, strict=True))
     rows = []
     for name, seconds in before.items():
         times = {RELEASE: f"{1e6 * seconds:,.0f} µs", "now": f"{1e6 * now[name]:,.0f} µs"}
