@@ -44,7 +44,9 @@ def assert_same(e, drift, theta):
 
 @pytest.mark.parametrize("name", OPTIONS)
 @pytest.mark.parametrize(
-    ("series", "steps", "gaps"), [(2, 9, 0), (3, 5, 0), (8, 400, 0), (19, 403, 0.03)]
+    ("series", "steps", "gaps"),
+    # In the last, the variances settle between the gaps, and the rows are fetched ahead.
+    [(2, 9, 0), (3, 5, 0), (8, 400, 0), (19, 403, 0.03), (11, 2003, 0.0003)],
 )
 def test_a_panel_is_its_series_one_by_one(name, series, steps, gaps):
     assert_same(*inputs(OPTIONS[name], series, steps, gaps))

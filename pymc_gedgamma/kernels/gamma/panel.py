@@ -64,6 +64,9 @@ _E, _MEASURE, _DRIFT, _KIND, _LOG_SIZE, _TERM, _MEASURE_TERM, _STRIDE = (
 _WEIGHT, _MEASURE_WEIGHT, _UNIT = _E, _MEASURE_TERM, _LOG_SIZE
 _BY_E, _BY_MEASURE, _BY_DRIFT = _E, _TERM, _DRIFT
 _S = WIDTH * _Means._fields.index("s")
+# A panel with more values outgrows a core's cache, and has more rows than the processor can follow.
+_CACHED = 20_000
+_AHEAD = 2 * WIDTH  # So its steps are fetched this far ahead.
 _FEWEST = 3  # Fewer series would leave too many lanes empty to gain from them.
 _STAND_IN = pack({"alpha": 0.0, "phi": 0.5, "sigma2": 0.1})  # For a row outside the domain.
 # Constant flags let the compiler drop the code that would crowd the registers.
@@ -132,6 +135,20 @@ def _write_tile(rows: Array, first: int, column: int, count: int, work: Array, a
     store_record(work, at, lanes.transpose(square))
     for lane in range(series):
         store(rows, (first + lane) * rows.shape[1] + column, load(work, at + lane * WIDTH))
+
+
+@helper
+def _prefetch_tile(arrays: tuple[Array, Array, Array], first: int, column: int) -> None:
+    """Ask for a later tile of the series from `first` on."""
+    for rows in arrays:
+        for series in range(first, min(first + WIDTH, len(rows))):
+            lanes.prefetch(rows, series * rows.shape[1] + column)
+
+
+@helper
+def _prefetch_means(tape: Array, cell: int) -> None:
+    for at in range(0, _MEANS, WIDTH):
+        lanes.prefetch(tape, cell + at)
 
 
 @allocator
@@ -271,11 +288,14 @@ def _forward(
     """
     steps = drift.shape[1]
     layout = _layout(steps)
+    is_large = logp.size > _CACHED
     for start in range(0, steps, WIDTH):
         count = min(steps - start, WIDTH)
         steady = True
         for group in range(len(progress)):
             at = group * _STRIDE
+            if is_large:
+                _prefetch_tile((e, drift, logp), group * WIDTH, start + _AHEAD)
             _read_tile(e, group * WIDTH, start, count, work, at + _E)
             _read_tile(drift, group * WIDTH, start, count, work, at + _DRIFT)
             if flags.measured:
@@ -291,6 +311,8 @@ def _forward(
                 base = group * layout.length
                 means, f = _filter_step(work, at, at + turn, flags)
                 store_record(tape, base + t * _MEANS, means)
+                if is_large:
+                    _prefetch_means(tape, base + (t + _AHEAD) * _MEANS)
                 if flags.fast:
                     store(tape, base + layout.f + t * WIDTH, f)
         for group in range(len(progress)):
@@ -377,6 +399,7 @@ def _backward(
     by_e, by_drift = outputs
     steps = by_drift.shape[1]
     layout = _layout(steps)
+    is_large = weight.size > _CACHED
     first = group * WIDTH
     at = group * _STRIDE
     coefs = load_record(work, at, _COEFFICIENTS_LIKE)
@@ -385,6 +408,8 @@ def _backward(
     later = Later(zero + 1.0, zero, zero, zero, zero, zero, zero)
     for start in range((steps - 1) // WIDTH * WIDTH, -1, -WIDTH):
         count = min(steps - start, WIDTH)
+        if is_large:
+            _prefetch_tile((weight, by_e, by_drift), first, start - _AHEAD)
         _read_tile(weight, first, start, count, work, at + _WEIGHT)
         if flags.measured:
             _read_tile(e, first, steps + start, count, work, at + _MEASURE)
@@ -393,6 +418,8 @@ def _backward(
             s = load(tape, group * layout.length + t * _MEANS + _S)
             store(work, at + (t - start) * WIDTH + _UNIT, lanes.exp(-coefs.k * s))
         for t in range(start + count - 1, start - 1, -1):
+            if is_large:
+                _prefetch_means(tape, group * layout.length + (t - _AHEAD) * _MEANS)
             turn = at + (t - start) * WIDTH
             tiles = load(work, turn + _MEASURE), load(work, turn + _UNIT)
             now, kind = _taped(coefs, tape, group * layout.length, t, layout, tiles, flags)
