@@ -18,7 +18,7 @@ def tables():
     samplers = {
         "`fit`": "`fit`, gamma filter",
         "a block, `gg.sample`": "block, `gg.sample`, gamma",
-        "a block, `pm.sample` with nutpie": "block, nutpie, gamma",
+        "a block, plain `pm.sample`": "block, nutpie, gamma",
         "`fit`, then `debias`": "`fit`, then `debias`",
         "`fit`, exact": "`fit`, exact",
     }
