@@ -73,6 +73,7 @@ def test_a_short_position_takes_the_upper_tail(stored):
     assert "of a position of -1" in repr(gg.summary(stored, weights=-1, check=False, **QUIET))
 
 
+@pytest.mark.thorough
 def test_a_short_shortfall_is_stable_or_warned_of():
     wild = fit(5 * gg.simulate(600, 0, 0.93, 0.15, random_seed=4)["returns"].to_numpy(), draws=250)
     plan = {"horizon": 22, "weights": -100, "log_units": "percent", "progressbar": False}
@@ -176,6 +177,7 @@ def test_the_command_reports_from_its_own_file(command, tmp_path):
     assert "no stored fit" in command(bars, "--from-fit", tmp_path / "prices.csv", status=1)
 
 
+@pytest.mark.thorough
 def test_the_command_takes_factors_and_scenarios_and_revalues_any_weights(command, tmp_path):
     shares = command(
         PRICES[:-20], "--weights", "GBP=0.6,JPY=-0.4", "--factors", "DEM", "--given", "DEM=-3"
@@ -202,6 +204,7 @@ def test_the_command_says_that_losses_are_log_returns(command):
     assert loss > 100 > share == pytest.approx(100 * (1 - np.exp(-loss / 100)))
 
 
+@pytest.mark.thorough
 def test_the_command_refuses_a_damaged_fit_and_opens_one_that_arviz_changed(command, tmp_path):
     prices, path = PRICES[["DEM"]], tmp_path / "prices.nc"
     command(prices[:-20])
@@ -219,6 +222,7 @@ def test_the_command_refuses_a_damaged_fit_and_opens_one_that_arviz_changed(comm
     assert command(prices, "--from-fit", path)["days_since_fit"] == 20
 
 
+@pytest.mark.thorough
 def test_a_range_with_the_overnight_return_needs_earlier_days(command, tmp_path):
     from arch.data import sp500
 

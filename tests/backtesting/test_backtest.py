@@ -74,6 +74,7 @@ def test_days_and_summaries_agree_with_the_other_functions(mark, method):
     assert float(result["hit_rate"][1]) == pytest.approx(float((pit < 0.1).sum()) / 99)
 
 
+@pytest.mark.thorough
 @many_zeros
 def test_a_failed_window_is_reported_and_the_rest_kept(mark, tmp_path):
     pegged = mark.copy()

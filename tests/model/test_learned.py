@@ -71,6 +71,7 @@ def test_the_summary_names_the_priors_and_an_earlier_fit_keeps_its_own():
     assert parse(["--pr", "forecast", "--priors", "wide"]).priors == "wide"
 
 
+@pytest.mark.thorough
 def test_heavy_tails_let_an_extreme_skew_through():
     skewed = pd.Series(np.random.default_rng(0).exponential(size=300) - 1, MARK.index)
     narrow, wide = (quietly(fit, skewed, priors=x, **PRESET) for x in (None, "wide"))

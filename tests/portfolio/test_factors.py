@@ -105,6 +105,7 @@ def test_the_history_of_the_covariance_is_each_days_forecast(fitted):
     assert correlation.min() > 0.99
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("chosen", [["B", "A"], ["SPY", "A"], "A"])
 def test_a_selection_keeps_its_factors_through_a_file_and_new_days(fitted, chosen, tmp_path):
     fitted.sel(series=chosen).to_netcdf(str(tmp_path / "some.nc"))
@@ -159,6 +160,7 @@ def test_several_factors_with_gaps_late_and_delisted_series_and_covariates():
         risk(idata, {"B": 1}, mean_covariates=mondays)
 
 
+@pytest.mark.thorough
 def test_a_backtest_with_factors_scores_better_and_does_not_look_ahead():
     plan = {"start": -60, "weights": {"TWIN": 1, "SPY": -1}, "estimate": "mode"} | QUIET
     plain, found = (gg.backtest(TABLE, factors=x, **plan) for x in (None, "SPY"))

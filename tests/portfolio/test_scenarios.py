@@ -45,6 +45,7 @@ def test_the_conditional_variates_have_the_closed_form():
     assert stats.kstest(x[:, 1], stats.t(nu + 2, slopes @ fixed, left**0.5).cdf).pvalue > 0.001
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("name", ["DEM", "GBP"])
 def test_a_scenario_is_the_free_paths_that_pass_near_it(fitted, name):
     free, number = paths(fitted, 300_000), list(TABLE).index(name)
@@ -61,6 +62,7 @@ def test_a_scenario_is_the_free_paths_that_pass_near_it(fitted, name):
     assert ranges[0][number, 1] == pytest.approx(ranges[1][number, 1], rel=0.07)
 
 
+@pytest.mark.thorough
 @pytest.mark.filterwarnings("ignore:.*Monte Carlo")
 @pytest.mark.parametrize("name", ["DEM", "GBP"])
 def test_fixed_series_take_their_values_however_extreme(fitted, name):

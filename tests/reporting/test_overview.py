@@ -72,6 +72,7 @@ def test_periods_per_year_follow_from_the_dates(frequency, expected):
     assert periods_in_a_year(xr.DataArray(np.ones(400), {"time": dates}))[0] == expected
 
 
+@pytest.mark.thorough
 @many_zeros
 def test_the_check_of_sums_judges_the_forecasts_with_their_idle_steps():
     y = gg.simulate(4000, 0.0, 0.9, 0.02, random_seed=1)["returns"].to_numpy().copy()
