@@ -12,7 +12,7 @@ import pymc as pm
 import pymc_gedgamma as gg
 
 from .common import ROOT, gradient_call, reference_table
-from .release import RELEASE, released
+from .release import RELEASE, first_on_path, released
 
 SIZES = {
     "one series of 3,000": (1, 3000),
@@ -56,7 +56,7 @@ def serve():
 def timer_of(folder):
     return subprocess.Popen(
         [sys.executable, "-c", f"import {__name__} as m; m.serve()"],
-        env=os.environ | {"PYTHONSAFEPATH": "1", "PYTHONPATH": f"{folder}:{ROOT}"},
+        env=os.environ | first_on_path(folder),
         stdin=subprocess.PIPE,
         stdout=subprocess.PIPE,
         text=True,

@@ -77,14 +77,18 @@ def released():
         yield old
 
 
+def first_on_path(folder):
+    """Return the environment variables that make Python import the package from a folder."""
+    return {"PYTHONSAFEPATH": "1", "PYTHONPATH": f"{folder}:{ROOT}"}
+
+
 def tables():
     with released() as old:
         runs = {old: [], str(ROOT): []}
         for _ in range(ROUNDS):
             caches = {folder: tempfile.mkdtemp(dir=old) for folder in runs}
             for folder, own in runs.items():
-                path = {"PYTHONSAFEPATH": "1", "PYTHONPATH": f"{folder}:{ROOT}"}
-                own.append(in_new_process(__name__, "measure", **path))
+                own.append(in_new_process(__name__, "measure", **first_on_path(folder)))
             # The versions take turns, so that a slow spell of the machine hits both.
             for state in ("first run", *["later runs"] * 4):
                 for folder, own in runs.items():
