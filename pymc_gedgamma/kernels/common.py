@@ -142,6 +142,23 @@ def in_domain(theta: Array) -> bool:
     return first_outside(theta) < 0
 
 
+_STAND_IN = pack({"alpha": 0.0, "phi": 0.5, "sigma2": 0.1})
+
+
+@allocator
+def usable_rows(theta: Array, measured: bool, width: int) -> Array:
+    """Return parameters for whole groups of `width`, with a stand-in for any outside the domain."""
+    usable = np.empty(((len(theta) + width - 1) // width * width, theta.shape[1]))
+    for i in range(len(usable)):
+        parameters = theta[min(i, len(theta) - 1)]
+        valid = in_domain(parameters)
+        for j in range(len(parameters)):
+            usable[i, j] = parameters[j] if valid else _STAND_IN[j]
+        if measured and not valid:
+            usable[i, SIGMA_U] = 1.0
+    return usable
+
+
 @helper
 def check_lengths(steps: int, drifts: int, parameters: int) -> None:
     """Refuse one series' inputs unless they fit each other. Kernels do not check bounds."""

@@ -123,21 +123,23 @@ def _to_noise(d: Array, before: Any, total: Any, fast: Any) -> None:
 
 
 @helper
+def through_regression(later: Later) -> Triple:
+    """Return the gradient in the results of `predict_covariance`, from that in vp, g and rest."""
+    d_c = later.d_g / later.vp - 2.0 * later.g * later.d_rest
+    d_vp = later.d_vp + later.g * (later.g * later.d_rest - later.d_g / later.vp)
+    return d_vp, d_c, later.d_rest
+
+
+@helper
 def _through_variances(
     coefs: Coefficients, d: Array, old: Triple, before: Any, later: Later
 ) -> Triple:
     """Return the gradient in the last v, g and rest, from that in vp and the new g and rest."""
     v, g, rest = old
-    vp = later.vp
-    new_g = later.g
-    d_vp = later.d_vp
-    d_g = later.d_g
-    d_fast = later.d_rest
+    d_vp, d_c, d_fast = through_regression(later)
     phi_fast = coefs.phi_fast
     delta = coefs.phi_fast - coefs.phi
     b = coefs.phi + delta * g
-    d_c = d_g / vp - 2.0 * new_g * d_fast
-    d_vp += new_g * (new_g * d_fast - d_g / vp)
     d_b = (2.0 * b * d_vp + d_c * phi_fast * g) * v
     d_delta = (2.0 * delta * d_vp + d_c * phi_fast) * rest + d_b * g
     d[PHI] += d_b - d_delta

@@ -15,7 +15,14 @@ import numpy as np
 
 from ..._types import Array
 from .. import errors
-from ..common import MISMATCH, SIGMA_U, allocator, checked_steps, helper, in_domain, kernel, pack
+from ..common import (
+    MISMATCH,
+    checked_steps,
+    helper,
+    in_domain,
+    kernel,
+    usable_rows,
+)
 from ..special import log_gamma_terms, softplus
 from ..vectors import lanes, memory
 from ..vectors.lanes import WIDTH, load, load_record, store, store_record
@@ -68,7 +75,6 @@ _S = WIDTH * _Means._fields.index("s")
 _CACHED = 20_000
 _AHEAD = 2 * WIDTH  # So its steps are fetched this far ahead.
 _FEWEST = 3  # Fewer series would leave too many lanes empty to gain from them.
-_STAND_IN = pack({"alpha": 0.0, "phi": 0.5, "sigma2": 0.1})  # For a row outside the domain.
 # Constant flags let the compiler drop the code that would crowd the registers.
 _PLAIN = Flags(False, False, False, False)
 
@@ -149,20 +155,6 @@ def _prefetch_tile(arrays: tuple[Array, Array, Array], first: int, column: int) 
 def _prefetch_means(tape: Array, cell: int) -> None:
     for at in range(0, _MEANS, WIDTH):
         lanes.prefetch(tape, cell + at)
-
-
-@allocator
-def _usable(theta: Array, measured: bool) -> Array:
-    """Return parameters for whole vectors, with a stand-in for each row outside the domain."""
-    usable = np.empty((lanes.padded(len(theta)), theta.shape[1]))
-    for i in range(len(usable)):
-        parameters = theta[min(i, len(theta) - 1)]
-        valid = in_domain(parameters)
-        for j in range(len(parameters)):
-            usable[i, j] = parameters[j] if valid else _STAND_IN[j]
-        if measured and not valid:
-            usable[i, SIGMA_U] = 1.0
-    return usable
 
 
 @helper
@@ -329,7 +321,7 @@ def log_densities(e: Array, drift: Array, theta: Array, keep: bool) -> tuple[Arr
         return forward.log_densities(e, drift, theta, keep)
     steps = checked_steps(e, drift, theta)
     measured = e.shape[1] > steps
-    usable = _usable(theta, measured)
+    usable = usable_rows(theta, measured, WIDTH)
     groups = len(usable) // WIDTH
     logp = memory.empty((len(theta), e.shape[1]))
     tape = lanes.line_up(memory.empty((groups * _layout(steps).length + WIDTH,)))
@@ -451,7 +443,7 @@ def gradient(
         return adjoint.gradient(e, drift, theta, tape, weight)
     steps = checked_steps(e, drift, theta)
     measured = e.shape[1] > steps
-    usable = _usable(theta, measured)
+    usable = usable_rows(theta, measured, WIDTH)
     groups = len(usable) // WIDTH
     if weight.shape != e.shape or len(e) != len(theta):
         raise ValueError(MISMATCH)

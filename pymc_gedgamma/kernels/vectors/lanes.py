@@ -184,6 +184,70 @@ def store_record(_: Any, array: Any, index: Any, record: Any) -> Any:
     return types.none(array, types.intp, record), generate
 
 
+@intrinsic
+def width_of(_: Any, like: Any) -> Any:
+    """Return how many floats a value holds: 1, or `WIDTH` for a vector."""
+    width = WIDTH if like == _LANES else 1
+    return types.intp(like), lambda context, *_: context.get_constant(types.intp, width)
+
+
+def _element(context: Any, builder: Any, signature: Any, arguments: Any, like: Any) -> Any:
+    """Return the address of a float or a vector, by its place among values of its own type."""
+    data = context.make_array(signature.args[0])(context, builder, arguments[0]).data
+    first = builder.bitcast(data, context.get_value_type(like).as_pointer())
+    return builder.gep(first, [arguments[1]])
+
+
+@intrinsic
+def read(_: Any, array: Any, index: Any, like: Any) -> Any:
+    """Read a float or a vector, as `like` is; `index` counts values of that type."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        return builder.load(_element(context, builder, signature, arguments, like), align=8)
+
+    return like(array, types.intp, like), generate
+
+
+@intrinsic
+def write(_: Any, array: Any, index: Any, value: Any) -> Any:
+    """Write what `read` reads."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        builder.store(
+            arguments[2], _element(context, builder, signature, arguments, value), align=8
+        )
+        return context.get_dummy_value()
+
+    return types.none(array, types.intp, value), generate
+
+
+@intrinsic
+def read_record(_: Any, array: Any, index: Any, form: Any, like: Any) -> Any:
+    """Do as `read` for consecutive values, and return a named tuple of the class of `form`."""
+    record = types.containers.NamedUniTuple(like, form.count, form.instance_class)
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        first = _element(context, builder, signature, arguments, like)
+        fields = [builder.load(cgutils.gep(builder, first, i), align=8) for i in range(form.count)]
+        return context.make_tuple(builder, record, fields)
+
+    return record(array, types.intp, form, like), generate
+
+
+@intrinsic
+def write_record(_: Any, array: Any, index: Any, record: Any) -> Any:
+    """Write what `read_record` reads."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        first = _element(context, builder, signature, arguments, record.dtype)
+        for i in range(record.count):
+            field = builder.extract_value(arguments[2], i)
+            builder.store(field, cgutils.gep(builder, first, i), align=8)
+        return context.get_dummy_value()
+
+    return types.none(array, types.intp, record), generate
+
+
 def _transposed(builder: Any, vectors: list[Any]) -> list[Any]:
     """Swap lanes and vectors, by three rounds that each exchange blocks of a given length."""
     for block in (1, 2, 4):
@@ -284,6 +348,28 @@ def _fold(combine: Callable[..., Any]) -> Callable[..., Any]:
 def total(_: Any, vector: Any) -> Any:
     """Add up the lanes."""
     return _lower(types.float64, (vector,), _fold(lambda builder, a, b: builder.fadd(a, b)))
+
+
+@intrinsic
+def gathered(_: Any, like: Any, vector: Any) -> Any:
+    """Add up the lanes if `like` is a float, and otherwise return them as they are."""
+    add_up = _fold(lambda builder, a, b: builder.fadd(a, b))
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        return arguments[1] if like == _LANES else add_up(builder, arguments[1])
+
+    return like(like, vector), generate
+
+
+@intrinsic
+def leading(_: Any, like: Any, vector: Any) -> Any:
+    """Return the first lane if `like` is a float, and otherwise the whole vector."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        whole = arguments[1]
+        return whole if like == _LANES else builder.extract_element(whole, ir.IntType(32)(0))
+
+    return like(like, vector), generate
 
 
 @intrinsic
