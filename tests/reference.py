@@ -160,36 +160,47 @@ def measure_of(simulated, xi, sigma_u, tau1, tau2, seed=0):
     return volatility * np.exp(xi + tau1 * eps + tau2 * abs(eps) + noise)
 
 
-def normal_filter(
-    y, alpha, phi, sigma2, r=2, mu=0, scale=1, drift=0, kappa=0, rho=0, phi_fast=0, sigma2_fast=0,
-    rho_fast=0, x=None, xi=0, sigma_u=1, tau1=0, tau2=0, in_mean=0,
-):  # fmt: skip
+def normal_filter(y, **parameters):
     """Return the assumed-density filter's log likelihood, with a dense grid for its integrals."""
+    steps = normal_steps(y, **parameters)
+    return steps["returns"].sum() + steps["measure"].sum()
+
+
+def normal_steps(
+    y, alpha, phi, sigma2, r=2, mu=0, scale=1, drift=0, kappa=0, rho=0, phi_fast=0, sigma2_fast=0,
+    rho_fast=0, x=None, xi=0, sigma_u=1, tau1=0, tau2=0, in_mean=0, nu=None, a0=None, b0=None,
+):  # fmt: skip
+    """Return that filter's log densities and predicted states, as arrays by name."""
     mu, scale, drift = (np.broadcast_to(v, len(y)) for v in (mu, scale, drift))
     x = np.full(len(y), np.nan) if x is None else x
     move, free = np.diag([phi, phi_fast]), np.array([sigma2, sigma2_fast], float)
     loading, nodes = np.array([rho, rho_fast]) * np.sqrt(free), np.linspace(-9, 9, 1201)
-    z, cov = np.array([alpha / (1 - phi), 0]), np.diag(free / (1 - np.diag(move) ** 2))
-    total = 0.0
+    first = (np.log(b0 / a0), 1 / a0) if a0 else (alpha / (1 - phi), sigma2 / (1 - phi**2))
+    z = np.array([alpha + phi * first[0], 0])
+    cov = np.diag([phi**2 * first[1] + sigma2, sigma2_fast / (1 - phi_fast**2)])
+    rows = []
     for t, e in enumerate((y - mu) / scale):
         z = z + np.array([drift[t], 0])
+        rows.append(row := {"ahead": z, "ahead_cov": cov, "returns": 0.0, "measure": 0.0})
         if np.isnan(e):
             z, cov = move @ z + [alpha, 0], move @ cov @ move + np.diag(free)
             continue
         log_h = z.sum() + np.sqrt(cov.sum()) * nodes
         eps = e * np.exp(-log_h / r) - in_mean
-        logs = stats.norm.logpdf(nodes) + error_logpdf(eps, r, kappa) - log_h / r
+        logs = stats.norm.logpdf(nodes) + error_logpdf(eps, r, kappa, nu) - log_h / r
+        logs += np.log((nodes[1] - nodes[0]) / scale[t])
+        row["returns"] = special.logsumexp(logs)
         if not np.isnan(x[t]):
             centre = xi + np.log(scale[t]) + log_h / r + tau1 * eps + tau2 * abs(eps)
             logs += stats.norm.logpdf(np.log(x[t]), centre, sigma_u) - np.log(x[t])
-        total += special.logsumexp(logs) + np.log((nodes[1] - nodes[0]) / scale[t])
+            row["measure"] = special.logsumexp(logs) - row["returns"]
         slopes = cov.sum(axis=1) / cov.sum()
         given = z + np.outer(log_h - z.sum(), slopes)
         later, weights = given @ move + np.outer(eps, loading), special.softmax(logs)
         left = move @ (cov - np.outer(slopes, slopes) * cov.sum()) @ move
         z = weights @ later + [alpha, 0]
         cov = np.cov(later.T, aweights=weights, ddof=0) + left + np.diag(free - loading**2)
-    return total
+    return {name: np.array([row[name] for row in rows]) for name in rows[0]}
 
 
 def particle_filter(
