@@ -32,7 +32,7 @@ from .ops.observed import (
 )
 from .ops.random import GEDGammaSVRV, RealizedGEDGammaSVRV
 from .ops.scans import GRID_POINTS, Form, Tensor
-from .parameters import NAMES, NEUTRAL, PATHS, SWITCHED_ON
+from .parameters import HALF_A_START, NAMES, NEUTRAL, NO_START, PATHS, SWITCHED_ON
 
 Parameters: TypeAlias = "Mapping[str, TensorLike | None]"  # By name; None is switched off.
 LAGS = "_lags"  # The keyword by which `build_model` passes an ARMA mean.
@@ -79,7 +79,7 @@ def _form(given: Parameters, method: str, measured: bool, grid_points: int = GRI
     if features.student and not is_constant(_tensor("r", given["r"]), 2.0):
         raise ValueError(TWO_TAILS)
     if features.given_start != (given["b0"] is not None):
-        raise ValueError("Give both a0 and b0, or neither for the stationary start.")
+        raise ValueError(HALF_A_START)
     points = positive_integer("grid_points", grid_points)
     return Form(method, points, features, tuple(x for x in NAMES if _in_doubt(x, given.get(x))))
 
@@ -123,10 +123,7 @@ class _Series(Continuous):
     def __new__(cls, name: str, *args: Any, steps: Any = None, **kwargs: Any) -> Tensor:
         """Add the variable to the model in context."""
         if _walks(args[1] if args[1:] else kwargs.get("phi")) and kwargs.get("a0") is None:
-            raise ValueError(
-                "With phi=1 there is no long-run level to start from. Pass a0 and b0, such as "
-                "a0=1 and b0 = (a typical early return) ** r, or keep |phi| < 1."
-            )
+            raise ValueError(NO_START)
         if kwargs.get("total_size") is not None:
             raise ValueError(NO_MINIBATCH)
         observed = kwargs.get("observed")

@@ -212,6 +212,12 @@ PREMIUMS = ("premium", "in_mean")
 # The kernels skip `in_mean` at 0, and its gradient too. Adding this keeps a free one switched on.
 SWITCHED_ON = 1e-100
 
+NO_START = (
+    "With phi=1 there is no long-run level to start from. Pass a0 and b0, such as a0=1 and b0 = (a "
+    "typical early return) ** r, or keep |phi| < 1."
+)
+HALF_A_START = "Give both a0 and b0, or neither for the stationary start."
+
 # What changes beside a fast component. It explains heavy tails as well as a low r does, so the
 # likelihood has a ridge along which both grow, and a narrower prior on r cuts it short.
 _WITH_FAST: dict[str, dict[str, Any]] = {

@@ -6,26 +6,14 @@ import numpy as np
 import xarray as xr
 from numpy.typing import ArrayLike
 
-from ._checks import positive_integer
+from ._checks import positive_integer, without_none
 from ._seeds import as_seed_sequence, stream
-from ._types import Array, Seed
+from ._types import Seed
 from .data.containers import as_numbers
-from .kernels.common import IN_MEAN, SIGMA_U, TAU1, TAU2, XI, R, pack, plain, require_domain
+from .kernels.common import R, pack, plain, require_domain
 from .kernels.errors import TWO_TAILS, ErrorDistribution
 from .kernels.exact import process
-from .parameters import PATHS
-
-
-def _measure(theta: Array, e: Array, log_h: Array, rng: np.random.Generator) -> Array:
-    """Draw a realised measure of each series' residuals.
-
-    `theta` is over (series, parameter), and `e` and `log_h` over (series, time). The log measure is
-    ``xi + ln(h) / r + tau1 eps + tau2 |eps| + sigma_u u``.
-    """
-    r, in_mean, xi, sigma_u, tau1, tau2 = theta.T[[R, IN_MEAN, XI, SIGMA_U, TAU1, TAU2], :, None]
-    eps = e * np.exp(-log_h / r) - in_mean
-    noise = sigma_u * rng.standard_normal(e.shape)
-    return np.exp(xi + log_h / r + tau1 * eps + tau2 * np.abs(eps) + noise)
+from .parameters import HALF_A_START, NO_START, PATHS
 
 
 def simulate(
@@ -49,10 +37,12 @@ def simulate(
     tau1: ArrayLike = 0,
     tau2: ArrayLike = 0,
     nu: ArrayLike | None = None,
+    a0: ArrayLike | None = None,
+    b0: ArrayLike | None = None,
     size: int | tuple[int, ...] = (),
     random_seed: Seed = None,
 ) -> xr.Dataset:
-    """Simulate returns and their volatility from the latent process, started stationary.
+    """Simulate returns and their volatility from the latent process.
 
     Parameters
     ----------
@@ -64,6 +54,9 @@ def simulate(
         Likewise, for the fast component.
     xi, sigma_u, tau1, tau2 : array_like, optional
         As in `RealizedGEDGammaSV`. Giving `sigma_u` adds a realised measure.
+    a0, b0 : array_like, optional
+        Start ``ln h`` from a normal distribution with mean ``ln(b0 / a0)`` and variance ``1 / a0``,
+        in place of the stationary one. A random walk, ``phi=1``, needs them.
     size : int or tuple of int, optional
         Shape of a batch of independent series.
     random_seed : int or numpy.random.Generator, optional
@@ -101,7 +94,12 @@ def simulate(
         given["sigma_u"] = sigma_u
     elif any(np.any(x) for x in (xi, tau1, tau2)):
         raise ValueError("xi, tau1 and tau2 belong to a realised measure; pass sigma_u too.")
+    if (a0 is None) != (b0 is None):
+        raise ValueError(HALF_A_START)
+    given |= without_none({"a0": a0, "b0": b0})
     values = {name: as_numbers(value, name) for name, value in given.items()}
+    if a0 is not None and not (values["a0"] > 0).all():
+        raise ValueError("simulate needs a0 > 0.")
     if nu is not None and np.any(values["r"] != 2):
         raise ValueError(TWO_TAILS)
     for name in PATHS:
@@ -115,11 +113,8 @@ def simulate(
     mu, scale, drift = (
         np.broadcast_to(values[x], (*batch, steps)).reshape(-1, steps) for x in PATHS
     )
-    if np.any(values["phi"] == 1):
-        raise ValueError(
-            "With phi=1 there is no long-run level to start from. Keep |phi| < 1, or use pm.draw "
-            "on GEDGammaSV.dist with a0 and b0."
-        )
+    if a0 is None and np.any(values["phi"] == 1):
+        raise ValueError(NO_START)
     require_domain(theta, "Pass such a value.")
     if not (scale > 0).all():
         raise ValueError("simulate needs scale > 0.")
@@ -128,13 +123,14 @@ def simulate(
             raise ValueError(f"simulate needs a finite {name}.")
     rng = stream(as_seed_sequence(random_seed), 0)
     draws = [
-        process.simulate(plain(path), row, rng) for path, row in zip(drift, theta, strict=True)
+        process.from_start(plain(path), row, rng) for path, row in zip(drift, theta, strict=True)
     ]
     e, log_h = np.stack(draws, axis=1)
     volatility = scale * ErrorDistribution.of(theta).sd[:, None] * np.exp(log_h / theta[:, R, None])
     dims = ["series"] if len(batch) == 1 else [f"series_{axis}" for axis in range(len(batch))]
     arrays = {"returns": mu + scale * e, "log_precision": -log_h, "volatility": volatility}
     if sigma_u is not None:
-        arrays["realized"] = scale * _measure(theta, e, log_h, rng)
+        logs = [process.log_measures(x, row, rng) for x, row in zip(draws, theta, strict=True)]
+        arrays["realized"] = scale * np.exp(logs)
     variables = {k: ([*dims, "time"], x.reshape(*batch, steps)) for k, x in arrays.items()}
     return xr.Dataset(variables, {"time": np.arange(steps)})

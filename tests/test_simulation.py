@@ -36,6 +36,8 @@ def test_batches_start_stationary_and_repeat():
     ("changes", "message"),
     [
         ({"phi": 1}, "phi"),
+        ({"a0": 1}, "both a0 and b0"),
+        ({"a0": 0, "b0": 1}, "a0 > 0"),
         ({"steps": 0}, "steps"),
         ({"mu": [0, 1]}, "mu"),
         ({"nu": 4, "r": 1}, "nu and r"),
@@ -45,3 +47,10 @@ def test_batches_start_stationary_and_repeat():
 def test_bad_arguments(changes, message):
     with pytest.raises(ValueError, match=message):
         gg.simulate(**{"steps": 5, "alpha": 0, "phi": 0.9, "sigma2": 0.1} | changes)
+
+
+def test_a_random_walk_starts_where_it_is_told():
+    out = gg.simulate(50, 0.01, 1, 0.04, a0=4, b0=8, size=4000, random_seed=1)
+    for step in (1, 50):
+        expected = stats.norm(np.log(2) + 0.01 * step, np.sqrt(0.25 + 0.04 * step))
+        assert stats.kstest(-out["log_precision"][:, step - 1], expected.cdf).pvalue > 0.001
