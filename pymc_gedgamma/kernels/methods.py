@@ -149,7 +149,7 @@ EXACT = Method(
 METHODS = {method.name: method for method in (GAMMA, EXACT)}
 
 
-_NORMAL_FILTER = states.Filter(normal.sweep, correlated=True)
+_NORMAL_FILTER = states.Filter(normal.sweep, normal.ROWS, correlated=True)
 NORMAL = Smoother(
     name="normal",
     log_likelihoods=normal.log_likelihoods,

@@ -18,10 +18,11 @@ class Filter(NamedTuple):
     """A filter that fills the tape of `sweep`."""
 
     sweep: Callable[..., Array]
+    rows: int  # It may add rows of its own.
     correlated: bool  # Whether it holds ``ln h`` and the error to be correlated.
 
 
-_GAMMA = Filter(sweep.sweep, correlated=False)
+_GAMMA = Filter(sweep.sweep, sweep.ROWS, correlated=False)
 
 
 def run_filter(
@@ -31,7 +32,7 @@ def run_filter(
     if chunk.first and chunk.theta[:, A0].any():  # Gaps would move any start but a stationary one.
         return _from_first(chunk, start, allocate, by)
     y, measure, theta, mu, scale, drift = chunk.in_lanes()
-    tape = aligned((sweep.ROWS, len(y) - start, len(theta)), allocate)
+    tape = aligned((by.rows, len(y) - start, len(theta)), allocate)
     totals = by.sweep(y, measure, theta, mu, scale, drift, tape)
     return totals[: len(chunk)], tape
 
@@ -45,7 +46,8 @@ def _from_first(chunk: Chunk, start: int, allocate: Any, by: Filter) -> tuple[Ar
     return totals, np.concatenate([earlier, later], axis=1)
 
 
-def _tape(chunk: Chunk, start: int, by: Filter = _GAMMA) -> Array:
+def tape_of(chunk: Chunk, start: int, by: Filter = _GAMMA) -> Array:
+    """Return the tape from `start` on, over (row, time, draws)."""
     return run_filter(chunk, start, by=by)[1][..., : len(chunk)]
 
 
@@ -53,20 +55,20 @@ def _is_fast(chunk: Chunk) -> bool:
     return bool(chunk.theta[:, SIGMA2_FAST].any())
 
 
-def log_likelihoods(chunk: Chunk) -> Array:
+def log_likelihoods(chunk: Chunk, by: Filter = _GAMMA) -> Array:
     """Return each draw's log density of all the data."""
-    return run_filter(chunk, len(chunk.y))[0] - chunk.total_log_inflation
+    return run_filter(chunk, len(chunk.y), by=by)[0] - chunk.total_log_inflation
 
 
 def terms(chunk: Chunk, start: int, by: Filter = _GAMMA) -> Array:
     """Return the returns' log densities from `start` on, over (time, draws)."""
-    return _tape(chunk, start, by)[LOGP] - chunk.log_inflations(start)
+    return tape_of(chunk, start, by)[LOGP] - chunk.log_inflations(start)
 
 
-def measure_scores(chunk: Chunk, start: int) -> Array:
+def measure_scores(chunk: Chunk, start: int, by: Filter = _GAMMA) -> Array:
     """Return the measure's normal scores from `start` on, over (time, draws)."""
     missing = np.isnan(chunk.y + chunk.measure)[start:, None]
-    return np.where(missing, np.nan, _tape(chunk, start)[SCORE])
+    return np.where(missing, np.nan, tape_of(chunk, start, by)[SCORE])
 
 
 def filtered(chunk: Chunk, start: int) -> dict[str, Array]:
@@ -87,7 +89,7 @@ def filtered(chunk: Chunk, start: int) -> dict[str, Array]:
 
 
 def _backward(chunk: Chunk, noise: Array, by: Filter) -> Array:
-    tape = run_filter(chunk, 0, by=by)[1]
+    tape = run_filter(chunk, 0, by=by)[1][: sweep.ROWS]
     smoother.backward(
         tape, side_by_side(chunk.theta, len(chunk)), noise, _is_fast(chunk), by.correlated
     )
@@ -115,11 +117,11 @@ def paths(chunk: Chunk, rng: np.random.Generator, by: Filter = _GAMMA) -> Array:
 
 def predictions(chunk: Chunk, start: int) -> Iterator[Points]:
     """Yield the distribution of each ``ln h`` from `start` on, given the steps before it."""
-    tape = _tape(chunk, start)
+    tape = tape_of(chunk, start)
     day, draw = np.indices(tape.shape[1:], np.int32).reshape(2, -1)
     yield Points(day, draw, np.ones(len(day)), tape[M].ravel(), tape[VP].ravel())
 
 
 def predicted_variances(chunk: Chunk, start: int) -> Array:
     """Return ``vp`` from `start` on, over (time, draws)."""
-    return _tape(chunk, start)[VP]
+    return tape_of(chunk, start)[VP]
