@@ -23,14 +23,22 @@ from .. import _compat
 from .._source import source_hash
 from ..kernels.common import plain
 from ..kernels.curvature import along_direction
-from ..kernels.methods import METHODS, Gradient, LogDensities
+from ..kernels.methods import EXACT, GAMMA, METHODS, Gradient, LogDensities
 from ..kernels.vectors.memory import as_input
-from .scans import Form, Tensor, scan
+from .normal_scan import normal_scan
+from .scans import Form, Tensor, exact_scan, gamma_scan
 
 
 def op_hash() -> str:
     """Hash the kernels and Ops, since PyTensor's disk cache does not look at their source."""
     return source_hash("kernels", "ops")
+
+
+def scan(form: Form, e: Tensor, drift: Tensor, theta: Tensor) -> Tensor:
+    """Return the one-step log densities of any method."""
+    if form.method == EXACT.name:
+        return exact_scan(e, drift, theta, form.points)
+    return (gamma_scan if form.method == GAMMA.name else normal_scan)(form, e, drift, theta)
 
 
 def _doubles(values: Tensor) -> Tensor:

@@ -1,10 +1,11 @@
-"""The two likelihoods as scans. The kernels' modules explain the notation.
+"""The gamma filter and the exact likelihood as scans. The kernels' modules explain the notation.
 
 Both take residuals and drift of shape (..., time) and parameters of shape (..., parameter). Every
 ``where`` also guards its unused branch, whose NaN would otherwise leak into the gradient.
 """
 
 import math
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -19,6 +20,7 @@ from ..kernels.special import SERIES_FROM, SMALL, stirling_remainder
 from ..parameters import NAMES
 
 Tensor = Any
+Named = dict[str, Tensor]
 GRID_POINTS = 201
 _MAX_EDGE_MASS = 1e-7
 
@@ -62,7 +64,29 @@ def _ged_constants(r: Tensor) -> tuple[Tensor, Tensor]:
     return pt.log(r / 2) + three / 2 - 1.5 * one, r / 2 * (three - one)
 
 
-def _sizes(e: Tensor, kappa: Tensor) -> tuple[Tensor, Tensor]:
+class ErrorConstants(NamedTuple):
+    """The errors' distribution, which is Student-t where `student` says so and else the GED."""
+
+    student: Tensor
+    r: Tensor
+    power: Tensor  # ``(nu + 1) / 2``.
+    log_c: Tensor
+    log_psi: Tensor
+
+
+def error_constants(r: Tensor, nu: Tensor) -> ErrorConstants:
+    """Return the constants of `kernels.errors`."""
+    student = has_student_errors(nu)
+    nu = pt.where(student, nu, 3.0)
+    r = pt.where(student, 2.0, r)
+    log_c, log_psi = _ged_constants(r)
+    log_t = _log_gamma_ratio(2 / nu, 0.5) - (math.log(2 * math.pi) + pt.log1p(-2 / nu)) / 2
+    log_c = pt.where(student, log_t, log_c)
+    log_psi = pt.where(student, -pt.log(nu - 2), log_psi)
+    return ErrorConstants(student, r, (nu + 1) / 2, log_c, log_psi)
+
+
+def sizes_of(e: Tensor, kappa: Tensor) -> tuple[Tensor, Tensor]:
     """Return whether each residual is not zero, and ``ln z``."""
     moved = pt.neq(e, 0.0)
     return moved, pt.log(pt.where(moved, pt.abs(e), 1.0) / pt.where(e > 0, 1 + kappa, 1 - kappa))
@@ -73,7 +97,7 @@ def _residuals(e: Tensor, kappa: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor
     e = pt.moveaxis(e, -1, 0)
     seen = ~pt.isnan(e)
     e = pt.where(seen, e, 0.0)
-    return seen, e, *_sizes(e, kappa)
+    return seen, e, *sizes_of(e, kappa)
 
 
 def _log1p_ratio(x: Tensor) -> Tensor:
@@ -93,9 +117,7 @@ def _log_gamma_ratio(v: Tensor, k: Tensor) -> Tensor:
     return pt.where(direct, pt.gammaln(a + k) - pt.gammaln(a) - k * pt.log(a), series)
 
 
-def _see_return(
-    p: dict[str, Tensor], m: Tensor, vp: Tensor, day: dict[str, Tensor]
-) -> tuple[Tensor, Tensor, Tensor]:
+def _see_return(p: Named, m: Tensor, vp: Tensor, day: Named) -> tuple[Tensor, Tensor, Tensor]:
     """Return s, v and the log density without its constant."""
     log_x = day["log_load"] - m + pt.log(vp)
     growth = pt.where(day["moved"], pt.softplus(log_x), 0.0)
@@ -107,13 +129,11 @@ def _see_return(
     return m + growth - pt.log1p(gain), vp / (1 + gain), logp
 
 
-def _error(p: dict[str, Tensor], s: Tensor, day: dict[str, Tensor]) -> Tensor:
+def _error(p: Named, s: Tensor, day: Named) -> Tensor:
     return day["e"] * pt.exp(-p["k"] * pt.where(day["seen"], s, 0.0))
 
 
-def _see_measure(
-    p: dict[str, Tensor], s: Tensor, v: Tensor, day: dict[str, Tensor]
-) -> tuple[Tensor, Tensor, Tensor]:
+def _see_measure(p: Named, s: Tensor, v: Tensor, day: Named) -> tuple[Tensor, Tensor, Tensor]:
     """Return s, v and the log density of the log measure."""
     k = p["k"]
     eps = _error(p, s, day)
@@ -125,9 +145,7 @@ def _see_measure(
     return s + k * v * innovation / width, pt.where(known, v * p["sigma_u"] ** 2 / width, v), logp
 
 
-def _gamma_step(
-    form: Form, p: dict[str, Tensor], old: dict[str, Tensor], day: dict[str, Tensor]
-) -> tuple[dict[str, Tensor], list[Tensor]]:
+def _gamma_step(form: Form, p: Named, old: Named, day: Named) -> tuple[Named, list[Tensor]]:
     """Return the next state, and the step's log densities."""
     phi = p["phi"]
     new = {}
@@ -149,7 +167,7 @@ def _gamma_step(
     if form.features.in_mean:
         premium = p["in_mean"] * pt.exp(p["k"] * pt.where(day["seen"], m, 0.0))
         e = day["e"] - pt.where(day["seen"], premium, 0.0)
-        moved, log_size = _sizes(e, p["kappa"])
+        moved, log_size = sizes_of(e, p["kappa"])
         day = day | {"e": e, "moved": moved, "log_load": p["log_psi"] + log_size / p["k"]}
     s, v, *terms = _see_return(p, m, vp, day)
     if form.measured:
@@ -161,7 +179,8 @@ def _gamma_step(
     return new | {"s": s, "v": v, "eps": _error(p, s, day), "seen": seen}, terms
 
 
-def _gamma_start(form: Form, p: dict[str, Tensor]) -> dict[str, Tensor]:
+def first_state(form: Form, p: Named) -> Named:
+    """Return the state before the first step, in the gamma filter's terms."""
     given = p["a0"] > 0
     phi = pt.where(given, 0.0, p["phi"])  # At 1, the branch not taken would spoil the gradient.
     a0 = pt.where(given, p["a0"], 1.0)
@@ -176,36 +195,34 @@ def _gamma_start(form: Form, p: dict[str, Tensor]) -> dict[str, Tensor]:
     return state
 
 
-def gamma_scan(form: Form, observed: Tensor, drift: Tensor, theta: Tensor) -> Tensor:
-    """Return the gamma filter's one-step log densities."""
-    p = dict(zip(NAMES, columns(theta, *NAMES), strict=True))
+def split_days(form: Form, observed: Tensor, drift: Tensor) -> Named:
+    """Return, with time first, the residuals and any measures, and where each is known."""
     steps = drift.shape[-1]
-    log_c, log_psi = _ged_constants(p["r"])
-    seen, e, moved, log_size = _residuals(
-        observed[..., :steps] if form.measured else observed, p["kappa"]
-    )
-    days = {"seen": seen, "e": e, "moved": moved, "log_load": log_psi + p["r"] * log_size}
-    days["intercept"] = p["alpha"] + pt.moveaxis(drift, -1, 0)
-    fixed = {name: p[name] for name in ("phi", "sigma2", "rho")}
-    fixed |= {"k": 1 / p["r"], "leverage": p["rho"] * pt.sqrt(p["sigma2"])}
-    if form.fast:
-        fixed |= {name: p[name] for name in ("phi_fast", "sigma2_fast", "rho_fast")}
-        fixed["leverage_fast"] = p["rho_fast"] * pt.sqrt(p["sigma2_fast"])
+    e = pt.moveaxis(observed[..., :steps] if form.measured else observed, -1, 0)
+    seen = ~pt.isnan(e)
+    days = {"seen": seen, "e": pt.where(seen, e, 0.0)}
     if form.measured:
         measure = pt.moveaxis(observed[..., steps:], -1, 0)
         days["measured"] = known = seen & ~pt.isnan(measure)
         days["measure"] = pt.where(known, measure, 0.0)
-        fixed |= {name: p[name] for name in ("xi", "sigma_u", "tau1", "tau2")}
-    if form.features.in_mean:
-        fixed |= {"in_mean": p["in_mean"], "kappa": p["kappa"], "log_psi": log_psi}
-    start = _gamma_start(form, p)
+    return days
+
+
+def named_scan(
+    advance: Callable[[Form, Named, Named, Named], tuple[Named, list[Tensor]]],
+    form: Form,
+    days: Named,
+    start: Named,
+    fixed: Named,
+) -> list[Tensor]:
+    """Scan a filter's step over the days, and return its log densities with time first."""
 
     def step(*inputs: Tensor) -> list[Tensor]:
         rest = iter(inputs)
         day, old, constants = (
             {name: next(rest) for name in group} for group in (days, start, fixed)
         )
-        new, terms = _gamma_step(form, constants, old, day)
+        new, terms = advance(form, constants, old, day)
         return [*(new[name] for name in start), *terms]
 
     outputs = pytensor.scan(
@@ -216,8 +233,29 @@ def gamma_scan(form: Form, observed: Tensor, drift: Tensor, theta: Tensor) -> Te
         strict=True,
         return_updates=False,
     )
-    logp, *measure_logp = outputs[len(start) :]
-    return pt.moveaxis(pt.concatenate([pt.where(seen, logp + log_c, 0.0), *measure_logp]), 0, -1)
+    return outputs[len(start) :]
+
+
+def gamma_scan(form: Form, observed: Tensor, drift: Tensor, theta: Tensor) -> Tensor:
+    """Return the gamma filter's one-step log densities."""
+    p = dict(zip(NAMES, columns(theta, *NAMES), strict=True))
+    log_c, log_psi = _ged_constants(p["r"])
+    days = split_days(form, observed, drift)
+    days["moved"], log_size = sizes_of(days["e"], p["kappa"])
+    days["log_load"] = log_psi + p["r"] * log_size
+    days["intercept"] = p["alpha"] + pt.moveaxis(drift, -1, 0)
+    fixed = {name: p[name] for name in ("phi", "sigma2", "rho")}
+    fixed |= {"k": 1 / p["r"], "leverage": p["rho"] * pt.sqrt(p["sigma2"])}
+    if form.fast:
+        fixed |= {name: p[name] for name in ("phi_fast", "sigma2_fast", "rho_fast")}
+        fixed["leverage_fast"] = p["rho_fast"] * pt.sqrt(p["sigma2_fast"])
+    if form.measured:
+        fixed |= {name: p[name] for name in ("xi", "sigma_u", "tau1", "tau2")}
+    if form.features.in_mean:
+        fixed |= {"in_mean": p["in_mean"], "kappa": p["kappa"], "log_psi": log_psi}
+    logp, *measure_logp = named_scan(_gamma_step, form, days, first_state(form, p), fixed)
+    logp = pt.where(days["seen"], logp + log_c, 0.0)
+    return pt.moveaxis(pt.concatenate([logp, *measure_logp]), 0, -1)
 
 
 def _normal(distance: Tensor, deviation: Tensor) -> Tensor:
@@ -234,13 +272,7 @@ def exact_scan(e: Tensor, drift: Tensor, theta: Tensor, points: int = GRID_POINT
     """
     alpha, phi, sigma2 = columns(theta, "alpha", "phi", "sigma2")
     r, nu, kappa, rho = columns(theta, "r", "nu", "kappa", "rho")
-    student = has_student_errors(nu)
-    nu = pt.where(student, nu, 3.0)
-    r = pt.where(student, 2.0, r)
-    log_c, log_psi = _ged_constants(r)
-    log_t = _log_gamma_ratio(2 / nu, 0.5) - (math.log(2 * math.pi) + pt.log1p(-2 / nu)) / 2
-    log_c = pt.where(student, log_t, log_c)
-    log_psi = pt.where(student, -pt.log(nu - 2), log_psi)
+    student, r, power, log_c, log_psi = error_constants(r, nu)
     seen, e, moved, log_size = _residuals(e, kappa)
     spacing = disconnected_grad(squared_resolution(sigma2, r, rho) ** -0.5)[..., None]
     index = np.arange(points, dtype=float) - points // 2
@@ -266,7 +298,7 @@ def exact_scan(e: Tensor, drift: Tensor, theta: Tensor, points: int = GRID_POINT
         return [(mass[..., None] * move).sum(axis=-2), mean, logp]
 
     sequences = [seen, e, moved, log_psi + r * log_size, alpha + pt.moveaxis(drift, -1, 0)]
-    fixed = [phi, 1 / r, rho, (nu + 1) / 2, student]
+    fixed = [phi, 1 / r, rho, power, student]
     stationary = 1 / (spacing * pt.sqrt((1 - phi) * (1 + phi))[..., None])
     *_, logp = pytensor.scan(
         step,
@@ -278,10 +310,3 @@ def exact_scan(e: Tensor, drift: Tensor, theta: Tensor, points: int = GRID_POINT
         return_updates=False,
     )
     return pt.moveaxis(logp + pt.where(seen, log_c, 0.0), 0, -1)
-
-
-def scan(form: Form, e: Tensor, drift: Tensor, theta: Tensor) -> Tensor:
-    """Return the one-step log densities of either method."""
-    if form.method == "gamma":
-        return gamma_scan(form, e, drift, theta)
-    return exact_scan(e, drift, theta, form.points)
