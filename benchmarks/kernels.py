@@ -73,7 +73,7 @@ def tables():
             }
         )
 
-    gamma, exact = (best_seconds(kernel_call(method, pound)) for method in METHODS)
+    gamma, exact = (best_seconds(kernel_call(method, pound)) for method in ("gamma", "exact"))
     bare = best_seconds(lambda: bare_loop(pound))
     compare("gamma kernel, pound/dollar", gamma, "loop of one exp and one log", bare, 945)
     compare("exact kernel, pound/dollar", exact, "gamma kernel", gamma, 945)

@@ -17,7 +17,8 @@ _MODEL = """
 returns : array_like
     A list or a NumPy, pandas, Polars or xarray series, in any unit. NaN is a gap.
 errors : {"ged", "normal", "laplace", "t"}, default "ged"
-    Law of the errors. ``"t"`` selects the exact method.
+    Distribution of the errors. The gamma filter has no Student-t errors, so ``"t"`` selects the
+    exact method where that covers the model, and otherwise the log-normal method.
 mean : {"constant", "zero", "ar1"}, default "constant"
     The returns' location ``mu``; ``"ar1"`` adds ``ar * (y[t-1] - mu)``.
 arma : (int, int), optional
@@ -63,8 +64,10 @@ priors : dict, "wide" or "paper", optional
     Replacements by name: distributions such as ``pm.Beta.dist(20, 1.5)``, or numbers that fix a
     parameter. The preset's priors for daily, weekly and monthly returns are learned from many
     markets, and ``"wide"`` gives it weak ones. ``"paper"`` gives the paper's priors and start.
-method : {"gamma", "exact"}, default "gamma"
-    The gamma filter, which is approximate, or quadrature on a grid.
+method : {"gamma", "lognormal", "exact"}, default "gamma"
+    The gamma filter forecasts best, but biases the parameters. The log-normal method gives
+    parameters to publish, and warns if its own estimated error is large. The exact method
+    integrates on a grid, and covers one component without a measure or volatility in the mean.
 zeros : {"auto", "keep", "gap"}, default "auto"
     Whether exact zeros are data or gaps. ``"auto"`` makes them gaps, with a warning, if they
     are over 5% of the series. Halts, frozen quotes and a small move in an unfinished last bar

@@ -216,22 +216,25 @@ class GEDGammaSV(_Series):
         Persistence of a second component of ``ln h``, which has a mean of zero. Keep it below
         `phi`, or the two can swap labels.
     sigma2_fast : tensor_like, default 0
-        Variance of that component's shocks. A value above 0 switches it on, and needs the gamma
-        filter.
+        Variance of that component's shocks. A value above 0 switches it on. The exact method does
+        not take it.
     rho_fast : tensor_like, default 0
         That component's leverage, in (-1, 1).
     in_mean : tensor_like, default 0
         Volatility in the mean: it is added to the error, so that the return has
-        ``in_mean * scale * h^(1/r)`` more. It needs the gamma filter.
+        ``in_mean * scale * h^(1/r)`` more. The exact method does not take it.
     nu : tensor_like, optional
-        Degrees of freedom, above 2, of unit-variance Student-t errors. Needs the exact method.
+        Degrees of freedom, above 2, of unit-variance Student-t errors. The gamma filter does not
+        take them.
     a0 : tensor_like, optional
         Shape of a gamma distribution for the first precision ``1 / h``, in place of the stationary
-        start. It goes with `b0`.
+        start. It goes with `b0`. Under the log-normal method, ``ln h`` starts from a normal
+        distribution with mean ``ln(b0 / a0)`` and variance ``1 / a0``.
     b0 : tensor_like, optional
         Rate of that distribution.
-    method : {"gamma", "exact"}, default "gamma"
-        The gamma filter, which is approximate, or quadrature on a grid.
+    method : {"gamma", "lognormal", "exact"}, default "gamma"
+        The gamma filter forecasts best, but biases the parameters. The log-normal method gives
+        those of the process above, by a normal filter. The exact method integrates on a grid.
     steps : int, optional
         Length of the series, if `observed`, `dims` or `shape` does not give it.
     engine : {"kernel", "scan"}, default "kernel"
@@ -349,12 +352,12 @@ class RealizedGEDGammaSV(_Series):
         Its response to the same step's error.
     tau2 : tensor_like, default 0
         Its response to the size of that error.
-    mu, scale, drift, kappa, rho, phi_fast, sigma2_fast, rho_fast, in_mean, a0, b0
+    mu, scale, drift, kappa, rho, phi_fast, sigma2_fast, rho_fast, in_mean, nu, a0, b0
         As in `GEDGammaSV`.
     steps, engine, **kwargs
         Likewise.
-    method : {"gamma"}
-        Only the gamma filter takes a measure.
+    method : {"gamma", "lognormal"}, default "gamma"
+        The exact method takes no measure.
 
     See Also
     --------
@@ -399,6 +402,7 @@ class RealizedGEDGammaSV(_Series):
         sigma2_fast: TensorLike = 0,
         rho_fast: TensorLike = 0,
         in_mean: TensorLike = 0,
+        nu: TensorLike | None = None,
         a0: TensorLike | None = None,
         b0: TensorLike | None = None,
         method: MethodName = "gamma",
@@ -420,6 +424,7 @@ class RealizedGEDGammaSV(_Series):
             "in_mean": in_mean,
             "a0": a0,
             "b0": b0,
+            "nu": nu,
             "xi": xi,
             "sigma_u": sigma_u,
             "tau1": tau1,

@@ -67,7 +67,7 @@ def weekday(mark):
     )
 
 
-@pytest.fixture(scope="session", params=["gamma", "exact"])
+@pytest.fixture(scope="session", params=["gamma", "lognormal", "exact"])
 def full_fit(request, mark, weekday):
     """A fit with every extension and some gaps, thinned."""
     returns = mark.mask(np.isin(np.arange(600), [0, 100, 101, 350]))

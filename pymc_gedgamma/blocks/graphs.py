@@ -31,7 +31,7 @@ def observed_variables(model: Any) -> list[Any]:
 
 def approximate_variables(model: Any) -> list[Any]:
     """Return those of them that use the gamma filter."""
-    return [rv for rv in observed_variables(model) if METHODS[rv.owner.op.method].is_approximate]
+    return [rv for rv in observed_variables(model) if not METHODS[rv.owner.op.method].is_latent]
 
 
 def debiased_variables(model: Any, draws: Draws) -> list[Any]:

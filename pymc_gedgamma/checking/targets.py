@@ -63,7 +63,7 @@ def target_of(fitted: Fitted, likelihood: Likelihood, cores: int | None) -> Targ
 
 def reference_for(fitted: Fitted) -> Likelihood | None:
     """Return the best likelihood that a fit's parameters can be held to, if they need one."""
-    if not fitted.method.is_approximate:
+    if fitted.method.is_latent:
         return None
     # A start that is merely given has the stationary one in its place.
     return NORMAL if EXACT.refusal(fitted.features._replace(given_start=False)) else EXACT

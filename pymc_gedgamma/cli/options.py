@@ -179,7 +179,7 @@ def parser() -> argparse.ArgumentParser:
     add("--errors", choices=["ged", "normal", "laplace", "t"], default="ged", help="default: ged")
     add("--mean", choices=["constant", "zero", "ar1"], default="constant", help="default: constant")
     add("--arma", type=_orders, metavar="P,Q", help="lags of the return and of its innovation")
-    add("--method", choices=["gamma", "exact"], default="gamma", help="default: gamma")
+    add("--method", choices=["gamma", "lognormal", "exact"], default="gamma", help="default: gamma")
     add(
         "--exact",
         action="store_const",

@@ -19,7 +19,6 @@ from ..data.readers.bars import MAX_COLUMNS, bars_around, is_a_range
 from ..data.readers.columns import Table
 from ..data.readers.files import open_table, table_returns
 from ..data.timetable import closed_rows
-from ..kernels.methods import METHODS, Features
 from ..model.options import Options
 from ..portfolio.position import CASH
 from ..records.builtin import BuiltinFit
@@ -288,7 +287,7 @@ def read(
             tell(line)
         if table.layout.last_row:
             tell(f"The table ends at row {table.layout.last_row}; what follows it was left out.")
-        if not (measured or fitted) and not METHODS[model.method].refusal(Features(measured=True)):
+        if not (measured or fitted) and model.method_for(measured=True).measure_scores:
             measured = _offer_bars(table, column, symbol, returns.attrs["kind"], arguments, tell)
         realized = _realized(table, column, symbol, returns, arguments, tell) if measured else None
     part = "portfolio" if portfolio else returns.name if column or symbol else ""

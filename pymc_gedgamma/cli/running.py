@@ -22,7 +22,7 @@ from .._compiling import announced, compiled_alongside
 from .._files import write_atomically
 from .._threads import core_count
 from ..data.calendar import periods_by_series
-from ..kernels.methods import GAMMA, METHODS
+from ..kernels.methods import GAMMA
 from ..model.options import Options
 from ..records.chunks import affordable_draws
 from ..reporting import findings
@@ -44,6 +44,7 @@ _FLAGS = {  # For the summary's advice.
     findings.FAST: "--components 2",
     "common_volatility=True": "--common-volatility",
     'method="exact"': "--exact",
+    'method="lognormal"': "--method lognormal",
     'priors="wide"': "--priors wide",
     "factors=": "--factors",
 }
@@ -197,7 +198,7 @@ def run(arguments: argparse.Namespace) -> None:
     data = read(arguments, options, tell)
     files = _free_files(data.stem, arguments)
     _tell_of_weights(data, arguments, tell)
-    shared = core_count(None) > 1 and METHODS[options.method].is_approximate
+    shared = core_count(None) > 1 and options.method_for(measured=False) is GAMMA
     with announced(True), compiled_alongside(shared) as wait:
         idata = _fit(data, options, arguments)
         remember(idata, data, arguments)

@@ -13,7 +13,6 @@ from .._memory import require_memory
 from .._types import Array, Data, Posterior, PyMCModel
 from ..kernels.chunk import Chunk
 from ..kernels.exact.forward import GRID_FAILURE
-from ..kernels.gamma.states import measure_scores
 from ..kernels.mixture import normal_score
 from ..records.chunks import average_chunks, each_chunk
 from ..records.fitted import Fitted
@@ -131,9 +130,9 @@ def pooled_residuals(
                 raise ValueError(GRID_FAILURE)
             for days, predictive in slabs([(chunk, points)], fitted.start):
                 sums[:, days] += points.draws * np.array(predictive.tails(y[days]))
-        if fitted.measure is None:
+        if fitted.measure is None or fitted.method.measure_scores is None:
             return {"": sums}
-        scores = measure_scores(chunk, fitted.start)
+        scores = fitted.method.measure_scores(chunk, fitted.start)
         return {"": sums, "realized_": ndtr([scores, -scores]).sum(axis=2)}
 
     out = {}

@@ -23,12 +23,20 @@ from ..results.loading import extend, load
 from .whole import as_whole
 
 
+def _error_mean(fitted: Fitted, chunk: Chunk) -> Array:
+    """Return the mean of what multiplies the step's own volatility.
+
+    In the latent process that includes `in_mean`, which the gamma filter puts on the prediction.
+    """
+    return chunk.error.mean + fitted.method.is_latent * chunk.theta[:, IN_MEAN]
+
+
 def _ingredients(fitted: Fitted, chunk: Chunk) -> tuple[dict[str, Array], Array, Array]:
     """Return the filter's moments with `scale` applied, each draw's mean, and its skew shift."""
     moments = fitted.method.filtered(chunk, fitted.start)
     mu = chunk.since("mu", fitted.start)
     scale = chunk.since("predictive_scale", fitted.start)
-    if fitted.features.in_mean:
+    if fitted.features.in_mean and not fitted.method.is_latent:
         expected_size = np.exp(chunk.error.k * moments["predicted_mean"])
         mu = mu + scale * chunk.theta[:, IN_MEAN] * expected_size
     if (scale != 1).any():
@@ -37,8 +45,8 @@ def _ingredients(fitted: Fitted, chunk: Chunk) -> tuple[dict[str, Array], Array,
         moments["predicted_square"] = moments["predicted_square"] * scale**2
     power = moments["predicted_power"]
     shift = np.zeros((1, 1))
-    if chunk.error.mean.any():
-        shift = chunk.error.mean * np.where(np.isinf(power), 0.0, power)
+    if (mean := _error_mean(fitted, chunk)).any():
+        shift = mean * np.where(np.isinf(power), 0.0, power)
     return moments, mu + np.zeros((1, len(chunk))), shift
 
 
@@ -49,7 +57,7 @@ def _per_draw(fitted: Fitted, cores: int | None) -> dict[str, Array]:
 
     def states(chunk: Chunk) -> tuple[slice, int, dict[str, Array]]:
         moments, mu, shift = _ingredients(fitted, chunk)
-        mean = chunk.error.mean
+        mean = _error_mean(fitted, chunk)
         sd = chunk.error.sd
         values = {
             "log_precision": -moments["mean"],
@@ -75,7 +83,7 @@ def pooled_filter(fitted: Fitted, cores: int | None) -> dict[str, Array]:
 
     def add(chunk: Chunk) -> tuple[int, dict[str, Array], Array]:
         moments, mu, shift = _ingredients(fitted, chunk)
-        mean = chunk.error.mean
+        mean = _error_mean(fitted, chunk)
         sd = chunk.error.sd
         ones = np.ones(len(sd))
         top = moments["logp"].max(axis=1)
@@ -204,7 +212,7 @@ def filter_states(
         warn(
             "The predicted variance does not exist at some steps and is reported as inf: the "
             "gamma filter's distribution is too diffuse there. It always exists with "
-            'method="exact".'
+            'method="lognormal".'
         )
     result = _of_whole_returns(
         fitted, with_season(fitted, as_dataset(fitted, out, per_draw)), cores

@@ -65,7 +65,7 @@ def _checked_history(fitted: PortfolioFit, cores: int | None) -> Array:
     if np.isinf(history).any():
         warn(
             "A predicted variance does not exist on some days, so their covariances are inf: the "
-            'gamma filter is too diffuse there. It always exists with method="exact".'
+            'gamma filter is too diffuse there. It always exists with method="lognormal".'
         )
     return history
 

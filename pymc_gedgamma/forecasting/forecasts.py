@@ -281,8 +281,8 @@ def forecast_volatility(
     Parameters
     ----------
     simulations : int, default 300000
-        Number of paths under the exact method, shared among the draws. The gamma filter has a
-        closed form.
+        Number of paths under the log-normal and the exact method, shared among the draws. The gamma
+        filter has a closed form.
 
     Returns
     -------

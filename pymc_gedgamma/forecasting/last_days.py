@@ -35,7 +35,7 @@ def doubts_about_gaps(fitted: Fitted) -> list[str]:
     """
     firsts = [span_of(row).stop for row in fitted.parts.rows]
     gaps = [span.stop - first for span, first in zip(fitted.spans, firsts, strict=True)]
-    if not fitted.method.is_approximate or not fitted.horizon or max(gaps) < _LONG_GAP:
+    if not fitted.method.has_gamma_tails or not fitted.horizon or max(gaps) < _LONG_GAP:
         return []
 
     def check(chunk: Chunk) -> str:

@@ -16,8 +16,8 @@ CAP_NOTE = (
 _NO_MEAN = (
     "Expected shortfall does not exist and is reported as inf: under some posterior draws the loss "
     "has no mean. Value at risk is unaffected. On a short series the gamma filter allows such "
-    'draws, and method="exact" or a narrower prior on sigma is the cure. Beyond one step it also '
-    "happens when leverage meets Student-t errors or r < 1; then leave one of them out."
+    'draws, and method="lognormal" or a narrower prior on sigma is the cure. Beyond one step it '
+    "also happens when leverage meets Student-t errors or r < 1; then leave one of them out."
 )
 _RULED_BY_CAP = (
     "Expected shortfall does not exist and is reported as inf: a short position's loss has no mean "

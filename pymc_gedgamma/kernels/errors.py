@@ -109,6 +109,12 @@ def ged_moments(r: Any, kappa: Any, log_gamma: Callable[[Any], Any]) -> tuple[An
     return _skewed(kappa, math.e**log_mean_size)
 
 
+def student_moments(nu: Any, kappa: Any, log_gamma: Callable[[Any], Any]) -> tuple[Any, Any]:
+    """Do the same for Student-t errors."""
+    ratio = math.e ** (log_gamma((nu - 1) / 2) - log_gamma(nu / 2))
+    return _skewed(kappa, ((nu - 2) / math.pi) ** 0.5 * ratio)
+
+
 class ErrorDistribution(NamedTuple):
     """The error of each draw."""
 
@@ -136,11 +142,6 @@ class ErrorDistribution(NamedTuple):
     def unit(self) -> Array:
         """The z at which the variable u of `tails` is 1."""
         return np.exp(-self.k * self.log_psi) * np.where(self.mixing > 0, self.mixing, 1) ** self.k
-
-    def penalty(self, draw: int, u: Array) -> Array:
-        """Return ``ln C`` less one draw's log density, from the u of `tails`."""
-        mixing = self.mixing[draw]
-        return (1 / mixing + 0.5) * np.log1p(mixing * u) if mixing else u
 
     def has_exponential_moment(self, rate: Array) -> Array:
         """Tell whether ``E exp(rate * z)`` is finite."""

@@ -12,11 +12,13 @@ from . import normal
 from .chunk import Chunk, Points
 from .exact import adjoint as exact_adjoint
 from .exact import forward as exact_forward
-from .exact import from_scores as exact_from_scores
 from .exact import moments as exact_moments
 from .exact import process
 from .exact import states as exact_states
 from .gamma import adjoint, ahead, draws, forward, from_scores, moments, panel, states
+from .lognormal import series as lognormal_series
+from .lognormal import states as lognormal_states
+from .lognormal.from_scores import LatentPathsFromScores
 
 Moments = dict[str, Array]
 # From an origin's number and normal scores to residuals and, if asked, ln h.
@@ -72,11 +74,15 @@ class Smoother(Likelihood):
 class Method(Smoother):
     """One that has a gradient and forecasts too."""
 
-    is_approximate: bool
+    is_latent: bool  # Whether its parameters and its random draws are the latent process's.
+    has_grid: bool  # A grid can fail to hold its accuracy.
+    has_gamma_tails: bool  # Whether the state is log-gamma, whose tails grow heavy as it widens.
+    corrected: Likelihood | None  # A closer likelihood, from which its own error is estimated.
     log_densities: LogDensities
     gradient: Gradient
     for_panels: tuple[LogDensities, Gradient]  # The same pair, as it is quickest for many series.
     simulate: Callable[[Array, Array, Generator], Array]
+    measure_scores: Callable[[Chunk, int], Array] | None  # If it takes a measure.
     filtered: Callable[[Chunk, int], Moments]
     predictions: Callable[[Chunk, int], Iterator[Points]]
     continuations: Callable[[Chunk, range, int, int, Generator], Iterator[tuple[Array, Array]]]
@@ -91,14 +97,18 @@ GAMMA = Method(
     name="gamma",
     in_lanes=True,
     level_bias=0.5,
-    refusals={"student": 'nu (Student-t errors) needs method="exact".'},
-    is_approximate=True,
+    refusals={"student": 'nu (Student-t errors) needs method="lognormal" or "exact".'},
+    is_latent=False,
+    has_grid=False,
+    has_gamma_tails=True,
+    corrected=None,
     log_likelihoods=states.log_likelihoods,
     log_densities=forward.log_densities,
     gradient=adjoint.gradient,
     for_panels=(panel.log_densities, panel.gradient),
     simulate=draws.simulate,
     terms=states.terms,
+    measure_scores=states.measure_scores,
     filtered=states.filtered,
     smoothed=states.smoothed,
     paths=states.paths,
@@ -111,8 +121,8 @@ GAMMA = Method(
     long_run_square=moments.long_run_square,
 )
 _ONE_COMPONENT = (
-    'method="exact", which Student-t errors need, covers one component and no realised measure. '
-    'Use method="gamma", or leave out the fast component and the measure.'
+    'method="exact" covers one component and no realised measure. Use method="lognormal", or leave '
+    "out the fast component and the measure."
 )
 EXACT = Method(
     name="exact",
@@ -121,32 +131,70 @@ EXACT = Method(
     refusals={
         "fast": _ONE_COMPONENT,
         "measured": _ONE_COMPONENT,
-        "in_mean": 'method="exact", which Student-t errors need, has no volatility in the mean. '
-        'Use method="gamma", or leave out in_mean.',
-        "random_walk": 'method="exact", which Student-t errors need, starts from the stationary '
-        'distribution, and a random walk has none. Use method="gamma", or phi below 1.',
+        "in_mean": 'method="exact" has no volatility in the mean. Use method="lognormal", or leave '
+        "out in_mean.",
+        "random_walk": 'method="exact" starts from the stationary distribution, and a random walk '
+        'has none. Use method="lognormal", or phi below 1.',
         "given_start": 'method="exact" starts from the stationary distribution; leave out '
         "a0 and b0.",
     },
-    is_approximate=False,
+    is_latent=True,
+    has_grid=True,
+    has_gamma_tails=False,
+    corrected=None,
     log_likelihoods=exact_states.log_likelihoods,
     log_densities=exact_forward.log_densities,
     gradient=exact_adjoint.gradient,
     for_panels=(exact_forward.log_densities, exact_adjoint.gradient),
     simulate=process.simulate,
     terms=exact_states.terms,
+    measure_scores=None,
     filtered=exact_states.filtered,
     smoothed=exact_states.smoothed,
     paths=exact_states.paths,
     predictions=exact_states.predictions,
     continuations=exact_states.continuations,
-    paths_from_scores=exact_from_scores.LatentPathsFromScores,
+    paths_from_scores=partial(LatentPathsFromScores, exact_states.predicted_states),
     residual_moments=None,
     finite_moments=exact_moments.finite_moments,
     finite_moments_from=exact_moments.finite_moments_from,
     long_run_square=exact_moments.long_run_square,
 )
-METHODS = {method.name: method for method in (GAMMA, EXACT)}
+CORRECTED = Likelihood(
+    name="lognormal",
+    log_likelihoods=lognormal_states.corrected_log_likelihoods,
+    in_lanes=True,
+    level_bias=0.0,
+    refusals={},
+)
+LOGNORMAL = Method(
+    name="lognormal",
+    in_lanes=True,
+    level_bias=0.0,
+    refusals={},
+    is_latent=True,
+    has_grid=False,
+    has_gamma_tails=False,
+    corrected=CORRECTED,
+    log_likelihoods=lognormal_states.log_likelihoods,
+    log_densities=lognormal_series.log_densities,
+    gradient=lognormal_series.gradient,
+    for_panels=(lognormal_series.panel_log_densities, lognormal_series.panel_gradient),
+    simulate=process.simulate,
+    terms=lognormal_states.terms,
+    measure_scores=lognormal_states.measure_scores,
+    filtered=lognormal_states.filtered,
+    smoothed=lognormal_states.smoothed,
+    paths=lognormal_states.paths,
+    predictions=lognormal_states.predictions,
+    continuations=lognormal_states.continuations,
+    paths_from_scores=partial(LatentPathsFromScores, lognormal_states.predicted_states),
+    residual_moments=None,
+    finite_moments=exact_moments.finite_moments,
+    finite_moments_from=exact_moments.finite_moments_from,
+    long_run_square=exact_moments.long_run_square,
+)
+METHODS = {method.name: method for method in (GAMMA, EXACT, LOGNORMAL)}
 
 
 _NORMAL_FILTER = states.Filter(normal.sweep, normal.ROWS, correlated=True)

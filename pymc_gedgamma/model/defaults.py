@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from ..kernels.methods import METHODS, Features
+from ..kernels.methods import METHODS
 from ..parameters import LEVELS, NOISES, PARAMETERS, PREMIUMS, Sizes, parameters_of
 from . import learned
 from .options import FIXED_SHAPES, Options
@@ -95,7 +95,7 @@ def default_start(options: Options, shocks: np.ndarray) -> dict[str, float]:
     if options.features.random_walk:
         first = shocks[~np.isnan(shocks)][:_FIRST_RETURNS]
         return {"a0": 1.0, "size": typical_size(first) or typical_size(shocks)}
-    takes_start = not METHODS[options.method].refusal(Features(given_start=True))
+    takes_start = not METHODS[options.method].is_latent  # It is too diffuse for the process.
     return {"a0": 0.001, "b0": 0.001} if options.priors == "paper" and takes_start else {}
 
 

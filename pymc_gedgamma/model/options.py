@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from .._checks import one_of
-from ..kernels.methods import EXACT, METHODS, Features
+from ..kernels.methods import EXACT, GAMMA, LOGNORMAL, METHODS, Features, Method
 from ..parameters import COMMON, COPULA, PARAMETERS
 from ..screening.artefacts import BAD_TICKS
 from ..screening.screen import Rules
@@ -108,9 +108,13 @@ class Options:
             raise ValueError(
                 f'priors must be None, "wide", "paper" or a dict, not {self.priors!r}.'
             )
-        if self.features.student:
-            self.method = EXACT.name
-        METHODS[self.method].check(self.features)
+        self.method_for(measured=False).check(self.features)
+
+    def method_for(self, measured: bool) -> Method:
+        """Return the method to use. Student-t errors replace the gamma filter, which lacks them."""
+        if not GAMMA.refusal(self.features) or self.method != GAMMA.name:
+            return METHODS[self.method]
+        return LOGNORMAL if EXACT.refusal(self.features._replace(measured=measured)) else EXACT
 
     @property
     def features(self) -> Features:
@@ -152,11 +156,12 @@ class Options:
         return replace(self, seasonal=dated) if self.seasonal is None else self
 
     def for_returns(self, returns: pd.Series, measured: bool) -> "Options":
-        """Settle `prior_table`. The tables describe the preset's two components."""
+        """Settle `method` and `prior_table`. The tables describe the preset's two components."""
+        settled = replace(self, method=self.method_for(measured).name)
         if self.prior_table is not None:
-            return self
+            return settled
         frequency = frequency_of(returns) if self.preset and self.components == 2 else None
-        return replace(self, prior_table=table_name(frequency, measured) if frequency else "")
+        return replace(settled, prior_table=table_name(frequency, measured) if frequency else "")
 
     def arguments(self) -> dict[str, Any]:
         """Return the options as `fit` takes them."""

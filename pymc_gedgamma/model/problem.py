@@ -12,7 +12,7 @@ from ..data.hours import check_hours
 from ..data.returns import check_kind, check_returns
 from ..data.seasonality import LONGEST_SEASONAL_STEP, estimate_season
 from ..data.timetable import closed_rows
-from ..kernels.methods import METHODS, Features
+from ..kernels.methods import Features
 from ..screening.screen import screen_fit
 from ..screening.zeros import refuse_coarse_rounding, tied_value
 from .defaults import check_priors, default_priors, default_start, replace_priors
@@ -89,7 +89,7 @@ def prepare(
     series = whole[is_open]
     warnings = _check_series(series.to_numpy(), options)
     if exogenous.realized is not None:
-        METHODS[options.method].check(Features(measured=True))
+        options.method_for(measured=True).check(Features(measured=True))
         measure = align_measure(exogenous.realized, whole.index, zone).to_numpy()[is_open]
     options = options.for_returns(series, measured=measure is not None)
     screened, decisions = screen_fit(series.to_numpy(), measure, series.index, options.rules)

@@ -122,5 +122,7 @@ def as_model(problem: Problem) -> pm.Model:
         else:
             model.add_coord(PART, ["returns", "realized"])
             observed = np.stack([y, problem.measure])
-            RealizedGEDGammaSV(VARIABLE, **inputs, observed=observed, dims=(PART, TIME))
+            RealizedGEDGammaSV(
+                VARIABLE, **inputs, method=spec.method, observed=observed, dims=(PART, TIME)
+            )
     return model

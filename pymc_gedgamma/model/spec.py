@@ -14,15 +14,15 @@ from scipy.special import loggamma
 from ..data.seasonality import Season
 from ..inference.target import Values
 from ..kernels.arma import from_partials
-from ..kernels.errors import ged_moments
-from ..kernels.methods import Features
+from ..kernels.errors import ged_moments, student_moments
+from ..kernels.methods import LOGNORMAL, Features
 from ..parameters import NOISES, PARAMETERS, SWITCHED_ON
 from ..screening.screen import Decisions
 from .learned import NAMES as LEARNED
 from .options import ADDED_OPTIONS, Addition, Options
 from .priors import Prior
 
-FORMAT_VERSION = 5
+FORMAT_VERSION = 6
 VARIABLE = "y"
 MEASURE = "realized"
 TIME = "time"
@@ -165,7 +165,11 @@ class Spec:
         """Add whichever of `premium` and `in_mean` follows from the other."""
         if not self.features.in_mean:
             return values
-        mean, sd = ged_moments(values["r"], values.get("kappa", 0.0), log_gamma)
+        kappa = values.get("kappa", 0.0)
+        if self.features.student:
+            mean, sd = student_moments(values["nu"], kappa, log_gamma)
+        else:
+            mean, sd = ged_moments(values["r"], kappa, log_gamma)
         if "premium" in self.priors:
             return values | {"in_mean": values["premium"] * sd - mean + SWITCHED_ON}
         in_mean = values["in_mean"] + SWITCHED_ON
@@ -201,6 +205,8 @@ class Spec:
             needed.append(3)
         if self.options.has_lags:  # Earlier releases would filter them otherwise.
             needed.append(4)
+        if self.method == LOGNORMAL.name:
+            needed.append(6)
         needed += _omit_unused(fields, _ADDED_FIELDS)
         if self.season is not None:
             needed += _omit_unused(fields["season"], _ADDED_TO_SEASONS)

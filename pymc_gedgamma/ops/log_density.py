@@ -72,7 +72,7 @@ def step_logp(form: Form, engine: str, value: Tensor, inputs: Sequence[Tensor]) 
     if not all(is_constant(x, 0.0) for x in (mu, drift)):
         finite = (abs(mu) < np.inf).all() & (abs(drift) < np.inf).all()
         logp = check_parameters(logp, finite, msg="mu and drift are finite")
-    if not METHODS[form.method].is_approximate:  # Its grid can fail.
+    if METHODS[form.method].has_grid:
         limits = GRID_LIMITS if engine == "kernel" else "the scan needs more grid_points"
         logp = check_parameters(logp, logp > -np.inf, msg=f"valid parameters, or {limits}")
     if not is_constant(scale, 1.0):

@@ -5,12 +5,13 @@ from reference import FAST, LEVERED, MEASURE, P
 from scipy import stats
 
 import pymc_gedgamma as gg
-from pymc_gedgamma.kernels import normal
 from pymc_gedgamma.kernels.chunk import NO_MEASURE, Chunk
 from pymc_gedgamma.kernels.common import pack
-from pymc_gedgamma.kernels.methods import CORRECTED_NORMAL, EXACT, METHODS, NORMAL
+from pymc_gedgamma.kernels.lognormal import states as normal
+from pymc_gedgamma.kernels.methods import CORRECTED, EXACT, METHODS
 
 WHOLE = P | FAST | LEVERED | MEASURE
+STUDENT = {"r": 2.0, "nu": 6.0}
 
 
 def chunk(y, x, points, mu=0.0, scale=1.0, drift=0.0):
@@ -43,7 +44,10 @@ def test_the_correction_helps_on_average_on_the_bundled_rates(sterling):
 
 @pytest.mark.parametrize(
     "point",
-    [P, P | FAST | LEVERED, P | MEASURE, WHOLE, P | {"in_mean": 0.2}, WHOLE | {"in_mean": 0.2}],
+    [
+        *(P, P | FAST | LEVERED, P | MEASURE, WHOLE, P | {"in_mean": 0.2}),
+        *(WHOLE | {"in_mean": 0.2}, P | STUDENT, WHOLE | STUDENT | {"phi": 1, "a0": 2, "b0": 1}),
+    ],
 )
 def test_agrees_with_a_plain_filter_on_a_dense_grid(point):
     series = gg.simulate(60, **WHOLE, random_seed=1)
@@ -68,7 +72,7 @@ def test_two_components_and_a_measure_agree_with_a_particle_filter():
     )
 
 
-@pytest.mark.parametrize("likelihood", [NORMAL, CORRECTED_NORMAL, EXACT, METHODS["gamma"]])
+@pytest.mark.parametrize("likelihood", [*METHODS.values(), CORRECTED])
 def test_vanishing_shocks_give_constant_volatility(sterling, likelihood):
     # A mode search goes this far out, and would stay wherever rounding raised the density.
     variances = 10.0 ** -np.array([14, 22, 30, 34, 40, 160])

@@ -78,7 +78,7 @@ def test_every_backend_agrees_with_the_reference(mode, engine):
         check_gamma(function, POINT | changes)
 
 
-@pytest.mark.parametrize("method", ["gamma", "exact"])
+@pytest.mark.parametrize("method", METHODS)
 def test_kernels_leave_their_inputs_alone(method):
     kernels, theta = METHODS[method], pack(P | {"kappa": 0.15, "rho": -0.5})[None]
     inputs = [Y[None].copy(), POINT["drift"][None].copy(), theta]

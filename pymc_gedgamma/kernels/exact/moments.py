@@ -7,11 +7,15 @@ from ..chunk import Chunk
 from ..common import KAPPA, PHI, PHI_FAST, RHO, RHO_FAST, SIGMA2, SIGMA2_FAST
 
 
+def _by_component(chunk: Chunk) -> list[Array]:
+    """Return phi, sigma2 and rho, each over (component, draw)."""
+    pairs = [PHI, PHI_FAST], [SIGMA2, SIGMA2_FAST], [RHO, RHO_FAST]
+    return [chunk.theta[:, pair].T for pair in pairs]
+
+
 def long_run_square(chunk: Chunk, level: Array) -> Array:
     """Return ``E h^(2/r)``, with ``ln h`` taken as normal; it may have two components."""
-    phi, sigma2, rho = (
-        chunk.theta[:, pair].T for pair in ([PHI, PHI_FAST], [SIGMA2, SIGMA2_FAST], [RHO, RHO_FAST])
-    )
+    phi, sigma2, rho = _by_component(chunk)
     error = chunk.error
     leverage = rho * np.sqrt(sigma2)
     level = level + (leverage * error.mean / (1 - phi)).sum(axis=0)
@@ -22,10 +26,11 @@ def long_run_square(chunk: Chunk, level: Array) -> Array:
 
 def _existing(chunk: Chunk) -> Array:
     # Leverage puts exp(rho * sigma * error) into later volatility, which only thin tails can bear.
-    phi, sigma2, rho, kappa = chunk.theta[:, [PHI, SIGMA2, RHO, KAPPA]].T
+    phi, sigma2, rho = _by_component(chunk)
+    kappa = chunk.theta[:, KAPPA]
     stretch = 1 + np.where(phi >= 0, kappa * np.sign(rho), np.abs(kappa))
-    rates = np.array([[1], [2]]) * np.abs(rho) * np.sqrt(sigma2) * stretch
-    return ((rho == 0) | chunk.error.has_exponential_moment(rates)).sum(axis=0)
+    rates = np.array([[1], [2]]) * (np.abs(rho) * np.sqrt(sigma2) * stretch).sum(axis=0)
+    return ((rates == 0) | chunk.error.has_exponential_moment(rates)).sum(axis=0)
 
 
 def finite_moments(chunk: Chunk) -> Array:

@@ -338,3 +338,16 @@ def predictions(chunk: Chunk, start: int) -> Iterator[Points]:
         draw = np.broadcast_to(i, day.shape)
         variance = np.broadcast_to(0.0, day.shape)
         yield Points(day, draw, weights, log_h, variance)
+
+
+def predicted_states(chunk: Chunk, steps: range) -> Array:
+    """Do as `lognormal.states.predicted_states`, with the mean and variance on the grid."""
+    states = np.zeros((len(steps), len(chunk), 5))
+    for draw, points in enumerate(predictions(chunk.until(steps.stop), steps.start)):
+        if points.days < len(steps):
+            raise ValueError(GRID_FAILURE)
+        means = np.bincount(points.day, points.weight * points.log_h)
+        squares = (points.log_h - means[points.day]) ** 2
+        states[:, draw, 0] = means
+        states[:, draw, 2] = np.bincount(points.day, points.weight * squares)
+    return states
