@@ -2,7 +2,6 @@
 from .backtesting.schedule import backtest as backtest
 from .backtesting.scores import compare_backtests as compare_backtests
 from .checking.approximation import check_approximation as check_approximation
-from .checking.debiasing import debias as debias
 from .checking.evidence import bayes_factor as bayes_factor
 from .checking.evidence import log_marginal_likelihood as log_marginal_likelihood
 from .checking.posterior_predictive import (
@@ -19,6 +18,7 @@ from .filtering.pointwise import residuals as residuals
 from .filtering.smoothing import smooth as smooth
 from .filtering.states import filter_states as filter_states
 from .fitting.blocks import sample as sample
+from .fitting.debiasing import debias as debias
 from .fitting.lfo import lfo_wrapper as lfo_wrapper
 from .fitting.many import fit_many as fit_many
 from .fitting.portfolio import fit_portfolio as fit_portfolio

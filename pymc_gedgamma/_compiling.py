@@ -40,14 +40,14 @@ def compile_for_summary() -> None:
     """Put the kernels of forecasts and of debiasing into the cache on disk."""
     import numpy as np
 
-    from .kernels import normal
     from .kernels.chunk import NO_MEASURE, Chunk
     from .kernels.common import pack
     from .kernels.gamma import draws, step, sweep
+    from .kernels.methods import LOGNORMAL
 
     theta = pack({"alpha": 0.0, "phi": 0.5, "sigma2": 0.1})[None]
     one = np.ones((1, 1))
-    normal.log_likelihoods(Chunk(np.ones(1), NO_MEASURE, theta, one, one, one))
+    LOGNORMAL.log_likelihoods(Chunk(np.ones(1), NO_MEASURE, theta, one, one, one))
     inputs = np.ones((1, sweep.ROWS)), step.GAP, one, theta, np.zeros(1, bool)
     draws.outlook(*inputs)
     draws.future(*inputs, 0, np.random.default_rng(0))

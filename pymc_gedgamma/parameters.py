@@ -234,6 +234,14 @@ def parameters_of(fast: bool) -> dict[str, Parameter]:
     return PARAMETERS | {name: replace(PARAMETERS[name], **x) for name, x in changes.items()}
 
 
+def is_drift_offset(alpha: Any, sigma2: Any) -> Any:
+    """Tell where ``alpha = -sigma2 / 2``, which offsets the gamma filter's drift in a random walk.
+
+    It takes floats, arrays and tensors.
+    """
+    return abs(2 * alpha + sigma2) < 1e-6 * sigma2
+
+
 def condition(name: str) -> str:
     """Describe the values that a parameter may take."""
     parameter = PARAMETERS[name]

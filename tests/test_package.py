@@ -267,6 +267,30 @@ def test_format_5_still_opens():
     )
 
 
+def test_format_6_still_opens():
+    idata = az.from_netcdf(Path(__file__).parent / "formats" / "version_6.nc")
+    assert idata["posterior"].attrs["gedgamma_format_version"] == 6
+    expected = idata["log_likelihood"]["y"]  # Stored when the file was written.
+    np.testing.assert_allclose(gg.compute_log_likelihood(idata)["y"], expected, rtol=1e-10)
+
+
+@pytest.mark.parametrize("name", ["version_5_debiased.nc", "version_5_debiased_portfolio.nc"])
+def test_an_earlier_result_of_debias_is_a_log_normal_fit(name):
+    idata = az.from_netcdf(Path(__file__).parent / "formats" / name)
+    expected = idata["log_likelihood"]["y"]  # Stored when the file was written.
+    np.testing.assert_allclose(gg.compute_log_likelihood(idata)["y"], expected, rtol=1e-9)
+    assert (gg.value_at_risk(idata, horizon=2, simulations=20_000)["value_at_risk"] > 0).all()
+    assert gg.summary(idata).attrs["method"] == "lognormal"
+
+
+def test_an_earlier_debiased_portfolio_gets_its_copula_from_debias():
+    idata = az.from_netcdf(Path(__file__).parent / "formats" / "version_5_debiased_portfolio.nc")
+    with pytest.raises(ValueError, match="Pass idata to debias again"):
+        gg.correlations(idata)
+    joined = gg.debias(idata, random_seed=1, cores=1, progressbar=False)
+    assert gg.correlations(joined)["correlation"].shape == (60, 2, 2)
+
+
 def test_a_fit_that_version_1_can_hold_is_written_as_version_1(mark, weekday):
     old = az.from_netcdf(Path(__file__).parent / "formats" / "version_1.nc")["posterior"].attrs
     new = fit(mark, skew=True, leverage=True, covariates=weekday)["posterior"].attrs

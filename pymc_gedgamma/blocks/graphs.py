@@ -29,14 +29,10 @@ def observed_variables(model: Any) -> list[Any]:
     return [x for x in model.observed_RVs if isinstance(x.owner.op, GEDGammaSVRV)]
 
 
-def approximate_variables(model: Any) -> list[Any]:
-    """Return those of them that use the gamma filter."""
-    return [rv for rv in observed_variables(model) if not METHODS[rv.owner.op.method].is_latent]
-
-
-def debiased_variables(model: Any, draws: Draws) -> list[Any]:
-    """Return those to which some draws gave the normal filter."""
-    return [rv for rv in approximate_variables(model) if draws.are_debiased_for(rv.name)]
+def biased_variables(model: Any) -> list[str]:
+    """Return the names of those that use the gamma filter."""
+    variables = observed_variables(model)
+    return [rv.name for rv in variables if not METHODS[rv.owner.op.method].is_latent]
 
 
 def warn_if_data_changed(model: Any, fitted_data: xr.Dataset | None) -> None:

@@ -109,7 +109,6 @@ class BlockFit(Fitted):
             measure=measure,
             sample_coords=draws.coords,
             has_lags=rv.owner.op.form.lagged,
-            debiased=rv in graphs.debiased_variables(model, draws),
             zone=zone,
             attrs={k: x for k, x in draws.dataset.attrs.items() if k in ("series", "time_zone")},
             model=model,

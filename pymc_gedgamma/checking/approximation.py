@@ -1,7 +1,8 @@
-"""How far the gamma filter has moved the posterior from the latent process's."""
+"""How far a filter has moved the posterior from the latent process's."""
 
 from __future__ import annotations
 
+from dataclasses import replace
 from itertools import product
 from typing import NamedTuple
 
@@ -17,12 +18,11 @@ from ..inference.chains import Chains
 from ..inference.diagnostics import convergence
 from ..inference.sampling import progress, sample
 from ..inference.settings import Settings
-from ..kernels.methods import EXACT, NORMAL, Likelihood, Method
+from ..kernels.methods import CORRECTED, EXACT, LOGNORMAL, Likelihood, Method
 from ..records.draws import Draws
 from ..records.fitted import Fitted
 from ..results.loading import load, read_draws
-from .debiasing import sample_normal
-from .targets import MIN_DRAWS, obstacle_to_debiasing, reference_for, target_of
+from .targets import MAX_FREE, MIN_DRAWS, reference_for, short_run, target_of
 
 SHORT_RUN = Settings(draws=250, tune=250, chains=2)
 _LONGER = Settings(draws=1000, tune=250, chains=2)
@@ -35,14 +35,21 @@ _ERRORS = 3  # A verdict is borderline unless it holds by this many standard err
 class _Wording(NamedTuple):
     """How to speak of a reference likelihood."""
 
+    method: str
     column_prefix: str
     name: str
     how_to_get: str
 
 
 _WORDS = {
-    EXACT.name: _Wording("exact", "the exact likelihood", 'method="exact"'),
-    NORMAL.name: _Wording("debiased", "the normal filter", "debias"),
+    EXACT.name: _Wording("exact", "exact", "the exact likelihood", 'method="exact"'),
+    LOGNORMAL.name: _Wording("normal", "debiased", "the normal filter", "debias"),
+    CORRECTED.name: _Wording(
+        "corrected",
+        "debiased",
+        "a more careful normal filter",
+        "Student-t errors or a narrower prior on the size of volatility's shocks",
+    ),
 }
 _ALREADY_EXACT = "This fit uses the exact likelihood, so there is no approximation to check."
 
@@ -152,19 +159,22 @@ def _comparison(
     target = target_of(fitted, reference, cores)
 
     def run(settings: Settings, seed: np.random.SeedSequence) -> tuple[xr.Dataset, Chains]:
-        if isinstance(reference, Method):
+        is_cheap = reference.in_lanes and target.largest_part <= MAX_FREE
+        if isinstance(reference, Method) and not is_cheap:
             chains = sample(target, settings, seed, cores, progressbar, fallback=False)
         else:
             with announced(progressbar), progress(settings.points, progressbar) as advance:
-                chains = sample_normal(target, settings, seed, advance)
+                chains = short_run(target, settings, seed, advance)
+        static = {name: x for name, x in chains.values.items() if fitted.steps not in x.shape[2:]}
+        chains = replace(chains, values=static or chains.values)
         return compared(draws, chains, _WORDS[reference.name].column_prefix), chains
 
     result, chains = run(SHORT_RUN, seed_sequence)
     low, high = _range(result, _ERRORS + 2)
     if low < _SMALL < high or low < _LARGE < high:
         result, chains = run(_LONGER, series_seed(seed_sequence, "a longer run"))
-    verdict = _verdict(result, chains, reference, can_debias=not obstacle_to_debiasing(fitted))
-    notes = {"verdict": verdict, "method": reference.name}
+    verdict = _verdict(result, chains, reference, can_debias=not fitted.method.is_latent)
+    notes = {"verdict": verdict, "method": _WORDS[reference.name].method}
     return result.assign(notes).assign_attrs(notes)
 
 
@@ -178,10 +188,11 @@ def check_approximation(
     cores: int | None = None,
     progressbar: bool = True,
 ) -> xr.Dataset:
-    """Measure how far each parameter of a gamma-filter fit would move without the approximation.
+    """Measure how far each parameter of a fit would move without its filter's approximation.
 
     It runs a short chain on the exact posterior or, for a model that the exact method does not
-    cover, on that of `debias`.
+    cover, on that of `debias`. A log-normal fit of such a model is held to a corrected normal
+    filter, which has more nodes and allows for skew.
 
     The verdict is "good" if the largest shift is under half a standard deviation, "misleads" if it
     is over one, and "noticeable" between them. A close call goes to a longer chain. If the shift
@@ -192,9 +203,9 @@ def check_approximation(
     xarray.Dataset
         Over ``parameter``: ``approximate_mean``, ``exact_mean``, ``exact_sd``, and the ``shift``
         between the means in exact standard deviations. Also the largest shift's Monte Carlo
-        ``standard_error``, a ``verdict`` in words, and the ``method``, "exact" or "normal";
-        both are attributes too. By the normal filter, the columns are ``debiased_mean`` and
-        ``debiased_sd``.
+        ``standard_error``, a ``verdict`` in words, and the ``method``, which is "exact", "normal"
+        or "corrected"; both are attributes too. By the last two, the columns are ``debiased_mean``
+        and ``debiased_sd``.
 
     See Also
     --------

@@ -18,7 +18,7 @@ from .._warnings import warn
 from ..inference.diagnostics import convergence
 from ..inference.proposal import fit_proposal
 from ..inference.target import Target
-from ..kernels.methods import NORMAL
+from ..kernels.methods import GAMMA
 from ..model.density import KernelTarget
 from ..records.builtin import BuiltinFit
 from ..records.draws import Draws
@@ -34,17 +34,20 @@ def _fingerprint(data: list[Any]) -> str:
     return hashlib.sha256((values[~np.isnan(values)] + 0.0).tobytes()).hexdigest()
 
 
-def _target(idata: Any, draws: Draws, model: Any, cores: int | None) -> tuple[Target, Array, str]:
-    """Return the posterior, the draws in its coordinates, and a fingerprint of the data."""
-    model = find_model(idata, draws, model, allow_debiased=True)
+def _target(
+    idata: Any, draws: Draws, model: Any, cores: int | None
+) -> tuple[Target, Array, dict[str, str]]:
+    """Return the posterior, the draws in its coordinates, and marks of its data and methods."""
+    model = find_model(idata, draws, model)
     if isinstance(model, BuiltinFit):
         problem = model.problem("The marginal likelihood")
-        target = KernelTarget(problem, cores, model.smoother)
+        target = KernelTarget(problem, cores)
         data = [problem.y] if problem.measure is None else [problem.y, problem.measure]
-        return target, target.coordinates(model.values[0]), _fingerprint(data)
+        attrs = {"data": _fingerprint(data), "methods": model.method.name}
+        return target, target.coordinates(model.values[0]), attrs
     import pymc as pm
 
-    from ..blocks.graphs import debiased_variables
+    from ..blocks.graphs import observed_variables
     from ..blocks.target import ModelTarget
     from ..ops.observed import observed_array
 
@@ -52,9 +55,9 @@ def _target(idata: Any, draws: Draws, model: Any, cores: int | None) -> tuple[Ta
         if isinstance(rv.owner.op, (pm.Flat, pm.HalfFlat)):
             raise ValueError(f"{rv.name!r} has an improper prior; the evidence needs a proper one.")
     data = [observed_array(model, rv) for rv in model.observed_RVs]
-    replaced = dict.fromkeys(debiased_variables(model, draws), NORMAL)
-    around = ModelTarget.around(model, draws_for(model, draws), replaced=replaced, cores=cores)
-    return *around, _fingerprint(data)
+    methods = " ".join(sorted(rv.owner.op.method for rv in observed_variables(model)))
+    around = ModelTarget.around(model, draws_for(model, draws), cores=cores)
+    return *around, {"data": _fingerprint(data), "methods": methods}
 
 
 def _bridge(held: Array, fresh: Array) -> tuple[float, float]:
@@ -93,7 +96,6 @@ def log_marginal_likelihood(
 
     The first half of each chain fits a proposal, and the second half is bridged to it. A warning
     says when the estimate is unreliable. The priors must be proper, and `idata` must hold draws.
-    For a result of `debias`, it is the evidence for the latent process, by the normal filter.
 
     Parameters
     ----------
@@ -126,7 +128,7 @@ def log_marginal_likelihood(
     chains, length = draws.shape
     if chains * length < _MIN_DRAWS or length < 20:
         raise ValueError(f"The evidence needs at least {_MIN_DRAWS} posterior draws; sample more.")
-    target, z, data = _target(idata, draws, model, cores)
+    target, z, attrs = _target(idata, draws, model, cores)
     size = z.shape[1]
     first, second = (
         x.reshape(-1, size) for x in np.array_split(z.reshape(chains, length, size), 2, 1)
@@ -157,8 +159,17 @@ def log_marginal_likelihood(
         warn(f"The marginal likelihood is unreliable: {', and '.join(doubts)}. Sample for longer.")
     return xr.Dataset(
         {"estimate": estimate, "standard_error": error, "reliable": not doubts},
-        attrs={"data": data},
+        attrs=attrs,
     )
+
+
+def _mixes_methods(one: xr.Dataset, other: xr.Dataset) -> bool:
+    """Tell whether the gamma filter has another share in two evidences' volatility models."""
+    shares = set()
+    for evidence in (one, other):
+        if methods := evidence.attrs.get("methods", "").split():
+            shares.add(methods.count(GAMMA.name) / len(methods))
+    return len(shares) > 1
 
 
 @documented
@@ -172,6 +183,9 @@ def bayes_factor(
     cores: int | None = None,
 ) -> xr.Dataset:
     """Compare two models of the same data by their marginal likelihoods.
+
+    The gamma filter's evidence differs from the latent process's for the same model. A warning says
+    when only one of the two fits uses it.
 
     Parameters
     ----------
@@ -220,6 +234,12 @@ def bayes_factor(
         raise ValueError(
             "a and b were fitted to different returns, or to different realised measures, so their "
             "evidences do not compare. Fit both to the same data, or use az.compare or backtest."
+        )
+    if _mixes_methods(one, other):
+        warn(
+            "One of these fits uses the gamma filter and the other does not, so this Bayes factor "
+            "also compares the methods. That can reverse its sign. To compare the models alone, "
+            'fit both with method="lognormal", or pass the gamma filter\'s fit to debias first.'
         )
     difference = float(one["estimate"] - other["estimate"])
     with np.errstate(over="ignore"):

@@ -32,7 +32,7 @@ def step_terms(fitted: Fitted, cores: int | None, start: int = 0) -> Array:
     out = np.empty(shape)
 
     def fill(chunk: Chunk) -> None:
-        out[chunk.draws, chunk.series] = fitted.smoother.terms(chunk, start).T
+        out[chunk.draws, chunk.series] = fitted.method.terms(chunk, start).T
 
     each_chunk(fitted, fill, cores)
     return out
@@ -91,7 +91,7 @@ def compute_log_likelihood(
     >>> gg.compute_log_likelihood(idata)["y"].shape
     (4, 1000, 500)
     """
-    fitted = load(idata, model, var_name, allow_debiased=True)
+    fitted = load(idata, model, var_name)
     terms = step_terms(fitted, cores)
     if np.isinf(terms).any():
         raise ValueError(GRID_FAILURE)

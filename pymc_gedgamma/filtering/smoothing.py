@@ -40,7 +40,7 @@ def _paths(fitted: Fitted, random_seed: Any, cores: int | None) -> xr.Dataset:
     volatility = np.empty(shape)
 
     def fill(chunk: Chunk) -> None:
-        log_h = fitted.smoother.paths(chunk, chunk.stream(seed_sequence))[: len(parts)]
+        log_h = fitted.method.paths(chunk, chunk.stream(seed_sequence))[: len(parts)]
         negative, sizes = (x[:, chunk.draws, chunk.series] for x in (log_precision, volatility))
         np.negative(log_h, out=negative)
         np.multiply(negative, -chunk.error.k[:, None], out=sizes)
@@ -80,7 +80,7 @@ def _summary(fitted: Fitted, prob: float, cores: int | None) -> xr.Dataset:
     variables: dict[str, Array] = {}
 
     def add(chunk: Chunk) -> dict[str, Array]:
-        moments = fitted.smoother.smoothed(chunk)
+        moments = fitted.method.smoothed(chunk)
         return {part: _sums(chunk, moments, part) for part in parts}
 
     for part, means in average_chunks(fitted, add, cores).items():
@@ -156,7 +156,7 @@ def smooth(
     (500,)
     """
     (prob,) = probabilities("prob", prob)
-    fitted = load(idata, model, var_name, unobserved=True, allow_debiased=True)
+    fitted = load(idata, model, var_name, unobserved=True)
     result = _paths(fitted, random_seed, cores) if paths else _summary(fitted, float(prob), cores)
     result = result if paths and extend_inferencedata else with_season(fitted, result)
     deviations = [str(name) for name in result if str(name).startswith("volatility")]

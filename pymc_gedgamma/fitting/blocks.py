@@ -25,6 +25,7 @@ from .._types import PyMCModel, Seed
 from .._warnings import warn
 from ..blocks.graphs import check_data, observed_variables
 from ..blocks.target import ModelTarget
+from ..checking.filter_error import error_of_model, error_warning
 from ..filtering.pointwise import without_gaps
 from ..inference.budget import OverBudget
 from ..inference.chains import BLOCK_CURE, Chains
@@ -32,9 +33,11 @@ from ..inference.sampling import MAX_DIMENSION, in_parts, progress
 from ..inference.settings import Settings
 from ..ops.batched import CannotBatch, batched_function
 from ..ops.observed import observed_array
+from ..records.draws import Draws
 from ..records.names import DATA_GROUPS, SAMPLE_DIMS
 from ..results.layout import sample_groups
-from .single import refuse_interrupted
+from .jobs import Execution
+from .single import add_estimated_error, refuse_interrupted
 
 _OWN_IDATA_KWARGS = {"log_likelihood", "coords", "dims"}
 
@@ -57,6 +60,7 @@ class Handover(NamedTuple):
 
     reason: str
     advice: str = ""
+    is_for_size: bool = False
 
 
 def _initial_point(
@@ -75,12 +79,13 @@ def _initial_point(
 
 
 def _reported(model: Any, var_names: Sequence[str] | None) -> list[Any]:
+    """Return the variables to keep, and all the free ones, which the checks need."""
     variables = {x.name: x for x in (*model.free_RVs, *model.deterministics)}
     if var_names is None:
         return list(variables.values())
     if unknown := [name for name in var_names if name not in variables]:
         raise ValueError(f"var_names has {unknown[0]!r}; choose from {list(variables)}.")
-    return [variables[name] for name in var_names]
+    return list(dict.fromkeys([*model.free_RVs, *(variables[name] for name in var_names)]))
 
 
 @single_blas_thread()
@@ -92,9 +97,7 @@ def _attempt(
         return Handover(f"{discrete[0].name!r} is discrete")
     if foreign := set(request.idata_kwargs or {}) - _OWN_IDATA_KWARGS:
         return Handover(f"idata_kwargs has {min(foreign)!r}")
-    kept = _reported(model, request.var_names)
-    # The checks on mixing need every free variable, also those that are not kept.
-    reported = list(dict.fromkeys([*model.free_RVs, *kept]))
+    reported = _reported(model, request.var_names)
     initvals = request.initvals
     if isinstance(initvals, Sequence):  # The chains share one proposal, and so one start.
         initvals = initvals[0]
@@ -103,7 +106,8 @@ def _attempt(
         target = ModelTarget(model, point, reported, cores=request.cores)
         if (size := target.largest_part) > MAX_DIMENSION:
             return Handover(
-                f"The model has {size} free values, and this sampler takes {MAX_DIMENSION}"
+                f"The model has {size} free values, and this sampler takes {MAX_DIMENSION}",
+                is_for_size=True,
             )
         if slow := target.why_slow():
             return Handover(slow)
@@ -125,9 +129,7 @@ def _attempt(
         return Handover(
             f"Metropolis mixed poorly on this model ({', '.join(failures)})", BLOCK_CURE
         )
-    for message in chains.problems(BLOCK_CURE):
-        warn(message)
-    return replace(chains, values={x.name: chains.values[x.name] for x in kept})
+    return replace(chains, notes=chains.problems(BLOCK_CURE))
 
 
 def _labelled(
@@ -207,6 +209,81 @@ def _without_gap_terms(model: Any, idata: Results) -> Results:
     return idata
 
 
+def _by_pymc(
+    model: Any, settings: Settings, seed_sequence: np.random.SeedSequence, request: _Request
+) -> Results:
+    extras = request.idata_kwargs or {}
+    foreign = {name: x for name, x in extras.items() if name not in _OWN_IDATA_KWARGS}
+    names = request.var_names and [x.name for x in _reported(model, request.var_names)]
+    options = without_none(vars(replace(request, idata_kwargs=foreign or None, var_names=names)))
+    seed = int(stream(seed_sequence, 2).integers(2**31))
+    draws, chains = settings.draws, settings.chains
+    idata = pm.sample(draws, model=model, chains=chains, random_seed=seed, **options)
+    refuse_interrupted(idata, draws, chains)
+    idata["posterior"].attrs["sampler"] = "pymc"
+    return idata
+
+
+def _sampled(
+    model: Any,
+    settings: Settings,
+    seed_sequence: np.random.SeedSequence,
+    request: _Request,
+    expects_nuts: bool = False,
+) -> tuple[Results, list[str]]:
+    """Sample a model, and return with the result the warnings that were given about its draws.
+
+    If the caller `expects_nuts` for a large model, that handover brings no warning.
+    """
+    began = time.perf_counter()
+    if not model.free_RVs:
+        raise ValueError("The model has no free variable; give a parameter a prior.")
+    check_data(model)
+    with announced(request.progressbar):
+        outcome = _attempt(model, settings, seed_sequence, request)
+    if isinstance(outcome, Chains):
+        idata, doubts = _results(model, outcome, time.perf_counter() - began), outcome.notes
+    else:
+        if not (expects_nuts and outcome.is_for_size):
+            warn(
+                f"{outcome.reason}, so pm.sample takes over. It compiles the model, and takes "
+                f"longer. {outcome.advice}".rstrip()
+            )
+        idata, doubts = _by_pymc(model, settings, seed_sequence, request), []
+    draws = Draws.read(idata)
+    if (error := error_of_model(model, draws, request.cores)) is not None:
+        add_estimated_error(idata, error)
+    doubts = doubts + error_warning(error)
+    for message in doubts:
+        warn(message)
+    idata = _finished(model, idata, request.idata_kwargs or {})
+    if request.var_names is not None:
+        _compat.set_group(idata, "posterior", Draws.read(idata).dataset[list(request.var_names)])
+    return idata, doubts
+
+
+def refit(
+    model: PyMCModel,
+    nearby: Draws,
+    settings: Settings,
+    seed_sequence: np.random.SeedSequence,
+    execution: Execution,
+) -> Results:
+    """Do as `sample`, starting from the last of some draws of a posterior that is `nearby`."""
+    request = _Request(
+        tune=None if settings.tune == Settings.tune else settings.tune,  # NUTS has its own default.
+        target_accept=None,
+        var_names=None,
+        initvals={rv.name: nearby[rv.name][-1] for rv in model.free_RVs if rv.name in nearby},
+        idata_kwargs=None,
+        cores=execution.cores,
+        progressbar=execution.progressbar,
+    )
+    idata, doubts = _sampled(model, settings, seed_sequence, request, expects_nuts=True)
+    idata["posterior"].attrs["warnings"] = "\n".join(doubts)
+    return idata
+
+
 @documented
 def sample(
     draws: int = 1000,
@@ -278,27 +355,7 @@ def sample(
         cores=cores,
         progressbar=progressbar,
     )
-    began = time.perf_counter()
     model = pm.modelcontext(model)
     _compat.drop_repeated_observed(model)
     settings = Settings.checked(draws=draws, tune=tune, chains=chains, target_accept=target_accept)
-    seed_sequence = as_seed_sequence(random_seed)
-    if not model.free_RVs:
-        raise ValueError("The model has no free variable; give a parameter a prior.")
-    check_data(model)
-    with announced(progressbar):
-        outcome = _attempt(model, settings, seed_sequence, request)
-    extras = idata_kwargs or {}
-    if isinstance(outcome, Chains):
-        return _finished(model, _results(model, outcome, time.perf_counter() - began), extras)
-    warn(
-        f"{outcome.reason}, so pm.sample takes over. It compiles the model, and takes longer. "
-        f"{outcome.advice}".rstrip()
-    )
-    foreign = {name: x for name, x in extras.items() if name not in _OWN_IDATA_KWARGS}
-    options = without_none(vars(replace(request, idata_kwargs=foreign or None)))
-    seed = int(stream(seed_sequence, 2).integers(2**31))
-    idata = pm.sample(draws, model=model, chains=settings.chains, random_seed=seed, **options)
-    refuse_interrupted(idata, draws, settings.chains)
-    idata["posterior"].attrs["sampler"] = "pymc"
-    return _finished(model, idata, extras)
+    return _sampled(model, settings, as_seed_sequence(random_seed), request)[0]

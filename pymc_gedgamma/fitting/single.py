@@ -27,6 +27,7 @@ from .._types import (
     Zeros,
 )
 from .._warnings import warn
+from ..checking.filter_error import ERROR, error_of_problem, error_warning
 from ..filtering.pointwise import compute_log_likelihood
 from ..inference.chains import Chains
 from ..inference.mode import climb, find_peaks
@@ -40,6 +41,7 @@ from ..model.learned import CUT
 from ..model.options import Options
 from ..model.problem import Problem, prepare
 from ..records.draws import Draws
+from ..records.names import SAMPLE_DIMS
 from ..results.layout import log_prior_group, result_groups
 
 
@@ -49,17 +51,28 @@ def sample_problem(
     seed: np.random.SeedSequence,
     cores: int | None,
     progressbar: bool = False,
+    nearby: Values | None = None,
 ) -> tuple[Chains, list[str]]:
-    """Sample a problem, and return with the chains all that the user should hear."""
-    chains = sample(KernelTarget(problem, cores), settings, seed, cores, progressbar)
+    """Sample a problem, and return with the chains all that the user should hear.
+
+    The search for modes starts among any `nearby` draws.
+    """
+    target = KernelTarget(problem, cores)
+    if nearby is not None:
+        target.start_among(nearby)
+    chains = sample(target, settings, seed, cores, progressbar)
     return chains, _warnings(problem, chains, cores)
 
 
 def _warnings(problem: Problem, chains: Chains, cores: int | None) -> list[str]:
+    """Check some draws. Any estimated error of their filter is added to their statistics."""
+    error = error_of_problem(problem, chains.pooled, cores)
+    if error is not None:
+        chains.stats[ERROR] = np.full(chains.stats["diverging"].shape, error)
     conflict = persistence_conflict(problem, chains.values["phi"], cores)
     conflict += learned_conflict(problem, chains.values, cores)
     degenerate = degeneracy(chains.values["r"], chains.values["sigma2"])
-    return [*problem.warnings, *conflict, *degenerate, *chains.problems()]
+    return [*problem.warnings, *conflict, *degenerate, *error_warning(error), *chains.problems()]
 
 
 def _checked_problem(returns: Data, options: Options, exogenous: Exogenous) -> Problem:
@@ -78,6 +91,14 @@ def refuse_interrupted(idata: _compat.Results, draws: int, chains: int | None) -
     unfinished = bool(varying) and all(x.isel(draw=-1).isnull().any() for x in varying)
     if short or unfinished:
         raise KeyboardInterrupt
+
+
+def add_estimated_error(idata: Results, error: float) -> None:
+    """Put the estimated error of the filter among a result's statistics."""
+    stats = _compat.get_group(idata, "sample_stats")
+    assert stats is not None
+    errors = np.full([stats.sizes[dim] for dim in SAMPLE_DIMS], error)
+    _compat.set_group(idata, "sample_stats", stats.assign({ERROR: (SAMPLE_DIMS, errors)}))
 
 
 def _sample_with_pymc(problem: Problem, keywords: dict[str, Any]) -> _compat.Results:
@@ -105,6 +126,8 @@ def _sample_with_pymc(problem: Problem, keywords: dict[str, Any]) -> _compat.Res
     for name, group in result_groups(problem, chains, _warnings(problem, chains, 1)).items():
         if name != "sample_stats":
             _compat.set_group(idata, name, group)
+    if ERROR in chains.stats:
+        add_estimated_error(idata, chains.stats[ERROR].item(0))
     return idata
 
 

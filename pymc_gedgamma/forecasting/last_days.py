@@ -12,6 +12,7 @@ from ..records.chunks import map_chunks
 from ..records.fitted import Fitted
 from ..records.labels import about
 from ..records.timeline import describe_ended
+from .random_walks import doubts_about_walks
 
 _LONG_GAP = 3  # In steps.
 _DRAWS = 32
@@ -58,8 +59,11 @@ def doubts_about_gaps(fitted: Fitted) -> list[str]:
 
 
 def warn_of_last_days(fitted: Fitted) -> None:
-    """Say so if some forecasts start from an earlier day than the last, or from a long gap."""
+    """Say so if some forecasts start from an earlier day than the last, or from a long gap.
+
+    Every forecast passes here, so it also warns of a random walk that explodes.
+    """
     if ended := describe_ended(fitted):
         warn(f"{ended}. The forecasts for such a series start from its own last day.")
-    for message in doubts_about_gaps(fitted):
+    for message in doubts_about_gaps(fitted) + doubts_about_walks(fitted):
         warn(message)

@@ -6,10 +6,10 @@ from .._types import Array
 from ..data.calendar import span_of
 from ..kernels.chunk import Chunk
 from ..kernels.common import ALPHA, PHI
-from ..kernels.methods import Smoother
+from ..kernels.methods import Method
 
 
-def long_run_volatility(method: Smoother, chunk: Chunk) -> Array:
+def long_run_volatility(method: Method, chunk: Chunk) -> Array:
     """Return each draw's, with `drift` and the square of `scale` at their means over the series.
 
     A random walk has none, and gets NaN.

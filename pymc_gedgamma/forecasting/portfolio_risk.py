@@ -21,6 +21,7 @@ from ..records.names import FACTOR, SERIES
 from ..records.portfolio import PortfolioFit
 from ..records.timeline import reopened
 from .last_days import doubts_about_gaps
+from .random_walks import doubts_about_walks
 from .tails import CAP_NOTE, Tail, check_simulations, fewest_simulations
 
 PATHS = 200_000
@@ -134,7 +135,7 @@ def position_risks(fitted: PortfolioFit, question: Question) -> list[xr.Dataset]
     needed = fitted.needed_for([*position.held, *fixed])
     held, holdings = held_part(fitted, position, question.cores, fixed)
     refuse_ended(held)
-    for message in doubts_about_gaps(held):
+    for message in doubts_about_gaps(held) + doubts_about_walks(held):
         warn(message)
     held = reopened(held, together=True)
     sums, moments = _sums(held, question, scenario and scenario.among(needed))

@@ -1,14 +1,13 @@
 """The likelihoods behind one typed interface, and which models each covers."""
 
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import partial
 from typing import NamedTuple
 
 from numpy.random import Generator
 
 from .._types import Array
-from . import normal
 from .chunk import Chunk, Points
 from .exact import adjoint as exact_adjoint
 from .exact import forward as exact_forward
@@ -61,18 +60,8 @@ class Likelihood:
 
 
 @dataclass(frozen=True, kw_only=True)
-class Smoother(Likelihood):
-    """A likelihood that also describes the past: each step's density, and its volatility."""
-
-    terms: Callable[[Chunk, int], Array]
-    smoothed: Callable[[Chunk], Moments]
-    paths: Callable[[Chunk, Generator], Array]
-    long_run_square: Callable[[Chunk, Array], Array]
-
-
-@dataclass(frozen=True, kw_only=True)
-class Method(Smoother):
-    """One that has a gradient and forecasts too."""
+class Method(Likelihood):
+    """A likelihood that also has a gradient, describes the past and forecasts."""
 
     is_latent: bool  # Whether its parameters and its random draws are the latent process's.
     has_grid: bool  # A grid can fail to hold its accuracy.
@@ -82,8 +71,11 @@ class Method(Smoother):
     gradient: Gradient
     for_panels: tuple[LogDensities, Gradient]  # The same pair, as it is quickest for many series.
     simulate: Callable[[Array, Array, Generator], Array]
+    terms: Callable[[Chunk, int], Array]
     measure_scores: Callable[[Chunk, int], Array] | None  # If it takes a measure.
     filtered: Callable[[Chunk, int], Moments]
+    smoothed: Callable[[Chunk], Moments]
+    paths: Callable[[Chunk, Generator], Array]
     predictions: Callable[[Chunk, int], Iterator[Points]]
     continuations: Callable[[Chunk, range, int, int, Generator], Iterator[tuple[Array, Array]]]
     paths_from_scores: Callable[[Chunk, range, int], PathsFromScores]
@@ -91,13 +83,14 @@ class Method(Smoother):
     residual_moments: Callable[[Chunk, range, int], Iterator[tuple[Array, Array]]] | None
     finite_moments: Callable[[Chunk], Array]
     finite_moments_from: Callable[[Chunk, int], Array]
+    long_run_square: Callable[[Chunk, Array], Array]
 
 
 GAMMA = Method(
     name="gamma",
     in_lanes=True,
     level_bias=0.5,
-    refusals={"student": 'nu (Student-t errors) needs method="lognormal" or "exact".'},
+    refusals={"student": 'nu (Student-t errors) needs method="lognormal" or method="exact".'},
     is_latent=False,
     has_grid=False,
     has_gamma_tails=True,
@@ -161,7 +154,7 @@ EXACT = Method(
     long_run_square=exact_moments.long_run_square,
 )
 CORRECTED = Likelihood(
-    name="lognormal",
+    name="corrected",
     log_likelihoods=lognormal_states.corrected_log_likelihoods,
     in_lanes=True,
     level_bias=0.0,
@@ -195,18 +188,3 @@ LOGNORMAL = Method(
     long_run_square=exact_moments.long_run_square,
 )
 METHODS = {method.name: method for method in (GAMMA, EXACT, LOGNORMAL)}
-
-
-_NORMAL_FILTER = states.Filter(normal.sweep, normal.ROWS, correlated=True)
-NORMAL = Smoother(
-    name="normal",
-    log_likelihoods=normal.log_likelihoods,
-    in_lanes=True,
-    level_bias=0.0,
-    refusals=GAMMA.refusals,
-    terms=partial(states.terms, by=_NORMAL_FILTER),
-    smoothed=partial(states.smoothed, by=_NORMAL_FILTER),
-    paths=partial(states.paths, by=_NORMAL_FILTER),
-    long_run_square=exact_moments.long_run_square,
-)
-CORRECTED_NORMAL = replace(NORMAL, log_likelihoods=normal.corrected_log_likelihoods)

@@ -15,8 +15,9 @@ from ..data.seasonality import Season
 from ..inference.target import Values
 from ..kernels.arma import from_partials
 from ..kernels.errors import ged_moments, student_moments
-from ..kernels.methods import LOGNORMAL, Features
-from ..parameters import NOISES, PARAMETERS, SWITCHED_ON
+from ..kernels.gamma.draws import MIN_START_SHAPE
+from ..kernels.methods import GAMMA, LOGNORMAL, Features
+from ..parameters import NOISES, PARAMETERS, SWITCHED_ON, is_drift_offset
 from ..screening.screen import Decisions
 from .learned import NAMES as LEARNED
 from .options import ADDED_OPTIONS, Addition, Options
@@ -174,6 +175,21 @@ class Spec:
             return values | {"in_mean": values["premium"] * sd - mean + SWITCHED_ON}
         in_mean = values["in_mean"] + SWITCHED_ON
         return values | {"in_mean": in_mean, "premium": (in_mean + mean) / sd}
+
+    def as_lognormal(self) -> "Spec":
+        """Return the model under the log-normal method, less what only the gamma filter needs."""
+        if self.method != GAMMA.name:
+            return self
+        priors = dict(self.priors)
+        options = replace(self.options, method=LOGNORMAL.name)
+        alpha, sigma = priors.get("alpha"), priors.get("sigma")
+        sigma2 = sigma**2 if isinstance(sigma, float) else priors.get("sigma2")
+        is_fixed = isinstance(alpha, float) and isinstance(sigma2, float)
+        if self.features.random_walk and is_fixed and is_drift_offset(alpha, sigma2):
+            priors["alpha"] = 0.0
+            options = replace(options, priors=options.priors | {"alpha": 0.0})
+        start = self.start if self.start.get("a0", 0.0) >= MIN_START_SHAPE else {}
+        return replace(self, method=LOGNORMAL.name, priors=priors, start=start, options=options)
 
     def deciding(self, **changes: Any) -> "Spec":
         """Return the model with some of its `decisions` changed."""

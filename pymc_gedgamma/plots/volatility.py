@@ -82,7 +82,7 @@ def plot_volatility(
     if holds(idata, "volatility"):
         smoothed = idata
     else:
-        fitted = load(idata, model, var_name, unobserved=True, allow_debiased=True)
+        fitted = load(idata, model, var_name, unobserved=True)
         returns = one_series(sizes_to_show(fitted), series)
         smoothed = smooth(idata, model=model, var_name=var_name, paths=False, prob=prob)
     noun = "innovation" if getattr(returns, "name", None) == "innovation" else "return"

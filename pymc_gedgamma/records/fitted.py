@@ -18,7 +18,7 @@ import xarray as xr
 from .._types import Array
 from ..data.containers import to_utc
 from ..kernels.chunk import Chunk
-from ..kernels.methods import NORMAL, Features, Method, Smoother
+from ..kernels.methods import Features, Method
 from .new_data import NewData
 
 Builder = Callable[[Array, Array], Chunk]  # From returns and log measures.
@@ -43,7 +43,6 @@ class Fitted(ABC):
     measure: Array | None  # Of the same shape.
     sample_coords: dict[str, Array]
     has_lags: bool = False  # Whether earlier returns enter the mean.
-    debiased: bool = False  # Whether the draws are the latent process's, from `debias`.
     zone: str | None = None
     horizon: int = 0
     dates: pd.Index | None = None  # Of the horizon.
@@ -88,11 +87,6 @@ class Fitted(ABC):
     def seasonal_factors(self) -> Array | None:
         """The pattern that volatility holds, over (series, steps and horizon), if there is one."""
         return None
-
-    @property
-    def smoother(self) -> Smoother:
-        """The filter to which the draws belong, and so the one that describes the past."""
-        return NORMAL if self.debiased else self.method
 
     @property
     def index(self) -> pd.Index:

@@ -61,6 +61,11 @@ class PortfolioFit(BuiltinFit):
 
 def require_portfolio(fitted: Fitted) -> PortfolioFit:
     """Return the record of a portfolio, or refuse any other."""
+    if type(fitted) is BuiltinFit and fitted.y.ndim > 1:
+        raise ValueError(
+            "Release 0.5.0 stored a debiased portfolio without its copula, which weights and "
+            "correlations need. Pass idata to debias again."
+        )
     if not isinstance(fitted, PortfolioFit):
         raise ValueError("Weights and correlations need the result of fit_portfolio as idata.")
     return fitted

@@ -41,15 +41,6 @@ def few_draws(fitted: Fitted) -> Fitted:
     return fitted.thinned(affordable_draws(fitted, DRAWS, STEP_BUDGET))
 
 
-def _last_power(fitted: Fitted, chunk: Chunk) -> Array:
-    """Return each draw's mean of ``h^(1/r)`` at the last step."""
-    if not fitted.debiased:
-        return fitted.method.filtered(chunk, chunk.steps - 1)["power"][0]
-    moments = fitted.smoother.smoothed(chunk)
-    mean, variance = (moments[name][-1, : len(chunk)] for name in ("mean", "variance"))
-    return np.exp(chunk.error.k * (mean + chunk.error.k * variance / 2))
-
-
 def present_figures(fitted: Fitted, cores: int | None) -> xr.Dataset:
     """Return volatility now and in the long run, and the half-lives."""
     out = np.empty((4, len(fitted.rows), fitted.count))
@@ -57,11 +48,11 @@ def present_figures(fitted: Fitted, cores: int | None) -> xr.Dataset:
     def fill(chunk: Chunk) -> None:
         chunk = chunk.until(fitted.spans[chunk.series].stop)
         last = chunk.steps - 1
-        now = _last_power(fitted, chunk) * chunk.error.sd
+        now = fitted.method.filtered(chunk, last)["power"][0] * chunk.error.sd
         now *= chunk.ahead("scale", last, 1)[:, 0]
         with np.errstate(divide="ignore", over="ignore"):
             lives = math.log(0.5) / np.log(np.abs(chunk.theta[:, [PHI, PHI_FAST]].T))
-            long_run = long_run_volatility(fitted.smoother, chunk)
+            long_run = long_run_volatility(fitted.method, chunk)
         out[:, chunk.series, chunk.draws] = now, long_run, *np.abs(lives)
 
     each_chunk(fitted, fill, cores)

@@ -14,12 +14,14 @@ from .._checks import probabilities
 from .._seeds import as_seed_sequence
 from .._types import ByName, Data, LogUnits, Posterior, PyMCModel, Seed, Weights
 from .._warnings import warn
-from ..checking.targets import MIN_DRAWS, obstacle_to_debiasing, reference_for
+from ..checking.filter_error import error_of_fit, error_warning
+from ..checking.targets import MIN_DRAWS, obstacle_to_a_short_run
 from ..data.calendar import periods_by_series, periods_in_a_year
 from ..data.containers import label
 from ..filtering.scores import with_all_scores
 from ..forecasting.forecasts import LAGS_NOTE
 from ..forecasting.last_days import doubts_about_gaps
+from ..forecasting.random_walks import doubts_about_walks
 from ..forecasting.risk import position_of
 from ..forecasting.tails import CAP_NOTE, doubts_about_risk
 from ..model.spec import SEASON
@@ -38,10 +40,6 @@ from .parameters import describe_priors, parameter_table, with_debiased
 from .report import Summary
 from .since_fit import check_new_days, first_new_step
 
-_DEBIASED_NOTE = (
-    "These are the latent process's parameters and volatility, from debias. For forecasts, risk "
-    "and the checks of the residuals, summarise the original fit."
-)
 _FACTORS_NOTE = (
     "Volatility and risk are those of the whole returns. The half-lives, the parameters and the "
     "checks of a series that is no factor are those of its specific return."
@@ -52,8 +50,6 @@ def _today_and_ahead(
     stored: Fitted, new_data: NewData, cores: int | None
 ) -> tuple[Fitted, Fitted | None, list[str]]:
     """Return a fit with any new days, and with the steps ahead too, or else a note on why not."""
-    if stored.debiased:
-        return stored, None, [_DEBIASED_NOTE]
     try:
         future = extend(stored, new_data, max(HORIZONS))
     except MissingFuture as error:
@@ -67,6 +63,10 @@ def _today_and_ahead(
     return replace(future, horizon=0, dates=None), future, []
 
 
+def _doubts(future: Fitted) -> list[str]:
+    return doubts_about_gaps(future) + doubts_about_walks(future)
+
+
 def _notes(fitted: Fitted, present: xr.Dataset) -> list[str]:
     notes = []
     if ended := describe_ended(fitted):
@@ -75,7 +75,7 @@ def _notes(fitted: Fitted, present: xr.Dataset) -> list[str]:
         notes.append(
             "Volatility is a random walk: it has no long-run level, and shocks never fade."
         )
-    if fitted.has_lags and not fitted.debiased:
+    if fitted.has_lags:
         notes.append(LAGS_NOTE)
     return notes + [_FACTORS_NOTE] * (fitted.parts is not fitted)
 
@@ -109,8 +109,7 @@ def summary(
     """Report volatility, its forecast, risk, checks of the model and then the parameters.
 
     If the model needs inputs for the next 22 steps and they are absent, the forecast and risk are
-    left out. A series of levels, such as inflation, gets forecast intervals in place of risk. A
-    result of `debias` gets its parameters and its present volatility.
+    left out. A series of levels, such as inflation, gets forecast intervals in place of risk.
 
     With `returns` the report is for their last day. It counts the days since the fit and their
     breaches of the value at risk, advises a refit if a check on them fails, and skips `debias`.
@@ -119,6 +118,7 @@ def summary(
     ----------
     check : bool, default True
         Put the values of a short run of `debias` beside the parameters of a gamma-filter fit.
+        For a log-normal fit, estimate the error of its filter, and say if that is large.
     units : str, optional
         Printed after figures in the units of the returns, such as ``"%"``.
     level : float, default 0.01
@@ -178,11 +178,9 @@ def summary(
     )
     if len(levels := probabilities("level", level, below=0.5)) > 1:
         raise ValueError("summary takes one level; for several, use value_at_risk.")
-    stored = load(idata, model, var_name, allow_debiased=True)
+    stored = load(idata, model, var_name)
     stored = replace(stored, progress="Summarising" if progressbar else None)
     draws = read_draws(idata, model)
-    if draws.are_debiased and any(x is not None for x in (weights, given, returns)):
-        raise ValueError("A result of debias has no risk figures; pass the original fit.")
     position = position_of(stored, weights, log_units)
     scenario = Scenario.read(given, stored)
     fitted, future, notes = _today_and_ahead(stored, new_data, cores)
@@ -197,7 +195,7 @@ def summary(
         checks = check_new_days(stored, fitted, position, float(levels[0]), cores)
         checks.attrs |= {"doubts": "", "options_off": ""}
     present = present_figures(few_draws(fitted), cores)
-    if returns is None and not draws.are_debiased:
+    if returns is None:
         checks = run_checks(fitted, present, position, cores)
     result = with_factors(fitted, present, cores).assign(checks.data_vars)
     notes = _notes(fitted, present) + notes
@@ -205,12 +203,15 @@ def summary(
         seed_sequence = as_seed_sequence(random_seed)
         ahead = figures_ahead(future, levels, position, scenario, seed_sequence, cores)
         result = result.assign(ahead.data_vars)
-        gaps = [] if position and isinstance(fitted, PortfolioFit) else doubts_about_gaps(future)
+        gaps = [] if position and isinstance(fitted, PortfolioFit) else _doubts(future)
         is_capped = position is not None and position.is_capped
         for message in gaps + doubts_about_risk(result, is_capped):
             warn(message)
             notes.append(message)
         notes += [CAP_NOTE] * is_capped
+    can_compare = check and returns is None and fitted.count >= MIN_DRAWS
+    if can_compare:
+        notes += error_warning(error_of_fit(fitted, cores))
     for name in ("volatility_now", "volatility_long_run", "volatility_forecast"):
         if name in result:
             net = result[name] / result.get(f"{name}_{SEASON}", 1.0)
@@ -221,7 +222,7 @@ def summary(
         parameter_table(draws, fitted, isinstance(fitted, BuiltinFit)), compat="override"
     )
     attrs: dict[str, Any] = {
-        "method": fitted.smoother.name,
+        "method": fitted.method.name,
         "last_step": label(fitted.index[-1]),
         "periods_per_year": periods,
         "periods_basis": basis,
@@ -236,14 +237,14 @@ def summary(
         attrs["scenario"] = ", ".join(f"{name} = {x:g}{units}" for name, x in given.items())
     result = fitted.shown(result)
     result = Summary(result.data_vars, result.coords, fitted.attrs | checks.attrs | attrs)
-    if draws.are_debiased:
-        return result.assign_attrs(doubts=" ".join(draws.dataset.attrs.get("warnings", "").split()))
+    if fitted.method.is_latent:
+        return result
     if isinstance(fitted, FactorFit):
         return result.assign_attrs(can_debias=0)
-    if reference_for(fitted) is None or isinstance(fitted, PortfolioFit):
+    if isinstance(fitted, PortfolioFit):
         return result
-    if obstacle := obstacle_to_debiasing(fitted):
-        return result.assign_attrs(debiasing=obstacle, can_debias=0)
-    if check and returns is None and fitted.count >= MIN_DRAWS:
+    if obstacle := obstacle_to_a_short_run(fitted):
+        return result.assign_attrs(debiasing=obstacle)
+    if can_compare:
         return with_debiased(result, fitted, draws, as_seed_sequence(random_seed), cores)
     return result

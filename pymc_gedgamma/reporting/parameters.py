@@ -1,16 +1,14 @@
 """The summary's table of parameters, with their debiased values beside them."""
 
-from functools import partial
-
 import numpy as np
 import pandas as pd
 import xarray as xr
 
 from ..checking.approximation import SHORT_RUN, compared, is_conclusive
-from ..checking.debiasing import error_warning, estimated_error, sample_normal
-from ..checking.targets import reference_for, target_of
+from ..checking.filter_error import error_warning
+from ..checking.targets import error_of_run, reference_for, short_run, target_of
 from ..inference.sampling import STEPS_PER_DRAW, progress
-from ..kernels.methods import EXACT, NORMAL
+from ..kernels.methods import EXACT, LOGNORMAL
 from ..parameters import PARAMETERS
 from ..records.builtin import BuiltinFit
 from ..records.draws import Draws
@@ -61,13 +59,11 @@ def with_debiased(
     cores: int | None,
 ) -> xr.Dataset:
     """Put a short run of `debias` beside the parameters, or else a note on why there is none."""
-    target_for = partial(target_of, fitted, cores=cores)
     try:
+        target = target_of(fitted, LOGNORMAL, cores)
         # A short check shows itself only if it turns out slow.
         with progress(SHORT_RUN.points, fitted.progress is not None, delay=2.0) as advance:
-            chains = sample_normal(
-                target_for(NORMAL), SHORT_RUN, seed_sequence, advance, STEPS_PER_DRAW[:2]
-            )
+            chains = short_run(target, SHORT_RUN, seed_sequence, advance, STEPS_PER_DRAW[:2])
     except ValueError as error:
         return result.assign_attrs(debiasing=f"There are no debiased values. {error}")
     if not is_conclusive(chains):
@@ -77,7 +73,7 @@ def with_debiased(
         columns = columns.assign(
             exact_mean=columns["debiased_mean"], exact_sd=columns["debiased_sd"]
         )
-    doubts = error_warning(estimated_error(target_for, chains))
+    doubts = error_warning(error_of_run(fitted, target, chains, cores))
     return result.assign(columns.reindex_like(result["mean"])).assign_attrs(
         debiasing=" ".join(doubts)
     )

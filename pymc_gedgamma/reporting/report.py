@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from ..kernels.methods import GAMMA, NORMAL
+from ..kernels.methods import GAMMA
 from ..model.spec import SEASON
 from ..records.names import LOADING, SPECIFIC
 from .findings import verdict
@@ -199,7 +199,7 @@ def _parameters(s: xr.Dataset) -> Iterator[str]:
 def _approximation(s: xr.Dataset) -> str:
     advice = "To publish parameters, pass the fit to debias, and summarise its result."
     if not s.attrs.get("can_debias", True):
-        return "The gamma filter is an approximation, and its bias was not measured here."
+        advice = 'To publish parameters, fit again with method="lognormal".'
     if "shift" not in s:
         return f"The gamma filter is an approximation, and its bias was not measured here. {advice}"
     # In the standard deviations that the table shows, which are the fit's.
@@ -236,12 +236,8 @@ def report(s: xr.Dataset) -> str:
         lines.append(_wrapped(s.attrs["notes"]))
     if "days_since_fit" in s:
         lines.append(_wrapped(_since_fit(s)))
-    elif "residual_pvalue" in s:
+    else:
         lines.append(_wrapped(verdict(s)))
-    elif s.attrs["method"] != NORMAL.name:
-        raise KeyError("residual_pvalue")
-    elif s.attrs["doubts"]:
-        lines.append(_wrapped(s.attrs["doubts"]))
     if s.sizes["parameter"]:
         lines += ["", *_parameters(s)]
     if s.attrs.get("priors"):

@@ -25,16 +25,8 @@ from ..records.yardstick import doubts_about_units
 from .reading import read_stored
 
 
-def find_model(
-    idata: Posterior, draws: Draws, model: PyMCModel | None, allow_debiased: bool = False
-) -> BuiltinFit | PyMCModel:
-    """Return the record that a result carries, or else the PyMC model to use."""
-    if draws.are_debiased and not allow_debiased:
-        raise ValueError(
-            "idata comes from debias, whose parameters are for reporting. It serves summary, "
-            "smooth, plot_volatility, the log likelihood and the evidence. For all else, "
-            "forecasts and risk among them, pass the original fit."
-        )
+def find_model(idata: Posterior, draws: Draws, model: PyMCModel | None) -> BuiltinFit | PyMCModel:
+    """Return the record that a result carries, or else the PyMC model that its draws are from."""
     # A stored fit wins over a model that merely happens to be in context.
     if model is None and (stored := read_stored(idata, draws)):
         return stored
@@ -50,11 +42,12 @@ def find_model(
             "Only a result of fit carries its model. Pass the PyMC model as model=, or call this "
             "inside `with model:`. For a result of find_mode, pass model=build_model(returns)."
         )
-    from ..blocks.graphs import warn_if_data_changed  # It imports PyMC.
+    from ..blocks.graphs import biased_variables, warn_if_data_changed  # They import PyMC.
+    from ..blocks.latent import as_lognormal
 
     drop_repeated_observed(model)
     warn_if_data_changed(model, get_group(idata, "observed_data"))
-    return model
+    return as_lognormal(model, [x for x in biased_variables(model) if draws.are_debiased_for(x)])
 
 
 def load(
@@ -62,11 +55,10 @@ def load(
     model: PyMCModel | None = None,
     var_name: str | None = None,
     unobserved: bool = False,
-    allow_debiased: bool = False,
 ) -> Fitted:
     """Return the record of a fit as it was made; `unobserved` admits a sampled variable."""
     draws = Draws.read(idata)
-    source = find_model(idata, draws, model, allow_debiased)
+    source = find_model(idata, draws, model)
     if not isinstance(source, BuiltinFit):
         from ..blocks.record import BlockFit  # It imports PyMC.
 
@@ -108,7 +100,7 @@ def extend(fitted: AnyFit, given: NewData, horizon: int = 0) -> AnyFit:
 def read_draws(idata: Posterior, model: PyMCModel | None) -> Draws:
     """Return a result's draws, in the order of its model."""
     draws = Draws.read(idata)
-    return draws_for(find_model(idata, draws, model, allow_debiased=True), draws)
+    return draws_for(find_model(idata, draws, model), draws)
 
 
 def draws_for(source: BuiltinFit | PyMCModel, draws: Draws) -> Draws:

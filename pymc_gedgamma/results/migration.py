@@ -2,12 +2,15 @@
 
 import json
 import re
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
+from ..kernels.methods import LOGNORMAL
 from ..model.spec import Spec
+from ..records.builtin import BuiltinFit
 from ..records.names import NAMES_KEY, OTHER, SERIES
 from .data_copy import read_copy
 
@@ -31,3 +34,15 @@ def with_measure_left_out(specs: list[Spec], warnings: str, y: xr.DataArray) -> 
         found = re.search(f"^{whose}The realised .* left out (before|from) then", warnings, re.M)
         migrated.append(spec.deciding(measure_left_out=found[1]) if found else spec)
     return migrated
+
+
+def as_debiased(fitted: BuiltinFit) -> BuiltinFit:
+    """Give a result of `debias` its own model. Before format 6 it kept that of the original fit."""
+    specs = [spec.as_lognormal() for spec in fitted.specs]
+    values = []
+    for spec, own in zip(specs, fitted.values, strict=True):
+        alpha = spec.priors.get("alpha")  # A fixed one may have lost its offset.
+        values.append(
+            own | {"alpha": 0 * own["alpha"] + alpha} if isinstance(alpha, float) else own
+        )
+    return replace(fitted, method=LOGNORMAL, features=specs[0].features, specs=specs, values=values)

@@ -16,19 +16,14 @@ from ..records.builtin import BuiltinFit
 from ..records.draws import Draws
 from ..records.names import (
     DATA_GROUPS,
-    FACTORS_KEY,
-    NAMES_KEY,
     OTHER,
     QBAR,
     SERIES,
     WHOLE_SERIES,
 )
 from .data_copy import read_copy
-from .migration import fitted_names, with_measure_left_out
+from .migration import as_debiased, fitted_names, with_measure_left_out
 from .portfolios import by_label, read_portfolio
-
-# The attributes that describe the model and its data, and not a run of the sampler.
-MODEL_KEYS = (VERSION_KEY, SPEC_KEY, NAMES_KEY, FACTORS_KEY, "series", "time_zone")
 
 
 def _stored_values(draws: Draws, spec: Spec, y: xr.DataArray) -> list[Values]:
@@ -54,7 +49,7 @@ def _with_numpy_dates(group: xr.Dataset) -> xr.Dataset:
     return group.assign_coords({TIME: np.array([x.isoformat() for x in index], "datetime64[us]")})
 
 
-def stored_parts(idata: Posterior, draws: Draws) -> tuple[dict[str, Any], dict[str, xr.Dataset]]:
+def _stored_parts(idata: Posterior, draws: Draws) -> tuple[dict[str, Any], dict[str, xr.Dataset]]:
     """Return a result's attributes and groups of data, from their copy if it has lost them."""
     attrs = draws.dataset.attrs
     groups = {}
@@ -72,7 +67,7 @@ def stored_parts(idata: Posterior, draws: Draws) -> tuple[dict[str, Any], dict[s
 
 def read_stored(idata: Posterior, draws: Draws) -> BuiltinFit | None:
     """Return what a result carries, or None if it does not come from `fit`."""
-    attrs, groups = stored_parts(idata, draws)
+    attrs, groups = _stored_parts(idata, draws)
     if SPEC_KEY not in attrs:
         return None
     specs = all_specs = read_specs(attrs)
@@ -110,6 +105,6 @@ def read_stored(idata: Posterior, draws: Draws) -> BuiltinFit | None:
     if portfolio and y.ndim == 1:
         labels["series"] = str(y[SERIES].item())
     fitted = replace(fitted, own_spans=portfolio, zone=attrs.get("time_zone"), attrs=labels)
-    if draws.are_debiased:  # It has no copula.
-        return replace(fitted, debiased=True)
+    if draws.are_debiased and attrs[VERSION_KEY] < 6:  # Such a portfolio has no copula.
+        return as_debiased(fitted)
     return read_portfolio(fitted, all_specs, draws, constant, attrs) if portfolio else fitted

@@ -37,7 +37,7 @@ def coverage(states, series):
         ),
     ],
 )
-@pytest.mark.filterwarnings("ignore:The debiased values may still be off")
+@pytest.mark.filterwarnings("ignore:The log-normal method's parameters may still be off")
 def test_the_bands_cover_the_true_volatility(process, options):
     series = gg.simulate(8000, alpha=0, **process, random_seed=1)
     priors = {"r": process.get("r", 2.0)}
@@ -76,7 +76,8 @@ def test_paths_have_the_smoothed_moments(latent):
 def test_the_evidence_is_the_exact_methods(mark, mark_fit, latent):
     exact = gg.log_marginal_likelihood(fit(mark, method="exact"), random_seed=1)
     ours = gg.bayes_factor(latent, exact, random_seed=1)["log_bayes_factor"]
-    gamma = gg.bayes_factor(mark_fit, exact, random_seed=1)["log_bayes_factor"]
+    with pytest.warns(UserWarning, match="also compares the methods"):
+        gamma = gg.bayes_factor(mark_fit, exact, random_seed=1)["log_bayes_factor"]
     assert abs(ours) < min(0.3, abs(gamma))
 
 
@@ -85,19 +86,16 @@ def test_it_survives_saving_and_extraction(latent, tmp_path):
     expected = gg.smooth(latent, paths=False)["volatility"]
     for copy in (az.from_netcdf(tmp_path / "latent.nc"), az.extract(latent)):
         np.testing.assert_allclose(gg.smooth(copy, paths=False)["volatility"], expected)
-        with pytest.raises(ValueError, match="pass the original fit"):
-            gg.value_at_risk(copy)
 
 
-def test_its_summary_has_its_parameters_and_no_risk(latent, mark):
+def test_its_summary_has_its_parameters_and_its_risk(latent, mark):
     report = gg.summary(latent)
     assert report["sd"].sel(parameter="sigma") == pytest.approx(draws(latent, "sigma").std())
     last = gg.smooth(latent, paths=False)["volatility"][-1]
     assert report["volatility_now"] == pytest.approx(float(last), rel=0.02)
     assert report["volatility_long_run"] == pytest.approx(mark.std(), rel=0.15)
     text = " ".join(repr(report).split())
-    assert "95% interval" in text and "summarise the original fit" in text
-    assert "value at risk" not in text and "look right" not in text
+    assert "95% interval" in text and "value at risk" in text and "gamma filter" not in text
     assert gg.plot_volatility(latent).lines
 
 
@@ -125,7 +123,7 @@ def test_a_portfolio_and_a_block_have_the_states_of_a_single_fit():
     ]
     whole = gg.fit_portfolio(table, **options, cores=1, **QUIET)
     latent = gg.debias(whole, **QUIET)
-    assert "phi[" not in repr(gg.summary(latent)) and "sigma[JPY]" in repr(gg.summary(latent))
+    assert "copula_a" in repr(gg.summary(latent))
     found = [
         gg.smooth(latent, paths=False).sel(series="DEM"),
         gg.smooth(gg.debias(whole.sel(series="DEM"), **QUIET), paths=False),

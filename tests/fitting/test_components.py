@@ -148,9 +148,9 @@ def test_a_variance_is_noticed():
 
 
 def test_refusals(joint):
-    for options in ({"components": 2, "method": "exact"}, {"realized": X, "errors": "t"}):
+    for options in ({"components": 2}, {"realized": X, "errors": "t"}):
         with pytest.raises(ValueError, match="covers one component"):
-            fit(Y, **options)
+            fit(Y, method="exact", **options)
     with pytest.raises(ValueError, match="different realised measures"):
         gg.bayes_factor(fit(Y[:300], realized=X), fit(Y[:300]))
     for measure, message in [

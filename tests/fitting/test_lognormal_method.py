@@ -70,11 +70,11 @@ def test_states_residuals_and_risk_are_the_exact_methods(sterling, errors):
 
 
 def test_the_next_step_has_one_distribution_in_closed_form_and_by_simulation(sterling):
-    with constant_model(sterling[:200], **WHOLE, method="lognormal"):
+    with constant_model(sterling[:200].to_numpy(), **WHOLE, method="lognormal"):
         point = repeated(1)
         paths = gg.forecast(point, 1, simulations=200_000, random_seed=1)["returns"].to_numpy()
         risk = gg.value_at_risk(point, 0.01)["value_at_risk"]
-        states = gg.filter_states(point, sterling[200:201])
+        states = gg.filter_states(point, sterling[:201].to_numpy()).isel(time=[-1])
     assert np.mean(paths < -float(risk)) == pytest.approx(0.01, abs=0.001)
     assert float(states["predicted_mean"][0]) == pytest.approx(paths.mean(), abs=0.005)
     assert float(states["predicted_variance"][0]) == pytest.approx(paths.var(), rel=0.02)

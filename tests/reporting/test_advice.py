@@ -19,7 +19,8 @@ def inflation():
 
 
 def test_a_series_of_levels_gets_intervals_and_no_risk(inflation):
-    report = gg.summary(inflation, random_seed=1)
+    with pytest.warns(UserWarning, match="forecasts explode: in 22 steps"):
+        report = gg.summary(inflation, random_seed=1)
     text = " ".join(repr(report).split())
     assert "value at risk" not in text and "97.5%" in text
     paths = gg.forecast(inflation, 5, random_seed=1)["returns"].sel(horizon=5)
@@ -52,20 +53,15 @@ def test_changed_data_are_warned_of_and_longer_data_are_not(mark):
             gg.smooth(idata, paths=False)
 
 
-@pytest.mark.parametrize(
-    ("process", "cure"),
-    [({"phi": 1, "a0": 2, "b0": 2}, "latent volatility itself"), ({"phi": 0.9}, 'method="exact"')],
-)
-def test_advice_on_a_large_model_can_be_followed(mark, process, cure):
+@pytest.mark.parametrize("process", [{"phi": 1, "a0": 2, "b0": 2}, {"phi": 0.9}])
+def test_a_large_model_is_advised_to_debias(mark, process):
     trend = 0.01 * np.random.default_rng(0).normal(size=(1, 30, 100))
     posterior = xr.Dataset({"trend": (("chain", "draw", "step"), trend)})
     with pm.Model():
         mu = pm.Normal("trend", shape=100)
         gg.GEDGammaSV("y", alpha=0, sigma2=0.04, **process, mu=mu, observed=mark[:100].to_numpy())
         text = " ".join(repr(gg.summary(posterior)).split())
-        with pytest.raises(ValueError, match=f"100 free values.*{cure}"):
-            gg.debias(posterior)
-    assert cure in text and "pass the fit to debias" not in text
+    assert "pass the fit to debias" in text and "100 free values" in text
 
 
 def test_the_log_prior_is_pymcs_and_serves_arviz(mark, weekday):
