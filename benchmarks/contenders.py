@@ -25,7 +25,7 @@ def _fit(y, model, method, debias=False):
         return [posterior[name].to_numpy() for name in STATIC if name in posterior]
 
     gg.find_mode(y[:100], **options)
-    if debias:
+    if debias or method == "lognormal":
         run(0, y[:100])
     return run
 
@@ -36,6 +36,10 @@ def gamma(y, model):
 
 def debiased(y, model):
     return _fit(y, model, "gamma", debias=True)
+
+
+def lognormal(y, model):
+    return _fit(y, model, "lognormal")
 
 
 def exact(y, model):
@@ -81,7 +85,9 @@ def _sample(block, method, y, model):
     return run
 
 
-sample_gamma, sample_exact = (partial(_sample, _block, x) for x in ("gamma", "exact"))
+sample_gamma, sample_lognormal, sample_exact = (
+    partial(_sample, _block, x) for x in ("gamma", "lognormal", "exact")
+)
 collinear_gamma, collinear_exact = (
     partial(_sample, _collinear_block, x) for x in ("gamma", "exact")
 )
@@ -102,6 +108,10 @@ def _nutpie(model, draws, tune):
 
 def nuts_gamma(y, model):
     return _nutpie(_block(y, "gamma"), 2000, 500)
+
+
+def nuts_lognormal(y, model):
+    return _nutpie(_block(y, "lognormal"), 2000, 500)
 
 
 def nuts_exact(y, model):

@@ -10,7 +10,7 @@ import pymc_gedgamma as gg
 from pymc_gedgamma.kernels.common import pack, plain
 from pymc_gedgamma.kernels.methods import METHODS
 
-from .common import POINT, QUIET, best_seconds, centred, in_new_process, model_call
+from .common import POINT, QUIET, best_seconds, centred, dow, in_new_process, model_call
 
 
 @numba.njit
@@ -22,9 +22,13 @@ def bare_loop(y):
 
 
 def kernel_call(method, y):
-    inputs = plain(y[None]), np.zeros((1, len(y))), plain(pack(POINT)[None])
-    kernels, ones = METHODS[method], np.ones((1, len(y)))
-    return lambda: kernels.gradient(*inputs, kernels.log_densities(*inputs, True)[1], ones)
+    """Return a call of the log density and its gradient, for one series or a row for each."""
+    e, kernels = plain(np.atleast_2d(y)), METHODS[method]
+    inputs, ones = (e, 0 * e, plain([pack(POINT)] * len(e))), np.ones(e.shape)
+    values, gradient = (
+        kernels.for_panels if y.ndim > 1 else (kernels.log_densities, kernels.gradient)
+    )
+    return lambda: gradient(*inputs, values(*inputs, True)[1], ones)
 
 
 def start_up(which):
@@ -73,10 +77,15 @@ def tables():
             }
         )
 
-    gamma, exact = (best_seconds(kernel_call(method, pound)) for method in ("gamma", "exact"))
+    methods = ("gamma", "lognormal", "exact")
+    gamma, lognormal, exact = (best_seconds(kernel_call(method, pound)) for method in methods)
     bare = best_seconds(lambda: bare_loop(pound))
     compare("gamma kernel, pound/dollar", gamma, "loop of one exp and one log", bare, 945)
+    compare("log-normal kernel, pound/dollar", lognormal, "gamma kernel", gamma, 945)
     compare("exact kernel, pound/dollar", exact, "gamma kernel", gamma, 945)
+    panel = np.array([centred(name).to_numpy()[-1000:] for name in dow()[:16]])
+    gamma, lognormal = (best_seconds(kernel_call(method, panel)) for method in methods[:2])
+    compare("log-normal panel, 16 stocks", lognormal, "gamma panel", gamma, panel.size)
     for extended in (False, True):
         ours, scan = (
             best_seconds(model_call(long, extended, engine=x)) for x in ("kernel", "scan")

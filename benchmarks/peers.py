@@ -13,17 +13,20 @@ from .common import ONE_THREAD, centred, in_new_process, peak_megabytes
 
 SEEDS, DATA = (1, 2, 3), ("pound/dollar", "S&P 500")
 ENOUGH = 15  # CPU seconds, after which a contender gets no further seed.
-COLD = ("gamma", "exact")
+COLD = ("gamma", "lognormal", "exact")
 MODELS = ("normal", "t", "leverage")
 CONTENDERS = {
     "gamma": ("`fit`, gamma filter", MODELS[:1]),
+    "lognormal": ("`fit`, log-normal", MODELS),
     "debiased": ("`fit`, then `debias`", ("normal", "leverage")),
     "exact": ("`fit`, exact", MODELS),
     "sample_gamma": ("block, `gg.sample`, gamma", MODELS[:1]),
+    "sample_lognormal": ("block, `gg.sample`, log-normal", MODELS[:1]),
     "sample_exact": ("block, `gg.sample`, exact", MODELS[:1]),
     "collinear_gamma": ("the same, priors on `alpha`, gamma", MODELS[:1]),
     "collinear_exact": ("the same, priors on `alpha`, exact", MODELS[:1]),
     "nuts_gamma": ("block, nutpie, gamma", MODELS[:1]),
+    "nuts_lognormal": ("block, nutpie, log-normal", MODELS[:1]),
     "nuts_exact": ("block, nutpie, exact", MODELS[:1]),
     "pymc_gamma": ("block, PyMC's own NUTS, gamma", MODELS[:1]),
     "stochvol": ("stochvol", MODELS),
@@ -120,7 +123,7 @@ def tables():
         for i, data in enumerate(DATA):
             rate = np.median(own[i]["rates"])
             ratios = [f"{_digits(rate / np.median(x[i]['rates']))}x" for x in peers if x]
-            is_ours = name.endswith(("gamma", "exact", "debiased"))
+            is_ours = name.endswith(("gamma", "lognormal", "exact", "debiased"))
             row[data] = _digits(rate) + (f" ({', '.join(ratios)})" if is_ours and ratios else "")
         if "compile" in own[0]:
             cold = f" (cold {own[0]['cold']:.0f})" if "cold" in own[0] else ""
