@@ -22,6 +22,7 @@ TIMED = (
     "release",
     "kernels",
     "panels",
+    "compiling",
     "hierarchy",
     "scaling",
     "portfolio_times",

@@ -91,8 +91,14 @@ def _parameter_vector(given: Parameters) -> Tensor:
         tensors[name] = pt.where(tensors[name] > 0, tensors[name], -1.0)
     if not is_constant(tensors["in_mean"], 0.0):
         tensors["in_mean"] += SWITCHED_ON
-    stack = [tensors[name] if name in tensors else _tensor(name, NEUTRAL[name]) for name in NAMES]
-    return pt.stack(pt.broadcast_arrays(*stack) if any(x.ndim for x in stack) else stack, axis=-1)
+    if not any(x.ndim for x in tensors.values()):
+        return pt.stack([tensors[x] if x in tensors else _tensor(x, NEUTRAL[x]) for x in NAMES])
+    # Numba takes seconds over a join of so many columns and over its gradient. These switches fuse.
+    theta = pt.constant(np.array([NEUTRAL.get(name, 0.0) for name in NAMES], "float64"))
+    for name, x in tensors.items():
+        if x.ndim or not is_constant(x, NEUTRAL.get(name, np.nan)):
+            theta = pt.where(np.array(NAMES) == name, x[..., None], theta)
+    return theta
 
 
 def _observed(observed: Any, measured: bool) -> Tensor:

@@ -260,3 +260,10 @@ class Prediction(NamedTuple):
         kind = np.result_type(x, lags)
         x, lags = (np.require(array, kind, ["C", "W"]) for array in (x, lags))
         return cls(*predict(x, observed, lags))
+
+
+@kernel
+def predict_one(x: Array, lags: Array) -> tuple[Array, Array]:
+    """Return one series' predictions and their inflation; `x` has NaN at gaps."""
+    predicted, inflation = predict(x.reshape(1, -1), ~np.isnan(x), lags.reshape(1, -1))
+    return predicted[0], inflation[0]

@@ -69,11 +69,15 @@ def _unless_full(save: Callable[..., None]) -> Callable[..., None]:
 def kernel(function: Function) -> Function:
     """Compile a function on first use and cache it on disk, if any folder is writable."""
     compiled = _compiled(function)
-    with suppress(RuntimeError):  # Numba found no folder.
+    try:
         compiled.enable_caching()
+        index = compiled._cache._cache_file
         # Numba stamps a cache with the function's own file, but a kernel inlines the others.
-        compiled._cache._cache_file._source_stamp = source_hash("kernels")
+        del index._source_stamp  # Setting a field that Numba had renamed would fail in silence.
+        index._source_stamp = source_hash("kernels")
         compiled._cache.save_overload = _unless_full(compiled._cache.save_overload)
+    except (RuntimeError, AttributeError):  # Numba found no folder, or its internals have changed.
+        compiled = _compiled(function)
     return cast(Function, compiled)
 
 

@@ -52,7 +52,9 @@ def step_sizes(e: Array, theta: Array, to_e: Array, to_drift: Array, to_theta: A
     return steps
 
 
-def along_direction(log_densities: Any, gradient: Any) -> Callable[..., tuple[Array, ...]]:
+def along_direction(
+    log_densities: Any, gradient: Any, sizes: Any = step_sizes
+) -> Callable[..., tuple[Array, ...]]:
     """Return a function, which Numba can compile, for the slopes of the gradient and the terms."""
 
     def slopes(
@@ -77,7 +79,7 @@ def along_direction(log_densities: Any, gradient: Any) -> Callable[..., tuple[Ar
         to_e = to_e.copy()
         to_drift = to_drift.copy()
         to_theta = to_theta.copy()
-        step = step_sizes(e, theta, to_e, to_drift, to_theta)
+        step = sizes(e, theta, to_e, to_drift, to_theta)
         by_e = np.zeros(e.shape)
         by_drift = np.zeros(drift.shape)
         by_theta = np.zeros(theta.shape)

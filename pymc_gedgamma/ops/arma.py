@@ -1,11 +1,9 @@
 """The ARMA filter of `kernels.arma` as Ops, for the PyMC model that `build_model` returns."""
 
 from collections.abc import Sequence
-from hashlib import sha256
 from importlib import import_module
 from typing import Any
 
-import numpy as np
 import pytensor.tensor as pt
 from pytensor.compile import optdb
 from pytensor.gradient import DisconnectedType
@@ -17,24 +15,11 @@ from pytensor.link.numba.dispatch.basic import numba_njit, register_funcify_and_
 from .. import _compat
 from .._types import Array
 from ..kernels import arma
-from .likelihood import op_hash
+from ..kernels.common import plain
+from .external import FLAT, Linker, ready
 from .scans import Tensor
 
 _STEP = 1e-6  # Of the differences that give second derivatives.
-
-
-def run_filter(x: Array, lags: Array) -> tuple[Array, Array]:
-    """Return one series' predictions and their inflation; `x` has NaN at gaps."""
-    rows = (x.copy().reshape(1, -1), lags.copy().reshape(1, -1))
-    predicted, inflation = arma.predict(rows[0], ~np.isnan(x), rows[1])
-    return predicted[0], inflation[0]
-
-
-def run_adjoint(
-    x: Array, lags: Array, by_predicted: Array, by_inflation: Array
-) -> tuple[Array, Array]:
-    """Return the gradient in `x` and `lags`. Copies have the type that the kernel is cached for."""
-    return arma.gradient(x.copy(), lags.copy(), by_predicted.copy(), by_inflation.copy())
 
 
 def _or_zeros(cotangents: Sequence[Tensor], like: Sequence[Tensor]) -> list[Tensor]:
@@ -47,11 +32,16 @@ def _or_zeros(cotangents: Sequence[Tensor], like: Sequence[Tensor]) -> list[Tens
 
 class _ArmaOp(Op):
     __props__ = ()
-    run: Any
+    kernel: Any
+
+    @classmethod
+    def run(cls, *inputs: Array) -> tuple[Array, Array]:
+        """Call the kernel from Python."""
+        return cls.kernel(*map(plain, inputs))
 
     def perform(self, node: Apply, inputs: Sequence[Array], outputs: Any) -> None:
         """Run the kernel from the C and Python backends."""
-        outputs[0][0], outputs[1][0] = type(self).run(*inputs)
+        outputs[0][0], outputs[1][0] = self.run(*inputs)
 
 
 @_compat.with_pullback
@@ -59,7 +49,7 @@ class ArmaFilter(_ArmaOp):
     """Map a series less its location, and the `lags`, to its predictions and their inflation."""
 
     gufunc_signature = "(t),(l)->(t),(t)"
-    run = run_filter
+    kernel = arma.predict_one
 
     def make_node(self, x: Tensor, lags: Tensor) -> Apply:
         """Create the node."""
@@ -75,7 +65,7 @@ class ArmaAdjoint(_ArmaOp):
     """Map the filter's inputs and the gradient in its outputs to the gradient in those inputs."""
 
     gufunc_signature = "(t),(l),(t),(t)->(t),(l)"
-    run = run_adjoint
+    kernel = arma.gradient
 
     def make_node(self, x: Tensor, lags: Tensor, *cotangents: Tensor) -> Apply:
         """Create the node."""
@@ -95,8 +85,17 @@ class ArmaAdjoint(_ArmaOp):
 
 @register_funcify_and_cache_key(_ArmaOp)
 def _funcify(op: _ArmaOp, **_: Any) -> tuple[Any, str]:
-    key = sha256(f"{type(op).__name__}{op_hash()}".encode()).hexdigest()
-    return numba_njit(type(op).run, fastmath=False), key
+    link = Linker(type(op).__name__)
+    kernel = link(type(op).kernel, *[FLAT] * (2 if isinstance(op, ArmaFilter) else 4))
+
+    def run_filter(x: Array, lags: Array) -> Any:
+        return kernel(ready(x), ready(lags))
+
+    def run_adjoint(x: Array, lags: Array, by_predicted: Array, by_inflation: Array) -> Any:
+        return kernel(ready(x), ready(lags), ready(by_predicted), ready(by_inflation))
+
+    function = run_filter if isinstance(op, ArmaFilter) else run_adjoint
+    return numba_njit(function, fastmath=False), link.key
 
 
 @node_rewriter([ArmaFilter, ArmaAdjoint])

@@ -7,7 +7,7 @@ import jax
 import numpy as np
 from pytensor.link.jax.dispatch import jax_funcify
 
-from .arma import ArmaAdjoint, ArmaFilter, run_adjoint, run_filter
+from .arma import ArmaAdjoint, ArmaFilter
 
 
 def _call(kernel: Callable[..., Any], like: tuple[jax.Array, ...], *inputs: jax.Array) -> Any:
@@ -20,11 +20,11 @@ def _call(kernel: Callable[..., Any], like: tuple[jax.Array, ...], *inputs: jax.
 
 @jax.custom_vjp
 def _filter(x: jax.Array, lags: jax.Array) -> Any:
-    return _call(run_filter, (x, x), x, lags)
+    return _call(ArmaFilter.run, (x, x), x, lags)
 
 
 def _adjoint(x: jax.Array, lags: jax.Array, *cotangents: jax.Array) -> Any:
-    return _call(run_adjoint, (x, lags), x, lags, *cotangents)
+    return _call(ArmaAdjoint.run, (x, lags), x, lags, *cotangents)
 
 
 _filter.defvjp(

@@ -5,10 +5,8 @@ and rewriting it for every model would cost seconds that the kernel has no use f
 """
 
 from collections.abc import Sequence
-from hashlib import sha256
 from typing import Any
 
-import numpy as np
 import pytensor
 import pytensor.tensor as pt
 from pytensor.compile import optdb
@@ -20,18 +18,12 @@ from pytensor.graph.rewriting.basic import in2out, node_rewriter
 from pytensor.link.numba.dispatch.basic import numba_njit, register_funcify_and_cache_key
 
 from .. import _compat
-from .._source import source_hash
 from ..kernels.common import plain
-from ..kernels.curvature import along_direction
+from ..kernels.curvature import along_direction, step_sizes
 from ..kernels.methods import EXACT, GAMMA, METHODS, Gradient, LogDensities
-from ..kernels.vectors.memory import as_input
+from .external import FLAG, FLAT, ROWS, Linker, ready
 from .normal_scan import normal_scan
 from .scans import Form, Tensor, exact_scan, gamma_scan
-
-
-def op_hash() -> str:
-    """Hash the kernels and Ops, since PyTensor's disk cache does not look at their source."""
-    return source_hash("kernels", "ops")
 
 
 def scan(form: Form, e: Tensor, drift: Tensor, theta: Tensor) -> Tensor:
@@ -201,22 +193,24 @@ def _vectorize(op: _FilterOp, node: Apply, *inputs: Tensor) -> list[Tensor]:
 
 @register_funcify_and_cache_key(_FilterOp)
 def _funcify(op: _FilterOp, **_: Any) -> tuple[Any, str]:
-    log_densities, gradient = op.kernels
+    link = Linker(str(op), op.panel)
+    forward, backward = op.kernels
+    log_densities = link(forward, ROWS, ROWS, ROWS, FLAG)
+    if isinstance(op, SVFilter):  # A model that needs no gradient does not compile one.
 
-    @numba_njit
-    def ready(array: Any) -> Any:
-        return as_input(np.ascontiguousarray(array))
+        def run_filter(e: Any, drift: Any, theta: Any) -> Any:
+            return log_densities(ready(e), ready(drift), ready(theta), True)
 
-    def run_filter(e: Any, drift: Any, theta: Any) -> Any:
-        return log_densities(ready(e), ready(drift), ready(theta), True)
+        return numba_njit(run_filter, fastmath=False), link.key
+    gradient = link(backward, ROWS, ROWS, ROWS, FLAT, ROWS)
 
     def run_adjoint(e: Any, drift: Any, theta: Any, tape: Any, weight: Any) -> Any:
         return gradient(ready(e), ready(drift), ready(theta), ready(tape), ready(weight))
 
-    functions: dict[type, Any] = {SVFilter: run_filter, SVAdjoint: run_adjoint}
-    function = functions.get(type(op)) or along_direction(log_densities, gradient)
-    key = sha256(f"{op}{op.panel}{op_hash()}".encode()).hexdigest()
-    return numba_njit(function, fastmath=False), key
+    if isinstance(op, SVAdjoint):
+        return numba_njit(run_adjoint, fastmath=False), link.key
+    slopes = along_direction(log_densities, gradient, link(step_sizes, *[ROWS] * 5))
+    return numba_njit(slopes, fastmath=False), link.key
 
 
 @node_rewriter([SVFilter, SVAdjoint, SVCurvature])

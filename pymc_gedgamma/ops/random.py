@@ -16,47 +16,13 @@ from pytensor.link.numba.dispatch.random import numba_core_rv_funcify
 from pytensor.tensor.random.op import RandomVariable
 
 from .._types import Array
-from ..kernels import arma
-from ..kernels.common import A0, MISMATCH, SIZE, first_outside, in_domain, kernel, plain
-from ..kernels.gamma.draws import LOG_MEASURE, MIN_START_SHAPE, RESIDUAL
+from ..kernels import drawing
+from ..kernels.common import plain
 from ..kernels.methods import METHODS
-from ..parameters import NAMES, condition
-from .likelihood import op_hash
+from .external import COUNT, FLAT, GENERATOR, ROWS, Kernel, Linker, ready
 from .log_density import step_logp
 from .observed import refuse_minibatch
 from .scans import Form, Tensor, columns
-
-_OUTSIDE = tuple(f"GEDGammaSV draws need {condition(x)}; narrow the priors." for x in NAMES)
-
-
-@kernel
-def _check(theta: Array, mu: Array, scale: Array, drift: Array, steps: int) -> None:
-    """Refuse inputs from which no series can be drawn.
-
-    `theta` is one parameter vector. `mu`, `scale` and `drift` each have length 1 or `steps`.
-    """
-    if len(theta) != SIZE:
-        raise ValueError(MISMATCH)
-    if not in_domain(theta):
-        raise ValueError(_OUTSIDE[first_outside(theta)])
-    if not scale.min() > 0:
-        raise ValueError("GEDGammaSV draws need scale > 0; narrow the priors.")
-    if 0 < theta[A0] < MIN_START_SHAPE:
-        raise ValueError("A start with a0 < 0.1 is too diffuse to draw from; leave out a0 and b0.")
-    for length in (len(mu), len(scale), len(drift)):
-        if length != 1 and length != steps:
-            raise ValueError("The last axis of mu, scale and drift must have length 1 or steps.")
-
-
-@kernel
-def _with_lags(shocks: Array, lags: Array) -> Array:
-    """Return the ARMA series that has these shocks, from the stationary start.
-
-    `shocks` and the result are over time, and `lags` is one draw's.
-    """
-    observed = np.ones(len(shocks), np.bool_)
-    one_draw = (lags.reshape(1, -1), shocks.reshape(1, 1, -1))
-    return arma.extend(np.empty((1, 0)), observed, one_draw[0], one_draw[1])[0, 0]
 
 
 class GEDGammaSVRV(RandomVariable):
@@ -82,11 +48,11 @@ class GEDGammaSVRV(RandomVariable):
         """Draw on the C and Python backends."""
         *inputs, steps, size = arguments
         steps = np.asarray(steps).item()
-        draw = _drawing(self)
+        draw = _drawing(self, lambda kernel, *_: kernel, plain)
         shape = np.broadcast_shapes(*(x.shape[:-1] for x in inputs)) if size is None else size
         out = np.empty((*shape, *[2] * self.form.measured, steps))
         for index in np.ndindex(*shape):
-            one_series = [plain(np.broadcast_to(x, (*shape, x.shape[-1]))[index]) for x in inputs]
+            one_series = [np.broadcast_to(x, (*shape, x.shape[-1]))[index] for x in inputs]
             out[index] = draw(rng, *one_series, steps)
         return out
 
@@ -99,28 +65,30 @@ class RealizedGEDGammaSVRV(GEDGammaSVRV):
     _print_name = ("RealizedGEDGammaSV", "\\operatorname{RealizedGEDGammaSV}")
 
 
-def _drawing(op: GEDGammaSVRV) -> Callable[..., Array]:
-    """Return a function, which Numba can compile, that draws one series."""
-    simulate = METHODS[op.method].simulate
+def _drawing(op: GEDGammaSVRV, link: Callable[..., Kernel], typed: Kernel) -> Callable[..., Array]:
+    """Return a function that draws one series.
+
+    Numba can compile it. `link` hands out the kernels, and `typed` gives arrays their type.
+    """
+    prepared = link(drawing.prepared, FLAT, FLAT, FLAT, FLAT, COUNT)
+    simulate = link(METHODS[op.method].simulate, FLAT, FLAT, GENERATOR)
+    observations = link(drawing.observations, ROWS, FLAT, FLAT, FLAT)
+    rows = slice(None) if op.form.measured else 0
     dtype = op.dtype
 
-    def returns(rng, theta, mu, scale, drift, lags, steps):  # type: ignore[no-untyped-def]
-        _check(theta.copy(), mu.copy(), scale.copy(), drift.copy(), steps)
-        path = simulate(drift + np.zeros(steps), theta.copy(), rng)
-        return (mu + _with_lags(scale * path[RESIDUAL], lags.copy())).astype(dtype)
+    def draw(rng, theta, mu, scale, drift, lags, steps):  # type: ignore[no-untyped-def]
+        location, units = typed(mu), typed(scale)
+        path_drift, parameters = prepared(typed(theta), location, units, typed(drift), steps)
+        path = simulate(path_drift, parameters, rng)
+        return observations(path, location, units, typed(lags))[rows].astype(dtype)
 
-    def both(rng, theta, mu, scale, drift, lags, steps):  # type: ignore[no-untyped-def]
-        _check(theta.copy(), mu.copy(), scale.copy(), drift.copy(), steps)
-        path = simulate(drift + np.zeros(steps), theta.copy(), rng)
-        series = mu + _with_lags(scale * path[RESIDUAL], lags.copy())
-        return np.stack((series, scale * np.exp(path[LOG_MEASURE]))).astype(dtype)
-
-    return both if op.form.measured else returns
+    return draw
 
 
 @numba_core_rv_funcify.register(GEDGammaSVRV)
 def _funcify(op: GEDGammaSVRV, node: Any) -> tuple[Any, int]:
-    return numba_njit(_drawing(op), fastmath=False), int(op_hash()[:15], 16)
+    link = Linker(op.name)
+    return numba_njit(_drawing(op, link, ready), fastmath=False), int(link.key[:15], 16)
 
 
 @_support_point.register(GEDGammaSVRV)
