@@ -112,8 +112,8 @@ def smooth(
 ) -> xr.Dataset:
     """Estimate the volatility at every step from all the data.
 
-    A result of `debias` is smoothed by the normal filter. Its bands keep their coverage when
-    volatility is rough, where the gamma filter's are too narrow.
+    The log-normal method's bands keep their coverage when volatility is rough, where the gamma
+    filter's are too narrow.
 
     In a model block, `var_name` may also name an unobserved `GEDGammaSV`, such as a trend's shocks.
 
