@@ -66,7 +66,7 @@ def test_the_log_normal_method_is_calibrated_on_the_latent_process(model):
         "sigma": pm.Gamma.dist(8, 32),
         "rho": pm.Uniform.dist(-0.7, 0.3),
     }
-    options = {"method": "lognormal", "mean": "zero", "leverage": True}
+    options = {"method": "lognormal", "mean": "zero", "leverage": True, "zeros": "keep"}
     if model == "Student-t":
         priors["nu"] = pm.Uniform.dist(4, 15)
         options["errors"] = "t"
