@@ -57,7 +57,7 @@ def assert_uniform(label, names, ranks):
 
 
 @pytest.mark.slow
-@pytest.mark.filterwarnings("ignore:Poor convergence", "ignore:.*may still be off")
+@pytest.mark.filterwarnings("ignore::UserWarning")  # The priors allow series that look doubtful.
 @pytest.mark.parametrize("model", ["Student-t", "two components"])
 def test_the_log_normal_method_is_calibrated_on_the_latent_process(model):
     priors = {
