@@ -35,7 +35,8 @@ from .ops.scans import GRID_POINTS, Form, Tensor
 from .parameters import HALF_A_START, NAMES, NEUTRAL, NO_START, PATHS, SWITCHED_ON
 
 Parameters: TypeAlias = "Mapping[str, TensorLike | None]"  # By name; None is switched off.
-LAGS = "_lags"  # The keyword by which `build_model` passes an ARMA mean.
+LAGS = "_lags"  # The keyword by which `build_model` passes an ARMA mean,
+PLAIN_START = "_plain_start"  # and keeps `fit`'s start, which ignores its centred drift.
 _VALID_POINT = {"alpha": 0.0, "phi": 0.0, "sigma2": 1.0}
 _OFF_AT_ZERO = ("a0", "b0", "sigma_u")  # The kernels read 0 as "off", but a user's 0 is an error.
 
@@ -162,7 +163,9 @@ class _Series(Continuous):
     ) -> Tensor:
         """Create the variable; `kwargs` are those of any PyMC distribution."""
         lags = kwargs.pop(LAGS, None)
-        form = form._replace(lagged=lags is not None)
+        form = form._replace(
+            lagged=lags is not None, follows_drift=not kwargs.pop(PLAIN_START, False)
+        )
         one_of("engine", engine, ("kernel", "scan"))
         theta = _parameter_vector(parameters)
         over_time = [pt.atleast_1d(_tensor(name, paths[name])) for name in PATHS]
@@ -213,7 +216,7 @@ class GEDGammaSV(_Series):
         A positive factor on each step's volatility. It broadcasts as `mu` does.
     drift : tensor_like, default 0
         A term that is added to `alpha` at each step, so that its effect persists. It broadcasts as
-        `mu` does.
+        `mu` does. The stationary start allows for its first values, so it need not be centred.
     kappa : tensor_like, default 0
         Skew in (-1, 1). Positive values lengthen the right tail; `mu` is then the mode.
     rho : tensor_like, default 0

@@ -13,6 +13,7 @@ from .data.containers import as_numbers
 from .kernels.common import R, pack, plain, require_domain
 from .kernels.errors import TWO_TAILS, ErrorDistribution
 from .kernels.exact import process
+from .kernels.start import centred_on_start
 from .parameters import HALF_A_START, NO_START, PATHS
 
 
@@ -121,6 +122,7 @@ def simulate(
     for name in PATHS:
         if not np.isfinite(values[name]).all():
             raise ValueError(f"simulate needs a finite {name}.")
+    theta, drift = centred_on_start(theta, drift)
     rng = stream(as_seed_sequence(random_seed), 0)
     draws = [
         process.from_start(plain(path), row, rng) for path, row in zip(drift, theta, strict=True)

@@ -7,16 +7,24 @@ from scipy import special, stats
 P = {"alpha": -0.028, "phi": 0.978, "sigma2": 0.019, "r": 1.884}
 
 
+def start_level(alpha, phi, drift, steps, follows_drift):
+    """Return the mean of the stationary start. The distribution's follows the drift."""
+    first = np.broadcast_to(np.array(drift, object), steps)[:250]
+    weights = [abs(phi) ** lag for lag in range(len(first))]
+    return (alpha + (sum(first * weights) / sum(weights) if follows_drift else 0)) / (1 - phi)
+
+
 def gamma_filter(
-    y, alpha, phi, sigma2, r=2, mu=0, scale=1, drift=0, kappa=0, rho=0, a0=None, b0=None
-):
+    y, alpha, phi, sigma2, r=2, mu=0, scale=1, drift=0, kappa=0, rho=0, a0=None, b0=None,
+    follows_drift=False,
+):  # fmt: skip
     """Return a row per step of logp, a, b, a_p and b_p, in 50-digit arithmetic."""
     with mp.workdps(50):
         alpha, phi, sigma2, r, kappa, rho = map(mp.mpf, (alpha, phi, sigma2, r, kappa, rho))
         psi = (mp.gamma(3 / r) / mp.gamma(1 / r)) ** (r / 2)
         c = r * mp.sqrt(mp.gamma(3 / r)) / (2 * mp.gamma(1 / r) ** 1.5)
         a = (1 - phi**2) / sigma2 if a0 is None else mp.mpf(a0)
-        b = a * mp.exp(alpha / (1 - phi)) if b0 is None else mp.mpf(b0)
+        b = mp.mpf(b0) if b0 else a * mp.exp(start_level(alpha, phi, drift, len(y), follows_drift))
         shift, noise, rows = 0, sigma2, []
         paths = (np.broadcast_to(np.array(x, object), len(y)) for x in (y, mu, scale, drift))
         for value, location, size, extra in zip(*paths, strict=True):
@@ -58,10 +66,13 @@ def error_logpdf(eps, r=2, kappa=0, nu=None):
 
 def exact_filter(
     y, alpha, phi, sigma2, r=2, mu=0, scale=1, drift=0, kappa=0, rho=0, nu=None,
-    grid=None, smooth=False,
+    grid=None, smooth=False, follows_drift=False,
 ):  # fmt: skip
     """Return the log densities on a dense grid over ln h, or the grid and smoothed weights."""
-    level, sd = alpha / (1 - phi), np.sqrt(sigma2 / (1 - phi**2))
+    level, sd = (
+        start_level(alpha, phi, drift, len(y), follows_drift),
+        np.sqrt(sigma2 / (1 - phi**2)),
+    )
     x = level + sd * np.linspace(-10, 10, 401) if grid is None else grid
     mu, scale, drift = (np.broadcast_to(v, len(y)) for v in (mu, scale, drift))
 
@@ -70,7 +81,7 @@ def exact_filter(
         return np.exp(-(distance**2) / (2 * noise)) * (x[1] - x[0]) / np.sqrt(2 * np.pi * noise)
 
     plain, logp, history = move(0, sigma2), [], []
-    ahead = stats.norm.pdf(x, level + drift[0], sd) * (x[1] - x[0])
+    ahead = stats.norm.pdf(x, alpha + phi * level + drift[0], sd) * (x[1] - x[0])
     for t, e in enumerate((np.asarray(y) - mu) / scale):
         eps, term, mass = e * np.exp(-x / r), 0.0, ahead
         if not np.isnan(e):
@@ -107,6 +118,7 @@ def process(steps, alpha, phi, sigma2, r=2, seed=0):
 def joint_filter(
     y, alpha, phi, sigma2, r=2, mu=0, scale=1, drift=0, kappa=0, rho=0, phi_fast=0, sigma2_fast=0,
     rho_fast=0, x=None, xi=0, sigma_u=1, tau1=0, tau2=0, a0=None, b0=None, in_mean=0,
+    follows_drift=False,
 ):  # fmt: skip
     """Return the two-component filter with a measure, in its 2 by 2 form, as arrays by name."""
     mu, scale, drift = (np.broadcast_to(v, len(y)) for v in (mu, scale, drift))
@@ -114,7 +126,8 @@ def joint_filter(
     move, free = np.diag([phi, phi_fast]), np.array([sigma2, sigma2_fast], float)
     rhos, gamma = np.array([rho, rho_fast]), special.gamma
     psi, c = (gamma(3 * k) / gamma(k)) ** (r / 2), r * gamma(3 * k) ** 0.5 / (2 * gamma(k) ** 1.5)
-    z, cov = np.array([alpha / (1 - phi), 0]), np.diag(free / (1 - np.diag(move) ** 2))
+    z = np.array([start_level(alpha, phi, drift, len(y), follows_drift), 0])
+    cov = np.diag(free / (1 - np.diag(move) ** 2))
     if a0:
         z[0], cov[0, 0] = np.log(b0 / a0), 1 / a0
     shift, noise, rows = np.zeros(2), free, []
@@ -169,13 +182,17 @@ def normal_filter(y, **parameters):
 def normal_steps(
     y, alpha, phi, sigma2, r=2, mu=0, scale=1, drift=0, kappa=0, rho=0, phi_fast=0, sigma2_fast=0,
     rho_fast=0, x=None, xi=0, sigma_u=1, tau1=0, tau2=0, in_mean=0, nu=None, a0=None, b0=None,
+    follows_drift=False,
 ):  # fmt: skip
     """Return that filter's log densities and predicted states, as arrays by name."""
     mu, scale, drift = (np.broadcast_to(v, len(y)) for v in (mu, scale, drift))
     x = np.full(len(y), np.nan) if x is None else x
     move, free = np.diag([phi, phi_fast]), np.array([sigma2, sigma2_fast], float)
     loading, nodes = np.array([rho, rho_fast]) * np.sqrt(free), np.linspace(-9, 9, 1201)
-    first = (np.log(b0 / a0), 1 / a0) if a0 else (alpha / (1 - phi), sigma2 / (1 - phi**2))
+    if a0:
+        first = np.log(b0 / a0), 1 / a0
+    else:
+        first = start_level(alpha, phi, drift, len(y), follows_drift), sigma2 / (1 - phi**2)
     z = np.array([alpha + phi * first[0], 0])
     cov = np.diag([phi**2 * first[1] + sigma2, sigma2_fast / (1 - phi_fast**2)])
     rows = []

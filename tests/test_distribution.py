@@ -197,7 +197,9 @@ def test_gradient_flows_through_expressions():
 
     def total(b):
         paths = {"mu": b * x, "scale": np.exp(b * x), "drift": b**2 * x}
-        return reference.gamma_logp(GAPPED, **P, **paths, kappa=np.tanh(b), rho=-np.tanh(b)).sum()
+        return reference.gamma_logp(
+            GAPPED, **P, **paths, kappa=np.tanh(b), rho=-np.tanh(b), follows_drift=True
+        ).sum()
 
     slope = model.compile_dlogp()({"b": 0.2})
     assert slope == pytest.approx((total(0.2 + 1e-6) - total(0.2 - 1e-6)) / 2e-6, rel=1e-6)

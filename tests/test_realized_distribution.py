@@ -58,7 +58,7 @@ def test_batched_values_and_gradients_agree_with_the_reference(mode):
 
     def plain(step):
         moved = dict(zip(point, at + step * way, strict=True))
-        series = [reference.joint_filter(y, x=x, **moved) for y, x in value]
+        series = [reference.joint_filter(y, x=x, **moved, follows_drift=True) for y, x in value]
         return np.array([[own["returns"], own["measure"]] for own in series])
 
     np.testing.assert_allclose(found, plain(0), atol=1e-10)

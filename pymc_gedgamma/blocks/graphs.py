@@ -15,6 +15,7 @@ from .._warnings import warn
 from ..data.containers import as_index, time_zone
 from ..kernels.chunk import Chunk
 from ..kernels.methods import METHODS
+from ..kernels.start import centred_on_start
 from ..ops.batched import batched_function
 from ..ops.observed import check_in_model, observed_array
 from ..ops.random import GEDGammaSVRV
@@ -201,10 +202,19 @@ def per_series(inputs: dict[str, Array], batch: tuple[int, ...]) -> Iterator[dic
         yield {name: x[(slice(None), *index)] for name, x in full.items()}
 
 
-def block_chunk(inputs: Inputs, count: int, y: Array, log_measure: Array) -> Chunk:
-    """Return one series of a block under `count` draws."""
+def start_steps(rv: Any, steps: int) -> int:
+    """Return how many of a series' steps may move its start through their drift."""
+    return steps if rv.owner.op.form.follows_drift else 0
+
+
+def block_chunk(
+    inputs: Inputs, count: int, first_steps: int, y: Array, log_measure: Array
+) -> Chunk:
+    """Return one series of a block under `count` draws; `first_steps` are its `start_steps`."""
     theta = np.broadcast_to(inputs["theta"], (count, inputs["theta"].shape[1]))
     location, scale, drift = (inputs[name][:, : len(y)] for name in PATHS)
+    if first_steps and drift.any():
+        theta, drift = centred_on_start(theta, drift, first_steps)
     lags = inputs.get("lags")
     if lags is not None:
         lags = np.broadcast_to(lags, (count, lags.shape[1]))

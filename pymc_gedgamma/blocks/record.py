@@ -89,6 +89,7 @@ class BlockFit(Fitted):
     model: PyMCModel
     draws: Draws
     evaluate: Callable[[Array], Inputs]  # From the numbers of draws.
+    start_steps: int  # Those of the fit, so that new days and a horizon do not move the start.
     sampled: Array | None = None  # The draws of an unobserved variable, whose mean is then y.
 
     @classmethod
@@ -114,6 +115,7 @@ class BlockFit(Fitted):
             model=model,
             draws=draws,
             evaluate=graphs.input_evaluator(model, rv, draws, y.shape[-1]),
+            start_steps=graphs.start_steps(rv, y.shape[-1]),
             sampled=sampled,
         )
 
@@ -131,7 +133,7 @@ class BlockFit(Fitted):
                 paths = self.sampled[numbers].reshape(len(numbers), -1, self.steps)[:, series]
                 offsets = np.pad(self.rows[series] - paths, ((0, 0), (0, self.horizon)))
                 inputs["mu"] = inputs["mu"] + offsets
-            yield partial(block_chunk, inputs, len(numbers))
+            yield partial(block_chunk, inputs, len(numbers), min(self.start_steps, self.steps))
 
     def with_inputs(self, given: NewData, kept: int) -> Self:  # noqa: D102
         if misplaced := sorted(given.by_role):

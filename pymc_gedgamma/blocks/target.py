@@ -6,7 +6,6 @@ the points on a leading axis. Those inputs then go to the kernels, as `fit`'s do
 
 import threading
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import replace
 from functools import cached_property, partial
 from typing import Any
 
@@ -255,10 +254,10 @@ class ModelTarget(Target):
         rows = np.broadcast_to(data, (*batch, *core)).reshape(-1, 1 + form.measured, steps)
         total = np.zeros(count)
         for series, (y, *measure) in zip(graphs.per_series(inputs, batch), rows, strict=True):
-            chunk = block_chunk(series, count, y, np.log(measure[0]) if measure else NO_MEASURE)
             if likelihood.refusal(Features(given_start=True)):
-                stationary = np.where(np.isin(np.arange(SIZE), [A0, B0]), 0.0, chunk.theta)
-                chunk = replace(chunk, theta=stationary)
+                series["theta"] = np.where(np.isin(np.arange(SIZE), [A0, B0]), 0.0, series["theta"])
+            log_measure = np.log(measure[0]) if measure else NO_MEASURE
+            chunk = block_chunk(series, count, graphs.start_steps(rv, steps), y, log_measure)
             sigma2 = chunk.theta[:, SIGMA2]
             total += summed_likelihoods(likelihood, chunk.some, sigma2, steps, self.cores)
             for valid in chunk.valid_paths().values():

@@ -7,20 +7,22 @@ import numpy as np
 from .._types import Array
 from ..parameters import NAMES, condition
 from . import arma
-from .common import A0, MISMATCH, SIZE, first_outside, in_domain, kernel
+from .common import A0, ALPHA, MISMATCH, SIZE, allocator, first_outside, in_domain, kernel
 from .gamma.draws import LOG_MEASURE, MIN_START_SHAPE, RESIDUAL
+from .start import START_STEPS, start_drift
 
 _OUTSIDE = tuple(f"GEDGammaSV draws need {condition(x)}; narrow the priors." for x in NAMES)
+_start_drift = allocator(start_drift)
 
 
 @kernel
 def prepared(
-    theta: Array, mu: Array, scale: Array, drift: Array, steps: int
+    theta: Array, mu: Array, scale: Array, drift: Array, steps: int, follows_drift: bool
 ) -> tuple[Array, Array]:
     """Refuse inputs from which no series can be drawn, and return the drift and the parameters.
 
     `theta` is one parameter vector. `mu`, `scale` and `drift` each have length 1 or `steps`. The
-    drift that is returned has `steps` values.
+    drift that is returned has `steps` values. `follows_drift` says whether the start does.
     """
     if len(theta) != SIZE:
         raise ValueError(MISMATCH)
@@ -33,7 +35,11 @@ def prepared(
     for length in (len(mu), len(scale), len(drift)):
         if length != 1 and length != steps:
             raise ValueError("The last axis of mu, scale and drift must have length 1 or steps.")
-    return drift + np.zeros(steps), theta.copy()
+    first = drift[:START_STEPS]
+    mean = _start_drift(theta, first, np.arange(len(first))) if follows_drift else 0.0
+    parameters = theta.copy()
+    parameters[ALPHA] += mean
+    return drift + np.full(steps, -mean), parameters
 
 
 @kernel

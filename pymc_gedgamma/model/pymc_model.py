@@ -9,7 +9,7 @@ from pymc.distributions.distribution import _support_point
 from pymc.distributions.transforms import Interval
 from pymc.logprob.abstract import _logprob
 
-from ..distribution import LAGS, GEDGammaSV, RealizedGEDGammaSV
+from ..distribution import LAGS, PLAIN_START, GEDGammaSV, RealizedGEDGammaSV
 from ..parameters import NAMES
 from .density import KernelTarget
 from .inputs import lags_of, paths_of
@@ -114,7 +114,7 @@ def as_model(problem: Problem) -> pm.Model:
         inputs = {name: values[name] for name in NAMES if name in values}
         inputs |= spec.gamma_start(values["r"])
         inputs |= paths_of(values, spec.regressors(problem.covariates, problem.y.index), pt.exp)
-        inputs[LAGS] = lags_of(spec, values)
+        inputs |= {LAGS: lags_of(spec, values), PLAIN_START: True}
         if "r" not in target.free:
             inputs["r"] = spec.priors["r"]
         if problem.measure is None:

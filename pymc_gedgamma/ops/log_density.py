@@ -11,6 +11,7 @@ from pytensor.tensor.blockwise import Blockwise
 from ..kernels.common import inside_domain
 from ..kernels.exact.forward import GRID_LIMITS
 from ..kernels.methods import METHODS
+from ..kernels.start import centred_on_start
 from ..parameters import NAMES, PATHS, condition
 from .arma import ArmaFilter
 from .likelihood import log_densities
@@ -30,6 +31,13 @@ def _within_domain(logp: Tensor, theta: Tensor, names: tuple[str, ...]) -> Tenso
     for name in names:
         logp = check_parameters(logp, holds[..., NAMES.index(name)], msg=condition(name))
     return logp
+
+
+def filter_inputs(form: Form, theta: Tensor, drift: Tensor) -> tuple[Tensor, Tensor]:
+    """Return the parameters and the drift, with the start's share of the drift moved to alpha."""
+    if not form.follows_drift or is_constant(drift, 0.0):
+        return theta, drift
+    return centred_on_start(theta, drift, arange=pt.arange)
 
 
 def step_logp(form: Form, engine: str, value: Tensor, inputs: Sequence[Tensor]) -> Tensor:
@@ -53,15 +61,16 @@ def step_logp(form: Form, engine: str, value: Tensor, inputs: Sequence[Tensor]) 
         predicted, inflation = Blockwise(ArmaFilter())(pt.where(gap, np.nan, shocks), lags)
         shocks = (shocks - predicted) / inflation
     e = pt.where(gap, np.nan, shocks / scale)
-    e, drift = pt.broadcast_arrays(e, drift)
+    centred, filter_drift = filter_inputs(form, theta, drift)
+    e, filter_drift = pt.broadcast_arrays(e, filter_drift)
     if form.measured:
         absent = gap | pt.isnan(measure)
         log_measure = pt.log(pt.where(absent | (measure <= 0), 1.0, measure))
         relative = pt.where(absent, np.nan, log_measure - pt.log(scale))
         e = pt.concatenate(pt.broadcast_arrays(e, relative), axis=-1)
-    logp = log_densities(e, drift, theta, form, engine)
+    logp = log_densities(e, filter_drift, centred, form, engine)
     if form.measured:
-        steps = drift.shape[-1]
+        steps = filter_drift.shape[-1]
         logp, measure_logp = logp[..., :steps], logp[..., steps:] - log_measure
     if not is_constant(scale, 1.0):
         logp -= pt.where(gap, 0.0, pt.log(scale))

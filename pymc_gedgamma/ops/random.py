@@ -19,8 +19,8 @@ from .._types import Array
 from ..kernels import drawing
 from ..kernels.common import plain
 from ..kernels.methods import METHODS
-from .external import COUNT, FLAT, GENERATOR, ROWS, Kernel, Linker, ready
-from .log_density import step_logp
+from .external import COUNT, FLAG, FLAT, GENERATOR, ROWS, Kernel, Linker, ready
+from .log_density import filter_inputs, step_logp
 from .observed import refuse_minibatch
 from .scans import Form, Tensor, columns
 
@@ -70,15 +70,18 @@ def _drawing(op: GEDGammaSVRV, link: Callable[..., Kernel], typed: Kernel) -> Ca
 
     Numba can compile it. `link` hands out the kernels, and `typed` gives arrays their type.
     """
-    prepared = link(drawing.prepared, FLAT, FLAT, FLAT, FLAT, COUNT)
+    prepared = link(drawing.prepared, FLAT, FLAT, FLAT, FLAT, COUNT, FLAG)
     simulate = link(METHODS[op.method].simulate, FLAT, FLAT, GENERATOR)
     observations = link(drawing.observations, ROWS, FLAT, FLAT, FLAT)
     rows = slice(None) if op.form.measured else 0
+    follows_drift = op.form.follows_drift
     dtype = op.dtype
 
     def draw(rng, theta, mu, scale, drift, lags, steps):  # type: ignore[no-untyped-def]
         location, units = typed(mu), typed(scale)
-        path_drift, parameters = prepared(typed(theta), location, units, typed(drift), steps)
+        path_drift, parameters = prepared(
+            typed(theta), location, units, typed(drift), steps, follows_drift
+        )
         path = simulate(path_drift, parameters, rng)
         return observations(path, location, units, typed(lags))[rows].astype(dtype)
 
@@ -93,7 +96,8 @@ def _funcify(op: GEDGammaSVRV, node: Any) -> tuple[Any, int]:
 
 @_support_point.register(GEDGammaSVRV)
 def _start(op: GEDGammaSVRV, rv: Tensor, rng: Any, size: Any, *inputs: Tensor) -> Tensor:
-    theta, mu, scale, *_ = inputs
+    theta, mu, scale, drift, *_ = inputs
+    theta, _ = filter_inputs(op.form, theta, drift)
     alpha, phi, r, xi, a0, b0 = columns(theta, "alpha", "phi", "r", "xi", "a0", "b0")
     level = pt.where(phi < 1, alpha / (1 - phi), pt.log(b0 / a0))
     # A typical size, alternating in sign. A run of zeros would drive the volatility to nothing.

@@ -33,6 +33,7 @@ class Form(NamedTuple):
     features: Features
     in_doubt: tuple[str, ...] = ()  # The parameters whose range must be checked.
     lagged: bool = False  # Whether the mean has ARMA lags.
+    follows_drift: bool = True  # Whether the stationary start does; see `kernels.start`.
 
     @property
     def fast(self) -> bool:

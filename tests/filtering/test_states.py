@@ -34,7 +34,7 @@ def test_published_smoothed_moments(pound):
 @pytest.mark.parametrize("parameters", [P, EXTENDED, EXTENDED | {"r": 2, "nu": 6}])
 def test_exact_paths_have_the_smoothed_law_and_show_no_grid(parameters):
     model = constant_model(Y, **parameters, method="exact")
-    grid, weights = reference.exact_filter(Y, **parameters, smooth=True)
+    grid, weights = reference.exact_filter(Y, **parameters, smooth=True, follows_drift=True)
     mean = weights @ grid
     sd = np.sqrt(weights @ grid**2 - mean**2)
     np.testing.assert_allclose(
@@ -95,7 +95,7 @@ def test_paths_that_cannot_fit_are_refused():
 
 def test_filter_agrees_with_the_reference():
     states = gg.filter_states({}, model=constant_model(Y, **EXTENDED))
-    logp, a, b, ap, bp = reference.gamma_filter(Y, **EXTENDED).astype(float).T
+    logp, a, b, ap, bp = reference.gamma_filter(Y, **EXTENDED, follows_drift=True).astype(float).T
     r, kappa = 1.4, 0.2
     m1 = special.gamma(2 / r) / np.sqrt(special.gamma(1 / r) * special.gamma(3 / r))
     sd = np.sqrt(1 + 3 * kappa**2 - (2 * kappa * m1) ** 2)

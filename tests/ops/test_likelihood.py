@@ -41,7 +41,7 @@ def has_scan(function):
 
 def check_gamma(function, point):
     terms, *gradients = function(*point.values())
-    parameters = {name: x for name, x in point.items() if name != "y"}
+    parameters = {name: x for name, x in point.items() if name != "y"} | {"follows_drift": True}
     np.testing.assert_allclose(terms, reference.gamma_logp(point["y"], **parameters), rtol=1e-9)
     for name, gradient in zip(point, gradients, strict=True):
         direction = DIRECTION * (point["y"] != 0) if np.ndim(gradient) else 1.0
@@ -97,7 +97,9 @@ def test_exact_scan_agrees_with_its_kernel(student):
     kernel, scan = (
         compiled(point, mode, method="exact")(*point.values()) for mode in (None, "JAX")
     )
-    np.testing.assert_allclose(kernel[0], reference.exact_filter(**point), atol=2e-6)
+    np.testing.assert_allclose(
+        kernel[0], reference.exact_filter(**point, follows_drift=True), atol=2e-6
+    )
     for name, one, other in zip(["logp", *point], kernel, scan, strict=True):
         np.testing.assert_allclose(one, other, rtol=1e-9, atol=1e-9, err_msg=name)
 

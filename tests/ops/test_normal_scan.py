@@ -34,7 +34,9 @@ def evaluated(point, mode, engine="kernel"):
 
 @pytest.mark.parametrize("point", [PLAIN, WHOLE], ids=["plain", "whole"])
 def test_the_distribution_agrees_with_the_reference(point):
-    expected = reference.normal_steps(Y, x=X if "xi" in point else None, **point)
+    expected = reference.normal_steps(
+        Y, x=X if "xi" in point else None, **point, follows_drift=True
+    )
     terms = np.atleast_2d(evaluated(point, "FAST_COMPILE")[0])
     for found, name in zip(terms, ("returns", "measure"), strict=False):
         np.testing.assert_allclose(found, expected[name], atol=0.003)
