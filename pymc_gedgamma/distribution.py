@@ -10,7 +10,7 @@ import pymc as pm
 import pytensor
 import pytensor.tensor as pt
 from pymc.distributions.distribution import Continuous
-from pymc.distributions.shape_utils import get_support_shape_1d
+from pymc.distributions.shape_utils import convert_shape, get_support_shape_1d
 from pytensor.graph.basic import Variable
 
 from ._checks import one_of, positive_integer
@@ -28,10 +28,12 @@ from .ops.observed import (
     check_values,
     observed_array,
     refuse_minibatch,
+    remember_data,
     warn_if_transposed,
 )
 from .ops.random import GEDGammaSVRV, RealizedGEDGammaSVRV
 from .ops.scans import GRID_POINTS, Form, Tensor
+from .ops.shapes import check_shapes
 from .parameters import HALF_A_START, NAMES, NEUTRAL, NO_START, PATHS, SWITCHED_ON
 
 Parameters: TypeAlias = "Mapping[str, TensorLike | None]"  # By name; None is switched off.
@@ -113,7 +115,7 @@ def _observed(observed: Any, measured: bool) -> Tensor:
 def _rv_op(rv_type: type[GEDGammaSVRV], ndim_supp: int) -> Any:
     def create(*inputs: Tensor, options: dict[str, Any], **kwargs: Any) -> Tensor:
         """Create the random variable, with PyMC's choice of size and generator."""
-        op = rv_type(dtype=pytensor.config.floatX, **options)
+        op = rv_type(dtype=kwargs.pop("dtype", None) or pytensor.config.floatX, **options)
         rng = kwargs.pop("rng", None)
         rng = pytensor.shared(np.random.default_rng()) if rng is None else rng
         return op.make_node(rng, kwargs.pop("size", None), *inputs, **kwargs).outputs[1]
@@ -147,6 +149,7 @@ class _Series(Continuous):
         rv = super().__new__(cls, name, *args, steps=steps, **kwargs)
         model = pm.modelcontext(None)
         check_in_model(model, rv)
+        remember_data(model, rv)
         if observed is not None:
             warn_if_transposed(observed_array(model, rv).shape)
         return rv
@@ -171,7 +174,11 @@ class _Series(Continuous):
         over_time = [pt.atleast_1d(_tensor(name, paths[name])) for name in PATHS]
         if steps is not None and not isinstance(steps, Variable):
             positive_integer("steps", steps)
-        steps = get_support_shape_1d(steps, shape=kwargs.get("shape"))
+        shape = convert_shape(kwargs.get("shape"))  # It may be symbolic, as another's shape is.
+        if shape is not None:
+            given = {name: _tensor(name, x) for name, x in parameters.items() if x is not None}
+            check_shapes(given | dict(zip(PATHS, over_time, strict=True)), shape, 1 + cls.measured)
+        steps = get_support_shape_1d(steps, shape=shape)
         if steps is None:
             raise ValueError("Give the series' length as steps, shape, dims or observed.")
         inputs = [

@@ -144,11 +144,54 @@ def test_bad_arguments(arguments, message):
         model.logp()
 
 
-def test_mixture_is_refused():
-    with pytest.raises(NotImplementedError, match="Potential"), pm.Model() as model:
-        components = [gg.GEDGammaSV.dist(**P, steps=40) for _ in range(2)]
-        pm.Mixture("y", [0.5, 0.5], components, observed=Y)
-        model.logp()
+def test_a_mixture_is_one_of_whole_series():
+    points = [P, P | {"alpha": 0.01}]
+    each = [reference.gamma_logp(Y, **point).sum() for point in points]
+    expected = np.logaddexp(np.log(0.3) + each[0], np.log(0.7) + each[1])
+
+    def summed(value, alpha):
+        return pm.logp(gg.GEDGammaSV.dist(**P | {"alpha": alpha[0]}, steps=40), value).sum(-1)
+
+    alphas = np.array([point["alpha"] for point in points])
+    for components in (
+        [gg.GEDGammaSV.dist(**point, steps=40) for point in points],
+        gg.GEDGammaSV.dist(**P | {"alpha": alphas}, steps=40),
+        [pm.CustomDist.dist(np.full(40, x), logp=summed, signature="(t)->(t)") for x in alphas],
+    ):
+        found = pm.logp(pm.Mixture.dist([0.3, 0.7], components), Y).eval(mode="FAST_COMPILE")
+        assert found == pytest.approx(expected)
+
+
+def test_other_mixtures_are_left_alone():
+    mixture = pm.Mixture.dist([0.3, 0.7], [pm.Normal.dist(0, 1), pm.Normal.dist(0, 2)])
+    expected = np.log((0.3 + 0.7 / 2) / np.sqrt(2 * np.pi))
+    assert pm.logp(mixture, 0.0).eval(mode="FAST_COMPILE") == pytest.approx(expected)
+
+
+def test_a_symbolic_shape_and_a_dtype_are_taken():
+    with pm.Model() as model:
+        mu = pm.Data("x", np.zeros(40))
+        gg.GEDGammaSV("y", **P, mu=mu, observed=Y, shape=mu.shape)
+    assert model.logp().eval(mode="FAST_COMPILE") == pytest.approx(
+        reference.gamma_logp(Y, **P).sum()
+    )
+    single = gg.GEDGammaSV.dist(**P, steps=10, dtype="float32")
+    assert pm.draw(single, mode="FAST_COMPILE").dtype == "float32"
+
+
+@pytest.mark.parametrize(
+    ("changes", "message"),
+    [
+        ({"alpha": np.zeros(40)}, r"alpha has the shape \(40,\).*drift=.*stacked groups"),
+        ({"phi": np.full(40, 0.9)}, "phi has the shape.*Only mu, scale and drift"),
+        ({"alpha": np.zeros(40), "observed": np.ones((3, 40))}, r"the data have \(3, 40\)"),
+        ({"mu": np.zeros((40, 1))}, r"mu has the shape \(40, 1\).*mu\[:, 0\]"),
+        ({"observed": pd.Series(Y, pd.MultiIndex.from_product([["a"], range(40)]))}, "MultiIndex"),
+    ],
+)
+def test_an_input_of_the_wrong_shape_is_named(changes, message):
+    with pytest.raises(ValueError, match=message), pm.Model():
+        gg.GEDGammaSV("y", **P | {"observed": Y} | changes)
 
 
 @pytest.mark.thorough

@@ -1,6 +1,7 @@
 """Checks on the data of a `GEDGammaSV`, whichever way they reach a model."""
 
 from collections.abc import Sequence
+from hashlib import sha256
 from typing import Any
 
 import numpy as np
@@ -8,6 +9,7 @@ import pandas as pd
 import xarray as xr
 from pymc.data import MinibatchOp
 from pytensor.graph.traversal import ancestors
+from pytensor.tensor.sharedvar import TensorSharedVariable
 
 from .._warnings import warn
 from ..data.containers import is_dated, is_out_of_order, names_time
@@ -45,6 +47,11 @@ def check_values(values: np.ndarray, measured: bool) -> None:
 def check_axes(axes: Sequence[pd.Index]) -> None:
     """Refuse labelled axes unless time is the last of them, and runs forwards."""
     *leading, last = axes
+    if isinstance(last, pd.MultiIndex):
+        raise ValueError(
+            "observed has a MultiIndex along time. Index one series by date alone, as with "
+            "droplevel(), or put several in rows, as with unstack()."
+        )
 
     def is_time(axis: pd.Index) -> bool:
         return is_dated(axis) or names_time(axis.name)
@@ -69,7 +76,8 @@ def check_container(observed: object) -> None:
 def _labelled_axes(model: Any, name: str | None) -> list[pd.Index]:
     axes = []
     for dim in model.named_vars_to_dims.get(name) or ():
-        axes.append(pd.Index(list(model.coords.get(dim) or []), name=dim))
+        labels = pd.Index(list(model.coords.get(dim) or []))
+        axes.append(labels if isinstance(labels, pd.MultiIndex) else labels.rename(dim))
     return axes
 
 
@@ -94,6 +102,23 @@ def check_in_model(model: Any, rv: Tensor) -> None:
     for name in names:
         if axes := _labelled_axes(model, name):
             check_axes(axes)
+
+
+def _digest(tensors: Sequence[Tensor]) -> str:
+    """Hash the present values of the ``pm.Data`` behind some tensors."""
+    shared = [x for x in ancestors(tensors) if isinstance(x, TensorSharedVariable)]
+    return sha256(b"".join(sorted(x.get_value(borrow=True).tobytes() for x in shared))).hexdigest()
+
+
+def remember_data(model: Any, rv: Tensor) -> None:
+    """Note on a new variable what its data are, so that a later ``pm.set_data`` can be noticed."""
+    rv.tag.gedgamma_data = _digest([rv, model.rvs_to_values[rv]])
+
+
+def data_were_changed(model: Any, rv: Tensor) -> bool:
+    """Tell whether a variable's ``pm.Data`` differ from those with which it was made."""
+    now = _digest([rv, model.rvs_to_values[rv]])
+    return getattr(rv.tag, "gedgamma_data", now) != now
 
 
 def _keeps_axes(tensor: Tensor) -> bool:

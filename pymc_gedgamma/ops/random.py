@@ -3,7 +3,6 @@
 All that PyMC dispatches on is registered here, since unpickling a model imports this module alone.
 """
 
-import inspect
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -21,6 +20,7 @@ from ..kernels.common import plain
 from ..kernels.methods import METHODS
 from .external import COUNT, FLAG, FLAT, GENERATOR, ROWS, Kernel, Linker, ready
 from .log_density import filter_inputs, step_logp
+from .mixtures import mix_whole_series
 from .observed import refuse_minibatch
 from .scans import Form, Tensor, columns
 
@@ -109,19 +109,10 @@ def _start(op: GEDGammaSVRV, rv: Tensor, rng: Any, size: Any, *inputs: Tensor) -
     return pt.broadcast_to(point, rv.shape).astype(rv.dtype)
 
 
-def _refuse_mixture() -> None:
-    # A mixture gives its components no sign that it is the caller, and would mix step by step.
-    frame = inspect.currentframe()
-    while frame := frame.f_back if frame else None:
-        if frame.f_globals.get("__name__") == "pymc.distributions.mixture":
-            raise NotImplementedError(
-                "pm.Mixture needs one logp per series, and GEDGammaSV gives one per step. Mix "
-                "pm.logp(component, y).sum(-1) with pm.math.logsumexp in a pm.Potential instead."
-            )
-
-
 @_logprob.register(GEDGammaSVRV)
 def _logp(op: GEDGammaSVRV, values: Any, rng: Any, size: Any, *inputs: Tensor, **_: Any) -> Tensor:
-    _refuse_mixture()
     refuse_minibatch([*values, *inputs])
     return step_logp(op.form, op.engine, values[0], inputs)
+
+
+mix_whole_series(GEDGammaSVRV)
