@@ -7,7 +7,12 @@ import numpy as np
 from .._types import Array
 from .target import Target
 
-_NAMES = {"logp": "lp", "mean_tree_accept": "acceptance_rate", "depth": "tree_depth"}
+_NAMES = {
+    "logp": "lp",
+    "mean_tree_accept": "acceptance_rate",
+    "depth": "tree_depth",
+    "maxdepth_reached": "reached_max_treedepth",
+}
 _KEPT = (*_NAMES, "diverging", "energy", "step_size", "n_steps")
 
 
