@@ -11,13 +11,12 @@ from pytensor.graph.replace import graph_replace
 from pytensor.graph.traversal import ancestors
 
 from .._types import Array
-from .._warnings import warn
 from ..data.containers import as_index, time_zone
 from ..kernels.chunk import Chunk
 from ..kernels.methods import METHODS
 from ..kernels.start import centred_on_start
 from ..ops.batched import batched_function
-from ..ops.observed import check_in_model, observed_array
+from ..ops.observed import check_in_model
 from ..ops.random import GEDGammaSVRV
 from ..parameters import PATHS
 from ..records.draws import Draws
@@ -30,27 +29,23 @@ def observed_variables(model: Any) -> list[Any]:
     return [x for x in model.observed_RVs if isinstance(x.owner.op, GEDGammaSVRV)]
 
 
+def series_variables(model: Any) -> list[Any]:
+    """Return the GEDGammaSV variables, observed or not."""
+    return [x for x in model.basic_RVs if isinstance(x.owner.op, GEDGammaSVRV)]
+
+
 def biased_variables(model: Any) -> list[str]:
-    """Return the names of those that use the gamma filter."""
+    """Return the names of the observed ones that use the gamma filter."""
     variables = observed_variables(model)
     return [rv.name for rv in variables if not METHODS[rv.owner.op.method].is_latent]
 
 
-def warn_if_data_changed(model: Any, fitted_data: xr.Dataset | None) -> None:
-    """Warn if a variable has lost the values that were fitted; it may have gained others."""
-    for rv in observed_variables(model):
-        if fitted_data is None or rv.name not in fitted_data:
-            continue
-        old, new = (
-            x.astype(np.float32)
-            for x in (fitted_data[rv.name].to_numpy(), observed_array(model, rv))
-        )
-        if not np.isin(old[~np.isnan(old)], new).all():
-            warn(
-                f"The data of {rv.name!r} are no longer those that idata was fitted to, as after "
-                "pm.set_data, so this result describes the model's present data. Set the fitted "
-                "data again, and pass any later ones as returns=. For predictions, use forecast."
-            )
+def without_initial_values(model: Any) -> Any:
+    """Return a stand-in that PyMC can copy: it has no initial values, and is not nested."""
+    stand_in = object.__new__(type(model))
+    vars(stand_in).update(vars(model), _parent=None)
+    stand_in.rvs_to_initial_values = dict.fromkeys(model.rvs_to_initial_values)
+    return stand_in
 
 
 def find_variable(model: Any, var_name: str | None, unobserved: bool = False) -> Any:
@@ -72,9 +67,8 @@ def find_variable(model: Any, var_name: str | None, unobserved: bool = False) ->
 
 def check_data(model: Any) -> None:
     """Check the data, dims and coords of each GEDGammaSV variable as they are now."""
-    for rv in model.basic_RVs:
-        if isinstance(rv.owner.op, GEDGammaSVRV):
-            check_in_model(model, rv)
+    for rv in series_variables(model):
+        check_in_model(model, rv)
 
 
 def matched_draws(model: Any, draws: Draws) -> Draws:

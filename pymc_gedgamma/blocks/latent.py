@@ -13,6 +13,7 @@ from ..kernels.gamma.draws import MIN_START_SHAPE
 from ..kernels.methods import LOGNORMAL
 from ..ops.scans import Tensor, columns
 from ..parameters import is_drift_offset
+from .graphs import without_initial_values
 
 
 def _latent_parameters(theta: Tensor) -> Tensor:
@@ -39,11 +40,7 @@ def as_lognormal(model: PyMCModel, names: Collection[str]) -> PyMCModel:
     """Return a model with the named observed variables converted; the original is not changed."""
     if not names:
         return model
-    # PyMC refuses to copy initial values or a nested model, so it gets a stand-in without them.
-    stand_in = object.__new__(type(model))
-    vars(stand_in).update(vars(model), _parent=None)
-    stand_in.rvs_to_initial_values = dict.fromkeys(model.rvs_to_initial_values)
-    fgraph, copies = fgraph_from_model(stand_in)
+    fgraph, copies = fgraph_from_model(without_initial_values(model))
     variables = [copies[model.named_vars[name]].owner.inputs[0] for name in names]
     toposort_replace(fgraph, [(rv, _converted(rv)) for rv in variables], reverse=True)
     return model_from_fgraph(fgraph, mutate_fgraph=True)

@@ -23,14 +23,18 @@ def is_mixture(rv: Tensor) -> bool:
     return "Mixture" in type(rv.owner.op).__name__
 
 
-def prior_draws(model: PyMCModel, free: Sequence[Tensor]) -> Array | None:
-    """Return draws of some variables over (draw, coordinate), or None if PyMC cannot make them."""
-    outputs = [transformed(model, rv) for rv in free]
+def draws_of(outputs: Sequence[Tensor], count: int) -> Array | None:
+    """Return prior draws of some tensors over (draw, entry), or None if PyMC cannot make them."""
     try:
         with warnings.catch_warnings(), np.errstate(all="ignore"):
             warnings.simplefilter("ignore")  # Nobody asked for these draws.
-            draws = pm.draw(outputs, DRAWS, random_seed=0, mode="FAST_COMPILE")
+            draws = pm.draw(list(outputs), count, random_seed=0, mode="FAST_COMPILE")
     except (NotImplementedError, RuntimeError, TypeError, ValueError):  # As for a flat prior.
         return None
-    z = np.column_stack([np.reshape(x, (DRAWS, -1)) for x in draws]).astype(float)
-    return z[np.isfinite(z).all(axis=1)]
+    return np.column_stack([np.reshape(x, (count, -1)) for x in draws]).astype(float)
+
+
+def prior_draws(model: PyMCModel, free: Sequence[Tensor]) -> Array | None:
+    """Do as `draws_of` for some free variables, in the sampler's coordinates."""
+    z = draws_of([transformed(model, rv) for rv in free], DRAWS)
+    return None if z is None else z[np.isfinite(z).all(axis=1)]

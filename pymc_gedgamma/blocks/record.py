@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from functools import partial
@@ -24,6 +25,7 @@ from ..records.timeline import added_steps
 from . import graphs
 from .graphs import Inputs, block_chunk
 
+_DRAWS_AT_ONCE = 100
 _OWN_LAGS = (
     " If mu holds the series' own lags, as in an autoregression or a VAR, do not pass its expected "
     "values: the bands would leave out the shocks that feed through the lags, and be far too "
@@ -110,6 +112,7 @@ class BlockFit(Fitted):
             measure=measure,
             sample_coords=draws.coords,
             has_lags=rv.owner.op.form.lagged,
+            is_one_of_several=len(graphs.series_variables(model)) > 1,
             zone=zone,
             attrs={k: x for k, x in draws.dataset.attrs.items() if k in ("series", "time_zone")},
             model=model,
@@ -135,6 +138,17 @@ class BlockFit(Fitted):
                 inputs["mu"] = inputs["mu"] + offsets
             yield partial(block_chunk, inputs, len(numbers), min(self.start_steps, self.steps))
 
+    def _changes_over_time(self, name: str) -> bool:
+        """Tell whether a path does so under any draw; an indicator may switch it off in some."""
+        everything = np.arange(math.prod(self.sample_shape))
+        for numbers in np.split(everything, range(1, len(everything), _DRAWS_AT_ONCE)):
+            path = self.evaluate(numbers)[name]
+            if np.any(np.ptp(path, axis=-1) != 0):
+                return True
+            if path.shape[-1] == 1:
+                break
+        return False
+
     def with_inputs(self, given: NewData, kept: int) -> Self:  # noqa: D102
         if misplaced := sorted(given.by_role):
             raise ValueError(
@@ -148,9 +162,8 @@ class BlockFit(Fitted):
             if named:
                 raise ValueError(f"{named[0]} is for new returns; the model gives the fitted one.")
             return self
-        first_draw = self.evaluate(np.zeros(1, int))
         for name in PATHS:
-            if name not in named and np.any(np.ptp(first_draw[name], axis=-1) != 0):
+            if name not in named and self._changes_over_time(name):
                 advice = _OWN_LAGS if name == "mu" and self.horizon else ""
                 raise MissingFuture(
                     f"{name} changes over time in this model, so pass {name}= for "

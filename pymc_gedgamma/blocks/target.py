@@ -81,10 +81,16 @@ class ModelTarget(Target):
         self.data = [observed_array(model, rv) for rv in self.series]
 
     @classmethod
-    def around(cls, model: Any, draws: Draws, **options: Any) -> tuple["ModelTarget", Array]:
-        """Return the target, started among some draws, and the draws in its coordinates."""
+    def around(
+        cls, model: Any, draws: Draws, numbers: Array | None = None, **options: Any
+    ) -> tuple["ModelTarget", Array]:
+        """Return the target, started among some draws, and the draws in its coordinates.
+
+        Their `numbers` choose some of the draws.
+        """
+        numbers = np.arange(np.prod(draws.shape)) if numbers is None else numbers
         forward = {rv.name: transformed(model, rv) for rv in model.free_RVs}
-        parts = graphs.evaluator(model, forward, draws)(np.arange(np.prod(draws.shape))).values()
+        parts = graphs.evaluator(model, forward, draws)(numbers).values()
         z = np.concatenate([x.reshape(len(x), -1) for x in parts], axis=1)
         target = cls(model, [x.mean(axis=0) for x in parts], **options)
         target.width = z.std(axis=0)

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import hashlib
 import math
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 import xarray as xr
@@ -22,42 +22,72 @@ from ..kernels.methods import GAMMA
 from ..model.density import KernelTarget
 from ..records.builtin import BuiltinFit
 from ..records.draws import Draws
-from ..results.loading import draws_for, find_model
+from ..results.loading import checked_source
 
 _MAX_ERROR = 0.1
 _MIN_DRAWS = 100
 _MIN_PROPOSALS = 2000
 
 
-def _fingerprint(data: list[Any]) -> str:
-    values = np.concatenate([np.empty(0), *map(np.ravel, data)])
-    return hashlib.sha256((values[~np.isnan(values)] + 0.0).tobytes()).hexdigest()
+def _fingerprint(*groups: list[Array]) -> str:
+    """Hash the series in some groups of arrays, whatever their order within a group."""
+    parts = []
+    for arrays in groups:
+        rows = [row for x in map(np.atleast_1d, arrays) for row in x.reshape(-1, x.shape[-1])]
+        parts += sorted((row[~np.isnan(row)] + 0.0).tobytes() for row in rows)
+    return hashlib.sha256(b"".join(parts)).hexdigest()
 
 
-def _target(
-    idata: Any, draws: Draws, model: Any, cores: int | None
-) -> tuple[Target, Array, dict[str, str]]:
-    """Return the posterior, the draws in its coordinates, and marks of its data and methods."""
-    model = find_model(idata, draws, model)
-    if isinstance(model, BuiltinFit):
-        problem = model.problem("The marginal likelihood")
-        target = KernelTarget(problem, cores)
-        data = [problem.y] if problem.measure is None else [problem.y, problem.measure]
-        attrs = {"data": _fingerprint(data), "methods": model.method.name}
-        return target, target.coordinates(model.values[0]), attrs
+def _marks(returns: list[Array], measures: list[Array], methods: list[str]) -> dict[str, str]:
+    """Return the attributes by which `bayes_factor` tells whether two evidences compare."""
+    return {
+        "data": _fingerprint(returns, measures),
+        "returns": _fingerprint(returns),
+        "methods": " ".join(sorted(methods)),
+    }
+
+
+class _Posterior(NamedTuple):
+    """What the evidence is estimated from."""
+
+    target: Target
+    z: Array  # The draws, in its coordinates.
+    marks: dict[str, str]
+    log_prior_mass: float = 0.0
+    mass_error: float = 0.0
+    doubts: tuple[str, ...] = ()
+
+
+def _of_fit(fitted: BuiltinFit, cores: int | None) -> _Posterior:
+    problem = fitted.problem("The marginal likelihood")
+    target = KernelTarget(problem, cores)
+    measures = [] if problem.measure is None else [problem.measure]
+    marks = _marks([problem.y.to_numpy()], measures, [fitted.method.name])
+    return _Posterior(target, target.coordinates(fitted.values[0]), marks)
+
+
+def _of_block(model: PyMCModel, draws: Draws, cores: int | None) -> _Posterior:
     import pymc as pm
 
     from ..blocks.graphs import observed_variables
+    from ..blocks.normalising import prior_mass
     from ..blocks.target import ModelTarget
     from ..ops.observed import observed_array
 
     for rv in model.free_RVs:
         if isinstance(rv.owner.op, (pm.Flat, pm.HalfFlat)):
             raise ValueError(f"{rv.name!r} has an improper prior; the evidence needs a proper one.")
-    data = [observed_array(model, rv) for rv in model.observed_RVs]
-    methods = " ".join(sorted(rv.owner.op.method for rv in observed_variables(model)))
-    around = ModelTarget.around(model, draws_for(model, draws), cores=cores)
-    return *around, {"data": _fingerprint(data), "methods": methods}
+    series = observed_variables(model)
+    returns, measures = [], []
+    for rv in model.observed_RVs:
+        data = observed_array(model, rv)
+        if rv in series and rv.owner.op.form.measured:
+            measures.append(data[..., 1, :])
+            data = data[..., 0, :]
+        returns.append(data)
+    marks = _marks(returns, measures, [rv.owner.op.method for rv in series])
+    target, z = ModelTarget.around(model, draws, cores=cores)
+    return _Posterior(target, z, marks, *prior_mass(model, draws))
 
 
 def _bridge(held: Array, fresh: Array) -> tuple[float, float]:
@@ -96,6 +126,7 @@ def log_marginal_likelihood(
 
     The first half of each chain fits a proposal, and the second half is bridged to it. A warning
     says when the estimate is unreliable. The priors must be proper, and `idata` must hold draws.
+    A prior that an ordered transform or a constraint has cut is normalised, from draws of it.
 
     Parameters
     ----------
@@ -128,7 +159,12 @@ def log_marginal_likelihood(
     chains, length = draws.shape
     if chains * length < _MIN_DRAWS or length < 20:
         raise ValueError(f"The evidence needs at least {_MIN_DRAWS} posterior draws; sample more.")
-    target, z, attrs = _target(idata, draws, model, cores)
+    source, draws = checked_source(idata, model)
+    if isinstance(source, BuiltinFit):
+        posterior = _of_fit(source, cores)
+    else:
+        posterior = _of_block(source, draws, cores)
+    target, z = posterior.target, posterior.z
     size = z.shape[1]
     first, second = (
         x.reshape(-1, size) for x in np.array_split(z.reshape(chains, length, size), 2, 1)
@@ -155,11 +191,17 @@ def log_marginal_likelihood(
     noise = math.hypot(error, weights.std() / weights.mean() / math.sqrt(len(weights)))
     if abs(fresh.max() + math.log(weights.mean()) - estimate) > _MAX_ERROR + 4 * noise:
         doubts.append("the draws do not look like this model's posterior")
+    cure = " Sample for longer." * bool(doubts)
+    doubts += posterior.doubts
+    if not posterior.mass_error < _MAX_ERROR:
+        doubts.append("an ordering or a constraint leaves too little of the prior to measure")
     if doubts:
-        warn(f"The marginal likelihood is unreliable: {', and '.join(doubts)}. Sample for longer.")
+        warn(f"The marginal likelihood is unreliable: {', and '.join(doubts)}.{cure}")
+    estimate -= posterior.log_prior_mass
+    error = math.hypot(error, posterior.mass_error)
     return xr.Dataset(
         {"estimate": estimate, "standard_error": error, "reliable": not doubts},
-        attrs=attrs,
+        attrs=posterior.marks,
     )
 
 
@@ -231,9 +273,14 @@ def bayes_factor(
     one = evidence(a, model_a, 0)
     other = evidence(b, model_b, 1)
     if len({x.attrs["data"] for x in (one, other) if "data" in x.attrs}) > 1:
+        if one.attrs.get("returns", "a") == other.attrs.get("returns", "b"):
+            raise ValueError(
+                "a and b were fitted to different realised measures, so their evidences do not "
+                "compare. Their returns agree, so use az.compare or backtest, which score those."
+            )
         raise ValueError(
-            "a and b were fitted to different returns, or to different realised measures, so their "
-            "evidences do not compare. Fit both to the same data, or use az.compare or backtest."
+            "a and b were fitted to different returns, so they cannot be compared. Fit both to the "
+            "same values, in the same unit."
         )
     if _mixes_methods(one, other):
         warn(

@@ -10,7 +10,6 @@ import xarray as xr
 from .. import _compat
 from .._arguments import documented
 from .._memory import require_memory
-from .._seeds import as_seed_sequence
 from .._types import Array, Posterior, PyMCModel, Seed
 from ..filtering.pointwise import without_gaps
 from ..kernels.chunk import Chunk, Points
@@ -127,7 +126,7 @@ def sample_posterior_predictive(
     (4, 10, 500)
     """
     fitted = load(idata, model, var_name)
-    seed_sequence = as_seed_sequence(random_seed)
+    seed_sequence = fitted.seeds(random_seed)
     names = [fitted.name] if one_step or fitted.measure is None else [fitted.name, MEASURE]
     shape = (len(names), fitted.count, *fitted.shape)
     draw = _one_step if one_step else _whole
@@ -142,7 +141,7 @@ def sample_posterior_predictive(
         out[0] += fitted.factors.explained(fitted.rows)
     result = fitted.shown(as_dataset(fitted, dict(zip(names, out, strict=True)), per_draw=True))
     result = without_gaps(result, fitted.shown(fitted.y)) if one_step else result
-    deliver(result, idata, "posterior_predictive", extend_inferencedata)
+    deliver(fitted, result, idata, "posterior_predictive", extend_inferencedata)
     if one_step and extend_inferencedata and fitted.y.isnull().any():
         _drop_observed_gaps(idata, fitted)
     return result

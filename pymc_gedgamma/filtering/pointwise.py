@@ -16,9 +16,9 @@ from ..kernels.exact.forward import GRID_FAILURE
 from ..kernels.mixture import normal_score
 from ..records.chunks import average_chunks, each_chunk
 from ..records.fitted import Fitted
-from ..records.labels import as_dataset, deliver, labelled_as_specific
+from ..records.labels import added_to, as_dataset, deliver, labelled_as_specific
 from ..records.new_data import NewData
-from ..results.loading import extend, load
+from ..results.loading import extend, load, load_all
 from .predictive import slabs
 
 _LOCATION_DRAWS = 32
@@ -65,8 +65,10 @@ def compute_log_likelihood(
 
     Parameters
     ----------
+    var_name : str, optional
+        In a model block, the one variable to cover; by default every observed `GEDGammaSV`.
     extend_inferencedata : bool, default False
-        Also set the group ``log_likelihood``, where ArviZ looks.
+        Also add them to the group ``log_likelihood``, where ArviZ looks.
 
     Returns
     -------
@@ -91,13 +93,17 @@ def compute_log_likelihood(
     >>> gg.compute_log_likelihood(idata)["y"].shape
     (4, 1000, 500)
     """
-    fitted = load(idata, model, var_name)
-    terms = step_terms(fitted, cores)
-    if np.isinf(terms).any():
-        raise ValueError(GRID_FAILURE)
-    result = fitted.shown(as_dataset(fitted, {fitted.name: terms}, per_draw=True))
-    result = labelled_as_specific(fitted, without_gaps(result, fitted.shown(fitted.y)))
-    return deliver(result, idata, "log_likelihood", extend_inferencedata)
+    results = None
+    for fitted in load_all(idata, model, var_name):
+        terms = step_terms(fitted, cores)
+        if np.isinf(terms).any():
+            raise ValueError(GRID_FAILURE)
+        result = fitted.shown(as_dataset(fitted, {fitted.name: terms}, per_draw=True))
+        result = labelled_as_specific(fitted, without_gaps(result, fitted.shown(fitted.y)))
+        deliver(fitted, result, idata, "log_likelihood", extend_inferencedata)
+        results = added_to(results, result, fitted.name)
+    assert results is not None
+    return results
 
 
 def sizes_to_show(fitted: Fitted) -> xr.DataArray:
@@ -207,4 +213,4 @@ def residuals(
     fitted = fitted.thinned(positive_integer("max_draws", max_draws))
     result = fitted.shown(as_dataset(fitted, pooled_residuals(fitted, cores)))
     result = labelled_as_specific(fitted, result)
-    return deliver(result, idata, "residuals", extend_inferencedata)
+    return deliver(fitted, result, idata, "residuals", extend_inferencedata)

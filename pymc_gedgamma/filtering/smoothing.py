@@ -11,7 +11,6 @@ from scipy.special import ndtri
 from .._arguments import documented
 from .._checks import probabilities
 from .._memory import require_memory
-from .._seeds import as_seed_sequence
 from .._types import Array, Posterior, PyMCModel, Seed
 from ..kernels.chunk import Chunk, side_by_side
 from ..kernels.gamma.smoother import PooledMoments, pool
@@ -30,7 +29,7 @@ def _parts(fitted: Fitted) -> tuple[str, ...]:
 
 def _paths(fitted: Fitted, random_seed: Any, cores: int | None) -> xr.Dataset:
     parts = _parts(fitted)
-    seed_sequence = as_seed_sequence(random_seed)
+    seed_sequence = fitted.seeds(random_seed)
     shape = (len(parts), fitted.count, *fitted.shape)
     cure = (
         "Use paths=False for means and intervals, or thinning: idata.sel(draw=slice(0, None, 10))."
@@ -162,4 +161,6 @@ def smooth(
     deviations = [str(name) for name in result if str(name).startswith("volatility")]
     specific = [str(name) for name in result if name not in (*deviations, SEASON)]
     result = fitted.shown(as_whole(fitted, result, deviations, cores, specific=specific))
-    return deliver(result, idata, "posterior" if paths else "smoothed", extend_inferencedata)
+    return deliver(
+        fitted, result, idata, "posterior" if paths else "smoothed", extend_inferencedata
+    )

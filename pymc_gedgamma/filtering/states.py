@@ -217,4 +217,4 @@ def filter_states(
     result = _of_whole_returns(
         fitted, with_season(fitted, as_dataset(fitted, out, per_draw)), cores
     )
-    return deliver(fitted.shown(result), idata, "filtered", extend_inferencedata)
+    return deliver(fitted, fitted.shown(result), idata, "filtered", extend_inferencedata)

@@ -23,7 +23,7 @@ from .._seeds import as_seed_sequence, stream
 from .._threads import single_blas_thread
 from .._types import PyMCModel, Seed
 from .._warnings import warn
-from ..blocks.graphs import check_data, observed_variables
+from ..blocks.graphs import check_data, observed_variables, without_initial_values
 from ..blocks.target import ModelTarget
 from ..checking.filter_error import error_of_model, error_warning
 from ..filtering.pointwise import without_gaps
@@ -34,6 +34,7 @@ from ..inference.settings import Settings
 from ..ops.batched import CannotBatch, batched_function
 from ..ops.observed import observed_array
 from ..records.draws import Draws
+from ..records.labels import added_to
 from ..records.names import DATA_GROUPS, SAMPLE_DIMS
 from ..results.layout import sample_groups
 from .jobs import Execution
@@ -173,7 +174,8 @@ def _finished(model: Any, idata: Results, extras: Mapping[str, Any]) -> Results:
     """Apply `_OWN_IDATA_KWARGS`, in one way whichever sampler ran."""
     if wanted := extras.get("log_likelihood"):
         names = None if wanted is True else wanted
-        pm.compute_log_likelihood(idata, var_names=names, model=model, progressbar=False)
+        plain = without_initial_values(model)
+        pm.compute_log_likelihood(idata, var_names=names, model=plain, progressbar=False)
     if extras.get("coords") or extras.get("dims"):
         coords, dims = coords_and_dims_for_inferencedata(model)
         coords |= extras.get("coords") or {}
@@ -199,12 +201,7 @@ def _without_gap_terms(model: Any, idata: Results) -> Results:
         y = xr.DataArray(
             np.broadcast_to(values, terms[rv.name].shape[2:]), dims=terms[rv.name].dims[2:]
         )
-        kept = without_gaps(terms, y)
-        group = group.drop_vars(rv.name)
-        if group.data_vars:  # The other variables have other gaps, or none.
-            shared = {*kept.dims, *kept.coords} - set(SAMPLE_DIMS)
-            kept = kept.rename({name: f"{rv.name}_{name}" for name in shared})
-        group = group.merge(kept) if group.data_vars else kept
+        group = added_to(group, without_gaps(terms, y), rv.name)
     _compat.set_group(idata, "log_likelihood", group)
     return idata
 

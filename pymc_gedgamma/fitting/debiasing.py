@@ -25,7 +25,7 @@ from ..records.labels import about
 from ..records.names import DEBIASED_KEY, DEBIASED_VARIABLES_KEY, SERIES
 from ..records.portfolio import PortfolioFit
 from ..results.layout import portfolio_groups, result_groups
-from ..results.loading import draws_for, find_model
+from ..results.loading import checked_source
 from .jobs import Execution, run_jobs
 from .single import sample_problem
 
@@ -169,9 +169,7 @@ def debias(
     """
     settings = Settings.checked(draws=draws, tune=tune, chains=chains)
     seed_sequence = as_seed_sequence(random_seed)
-    original = Draws.read(idata)
-    source = find_model(idata, original, model)
-    original = draws_for(source, original)
+    source, original = checked_source(idata, model)
     execution = Execution(executor=None, cores=cores, progressbar=progressbar)
     marks: dict[str, int | str] = {DEBIASED_KEY: 1}
     if not isinstance(source, BuiltinFit):

@@ -21,7 +21,7 @@ from ..records.builtin import BuiltinFit
 from ..records.draws import Draws
 from ..records.labels import as_dataset
 from ..records.new_data import NewData
-from ..results.loading import extend, find_model, load
+from ..results.loading import extend, find_model, load, read_draws, record_of
 from .single import fit
 
 if TYPE_CHECKING:
@@ -137,7 +137,10 @@ def lfo_wrapper(
             return result
 
         def log_likelihood__i(self, excluded: np.ndarray, result: Any) -> xr.DataArray:
-            again = extend(load(result, block, fitted.name), whole)
+            # A refit saw fewer returns than the block holds, which `load` would warn of.
+            draws = read_draws(result, block)
+            refitted = record_of(find_model(result, draws, block), draws, fitted.name)
+            again = extend(refitted, whole)
             terms = as_dataset(again, {"terms": step_terms(again, None)}, per_draw=True)["terms"]
             return terms.assign_coords({again.time: fitted.index}).isel({again.time: excluded})
 

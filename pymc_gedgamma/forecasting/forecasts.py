@@ -14,7 +14,7 @@ from numpy.typing import ArrayLike
 from .._arguments import documented
 from .._checks import positive_integer, within_limit
 from .._memory import require_memory
-from .._seeds import as_seed_sequence, stream
+from .._seeds import stream
 from .._types import Array, ByName, Data, Posterior, PyMCModel, Seed
 from .._warnings import warn
 from ..data.timetable import regular_dates
@@ -140,7 +140,6 @@ def forecast(
     (4, 1000, 10)
     """
     horizon = positive_integer("horizon", horizon)
-    seed_sequence = as_seed_sequence(random_seed)
     new_data = NewData(
         returns=returns,
         dates=dates,
@@ -153,6 +152,7 @@ def forecast(
         drift=drift,
     )
     fitted = extend(load(idata, model, var_name, unobserved=True), new_data, horizon)
+    seed_sequence = fitted.seeds(random_seed)
     warn_of_last_days(fitted)
     scenario = Scenario.read(given, fitted)
     repeated = fitted
@@ -173,7 +173,7 @@ def forecast(
         out = _own_paths(fitted, repeated.sample_shape[1], seed_sequence, cores)
     result = over_horizon(repeated, {"returns": out[0], "volatility": out[1]}, per_draw=True)
     result = fitted.shown(as_whole(fitted, result, ["volatility"], cores))
-    return deliver(result, idata, "predictions", extend_inferencedata)
+    return deliver(fitted, result, idata, "predictions", extend_inferencedata)
 
 
 class Variances(NamedTuple):
@@ -313,7 +313,6 @@ def forecast_volatility(
     True
     """
     horizon = positive_integer("horizon", horizon)
-    seed_sequence = as_seed_sequence(random_seed)
     given = NewData(
         returns=returns,
         dates=dates,
@@ -326,5 +325,6 @@ def forecast_volatility(
         drift=drift,
     )
     fitted = extend(load(idata, model, var_name, unobserved=True), given, horizon)
+    seed_sequence = fitted.seeds(random_seed)
     warn_of_last_days(fitted)
     return fitted.shown(term_structure(reopened(fitted), simulations, seed_sequence, cores))

@@ -14,7 +14,6 @@ from numpy.typing import ArrayLike
 from .._arguments import documented
 from .._checks import positive_integer, probabilities
 from .._memory import require_memory
-from .._seeds import as_seed_sequence
 from .._types import Array, ByName, Data, Levels, LogUnits, Posterior, PyMCModel, Seed, Weights
 from .._warnings import warn
 from ..filtering.paths import continuations
@@ -234,7 +233,7 @@ def value_at_risk(
         levels=levels,
         horizons=[horizon],
         simulations=simulations,
-        seed_sequence=as_seed_sequence(random_seed),
+        seed_sequence=fitted.seeds(random_seed),
         cores=cores,
         position=position_of(fitted, weights, log_units),
         scenario=Scenario.read(given, fitted),

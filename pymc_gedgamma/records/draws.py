@@ -9,6 +9,7 @@ import numpy as np
 import xarray as xr
 
 from .. import _compat
+from ..model.spec import SPEC_KEY
 from .names import DEBIASED_KEY, DEBIASED_VARIABLES_KEY, SAMPLE_DIMS
 
 
@@ -54,6 +55,11 @@ class Draws:
         """Return an attribute of the posterior, or of its variables as after ``az.extract``."""
         holders = (self.dataset, *self.dataset.data_vars.values())
         return next((x.attrs[key] for x in holders if key in x.attrs), None)
+
+    @property
+    def are_from_fit(self) -> bool:
+        """Whether the draws come from `fit`'s own model, whose sampler has other coordinates."""
+        return SPEC_KEY in self.dataset.attrs
 
     @property
     def are_debiased(self) -> bool:

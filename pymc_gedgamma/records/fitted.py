@@ -15,7 +15,8 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from .._types import Array
+from .._seeds import as_seed_sequence, series_seed
+from .._types import Array, Seed
 from ..data.containers import to_utc
 from ..kernels.chunk import Chunk
 from ..kernels.methods import Features, Method
@@ -43,6 +44,7 @@ class Fitted(ABC):
     measure: Array | None  # Of the same shape.
     sample_coords: dict[str, Array]
     has_lags: bool = False  # Whether earlier returns enter the mean.
+    is_one_of_several: bool = False  # Whether its model has other such variables, as a VAR has.
     zone: str | None = None
     horizon: int = 0
     dates: pd.Index | None = None  # Of the horizon.
@@ -59,6 +61,11 @@ class Fitted(ABC):
     @abstractmethod
     def with_inputs(self, given: NewData, kept: int) -> Self:
         """Add the inputs for all that follows the first `kept` steps."""
+
+    def seeds(self, random_seed: Seed) -> np.random.SeedSequence:
+        """Return the root of its random numbers. Under one seed, a model's variables differ."""
+        root = as_seed_sequence(random_seed)
+        return series_seed(root, self.name) if self.is_one_of_several else root
 
     def in_utc(self) -> Self:
         """Label the steps in UTC, so that later ones may cross the hour when clocks go back."""

@@ -61,13 +61,40 @@ def about(fitted: Fitted, series: int, text: str) -> str:
     return f"{fitted.y[fitted.y.dims[0]].to_numpy()[series]}: {text}"
 
 
-def deliver(result: xr.Dataset, idata: Any, group: str, extend: bool) -> xr.Dataset:
-    """Return a result, after adding it to a group of `idata` if asked."""
-    if extend:
-        if _compat.get_group(idata, "posterior") is None:
-            raise ValueError("extend_inferencedata needs a sampler's whole result as idata.")
-        merged = _compat.get_group(idata, group) if group == "posterior" else None
-        _compat.set_group(
-            idata, group, result if merged is None else merged.assign(result.data_vars)
-        )
+def added_to(group: xr.Dataset | None, result: xr.Dataset, owner: str) -> xr.Dataset:
+    """Return a group with a result's variables in place of any of the same names.
+
+    Where the others have other labels along a dimension, the result's gets its `owner` as a prefix.
+    """
+    if group is None:
+        return result
+    kept = group[[name for name in group.data_vars if name not in result]]
+    if not kept.data_vars:
+        return result
+    clashing = set()
+    for name in {*result.dims, *result.coords} & {*kept.dims, *kept.coords}:
+        if not kept[name].variable.equals(result[name].variable):
+            clashing |= {name, *result[name].dims}
+    clashing |= {
+        name for name, x in result.coords.items() if name in kept and clashing & set(x.dims)
+    }
+    result = result.rename({name: f"{owner}_{name}" for name in clashing})
+    return kept.assign(result.data_vars)
+
+
+def deliver(fitted: Fitted, result: xr.Dataset, idata: Any, group: str, extend: bool) -> xr.Dataset:
+    """Return a result, after adding it to a group of `idata` if asked.
+
+    With several equations, the group also gets it under names that begin with the variable's own,
+    so that the next equation's result does not replace it.
+    """
+    if not extend:
+        return result
+    if _compat.get_group(idata, "posterior") is None:
+        raise ValueError("extend_inferencedata needs a sampler's whole result as idata.")
+    stored = result.copy()
+    for name, variable in result.data_vars.items():
+        if fitted.is_one_of_several and name != fitted.name:
+            stored[f"{fitted.name}_{name}"] = variable
+    _compat.set_group(idata, group, added_to(_compat.get_group(idata, group), stored, fitted.name))
     return result

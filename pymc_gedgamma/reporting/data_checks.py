@@ -8,8 +8,11 @@ import xarray as xr
 from scipy.special import bdtrc
 
 from .._types import Array
+from ..data.calendar import span_of
+from ..data.returns import MIN_OBSERVATIONS
 from ..data.timetable import opening_steps
 from ..filtering.ratios import LONG_RUN, OPENING_BARS, SUMS, Outcome, of_scores
+from ..forecasting.long_run import last_regime
 from ..kernels.chunk import Chunk
 from ..records.chunks import map_chunks
 from ..records.fitted import Fitted
@@ -23,9 +26,12 @@ _HALT = 1e-3  # The probability below which so many gaps are no chance.
 
 
 def _long_run(chunk: Chunk, long_run: float, half_life: float) -> Outcome:
-    """Compare the long-run volatility with the standard deviation of the shocks in the sample."""
-    shocks = (chunk.y - chunk.shock_location).mean(axis=0)
+    """Compare the long-run volatility with the standard deviation of the last regime's shocks."""
+    shocks = (chunk.y - chunk.shock_location).mean(axis=0)[: span_of(chunk.y).stop]
+    shocks = shocks[-len(last_regime(chunk).y) :]
     count = np.count_nonzero(~np.isnan(shocks))
+    if count < MIN_OBSERVATIONS:
+        return Outcome()
     # A sample that is hardly longer than one swing of volatility need not show its long run.
     return Outcome(long_run / float(np.nanstd(shocks)), 0.2 * min(math.sqrt(half_life / count), 1))
 

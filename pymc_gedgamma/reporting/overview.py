@@ -28,6 +28,7 @@ from ..model.spec import SEASON
 from ..portfolio.position import held_part, refuse_ended
 from ..portfolio.scenario import Scenario
 from ..records.builtin import BuiltinFit
+from ..records.draws import Draws
 from ..records.factors import FactorFit
 from ..records.fitted import Fitted, MissingFuture
 from ..records.new_data import NewData
@@ -65,6 +66,16 @@ def _today_and_ahead(
 
 def _doubts(future: Fitted) -> list[str]:
     return doubts_about_gaps(future) + doubts_about_walks(future)
+
+
+def _unchecked(idata: Posterior, fitted: Fitted, draws: Draws) -> list[str]:
+    """Return a note if nothing shows that a block's draws come from its model."""
+    if isinstance(fitted, BuiltinFit) or fitted.count == 1:
+        return []
+    from ..blocks.provenance import carries_evidence  # It imports PyMC.
+
+    note = "These draws carry no data, so it was not checked that they come from this model."
+    return [] if carries_evidence(idata, draws) else [note]
 
 
 def _notes(fitted: Fitted, present: xr.Dataset) -> list[str]:
@@ -198,9 +209,9 @@ def summary(
     if returns is None:
         checks = run_checks(fitted, present, position, cores)
     result = with_factors(fitted, present, cores).assign(checks.data_vars)
-    notes = _notes(fitted, present) + notes
+    notes = _notes(fitted, present) + _unchecked(idata, fitted, draws) + notes
     if future is not None:
-        seed_sequence = as_seed_sequence(random_seed)
+        seed_sequence = fitted.seeds(random_seed)
         ahead = figures_ahead(future, levels, position, scenario, seed_sequence, cores)
         result = result.assign(ahead.data_vars)
         gaps = [] if position and isinstance(fitted, PortfolioFit) else _doubts(future)

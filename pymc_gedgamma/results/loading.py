@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from .._compat import drop_repeated_observed, get_group
+from .._compat import drop_repeated_observed
 from .._types import Posterior, PyMCModel
 from .._warnings import warn
 from ..data.containers import meets_repeated_hour
@@ -42,12 +42,26 @@ def find_model(idata: Posterior, draws: Draws, model: PyMCModel | None) -> Built
             "Only a result of fit carries its model. Pass the PyMC model as model=, or call this "
             "inside `with model:`. For a result of find_mode, pass model=build_model(returns)."
         )
-    from ..blocks.graphs import biased_variables, warn_if_data_changed  # They import PyMC.
+    from ..blocks.graphs import biased_variables  # They import PyMC.
     from ..blocks.latent import as_lognormal
 
     drop_repeated_observed(model)
-    warn_if_data_changed(model, get_group(idata, "observed_data"))
     return as_lognormal(model, [x for x in biased_variables(model) if draws.are_debiased_for(x)])
+
+
+def checked_source(
+    idata: Posterior, model: PyMCModel | None
+) -> tuple[BuiltinFit | PyMCModel, Draws]:
+    """Do as `find_model`, and return the draws in its order. Warn if they are another's."""
+    draws = Draws.read(idata)
+    source = find_model(idata, draws, model)
+    draws = _draws_for(source, draws)
+    if not isinstance(source, BuiltinFit):
+        from ..blocks.provenance import doubts_about_draws  # It imports PyMC.
+
+        for message in doubts_about_draws(source, idata, draws):
+            warn(message)
+    return source, draws
 
 
 def load(
@@ -57,8 +71,13 @@ def load(
     unobserved: bool = False,
 ) -> Fitted:
     """Return the record of a fit as it was made; `unobserved` admits a sampled variable."""
-    draws = Draws.read(idata)
-    source = find_model(idata, draws, model)
+    return record_of(*checked_source(idata, model), var_name, unobserved)
+
+
+def record_of(
+    source: BuiltinFit | PyMCModel, draws: Draws, var_name: str | None, unobserved: bool = False
+) -> Fitted:
+    """Do as `load`, for a source and draws that are known to belong together."""
     if not isinstance(source, BuiltinFit):
         from ..blocks.record import BlockFit  # It imports PyMC.
 
@@ -66,6 +85,17 @@ def load(
     if var_name not in (None, source.name):
         raise ValueError("var_name is for model blocks; a result of fit has one variable.")
     return source
+
+
+def load_all(idata: Posterior, model: PyMCModel | None, var_name: str | None) -> list[Fitted]:
+    """Do as `load` for each observed series of a model block, unless `var_name` chooses one."""
+    source, draws = checked_source(idata, model)
+    if isinstance(source, BuiltinFit) or var_name is not None:
+        return [record_of(source, draws, var_name)]
+    from ..blocks.graphs import observed_variables  # It imports PyMC.
+
+    names = [rv.name for rv in observed_variables(source)]
+    return [record_of(source, draws, name) for name in names or [None]]
 
 
 def _dates_repeat(dates: ArrayLike | None, zone: str | None) -> bool:
@@ -100,10 +130,10 @@ def extend(fitted: AnyFit, given: NewData, horizon: int = 0) -> AnyFit:
 def read_draws(idata: Posterior, model: PyMCModel | None) -> Draws:
     """Return a result's draws, in the order of its model."""
     draws = Draws.read(idata)
-    return draws_for(find_model(idata, draws, model), draws)
+    return _draws_for(find_model(idata, draws, model), draws)
 
 
-def draws_for(source: BuiltinFit | PyMCModel, draws: Draws) -> Draws:
+def _draws_for(source: BuiltinFit | PyMCModel, draws: Draws) -> Draws:
     """Return draws in the order of the model that `find_model` gave."""
     if isinstance(source, BuiltinFit):
         return draws

@@ -55,7 +55,8 @@ def test_refusals(mark, mark_fit):
         gg.log_marginal_likelihood(mark_fit.sel(draw=[0]))
     with pytest.raises(ValueError, match="improper"), pm.Model() as model:
         gg.GEDGammaSV("y", pm.Flat("alpha"), 0.9, 0.1, observed=mark)
-        gg.log_marginal_likelihood(mark_fit, model=model)
+        with pytest.warns(UserWarning, match="another model"):
+            gg.log_marginal_likelihood(mark_fit, model=model)
 
 
 @pytest.mark.thorough

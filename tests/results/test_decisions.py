@@ -121,12 +121,12 @@ def test_monthly_and_quarterly_data_have_a_pattern_by_month(frequency, count):
 @pytest.mark.thorough
 def test_the_summary_explains_an_infinite_shortfall_as_value_at_risk_does():
     idata = fit(macrodata.load_pandas().data["infl"].to_numpy()[-60:], kind="returns")
-    with pytest.warns(UserWarning, match='method="exact"'):
+    with pytest.warns(UserWarning, match='method="lognormal"'):
         report = gg.summary(idata, check=False, **QUIET)
         alone = [gg.value_at_risk(idata, horizon=x, **QUIET) for x in (1, 5, 22)]
     infinite = [bool(np.isinf(x["expected_shortfall"])) for x in alone]
     assert any(infinite) and np.isinf(report["expected_shortfall"]).values.tolist() == infinite
-    assert 'method="exact"' in repr(report)
+    assert 'method="lognormal"' in repr(report)
 
 
 def test_a_request_that_could_never_finish_names_its_argument(mark, mark_fit):
