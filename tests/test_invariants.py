@@ -1,7 +1,9 @@
 """One answer by every route, whatever the options, calendar, gaps, zeros and late starts."""
 
+import json
 import warnings
 from dataclasses import dataclass
+from functools import cache
 
 import arviz as az
 import numpy as np
@@ -9,6 +11,7 @@ import pandas as pd
 import pytest
 
 import pymc_gedgamma as gg
+from pymc_gedgamma.cli import main
 
 DAYS = 700
 QUIET = {"random_seed": 1, "cores": 1, "progressbar": False}
@@ -157,3 +160,123 @@ def test_constant_volatility_is_annualised_as_the_samples(seed):
         idata = gg.fit(case.returns["A"], **case.options, **QUIET)
     annual = gg.summary(idata, check=False, **QUIET)["volatility_long_run_annualised"]
     assert float(annual) == pytest.approx(np.sqrt((y**2).sum() / years), rel=0.05)
+
+
+# A desk's portfolio: two stocks, their index and perhaps a coin. The last row is a Monday.
+HOLDINGS = {"A": 200.0, "B": 100.0}
+DESKS = {
+    "holiday": {"holiday": True},
+    "factor": {"factors": "INDEX"},
+    "factor and holiday": {"factors": "INDEX", "holiday": True},
+    "coin": {"coin": True},
+    "coin as a factor": {"coin": True, "factors": "COIN"},
+}
+
+
+@dataclass
+class Desk:
+    prices: pd.DataFrame
+    factors: str | None
+
+    def __post_init__(self):
+        self.returns = gg.log_returns(self.prices)
+        self.friday = self.returns[: self.returns.index[-1] - pd.Timedelta(days=3)]
+        self.fit = gg.fit_portfolio(self.friday, factors=self.factors, draws=250, **QUIET)
+
+
+@cache
+def desk_of(name):
+    plan = DESKS[name]
+    rng = np.random.default_rng(5)
+    days = pd.date_range(end="2024-06-24", periods=560, name="date")
+    coin, index = gg.simulate(560, 0, 0.9, 0.02, size=2, random_seed=5)["returns"].to_numpy()
+    leader = coin if plan.get("factors") == "COIN" else index
+    moves = {name: leader + 0.5 * rng.normal(size=560) for name in HOLDINGS}
+    moves = pd.DataFrame(moves | {"INDEX": index, "COIN": coin}, days)
+    moves.loc[days.day_of_week > 4, ["A", "B", "INDEX"]] = np.nan
+    if not plan.get("coin"):
+        moves = moves.drop(columns="COIN").dropna()
+    prices = 100 * np.exp(moves.cumsum() / 100)
+    if plan.get("holiday"):  # One holding is shut on the last two days.
+        prices.iloc[-2:, 1] = np.nan
+    return Desk(prices, plan.get("factors"))
+
+
+def desks(failing=(), quick=("factor",)):
+    cases = []
+    for name in DESKS:
+        marks = [pytest.mark.thorough] * (name not in quick)
+        marks += [pytest.mark.xfail(strict=True, reason="Two routes disagree.")] * (name in failing)
+        cases.append(pytest.param(name, marks=marks))
+    return pytest.mark.parametrize("name", cases)
+
+
+@desks(failing=["coin", "coin as a factor"])
+def test_the_risk_the_summary_and_the_command_agree_on_a_day(name, tmp_path, capsys):
+    desk = desk_of(name)
+    question = {"weights": HOLDINGS, "log_units": "percent", "level": 0.05, **QUIET}
+    risk = gg.value_at_risk(desk.fit, **question)["value_at_risk"].item()
+    usual = desk.friday[list(HOLDINGS)].dropna().mul(pd.Series(HOLDINGS)).sum(axis=1).std() / 100
+    assert risk == pytest.approx(1.645 * usual, rel=0.4)
+    report = gg.summary(desk.fit, **question)
+    assert report["value_at_risk"].sel(horizon=1).item() == pytest.approx(risk, rel=0.04)
+    desk.fit.to_netcdf(str(tmp_path / "fit.nc"))
+    desk.prices[: desk.friday.index[-1]].to_csv(tmp_path / "prices.csv")
+    flags = ["--weights", "A=200,B=100", "--level", "0.05", "--json", "--seed", "1"]
+    assert main([str(tmp_path / "prices.csv"), "--from-fit", str(tmp_path / "fit.nc"), *flags]) == 0
+    assert json.loads(capsys.readouterr().out)["value_at_risk"]["1"] == pytest.approx(
+        risk, rel=0.04
+    )
+
+
+@desks(failing=["holiday", "factor and holiday", "coin as a factor"])
+def test_a_backtest_scores_the_risk_that_was_reported_the_day_before(name):
+    desk = desk_of(name)
+    question = {"weights": HOLDINGS, "level": 0.05, "simulations": 50_000, **QUIET}
+    test = gg.backtest(
+        desk.returns, start=len(desk.friday), factors=desk.factors, draws=250, **question
+    )
+    risk = gg.value_at_risk(desk.fit, **question)["value_at_risk"].item()
+    assert test["value_at_risk"][-1].item() == pytest.approx(risk, rel=0.04)
+    assert test["days"] == 1
+    gain = desk.returns[list(HOLDINGS)].iloc[-1].mul(pd.Series(HOLDINGS)).sum()
+    assert test["returns"][-1].item() == pytest.approx(gain)
+
+
+@desks(failing=["coin as a factor"])
+def test_the_covariance_is_that_of_the_paths(name):
+    fit = desk_of(name).fit
+    matrix = gg.covariance(fit, horizon=7, simulations=10_000, random_seed=1).to_numpy()
+    paths = gg.forecast(fit, 7, simulations=40_000, random_seed=1)["returns"].sum("horizon")
+    sampled = np.cov(paths.to_numpy().reshape(-1, len(matrix)).T)
+    deviations = np.sqrt(sampled.diagonal())
+    assert (abs(matrix - sampled) / np.outer(deviations, deviations)).max() < 0.1
+
+
+@desks(failing=["factor", "factor and holiday", "coin as a factor"])
+def test_contributions_add_up_also_in_a_selection(name):
+    desk = desk_of(name)
+    some = desk.fit.sel(series=["A", "B"])
+    weights = HOLDINGS | ({desk.factors: -100.0} if desk.factors else {})
+    risk = gg.value_at_risk(some, horizon=4, weights=weights, simulations=5000, **QUIET)
+    assert risk["contribution"].sum().item() == pytest.approx(risk["expected_shortfall"].item())
+    assert risk["value_at_risk_contribution"].sum().item() == pytest.approx(
+        risk["value_at_risk"].item()
+    )
+
+
+@desks()
+def test_new_days_give_the_same_together_or_one_at_a_time(name):
+    desk = desk_of(name)
+    fit = gg.fit_portfolio(desk.returns[:-9], factors=desk.factors, draws=250, **QUIET)
+    fit = fit.sel(draw=slice(0, None, 10))
+    new = desk.returns[-9:]
+    together = gg.covariance(fit, new, history=True)
+    for days in (1, 4, 7):
+        so_far = gg.covariance(fit, new[:days], history=True)
+        np.testing.assert_allclose(so_far, together[:days], rtol=1e-9)
+    question = {"weights": HOLDINGS, "simulations": 5000, **QUIET}
+    appended, whole = (gg.value_at_risk(fit, returns=x, **question) for x in (new, desk.returns))
+    assert appended["value_at_risk"].item() == pytest.approx(
+        whole["value_at_risk"].item(), rel=0.02
+    )
