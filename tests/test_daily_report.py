@@ -173,7 +173,7 @@ def test_the_command_reports_from_its_own_file(command, tmp_path):
     assert "--errors contradicts" in command(bars, "--from-fit", path, "--errors", "t", status=1)
     assert "--column contradicts" in command(bars, "--from-fit", path, "--column", "Open", status=1)
     other = bars.mul(PRICES["JPY"] / close, axis=0)
-    assert "gedgamma:" in command(other, "--from-fit", path, status=1)
+    assert "measure differs from the fit's" in command(other, "--from-fit", path, status=1)
     assert "no stored fit" in command(bars, "--from-fit", tmp_path / "prices.csv", status=1)
 
 

@@ -28,8 +28,8 @@ def test_defaults_converge(request, name, errors):
 @pytest.mark.thorough
 @short_chains
 @pytest.mark.parametrize("method", ["gamma", "exact"])
-def test_pymcs_nuts_agrees_without_divergences(pound, method):
-    y = pound if method == "gamma" else pound[-250:]
+def test_pymcs_nuts_agrees_without_divergences(sterling, method):
+    y = sterling if method == "gamma" else sterling[:250]
     ours = fit(y, method=method, draws=2500)
     nuts = fit(
         y,

@@ -103,12 +103,15 @@ def test_the_shares_of_an_elliptical_value_at_risk():
     assert shares == pytest.approx(expected, abs=0.08)
 
 
-def test_the_shares_add_up(fitted):
+def test_the_shares_are_near_those_of_an_elliptical_distribution(fitted):
     found = gg.value_at_risk(
         fitted, [0.01, 0.05], weights={"GBP": 2, "JPY": -1}, simulations=20_000, **QUIET
     )
     shares = found["value_at_risk_contribution"]
-    assert shares.sum("series").values == pytest.approx(found["value_at_risk"].values)
+    weights = np.array([0, 2, -1])
+    marginal = weights * (gg.covariance(fitted).to_numpy() @ weights)
+    for of_level in (shares / found["value_at_risk"]).to_numpy().T:
+        assert of_level == pytest.approx(marginal / marginal.sum(), abs=0.08)
     assert (shares.sel(series="DEM") == 0).all()
 
 
