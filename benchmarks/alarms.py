@@ -4,7 +4,8 @@ import warnings
 
 import pymc_gedgamma as gg
 from pymc_gedgamma.records.new_data import NewData
-from pymc_gedgamma.results.loading import extend, load
+from pymc_gedgamma.storage.loading import load
+from pymc_gedgamma.updating.days import extend
 
 from .common import (
     PRESET,

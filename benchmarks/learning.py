@@ -21,7 +21,7 @@ import pymc_gedgamma as gg
 from pymc_gedgamma.model import learned
 from pymc_gedgamma.model.learned import NAMES
 from pymc_gedgamma.model.spec import typical_size
-from pymc_gedgamma.results.loading import load
+from pymc_gedgamma.storage.loading import load
 
 from .common import PRESET, QUIET, bar_series, dow, on_both_cores, reference_table, series
 

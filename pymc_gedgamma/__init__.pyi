@@ -30,13 +30,13 @@ from .forecasting.correlations import covariance as covariance
 from .forecasting.forecasts import forecast as forecast
 from .forecasting.forecasts import forecast_volatility as forecast_volatility
 from .forecasting.risk import value_at_risk as value_at_risk
-from .plots import plot_backtest as plot_backtest
-from .plots import plot_common_volatility as plot_common_volatility
-from .plots import plot_correlations as plot_correlations
-from .plots import plot_forecast as plot_forecast
-from .plots import plot_residuals as plot_residuals
-from .plots import plot_seasonality as plot_seasonality
-from .plots import plot_volatility as plot_volatility
+from .plots.diagnostics import plot_residuals as plot_residuals
+from .plots.forecasts import plot_backtest as plot_backtest
+from .plots.forecasts import plot_forecast as plot_forecast
+from .plots.portfolios import plot_common_volatility as plot_common_volatility
+from .plots.portfolios import plot_correlations as plot_correlations
+from .plots.volatility import plot_seasonality as plot_seasonality
+from .plots.volatility import plot_volatility as plot_volatility
 from .reporting.overview import summary as summary
 from .simulation import simulate as simulate
 

@@ -13,7 +13,7 @@ import pymc_gedgamma as gg
 from pymc_gedgamma._compat import read_results
 from pymc_gedgamma.backtesting.regulatory import regulatory_tests
 from pymc_gedgamma.cli import main
-from pymc_gedgamma.forecasting.tails import Tail
+from pymc_gedgamma.predictive.tails import Tail
 
 QUIET = {"random_seed": 1, "progressbar": False, "cores": 1}
 PRICES = gg.load_exchange_rates()[["DEM", "GBP", "JPY"]][-560:]

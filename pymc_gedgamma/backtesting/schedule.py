@@ -37,18 +37,18 @@ from .._types import (
 from .._warnings import warn
 from ..data.alignment import dates_on_clock
 from ..data.containers import as_series, label
+from ..fitting.copula.checks import check_size
 from ..fitting.factors import factor_names
 from ..fitting.jobs import Execution, reason, run_jobs
 from ..fitting.many import summarise
 from ..fitting.panel import Panel, open_rows, series_labels
-from ..forecasting.tails import check_simulations, fewest_simulations
 from ..inference.settings import Settings
 from ..kernels.exact.forward import GRID_LIMITS
 from ..model.exogenous import Exogenous
 from ..model.options import Options
 from ..model.spec import TIME
-from ..portfolio.checks import check_size
-from ..portfolio.position import Position
+from ..predictive.position import Position
+from ..predictive.tails import check_simulations, fewest_simulations
 from ..records.names import PARETO_K, SERIES
 from .scores import with_scores
 from .windows import Plan, forecast_window, summed

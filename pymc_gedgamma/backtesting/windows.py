@@ -12,28 +12,28 @@ from .._seeds import series_seed, stream
 from .._threads import ordered_map, single_blas_thread
 from .._types import Array, Label
 from ..filtering.pointwise import step_terms
-from ..filtering.predictive import daily_mixtures
-from ..filtering.scores import with_all_scores
+from ..fitting.copula.checks import check_distinct
+from ..fitting.copula.dependence import copula_log_scores
 from ..fitting.jobs import Execution
 from ..fitting.joining import join_series
 from ..fitting.panel import Panel
 from ..fitting.single import mode_of, sample_problem
-from ..forecasting.tails import Tail
 from ..inference.chains import Chains, largest_pareto_k
 from ..inference.settings import Settings
 from ..kernels.chunk import Chunk
 from ..kernels.exact.forward import GRID_FAILURE
 from ..model.options import Options
-from ..portfolio.checks import check_distinct
-from ..portfolio.dependence import copula_log_scores
-from ..portfolio.joint import JointPaths
-from ..portfolio.position import Position, why_not_held
+from ..predictive.joint import JointPaths
+from ..predictive.one_step import daily_mixtures
+from ..predictive.position import Position, why_not_held
+from ..predictive.tails import Tail
 from ..records.builtin import BuiltinFit
 from ..records.chunks import each_chunk, map_chunks
 from ..records.fitted import Fitted
 from ..records.portfolio import PortfolioFit, require_portfolio
-from ..records.screening import screen_new_days
-from ..records.timeline import continued
+from ..updating.days import continued
+from ..updating.scores import with_all_scores
+from ..updating.screening import screen_new_days
 
 Days = dict[str, Array]  # Forecasts by name, over (day) or (day, level).
 AnyBuiltin = TypeVar("AnyBuiltin", bound=BuiltinFit)

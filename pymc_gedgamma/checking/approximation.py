@@ -21,7 +21,7 @@ from ..inference.settings import Settings
 from ..kernels.methods import CORRECTED, EXACT, LOGNORMAL, Likelihood, Method
 from ..records.draws import Draws
 from ..records.fitted import Fitted
-from ..results.loading import load, read_draws
+from ..storage.loading import load, read_draws
 from .targets import MAX_FREE, MIN_DRAWS, reference_for, short_run, target_of
 
 SHORT_RUN = Settings(draws=250, tune=250, chains=2)

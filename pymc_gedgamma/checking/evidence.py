@@ -22,7 +22,7 @@ from ..kernels.methods import GAMMA
 from ..model.density import KernelTarget
 from ..records.builtin import BuiltinFit
 from ..records.draws import Draws
-from ..results.loading import checked_source
+from ..storage.loading import checked_source
 
 _MAX_ERROR = 0.1
 _MIN_DRAWS = 100

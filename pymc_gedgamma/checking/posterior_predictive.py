@@ -23,7 +23,7 @@ from ..records.factors import FactorFit
 from ..records.fitted import Fitted
 from ..records.labels import as_dataset, deliver
 from ..records.names import WHOLE_SERIES
-from ..results.loading import load
+from ..storage.loading import load
 
 
 def _whole(fitted: Fitted, chunk: Chunk, rng: np.random.Generator) -> Array:

@@ -13,7 +13,7 @@ import pymc_gedgamma as gg
 from ..data.containers import label
 from ..filtering.pointwise import sizes_to_show
 from ..model.spec import SEASON
-from ..results.loading import load
+from ..storage.loading import load
 
 
 def _plain(array: xr.DataArray) -> Any:

@@ -20,7 +20,7 @@ from ..data.readers.columns import Table
 from ..data.readers.files import open_table, table_returns
 from ..data.timetable import closed_rows
 from ..model.options import Options
-from ..portfolio.position import CASH
+from ..predictive.position import CASH
 from ..records.builtin import BuiltinFit
 from ..records.names import SERIES
 

@@ -26,7 +26,7 @@ from ..kernels.methods import GAMMA
 from ..model.options import Options
 from ..records.chunks import affordable_draws
 from ..reporting import findings
-from ..results.loading import load
+from ..storage.loading import load
 from .outputs import as_json, write_plot, write_table
 from .reading import FileData, read
 from .stored import check_same_data, open_fit, remember

@@ -15,7 +15,7 @@ from ..records.builtin import BuiltinFit
 from ..records.factors import FactorFit
 from ..records.names import SERIES
 from ..records.portfolio import PortfolioFit
-from ..results.loading import load
+from ..storage.loading import load
 from .reading import FileData
 
 KEY = "gedgamma_command"  # An attribute of the posterior, as JSON.

@@ -5,7 +5,6 @@ from __future__ import annotations
 import numpy as np
 import xarray as xr
 from numpy.typing import ArrayLike
-from scipy.special import ndtr
 
 from .._arguments import documented
 from .._checks import positive_integer
@@ -13,13 +12,13 @@ from .._memory import require_memory
 from .._types import Array, Data, Posterior, PyMCModel
 from ..kernels.chunk import Chunk
 from ..kernels.exact.forward import GRID_FAILURE
-from ..kernels.mixture import normal_score
 from ..records.chunks import average_chunks, each_chunk
 from ..records.fitted import Fitted
 from ..records.labels import added_to, as_dataset, deliver, labelled_as_specific
 from ..records.new_data import NewData
-from ..results.loading import extend, load, load_all
-from .predictive import slabs
+from ..storage.loading import load, load_all
+from ..updating.days import extend
+from ..updating.scores import pooled_residuals
 
 _LOCATION_DRAWS = 32
 _NOTABLE_MEAN = 0.05  # The share of the returns' squares that their mean explains.
@@ -121,32 +120,6 @@ def sizes_to_show(fitted: Fitted) -> xr.DataArray:
     if not matters:
         return fitted.shown(fitted.y).rename("return")
     return fitted.shown(fitted.y - location.reshape(fitted.y.shape)).rename("innovation")
-
-
-def pooled_residuals(
-    fitted: Fitted, cores: int | None, size: int | None = None
-) -> dict[str, Array]:
-    """Return the variables of `residuals`, over (series, time)."""
-
-    def add(chunk: Chunk) -> dict[str, Array]:
-        y = chunk.y[fitted.start :]
-        sums = np.zeros((2, fitted.shape[1]))
-        for points in fitted.method.predictions(chunk, fitted.start):
-            if points.days < len(y):
-                raise ValueError(GRID_FAILURE)
-            for days, predictive in slabs([(chunk, points)], fitted.start):
-                sums[:, days] += points.draws * np.array(predictive.tails(y[days]))
-        if fitted.measure is None or fitted.method.measure_scores is None:
-            return {"": sums}
-        scores = fitted.method.measure_scores(chunk, fitted.start)
-        return {"": sums, "realized_": ndtr([scores, -scores]).sum(axis=2)}
-
-    out = {}
-    for prefix, tails in average_chunks(fitted, add, cores, size).items():
-        below, above = tails.swapaxes(0, 1)
-        out[f"{prefix}pit"] = np.clip(below, 1e-300, 1.0)
-        out[f"{prefix}normal_score"] = normal_score(below, above)
-    return out
 
 
 @documented

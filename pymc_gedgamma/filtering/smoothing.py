@@ -18,7 +18,7 @@ from ..model.spec import SEASON
 from ..records.chunks import average_chunks, each_chunk
 from ..records.fitted import Fitted
 from ..records.labels import as_dataset, deliver, with_season
-from ..results.loading import load
+from ..storage.loading import load
 from .whole import as_whole
 
 

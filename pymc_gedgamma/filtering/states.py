@@ -19,7 +19,8 @@ from ..records.fitted import Fitted
 from ..records.labels import as_dataset, deliver, with_season
 from ..records.names import SPECIFIC
 from ..records.new_data import NewData
-from ..results.loading import extend, load
+from ..storage.loading import load
+from ..updating.days import extend
 from .whole import as_whole
 
 

@@ -12,7 +12,7 @@ from ..records.factors import FactorFit
 from ..records.fitted import Fitted
 from ..records.names import SERIES, SPECIFIC
 from ..records.scales import predicted_scales
-from .scores import with_all_scores
+from ..updating.scores import with_all_scores
 
 _CELLS = 20_000_000  # Of the correlation matrices that are held at a time.
 

@@ -36,7 +36,7 @@ from ..ops.observed import observed_array
 from ..records.draws import Draws
 from ..records.labels import added_to
 from ..records.names import DATA_GROUPS, SAMPLE_DIMS
-from ..results.layout import sample_groups
+from ..storage.layout import sample_groups
 from .jobs import Execution
 from .single import add_estimated_error, refuse_interrupted
 

@@ -17,15 +17,15 @@ from ..checking.targets import latent_problem
 from ..inference.chains import largest_pareto_k
 from ..inference.settings import Settings
 from ..kernels.methods import EXACT, LOGNORMAL
-from ..portfolio.dependence import fit_copula
 from ..records.builtin import BuiltinFit
 from ..records.draws import Draws
 from ..records.factors import FactorFit
 from ..records.labels import about
 from ..records.names import DEBIASED_KEY, DEBIASED_VARIABLES_KEY, SERIES
 from ..records.portfolio import PortfolioFit
-from ..results.layout import portfolio_groups, result_groups
-from ..results.loading import checked_source
+from ..storage.layout import portfolio_groups, result_groups
+from ..storage.loading import checked_source
+from .copula.dependence import fit_copula
 from .jobs import Execution, run_jobs
 from .single import sample_problem
 

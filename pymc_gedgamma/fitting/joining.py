@@ -8,8 +8,8 @@ from .._types import Array
 from ..inference.settings import Settings
 from ..inference.target import Values
 from ..model.problem import Problem
-from ..portfolio.dependence import CopulaFit, fit_copula
 from ..records.factors import FactorFit, Factors
+from .copula.dependence import CopulaFit, fit_copula
 from .factors import without_loadings
 from .jobs import Execution
 from .panel import Panel

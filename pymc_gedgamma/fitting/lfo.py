@@ -21,7 +21,8 @@ from ..records.builtin import BuiltinFit
 from ..records.draws import Draws
 from ..records.labels import as_dataset
 from ..records.new_data import NewData
-from ..results.loading import extend, find_model, load, read_draws, record_of
+from ..storage.loading import find_model, load, read_draws, record_of
+from ..updating.days import extend
 from .single import fit
 
 if TYPE_CHECKING:

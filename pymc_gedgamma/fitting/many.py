@@ -27,7 +27,7 @@ from ..model.exogenous import Exogenous
 from ..model.options import Options
 from ..model.problem import Problem
 from ..records.names import PARETO_K
-from ..results.layout import result_groups
+from ..storage.layout import result_groups
 from .jobs import Execution, reason, run_jobs
 from .panel import Panel
 from .single import sample_problem

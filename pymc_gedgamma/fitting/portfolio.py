@@ -21,10 +21,8 @@ from ..inference.chains import largest_pareto_k
 from ..inference.settings import Settings
 from ..model.exogenous import Exogenous
 from ..model.options import Options
-from ..portfolio.checks import check_distinct, check_size
-from ..results.layout import (
-    portfolio_groups,
-)
+from ..storage.layout import portfolio_groups
+from .copula.checks import check_distinct, check_size
 from .factors import factor_names
 from .jobs import Execution
 from .joining import join_series

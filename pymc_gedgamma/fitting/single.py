@@ -42,7 +42,7 @@ from ..model.options import Options
 from ..model.problem import Problem, prepare
 from ..records.draws import Draws
 from ..records.names import SAMPLE_DIMS
-from ..results.layout import log_prior_group, result_groups
+from ..storage.layout import log_prior_group, result_groups
 
 
 def sample_problem(

@@ -16,15 +16,14 @@ from .._seeds import as_seed_sequence
 from .._types import Array, Data, Posterior, PyMCModel, Seed
 from .._warnings import warn
 from ..data.calendar import has_started
-from ..filtering.scores import with_all_scores
 from ..kernels import copula
-from ..portfolio.covariances import (
+from ..predictive.covariances import (
     covariance_history,
     one_step_covariances,
     spread,
     whole_covariances,
 )
-from ..portfolio.joint import JointPaths
+from ..predictive.joint import JointPaths
 from ..records.copula import Copula
 from ..records.factors import FactorFit
 from ..records.fitted import Fitted, Labelled
@@ -33,7 +32,9 @@ from ..records.new_data import NewData
 from ..records.portfolio import PortfolioFit, require_portfolio
 from ..records.scales import log_factors, predicted_scales
 from ..records.timeline import reopened
-from ..results.loading import extend, load
+from ..storage.loading import load
+from ..updating.days import extend
+from ..updating.scores import with_all_scores
 from .forecasts import term_structure
 from .last_days import warn_of_last_days
 

@@ -18,19 +18,20 @@ from .._seeds import stream
 from .._types import Array, ByName, Data, Posterior, PyMCModel, Seed
 from .._warnings import warn
 from ..data.timetable import regular_dates
-from ..filtering.paths import continuations
-from ..filtering.scores import with_all_scores
 from ..filtering.whole import as_whole
 from ..kernels.chunk import Chunk
-from ..portfolio.joint import JointPaths
-from ..portfolio.scenario import Scenario
+from ..predictive.joint import JointPaths
+from ..predictive.scenario import Scenario
+from ..predictive.separate import continuations
 from ..records.chunks import each_chunk
 from ..records.fitted import Fitted
 from ..records.labels import as_dataset, deliver, with_season
 from ..records.new_data import NewData
 from ..records.portfolio import PortfolioFit
 from ..records.timeline import reopened, timeline_of
-from ..results.loading import extend, load
+from ..storage.loading import load
+from ..updating.days import extend
+from ..updating.scores import with_all_scores
 from .last_days import warn_of_last_days
 
 _TERM_DRAWS = 600

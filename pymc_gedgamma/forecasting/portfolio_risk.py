@@ -10,9 +10,10 @@ import xarray as xr
 from .._memory import require_memory
 from .._types import Array
 from .._warnings import warn
-from ..portfolio.joint import JointPaths
-from ..portfolio.position import Position, held_part, refuse_ended
-from ..portfolio.scenario import Scenario
+from ..predictive.joint import JointPaths
+from ..predictive.position import Position, held_part, refuse_ended
+from ..predictive.scenario import Scenario
+from ..predictive.tails import CAP_NOTE, Tail, check_simulations, fewest_simulations
 from ..records.chunks import map_chunks
 from ..records.factors import FactorFit
 from ..records.fitted import Fitted
@@ -22,7 +23,6 @@ from ..records.portfolio import PortfolioFit
 from ..records.timeline import reopened
 from .last_days import doubts_about_gaps
 from .random_walks import doubts_about_walks
-from .tails import CAP_NOTE, Tail, check_simulations, fewest_simulations
 
 PATHS = 200_000
 _PORTFOLIO_STEPS = 12_000_000  # Over all holdings and paths, by default.

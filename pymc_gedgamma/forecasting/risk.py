@@ -16,12 +16,12 @@ from .._checks import positive_integer, probabilities
 from .._memory import require_memory
 from .._types import Array, ByName, Data, Levels, LogUnits, Posterior, PyMCModel, Seed, Weights
 from .._warnings import warn
-from ..filtering.paths import continuations
-from ..filtering.predictive import next_mixtures
 from ..kernels.chunk import Chunk
-from ..portfolio.calibration import check_position, is_close_hedge
-from ..portfolio.position import Position, held_part
-from ..portfolio.scenario import Scenario
+from ..predictive.one_step import next_mixtures
+from ..predictive.position import Position, held_part
+from ..predictive.scenario import Scenario
+from ..predictive.separate import continuations
+from ..predictive.tails import CAP_NOTE, Tail, check_simulations, doubts_about_risk
 from ..records.chunks import each_chunk
 from ..records.factors import FactorFit
 from ..records.fitted import Fitted
@@ -30,10 +30,11 @@ from ..records.names import SERIES
 from ..records.new_data import NewData
 from ..records.portfolio import PortfolioFit, require_portfolio
 from ..records.timeline import reopened
-from ..results.loading import extend, load
+from ..storage.loading import load
+from ..updating.days import extend
+from .calibration import check_position, is_close_hedge
 from .last_days import warn_of_last_days
 from .portfolio_risk import Question, by_series, fewest_moments, position_risks, series_risks
-from .tails import CAP_NOTE, Tail, check_simulations, doubts_about_risk
 
 
 def _summed_paths(

@@ -14,7 +14,7 @@ from .._types import Data, Label, Posterior, PyMCModel, Seed
 from ..forecasting.forecasts import forecast
 from ..model.spec import SEASON
 from ..records.names import SAMPLE_DIMS
-from ..results.loading import load
+from ..storage.loading import load
 from .axes import (
     ALARM,
     DATA,

@@ -14,7 +14,7 @@ from .._types import Data, Label, Posterior, PyMCModel
 from ..forecasting.correlations import correlations, scale_factors
 from ..records.names import OTHER, SERIES
 from ..records.portfolio import require_portfolio
-from ..results.loading import load
+from ..storage.loading import load
 from .axes import (
     DATA,
     LINE,

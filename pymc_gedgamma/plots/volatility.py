@@ -20,7 +20,7 @@ from ..model.spec import SEASON
 from ..records.builtin import BuiltinFit
 from ..records.labels import with_season
 from ..records.names import SAMPLE_DIMS
-from ..results.loading import load
+from ..storage.loading import load
 from .axes import (
     DATA,
     LINE,

@@ -4,15 +4,11 @@ from dataclasses import replace
 
 import numpy as np
 import pandas as pd
-import xarray as xr
 
-from .._types import Array
-from ..data.alignment import dates_on_clock
 from ..data.containers import label
-from ..data.timetable import closed_on, likely_dates
+from ..data.timetable import likely_dates
 from .fitted import AnyFit, Fitted
 from .names import SERIES
-from .new_data import NewData, continued_measure
 
 
 def timeline_of(fitted: Fitted) -> pd.Index:
@@ -25,39 +21,6 @@ def timeline_of(fitted: Fitted) -> pd.Index:
         ahead = fitted.dates[: fitted.horizon]
     dated = isinstance(ahead, pd.DatetimeIndex) and isinstance(fitted.index, pd.DatetimeIndex)
     return fitted.index.append(ahead) if dated else pd.RangeIndex(fitted.steps + fitted.horizon)
-
-
-def _closed_in(fitted: Fitted, later: Fitted) -> Array | None:
-    """Tell where on a later timeline each market is shut, going by the fitted steps alone."""
-    if not np.isnan(fitted.rows).any():
-        return None
-    timeline = timeline_of(later)
-    closed = np.array([closed_on(timeline, row, fitted.index) for row in fitted.rows])
-    closed[:, : later.steps] &= np.isnan(later.rows)
-    return closed if closed.any() else None
-
-
-def continued(
-    fitted: AnyFit,
-    new: xr.DataArray | None,
-    given: NewData,
-    kept: int | None = None,
-    horizon: int = 0,
-) -> AnyFit:
-    """Follow `kept` steps, by default all, with any new returns and then a horizon."""
-    kept = fitted.steps if kept is None else kept
-    y = fitted.y
-    if new is not None:
-        y = xr.concat([y[..., :kept], new], fitted.time) if kept else new
-    dates = None
-    if given.dates is not None:
-        dates = dates_on_clock(given.dates, fitted.zone, y.get_index(fitted.time))
-        if len(dates) != horizon:
-            raise ValueError(f"dates has {len(dates)} entries, and horizon is {horizon}.")
-    later = replace(fitted, y=y, horizon=horizon, dates=dates, start=0 if new is None else kept)
-    later = later.with_inputs(given, kept)
-    measure = continued_measure(fitted.measure, given.realized, later.y, kept, fitted.zone)
-    return replace(later, measure=measure, closed=_closed_in(fitted, later))
 
 
 def reopened(fitted: AnyFit, together: bool = False) -> AnyFit:

@@ -6,18 +6,18 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from ..filtering.pointwise import pooled_residuals
+from ..fitting.copula.checks import lead_and_lag
+from ..forecasting.calibration import check_position
 from ..kernels.chunk import Chunk
 from ..kernels.common import SIGMA2, R
 from ..model.conflict import degeneracy
-from ..portfolio.calibration import check_position
-from ..portfolio.checks import lead_and_lag
-from ..portfolio.position import Position, held_part
+from ..predictive.position import Position, held_part
 from ..records.chunks import affordable_draws, map_chunks
 from ..records.fitted import Fitted
 from ..records.labels import about, as_dataset
 from ..records.names import SERIES
 from ..records.portfolio import PortfolioFit
+from ..updating.scores import pooled_residuals
 from .data_checks import series_checks
 from .diagnosis import CHECKS, residual_pvalues
 from .findings import data_findings, labelled_outcomes, options_off

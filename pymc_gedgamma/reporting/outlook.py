@@ -9,18 +9,18 @@ import xarray as xr
 
 from .._types import Array
 from ..data.returns import is_forecast_as_a_level
-from ..filtering.paths import continuations
 from ..filtering.whole import as_whole
 from ..forecasting.forecasts import over_horizon, term_structure
 from ..forecasting.long_run import long_run_volatility
 from ..forecasting.portfolio_risk import Question
 from ..forecasting.risk import risks
-from ..forecasting.tails import fewest_simulations
 from ..kernels.chunk import Chunk
 from ..kernels.common import PHI, PHI_FAST
 from ..model.spec import SEASON
-from ..portfolio.position import Position
-from ..portfolio.scenario import Scenario
+from ..predictive.position import Position
+from ..predictive.scenario import Scenario
+from ..predictive.separate import continuations
+from ..predictive.tails import fewest_simulations
 from ..records.chunks import affordable_draws, each_chunk
 from ..records.factors import FactorFit
 from ..records.fitted import Fitted

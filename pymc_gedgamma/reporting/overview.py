@@ -18,15 +18,14 @@ from ..checking.filter_error import error_of_fit, error_warning
 from ..checking.targets import MIN_DRAWS, obstacle_to_a_short_run
 from ..data.calendar import periods_by_series, periods_in_a_year
 from ..data.containers import label
-from ..filtering.scores import with_all_scores
 from ..forecasting.forecasts import LAGS_NOTE
 from ..forecasting.last_days import doubts_about_gaps
 from ..forecasting.random_walks import doubts_about_walks
 from ..forecasting.risk import position_of
-from ..forecasting.tails import CAP_NOTE, doubts_about_risk
 from ..model.spec import SEASON
-from ..portfolio.position import held_part, refuse_ended
-from ..portfolio.scenario import Scenario
+from ..predictive.position import held_part, refuse_ended
+from ..predictive.scenario import Scenario
+from ..predictive.tails import CAP_NOTE, doubts_about_risk
 from ..records.builtin import BuiltinFit
 from ..records.draws import Draws
 from ..records.factors import FactorFit
@@ -34,7 +33,9 @@ from ..records.fitted import Fitted, MissingFuture
 from ..records.new_data import NewData
 from ..records.portfolio import PortfolioFit
 from ..records.timeline import describe_ended
-from ..results.loading import extend, load, read_draws
+from ..storage.loading import load, read_draws
+from ..updating.days import extend
+from ..updating.scores import with_all_scores
 from .checks import run_checks
 from .outlook import HORIZONS, few_draws, figures_ahead, present_figures, with_factors
 from .parameters import describe_priors, parameter_table, with_debiased

@@ -11,14 +11,14 @@ from .._seeds import stream
 from .._threads import ordered_map, single_blas_thread, with_progress
 from .._types import Array
 from ..data.containers import label
-from ..filtering.pointwise import pooled_residuals
-from ..forecasting.tails import fewest_simulations
-from ..portfolio.joint import JointPaths
-from ..portfolio.position import Position, held_part
+from ..predictive.joint import JointPaths
+from ..predictive.position import Position, held_part
+from ..predictive.tails import fewest_simulations
 from ..records.factors import FactorFit
 from ..records.fitted import Fitted
 from ..records.labels import about, as_dataset
 from ..records.portfolio import PortfolioFit
+from ..updating.scores import pooled_residuals
 
 _DRAWS = 50
 _PATHS = 2000

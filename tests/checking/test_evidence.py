@@ -11,7 +11,7 @@ from pymc_gedgamma.checking.targets import target_of
 from pymc_gedgamma.inference.sampling import sample
 from pymc_gedgamma.kernels.methods import EXACT
 from pymc_gedgamma.records.draws import Draws
-from pymc_gedgamma.results.loading import load
+from pymc_gedgamma.storage.loading import load
 
 
 def test_published_marginal_likelihoods(pound):

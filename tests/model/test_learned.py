@@ -15,7 +15,7 @@ from pymc_gedgamma.model.density import KernelTarget
 from pymc_gedgamma.model.exogenous import Exogenous
 from pymc_gedgamma.model.options import Options
 from pymc_gedgamma.model.problem import prepare
-from pymc_gedgamma.results.loading import load
+from pymc_gedgamma.storage.loading import load
 
 MARK = gg.log_returns(gg.load_exchange_rates()["DEM"])[-300:]
 PRESET = {"preset": "forecast"}

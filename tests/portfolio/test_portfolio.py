@@ -8,12 +8,12 @@ from helpers import diffuse_days, draws, quietly, short_chains
 from scipy import special, stats
 
 import pymc_gedgamma as gg
+from pymc_gedgamma.fitting.copula.dependence import CopulaTarget
+from pymc_gedgamma.fitting.copula.long_run import long_run_correlation
 from pymc_gedgamma.inference.sampling import sample
 from pymc_gedgamma.inference.settings import Settings
 from pymc_gedgamma.kernels import copula
-from pymc_gedgamma.portfolio.dependence import CopulaTarget
-from pymc_gedgamma.portfolio.long_run import long_run_correlation
-from pymc_gedgamma.portfolio.score_paths import score_paths
+from pymc_gedgamma.predictive.score_paths import score_paths
 
 RATES = gg.log_returns(gg.load_exchange_rates())[["DEM", "JPY", "CAD"]][-500:]
 QUIET = {"random_seed": 1, "progressbar": False, "cores": 1, "zeros": "gap"}

@@ -6,7 +6,7 @@ import xarray as xr
 from helpers import quietly
 
 import pymc_gedgamma as gg
-from pymc_gedgamma.portfolio.long_run import long_run_correlation
+from pymc_gedgamma.fitting.copula.long_run import long_run_correlation
 
 QUIET = {"random_seed": 1, "progressbar": False, "cores": 1}
 RATES = gg.log_returns(gg.load_exchange_rates())[["GBP", "DEM", "JPY"]][1000:1250]

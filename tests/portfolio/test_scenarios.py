@@ -6,9 +6,9 @@ import pytest
 from scipy import stats
 
 import pymc_gedgamma as gg
-from pymc_gedgamma.forecasting.tails import Tail
-from pymc_gedgamma.portfolio.long_run import long_run_correlation
-from pymc_gedgamma.portfolio.score_paths import Fixed
+from pymc_gedgamma.fitting.copula.long_run import long_run_correlation
+from pymc_gedgamma.predictive.score_paths import Fixed
+from pymc_gedgamma.predictive.tails import Tail
 
 QUIET = {"random_seed": 1, "progressbar": False, "cores": 1}
 FIT = QUIET | {"draws": 250}

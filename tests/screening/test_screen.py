@@ -10,7 +10,8 @@ from helpers import fit, quietly
 
 import pymc_gedgamma as gg
 from pymc_gedgamma.records.new_data import NewData
-from pymc_gedgamma.results.loading import extend, load
+from pymc_gedgamma.storage.loading import load
+from pymc_gedgamma.updating.days import extend
 
 QUIET = {"random_seed": 1, "progressbar": False, "cores": 1}
 DAYS = pd.bdate_range("2020-01-01", periods=600)

@@ -6,11 +6,11 @@ import numpy as np
 import xarray as xr
 
 from ..data.timetable import closed_rows
+from ..records.builtin import BuiltinFit
+from ..records.fitted import AnyFit, Fitted
+from ..records.labels import about
 from ..screening.screen import Decisions, Earlier, screen_later
-from .builtin import BuiltinFit
-from .fitted import AnyFit, Fitted
-from .labels import about
-from .new_data import fitted_steps
+from .matching import fitted_steps
 
 
 def screen_new_days(fitted: AnyFit, before: Fitted, look_ahead: bool) -> tuple[AnyFit, list[str]]:

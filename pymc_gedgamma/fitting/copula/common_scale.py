@@ -3,12 +3,12 @@
 import numpy as np
 from scipy.special import expit, logit
 
-from .._types import Array
-from ..inference.target import Target, Values
-from ..kernels import common_volatility
-from ..model.priors import Prior
-from ..parameters import COMMON, PARAMETERS
-from ..records.copula import Copula
+from ..._types import Array
+from ...inference.target import Target, Values
+from ...kernels import common_volatility
+from ...model.priors import Prior
+from ...parameters import COMMON, PARAMETERS
+from ...records.copula import Copula
 
 _BATCH = 64
 

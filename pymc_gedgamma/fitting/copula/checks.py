@@ -5,9 +5,9 @@ import pandas as pd
 from scipy.sparse.csgraph import connected_components
 from scipy.special import ndtri
 
-from ..data.calendar import span_of
-from ..data.containers import as_frame
-from ..data.returns import MIN_OBSERVATIONS
+from ...data.calendar import span_of
+from ...data.containers import as_frame
+from ...data.returns import MIN_OBSERVATIONS
 
 MAX_SERIES = 200
 _NOTABLE_LAG = 0.1

@@ -3,25 +3,13 @@
 from __future__ import annotations
 
 import sys
-from typing import cast
-
-import numpy as np
-import pandas as pd
-from numpy.typing import ArrayLike
 
 from .._compat import drop_repeated_observed
 from .._types import Posterior, PyMCModel
 from .._warnings import warn
-from ..data.containers import meets_repeated_hour
 from ..records.builtin import BuiltinFit
 from ..records.draws import Draws
-from ..records.fitted import AnyFit, Fitted
-from ..records.new_data import NewData, fitted_steps, history_kept, labelled
-from ..records.portfolio import PortfolioFit
-from ..records.screening import in_trading_hours, screen_new_days
-from ..records.selections import with_unselected
-from ..records.timeline import continued
-from ..records.yardstick import doubts_about_units
+from ..records.fitted import Fitted
 from .reading import read_stored
 
 
@@ -96,35 +84,6 @@ def load_all(idata: Posterior, model: PyMCModel | None, var_name: str | None) ->
 
     names = [rv.name for rv in observed_variables(source)]
     return [record_of(source, draws, name) for name in names or [None]]
-
-
-def _dates_repeat(dates: ArrayLike | None, zone: str | None) -> bool:
-    return dates is not None and meets_repeated_hour(pd.Series(0.0, pd.Index(dates)), zone)
-
-
-def extend(fitted: AnyFit, given: NewData, horizon: int = 0) -> AnyFit:
-    """Add any new returns and a horizon to the record of a fit, with the inputs for both."""
-    if meets_repeated_hour(given.returns, fitted.zone) or _dates_repeat(given.dates, fitted.zone):
-        fitted = fitted.in_utc()
-    before = fitted
-    new = None
-    kept = fitted.steps
-    if given.returns is not None:
-        new = in_trading_hours(fitted, labelled(given.returns, fitted.y, fitted.zone))
-        kept = history_kept(fitted.y, new)
-    fitted = continued(fitted, new, given, kept, horizon)
-    if new is not None:
-        fitted, notes = screen_new_days(fitted, before, look_ahead=True)
-        last_fitted = int(
-            np.flatnonzero(fitted_steps(before.y, fitted.y, kept) >= 0).max(initial=-1)
-        )
-        if isinstance(fitted, PortfolioFit) and isinstance(before, PortfolioFit):
-            joined, about_others = with_unselected(fitted, before, given)
-            fitted = cast(AnyFit, joined)
-            notes += about_others
-        for message in notes + doubts_about_units(fitted, last_fitted + 1):
-            warn(message)
-    return fitted
 
 
 def read_draws(idata: Posterior, model: PyMCModel | None) -> Draws:

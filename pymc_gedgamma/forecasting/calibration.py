@@ -6,11 +6,11 @@ import numpy as np
 
 from .._types import Array
 from ..filtering.ratios import PORTFOLIO, Outcome, of_scores
-from ..filtering.scores import with_all_scores
 from ..filtering.states import pooled_filter
 from ..records.factors import FactorFit
 from ..records.portfolio import PortfolioFit
 from ..records.scales import predicted_scales
+from ..updating.scores import with_all_scores
 
 _DAYS = 500
 _MAX_CELLS = 10_000_000  # Of the correlation matrices of those days.

@@ -7,7 +7,6 @@ from scipy.special import ndtri
 
 from .._types import Array
 from ..data.calendar import span_of
-from ..filtering.predictive import daily_mixtures
 from ..filtering.states import median_variances
 from ..kernels.copula import to_correlations
 from ..kernels.exact.forward import GRID_FAILURE
@@ -16,6 +15,7 @@ from ..records.chunks import affordable_draws
 from ..records.factors import FactorFit
 from ..records.portfolio import PortfolioFit
 from ..records.scales import predicted_scales
+from .one_step import daily_mixtures
 from .score_paths import GRID, variates_of
 
 _LEFT_OUT = 0.001  # The share of each tail that a spread leaves out, since it would rule it.

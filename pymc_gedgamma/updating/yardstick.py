@@ -8,9 +8,9 @@ from .._types import Array
 from ..data.containers import label
 from ..data.returns import is_a_level
 from ..kernels.chunk import Chunk
-from .chunks import map_chunks
-from .fitted import Fitted
-from .labels import about
+from ..records.chunks import map_chunks
+from ..records.fitted import Fitted
+from ..records.labels import about
 
 _DRAWS = 4
 _TINY = 0.08  # Of the predicted volatility: the most that the largest of some tiny returns is,

@@ -10,9 +10,10 @@ import xarray as xr
 from .._types import Array
 from ..data.containers import as_frame, as_table, on_clock
 from ..model.spec import MEASURE
-from .names import SERIES
-from .new_data import NewData, fitted_steps
-from .portfolio import PortfolioFit
+from ..records.names import SERIES
+from ..records.new_data import NewData
+from ..records.portfolio import PortfolioFit
+from .matching import fitted_steps
 from .screening import screen_new_days
 
 _NOT_STORED = (

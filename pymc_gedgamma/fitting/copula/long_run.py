@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from .._types import Array
-from ..kernels import copula
+from ..._types import Array
+from ...kernels import copula
 
 _MIN_EIGENVALUE = 1e-6
 _CROWDED = 0.2  # Series for each day, from which the smallest eigenvalues are far too small.

@@ -4,15 +4,46 @@ from dataclasses import replace
 from typing import TypeVar
 
 import numpy as np
+from scipy.special import ndtr
 
 from .._types import Array
+from ..kernels.chunk import Chunk
+from ..kernels.exact.forward import GRID_FAILURE
+from ..kernels.mixture import normal_score
+from ..kernels.slabs import slabs
+from ..records.chunks import average_chunks
 from ..records.fitted import Fitted
 from ..records.portfolio import PortfolioFit
 from ..records.scales import with_statistics
-from .pointwise import pooled_residuals
 
 AnyPortfolio = TypeVar("AnyPortfolio", bound=PortfolioFit)
 _CHUNK = 40  # With chunks of a fixed size, a day's bits do not depend on how many days follow.
+
+
+def pooled_residuals(
+    fitted: Fitted, cores: int | None, size: int | None = None
+) -> dict[str, Array]:
+    """Return the variables of `residuals`, over (series, time)."""
+
+    def add(chunk: Chunk) -> dict[str, Array]:
+        y = chunk.y[fitted.start :]
+        sums = np.zeros((2, fitted.shape[1]))
+        for points in fitted.method.predictions(chunk, fitted.start):
+            if points.days < len(y):
+                raise ValueError(GRID_FAILURE)
+            for days, predictive in slabs([(chunk, points)], fitted.start):
+                sums[:, days] += points.draws * np.array(predictive.tails(y[days]))
+        if fitted.measure is None or fitted.method.measure_scores is None:
+            return {"": sums}
+        scores = fitted.method.measure_scores(chunk, fitted.start)
+        return {"": sums, "realized_": ndtr([scores, -scores]).sum(axis=2)}
+
+    out = {}
+    for prefix, tails in average_chunks(fitted, add, cores, size).items():
+        below, above = tails.swapaxes(0, 1)
+        out[f"{prefix}pit"] = np.clip(below, 1e-300, 1.0)
+        out[f"{prefix}normal_score"] = normal_score(below, above)
+    return out
 
 
 def _score_draws(rows: Array) -> int:

@@ -6,24 +6,24 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import expit, logsumexp
 
-from .._seeds import series_seed
-from .._threads import ordered_map, single_blas_thread
-from .._types import Array
-from ..filtering.scores import all_scores
-from ..inference.chains import Chains, largest_pareto_k
-from ..inference.mode import laplace
-from ..inference.sampling import sample
-from ..inference.settings import Settings
-from ..inference.target import Target, Values
-from ..kernels import copula
-from ..kernels.common_volatility import run as run_factors
-from ..model.priors import Prior
-from ..parameters import COMMON, COPULA, PARAMETERS
-from ..records.builtin import BuiltinFit
-from ..records.copula import CommonVolatility, Copula
-from ..records.names import SERIES
-from ..records.portfolio import PortfolioFit
-from ..records.scales import statistics_of
+from ..._seeds import series_seed
+from ..._threads import ordered_map, single_blas_thread
+from ..._types import Array
+from ...inference.chains import Chains, largest_pareto_k
+from ...inference.mode import laplace
+from ...inference.sampling import sample
+from ...inference.settings import Settings
+from ...inference.target import Target, Values
+from ...kernels import copula
+from ...kernels.common_volatility import run as run_factors
+from ...model.priors import Prior
+from ...parameters import COMMON, COPULA, PARAMETERS
+from ...records.builtin import BuiltinFit
+from ...records.copula import CommonVolatility, Copula
+from ...records.names import SERIES
+from ...records.portfolio import PortfolioFit
+from ...records.scales import statistics_of
+from ...updating.scores import all_scores
 from .checks import lead_and_lag, too_few_days
 from .common_scale import CommonTarget
 from .long_run import long_run_correlation

@@ -10,10 +10,10 @@ import pandas as pd
 from .._checks import one_of
 from .._types import Array
 from ..data.containers import as_numbers, as_table, on_clock
-from ..filtering.scores import with_all_scores
 from ..records.fitted import Fitted
 from ..records.portfolio import PortfolioFit, require_portfolio
 from ..records.timeline import describe_ended
+from ..updating.scores import with_all_scores
 
 _UNITS = {"percent": 100.0, "fraction": 1.0}
 CASH = "cash"

@@ -20,8 +20,6 @@ import numpy as np
 from .._seeds import stream
 from .._threads import ordered_map, single_blas_thread, with_progress
 from .._types import Array
-from ..filtering.predictive import daily_mixtures
-from ..filtering.scores import with_all_scores
 from ..kernels import copula
 from ..kernels.chunk import Chunk
 from ..kernels.exact.forward import GRID_FAILURE
@@ -34,6 +32,8 @@ from ..records.factors import FactorFit
 from ..records.names import SERIES
 from ..records.portfolio import PortfolioFit
 from ..records.scales import log_factors, predicted_scales
+from ..updating.scores import with_all_scores
+from .one_step import daily_mixtures
 from .scenario import FirstStep, Margin, Scenario, conditioned_series
 from .score_paths import GRID, Fixed, scaled_score_paths, score_paths, unscaled
 

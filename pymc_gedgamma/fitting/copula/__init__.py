@@ -1,0 +1,1 @@
+"""Estimating what joins a portfolio's series."""

@@ -1,1 +1,0 @@
-"""What joins series: the DCC t-copula's fit, joint paths, and a portfolio's gains."""

@@ -1,0 +1,1 @@
+"""The distribution of future returns, and a position's gains under it."""

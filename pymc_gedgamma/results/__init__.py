@@ -1,1 +1,0 @@
-"""ArviZ results: writing a fit into one, and reading its record back."""

@@ -1,0 +1,1 @@
+"""Adding new days and a horizon to a fit."""
