@@ -3,9 +3,9 @@
 import warnings
 
 import pymc_gedgamma as gg
+from pymc_gedgamma.kernels.arma import extend
 from pymc_gedgamma.records.new_data import NewData
 from pymc_gedgamma.storage.loading import load
-from pymc_gedgamma.updating.days import extend
 
 from .common import (
     PRESET,

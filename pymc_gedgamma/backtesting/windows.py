@@ -31,9 +31,7 @@ from ..records.builtin import BuiltinFit
 from ..records.chunks import each_chunk, map_chunks
 from ..records.fitted import Fitted
 from ..records.portfolio import PortfolioFit, require_portfolio
-from ..updating.days import continued
-from ..updating.scores import with_all_scores
-from ..updating.screening import screen_new_days
+from ..updating.days import appended
 
 Days = dict[str, Array]  # Forecasts by name, over (day) or (day, level).
 AnyBuiltin = TypeVar("AnyBuiltin", bound=BuiltinFit)
@@ -237,7 +235,7 @@ def _portfolio_days(
     at_risk = (opens.T & (weights != 0)).any(axis=1)
     outcomes = np.where(at_risk, plan.position.gains(sums.T).sum(axis=1), np.nan)
     needed = np.flatnonzero(weights.any(axis=0)) if weights.any() else np.zeros(1, int)
-    needed = fitted.needed_for(needed)
+    needed = fitted.factors.needed_for(needed)
     position = plan.position.select(needed)
     paths = JointPaths(fitted, cores, range(first, first + len(outcomes)), plan.horizon, needed)
     moments = np.full((len(needed), fitted.steps - first), 2)
@@ -251,10 +249,10 @@ def _portfolio_days(
         today = position.on(slice(day, day + 1))
         if not len(today.held):
             return _from_paths(np.zeros(1), np.nan, True, True, plan.levels)
-        held = paths.fitted.needed_for(today.held)
+        held = paths.fitted.factors.needed_for(today.held)
         (returns,) = paths.of_day(day, held).sums(day, plan.simulations, [plan.horizon], seed, 1)
         has_variance = bool((moments[held, day] > 1).all())
-        has_mean = today.loss_has_mean(paths.fitted.whole_moments(moments[:, day]))
+        has_mean = today.loss_has_mean(paths.fitted.factors.whole_moments(moments[:, day]))
         totals = today.select(held).gains(returns).sum(axis=1)
         return _from_paths(
             totals, outcomes[day], has_mean, has_variance, plan.levels, today.is_capped
@@ -337,7 +335,7 @@ def _portfolio_window(
     weights[failed] = 0.0
     plan = replace(plan, position=replace(plan.position, weights=weights[:, kept]))
     later, dropped = _continued(fitted, ahead, plan)
-    scored = with_all_scores(require_portfolio(later), cores)
+    scored = require_portfolio(later)
     days = _with_known_covariates(
         _portfolio_days, scored, fitted.steps, ahead.returns.to_numpy(), plan, seed, cores
     )
@@ -349,11 +347,13 @@ def _portfolio_window(
 
 def _continued(fitted: BuiltinFit, ahead: Panel, plan: Plan) -> tuple[BuiltinFit, list[str]]:
     """Run a window's fit on over the days ahead; also say what was left out of them."""
-    later = continued(fitted, ahead.returns, ahead.exogenous)
-    later, dropped = screen_new_days(later, fitted, look_ahead=False)
+    fitted = fitted.thinned(plan.max_draws)
+    later, dropped = appended(
+        fitted, ahead.returns, ahead.exogenous, fitted.steps, look_ahead=False
+    )
     if plan.options.zeros == "gap":  # Only sums without a stale step are scored then.
         later = later.without_idle_steps()
-    return replace(later, start=0).thinned(plan.max_draws), dropped
+    return replace(later, start=0), dropped
 
 
 @single_blas_thread()

@@ -149,7 +149,7 @@ class BlockFit(Fitted):
                 break
         return False
 
-    def with_inputs(self, given: NewData, kept: int) -> Self:  # noqa: D102
+    def with_inputs(self, given: NewData, kept: int, spare: int = 0) -> Self:  # noqa: D102
         if misplaced := sorted(given.by_role):
             raise ValueError(
                 f"{misplaced[0]} is for results of fit; with a model, pass drift=, scale= or mu=."
@@ -171,7 +171,9 @@ class BlockFit(Fitted):
                 )
         paths = {}
         for name, value in given.paths.items():
-            paths[name] = _given_path(name, value, self.draws, self.y, self.index[kept:], added)
+            length = added if np.shape(value)[-1:] == (added,) else added + spare
+            path = _given_path(name, value, self.draws, self.y, self.index[kept:], length)
+            paths[name] = path[..., :added]
 
         def evaluate(numbers: Array) -> Inputs:
             values = self.evaluate(numbers)

@@ -19,7 +19,6 @@ from ..kernels.gamma.draws import LOG_MEASURE, MIN_START_SHAPE, RESIDUAL
 from ..kernels.mixture import Mixtures
 from ..model.spec import MEASURE, VERSION_KEY
 from ..records.chunks import each_chunk
-from ..records.factors import FactorFit
 from ..records.fitted import Fitted
 from ..records.labels import as_dataset, deliver
 from ..records.names import WHOLE_SERIES
@@ -137,7 +136,7 @@ def sample_posterior_predictive(
         out[:, chunk.draws, chunk.series] = draw(fitted, chunk, chunk.stream(seed_sequence))
 
     each_chunk(fitted, fill, cores)
-    if isinstance(fitted, FactorFit):  # As in any regression, the draws are given the regressors.
+    if fitted.factors:  # As in any regression, the draws are given the regressors.
         out[0] += fitted.factors.explained(fitted.rows)
     result = fitted.shown(as_dataset(fitted, dict(zip(names, out, strict=True)), per_draw=True))
     result = without_gaps(result, fitted.shown(fitted.y)) if one_step else result

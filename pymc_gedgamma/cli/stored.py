@@ -12,10 +12,7 @@ from .._files import DamagedFile
 from ..data.containers import on_clock
 from ..model.spec import MEASURE
 from ..records.builtin import BuiltinFit
-from ..records.factors import FactorFit
-from ..records.names import SERIES
-from ..records.portfolio import PortfolioFit
-from ..storage.loading import load
+from ..storage.loading import load_stored
 from .reading import FileData
 
 KEY = "gedgamma_command"  # An attribute of the posterior, as JSON.
@@ -51,10 +48,8 @@ def _model_flags(fitted: BuiltinFit) -> dict[str, Any]:
     options = fitted.specs[0].options
     flags = {name: x for name, x in vars(options).items() if name != "kind"}
     flags["priors"] = None if options.prior_table else "wide"
-    flags["common_volatility"] = isinstance(fitted, PortfolioFit) and bool(fitted.copula.common)
-    flags["factors"] = None
-    if isinstance(fitted, FactorFit):
-        flags["factors"] = [str(x) for x in fitted.y[SERIES].to_numpy()[fitted.factors.numbers]]
+    flags["common_volatility"] = bool(fitted.copula and fitted.copula.common)
+    flags["factors"] = [str(name) for name in fitted.factor_names] or None
     return flags
 
 
@@ -80,8 +75,7 @@ def open_fit(arguments: argparse.Namespace) -> StoredFit:
         raise
     except (OSError, ValueError, LookupError):
         raise ValueError(f"{path} is no stored fit. Pass the .nc file of an earlier run.") from None
-    fitted = load(idata)
-    assert isinstance(fitted, BuiltinFit)
+    fitted = load_stored(idata)
     if fitted.covariates:
         raise ValueError("The stored fit has covariates; pass those to gg.summary, in Python.")
     flags = json.loads(attrs.get(KEY, "{}"))

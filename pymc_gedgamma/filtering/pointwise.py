@@ -17,7 +17,7 @@ from ..records.fitted import Fitted
 from ..records.labels import added_to, as_dataset, deliver, labelled_as_specific
 from ..records.new_data import NewData
 from ..storage.loading import load, load_all
-from ..updating.days import extend
+from ..updating.days import with_new_days
 from ..updating.scores import pooled_residuals
 
 _LOCATION_DRAWS = 32
@@ -182,7 +182,7 @@ def residuals(
         scale=scale,
         drift=drift,
     )
-    fitted = extend(load(idata, model, var_name), given)
+    fitted = with_new_days(load(idata, model, var_name), given, cores)
     fitted = fitted.thinned(positive_integer("max_draws", max_draws))
     result = fitted.shown(as_dataset(fitted, pooled_residuals(fitted, cores)))
     result = labelled_as_specific(fitted, result)

@@ -18,8 +18,8 @@ from ..model.spec import SEASON
 from ..records.chunks import average_chunks, each_chunk
 from ..records.fitted import Fitted
 from ..records.labels import as_dataset, deliver, with_season
+from ..records.whole import as_whole
 from ..storage.loading import load
-from .whole import as_whole
 
 
 def _parts(fitted: Fitted) -> tuple[str, ...]:
@@ -160,7 +160,7 @@ def smooth(
     result = result if paths and extend_inferencedata else with_season(fitted, result)
     deviations = [str(name) for name in result if str(name).startswith("volatility")]
     specific = [str(name) for name in result if name not in (*deviations, SEASON)]
-    result = fitted.shown(as_whole(fitted, result, deviations, cores, specific=specific))
+    result = fitted.shown(as_whole(fitted, result, deviations, specific=specific))
     return deliver(
         fitted, result, idata, "posterior" if paths else "smoothed", extend_inferencedata
     )

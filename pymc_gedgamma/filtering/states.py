@@ -14,14 +14,13 @@ from ..kernels.chunk import Chunk
 from ..kernels.common import IN_MEAN
 from ..records.builtin import BuiltinFit
 from ..records.chunks import map_chunks
-from ..records.factors import FactorFit
 from ..records.fitted import Fitted
 from ..records.labels import as_dataset, deliver, with_season
 from ..records.names import SPECIFIC
 from ..records.new_data import NewData
+from ..records.whole import as_whole
 from ..storage.loading import load
-from ..updating.days import extend
-from .whole import as_whole
+from ..updating.days import with_new_days
 
 
 def _error_mean(fitted: Fitted, chunk: Chunk) -> Array:
@@ -124,16 +123,16 @@ def median_variances(fitted: BuiltinFit, cores: int | None) -> Array:
     return np.concatenate(rows)
 
 
-def _of_whole_returns(fitted: Fitted, states: xr.Dataset, cores: int | None) -> xr.Dataset:
+def _of_whole_returns(fitted: Fitted, states: xr.Dataset) -> xr.Dataset:
     """Turn the states of the parts of a portfolio with factors into those of its returns."""
-    if not isinstance(fitted, FactorFit):
+    if not fitted.factors:
         return states
     means = states["predicted_mean"]
     states["predicted_mean"] = means + fitted.factors.explained(means.to_numpy())
     states["predicted_variance"] = np.sqrt(states["predicted_variance"])
     deviations = ("predicted_volatility", "volatility", "predicted_variance")
     specific = ("log_precision", "predicted_log_precision", "log_predictive")
-    states = as_whole(fitted, states, deviations, cores, specific=specific)
+    states = as_whole(fitted, states, deviations, specific=specific)
     for name in ("predicted_variance", f"{SPECIFIC}predicted_variance"):
         states[name] = states[name] ** 2
     return states
@@ -203,7 +202,7 @@ def filter_states(
         scale=scale,
         drift=drift,
     )
-    fitted = extend(load(idata, model, var_name), given)
+    fitted = with_new_days(load(idata, model, var_name), given, cores)
     out = _per_draw(fitted, cores) if per_draw else pooled_filter(fitted, cores)
     settled = np.cumsum(~np.isnan(fitted.rows), axis=1) > 10
     for row, span in zip(settled, fitted.spans, strict=True):
@@ -215,7 +214,5 @@ def filter_states(
             "gamma filter's distribution is too diffuse there. It always exists with "
             'method="lognormal".'
         )
-    result = _of_whole_returns(
-        fitted, with_season(fitted, as_dataset(fitted, out, per_draw)), cores
-    )
+    result = _of_whole_returns(fitted, with_season(fitted, as_dataset(fitted, out, per_draw)))
     return deliver(fitted, fitted.shown(result), idata, "filtered", extend_inferencedata)

@@ -19,7 +19,6 @@ from ..inference.settings import Settings
 from ..kernels.methods import EXACT, LOGNORMAL
 from ..records.builtin import BuiltinFit
 from ..records.draws import Draws
-from ..records.factors import FactorFit
 from ..records.labels import about
 from ..records.names import DEBIASED_KEY, DEBIASED_VARIABLES_KEY, SERIES
 from ..records.portfolio import PortfolioFit
@@ -175,7 +174,7 @@ def debias(
     if not isinstance(source, BuiltinFit):
         result, names = _of_block(source, var_name, original, settings, seed_sequence, execution)
         marks[DEBIASED_VARIABLES_KEY] = json.dumps(names)
-    elif isinstance(source, FactorFit):
+    elif source.factors:
         raise ValueError(
             "debias does not take a portfolio with factors, whose result does not keep the "
             'loadings\' priors. Call fit_portfolio again with method="lognormal", or fit one '

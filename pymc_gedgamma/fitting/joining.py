@@ -8,7 +8,8 @@ from .._types import Array
 from ..inference.settings import Settings
 from ..inference.target import Values
 from ..model.problem import Problem
-from ..records.factors import FactorFit, Factors
+from ..records.factors import NO_FACTORS, Factors
+from ..records.portfolio import PortfolioFit
 from .copula.dependence import CopulaFit, fit_copula
 from .factors import without_loadings
 from .jobs import Execution
@@ -44,14 +45,12 @@ def join_series(
     sample_coords: dict[str, Array] | None = None,
 ) -> CopulaFit:
     """Fit the copula and any common volatility; with no settings, take their modes."""
-    factors = None
+    factors = NO_FACTORS
     if panel.factors is not None:
         problems, values, factors = _take_out_loadings(panel, problems, values)
     whole = replace(panel.fitted(problems, values, sample_coords), own_spans=True)
-    parts = whole if factors is None else factors.split_fit(whole)
+    parts = replace(whole, y=whole.y.copy(data=factors.split(whole.rows)))
     joined = fit_copula(
         parts, settings, seed_sequence, execution.cores, execution.progressbar, common_volatility
     )
-    if factors is None:
-        return joined
-    return joined._replace(fitted=FactorFit.joining(whole, joined.fitted.copula, factors=factors))
+    return joined._replace(fitted=PortfolioFit.joining(whole, joined.fitted.copula, factors))

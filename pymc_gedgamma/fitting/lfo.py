@@ -22,7 +22,7 @@ from ..records.draws import Draws
 from ..records.labels import as_dataset
 from ..records.new_data import NewData
 from ..storage.loading import find_model, load, read_draws, record_of
-from ..updating.days import extend
+from ..updating.days import with_new_days
 from .single import fit
 
 if TYPE_CHECKING:
@@ -141,7 +141,7 @@ def lfo_wrapper(
             # A refit saw fewer returns than the block holds, which `load` would warn of.
             draws = read_draws(result, block)
             refitted = record_of(find_model(result, draws, block), draws, fitted.name)
-            again = extend(refitted, whole)
+            again = with_new_days(refitted, whole)
             terms = as_dataset(again, {"terms": step_terms(again, None)}, per_draw=True)["terms"]
             return terms.assign_coords({again.time: fitted.index}).isel({again.time: excluded})
 

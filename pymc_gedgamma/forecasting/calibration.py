@@ -7,10 +7,8 @@ import numpy as np
 from .._types import Array
 from ..filtering.ratios import PORTFOLIO, Outcome, of_scores
 from ..filtering.states import pooled_filter
-from ..records.factors import FactorFit
 from ..records.portfolio import PortfolioFit
 from ..records.scales import predicted_scales
-from ..updating.scores import with_all_scores
 
 _DAYS = 500
 _MAX_CELLS = 10_000_000  # Of the correlation matrices of those days.
@@ -38,7 +36,7 @@ def forecast_errors(held: PortfolioFit, weights: Array, cores: int | None) -> tu
     `weights` has an entry for each series. Each day's prediction joins the series' own variances
     by that day's scale matrix. A holding with a gap is left out of that day on both sides.
     """
-    held, weights = with_all_scores(held, cores).parts, held.exposures(weights)
+    held, weights = held.parts, weights @ held.factors.matrix(len(weights))
     first = _recent(held)
     states = pooled_filter(replace(held.averaged(), start=first, horizon=0), cores)
     errors = held.rows[:, first:] - states["predicted_mean"]
@@ -77,7 +75,7 @@ def check_position(
         f"{outcome.ratio:.2g} times the realised one, so its risk is too "
         f"{'high' if outcome.ratio > 1 else 'low'}."
     )
-    if is_close_hedge(held, weights) and not isinstance(held, FactorFit):
+    if is_close_hedge(held, weights) and not held.factors:
         cure = (
             "It is a close hedge, and separate models of its series cancel less well than the "
             "series do. Fit again with factors= set to the hedging instrument, or fit the hedged "

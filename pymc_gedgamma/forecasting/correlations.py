@@ -25,7 +25,6 @@ from ..predictive.covariances import (
 )
 from ..predictive.joint import JointPaths
 from ..records.copula import Copula
-from ..records.factors import FactorFit
 from ..records.fitted import Fitted, Labelled
 from ..records.names import OTHER, SERIES
 from ..records.new_data import NewData
@@ -33,8 +32,7 @@ from ..records.portfolio import PortfolioFit, require_portfolio
 from ..records.scales import log_factors, predicted_scales
 from ..records.timeline import reopened
 from ..storage.loading import load
-from ..updating.days import extend
-from ..updating.scores import with_all_scores
+from ..updating.days import with_horizon, with_new_days
 from .forecasts import term_structure
 from .last_days import warn_of_last_days
 
@@ -146,12 +144,11 @@ def correlations(
         scale_covariates=scale_covariates,
         mean_covariates=mean_covariates,
     )
-    fitted = extend(require_portfolio(load(idata, model, var_name)), given)
+    fitted = with_new_days(require_portfolio(load(idata, model, var_name)), given, cores)
     size, days = fitted.shape
     require_memory(3.0 * days * size**2, "The correlations", "Pass the last days as returns=.")
-    fitted = with_all_scores(fitted, cores)
     joint = fitted.copula
-    if isinstance(fitted, FactorFit):
+    if fitted.factors:
         history = copula.to_correlations(_checked_history(fitted, cores))
     else:
         history = copula.to_correlations(predicted_scales(joint, days)[:-1])
@@ -239,14 +236,13 @@ def covariance(
     if history:
         if horizon > 1 or dates is not None:
             raise ValueError("history=True is for one step; leave out horizon and dates.")
-        fitted = with_all_scores(extend(fitted, given), cores)
+        fitted = with_new_days(fitted, given, cores)
         coords = {fitted.time: fitted.index[fitted.start :].to_numpy()} | _pairs(fitted)
         matrices = _checked_history(fitted, cores)
         return _shown(fitted, xr.DataArray(matrices, coords, list(coords), "covariance"))
-    fitted = reopened(extend(fitted, given, horizon))
+    fitted = reopened(with_horizon(with_new_days(fitted, given, cores, horizon), given, horizon))
     seed_sequence = as_seed_sequence(random_seed)
     warn_of_last_days(fitted)
-    fitted = with_all_scores(fitted, cores)
     within_limit("horizon times simulations", horizon * count)
     paths = min(10 * count, LIMITS["simulations"])
     terms = term_structure(fitted.parts, paths, seed_sequence, cores)

@@ -18,7 +18,6 @@ from .._seeds import stream
 from .._types import Array, ByName, Data, Posterior, PyMCModel, Seed
 from .._warnings import warn
 from ..data.timetable import regular_dates
-from ..filtering.whole import as_whole
 from ..kernels.chunk import Chunk
 from ..predictive.joint import JointPaths
 from ..predictive.scenario import Scenario
@@ -29,9 +28,9 @@ from ..records.labels import as_dataset, deliver, with_season
 from ..records.new_data import NewData
 from ..records.portfolio import PortfolioFit
 from ..records.timeline import reopened, timeline_of
+from ..records.whole import as_whole
 from ..storage.loading import load
-from ..updating.days import extend
-from ..updating.scores import with_all_scores
+from ..updating.days import with_horizon, with_new_days
 from .last_days import warn_of_last_days
 
 _TERM_DRAWS = 600
@@ -152,7 +151,8 @@ def forecast(
         scale=scale,
         drift=drift,
     )
-    fitted = extend(load(idata, model, var_name, unobserved=True), new_data, horizon)
+    fitted = load(idata, model, var_name, unobserved=True)
+    fitted = with_horizon(with_new_days(fitted, new_data, cores, horizon), new_data, horizon)
     seed_sequence = fitted.seeds(random_seed)
     warn_of_last_days(fitted)
     scenario = Scenario.read(given, fitted)
@@ -168,12 +168,11 @@ def forecast(
         "Shorten the horizon, or ask for fewer simulations.",
     )
     if isinstance(fitted, PortfolioFit):
-        fitted = with_all_scores(fitted, cores)  # Both the paths and `as_whole` need them.
         out = _joint_paths(JointPaths(fitted, cores).given(scenario), repeated.count, seed_sequence)
     else:
         out = _own_paths(fitted, repeated.sample_shape[1], seed_sequence, cores)
     result = over_horizon(repeated, {"returns": out[0], "volatility": out[1]}, per_draw=True)
-    result = fitted.shown(as_whole(fitted, result, ["volatility"], cores))
+    result = fitted.shown(as_whole(fitted, result, ["volatility"]))
     return deliver(fitted, result, idata, "predictions", extend_inferencedata)
 
 
@@ -250,7 +249,7 @@ def term_structure(
     share = np.isinf(out[0]).mean(axis=0)
     deviations = {"volatility": shock, "forecast_sd": value, "total_volatility": total}
     result = over_horizon(fitted, deviations | {"infinite_share": share})
-    result = as_whole(fitted, result, list(deviations), cores)
+    result = as_whole(fitted, result, list(deviations))
     return result.assign_attrs(note=LAGS_NOTE) if fitted.has_lags else result
 
 
@@ -325,7 +324,8 @@ def forecast_volatility(
         scale=scale,
         drift=drift,
     )
-    fitted = extend(load(idata, model, var_name, unobserved=True), given, horizon)
+    fitted = load(idata, model, var_name, unobserved=True)
+    fitted = with_horizon(with_new_days(fitted, given, cores, horizon), given, horizon)
     seed_sequence = fitted.seeds(random_seed)
     warn_of_last_days(fitted)
     return fitted.shown(term_structure(reopened(fitted), simulations, seed_sequence, cores))

@@ -15,7 +15,6 @@ from ..predictive.position import Position, held_part, refuse_ended
 from ..predictive.scenario import Scenario
 from ..predictive.tails import CAP_NOTE, Tail, check_simulations, fewest_simulations
 from ..records.chunks import map_chunks
-from ..records.factors import FactorFit
 from ..records.fitted import Fitted
 from ..records.labels import as_dataset
 from ..records.names import FACTOR, SERIES
@@ -93,7 +92,9 @@ def _sums(
     require_memory(cells, "The simulations", "Lower simulations.")
     paths = JointPaths(fitted, question.cores).given(scenario)
     sums = paths.sums(0, count, question.horizons, question.seed_sequence, question.cores)
-    moments = fitted.whole_moments(fewest_moments(fitted.thinned(_PORTFOLIO_DRAWS), question.cores))
+    moments = fitted.factors.whole_moments(
+        fewest_moments(fitted.thinned(_PORTFOLIO_DRAWS), question.cores)
+    )
     return sums, moments[:, np.array(question.horizons) - 1].T
 
 
@@ -110,10 +111,12 @@ def series_risks(fitted: PortfolioFit, question: Question) -> list[xr.Dataset]:
     return results
 
 
-def _factor_shares(held: FactorFit, holdings: Position, returns: Array, tail: Tail) -> xr.Dataset:
+def _factor_shares(
+    held: PortfolioFit, holdings: Position, returns: Array, tail: Tail
+) -> xr.Dataset:
     """Return the exposure to each factor, and split the shortfall among them and the rest."""
     numbers = held.factors.numbers
-    loadings = held.factors.matrix[:, numbers]
+    loadings = held.factors.matrix(len(held.rows))[:, numbers]
     # Revalued exactly, a holding's gain is shared out in proportion to the parts of its return.
     weights = np.broadcast_to(holdings.weights, returns.shape) / (holdings.unit or 1.0)
     weights = np.divide(holdings.gains(returns), returns, weights, where=returns != 0)
@@ -124,7 +127,7 @@ def _factor_shares(held: FactorFit, holdings: Position, returns: Array, tail: Ta
         "factor_contribution": ((FACTOR, "level"), shares[:-1]),
         "specific_contribution": ("level", shares[-1]),
     }
-    return xr.Dataset(variables, {FACTOR: held.y[SERIES].to_numpy()[numbers]})
+    return xr.Dataset(variables, {FACTOR: held.factor_names})
 
 
 def position_risks(fitted: PortfolioFit, question: Question) -> list[xr.Dataset]:
@@ -132,8 +135,8 @@ def position_risks(fitted: PortfolioFit, question: Question) -> list[xr.Dataset]
     position, scenario = question.position, question.scenario
     assert position is not None
     fixed = [] if scenario is None else scenario.series.tolist()
-    needed = fitted.needed_for([*position.held, *fixed])
-    held, holdings = held_part(fitted, position, question.cores, fixed)
+    needed = fitted.factors.needed_for([*position.held, *fixed])
+    held, holdings = held_part(fitted, position, fixed)
     refuse_ended(held)
     for message in doubts_about_gaps(held) + doubts_about_walks(held):
         warn(message)
@@ -151,7 +154,7 @@ def position_risks(fitted: PortfolioFit, question: Question) -> list[xr.Dataset]
         contributions = {"contribution": shares[0], "value_at_risk_contribution": shares[1]}
         result = as_dataset(fitted, contributions, last=pd.Index(question.levels, name="level"))
         result = result.assign({name: ("level", x) for name, x in tail.variables().items()})
-        if isinstance(held, FactorFit):
+        if held.factors:
             result = result.assign(_factor_shares(held, holdings, returns, tail).data_vars)
         if scenario is not None:
             result["expected_loss"] = tail.mean()

@@ -23,7 +23,6 @@ from ..predictive.scenario import Scenario
 from ..predictive.separate import continuations
 from ..predictive.tails import CAP_NOTE, Tail, check_simulations, doubts_about_risk
 from ..records.chunks import each_chunk
-from ..records.factors import FactorFit
 from ..records.fitted import Fitted
 from ..records.labels import as_dataset
 from ..records.names import SERIES
@@ -31,7 +30,7 @@ from ..records.new_data import NewData
 from ..records.portfolio import PortfolioFit, require_portfolio
 from ..records.timeline import reopened
 from ..storage.loading import load
-from ..updating.days import extend
+from ..updating.days import with_horizon, with_new_days
 from .calibration import check_position, is_close_hedge
 from .last_days import warn_of_last_days
 from .portfolio_risk import Question, by_series, fewest_moments, position_risks, series_risks
@@ -110,7 +109,7 @@ def risks(fitted: Fitted, question: Question, path_draws: int | None = None) -> 
     if isinstance(fitted, PortfolioFit):
         if position is not None:
             return position_risks(fitted, question)
-        if question.scenario is not None or isinstance(fitted, FactorFit):
+        if question.scenario is not None or fitted.factors:
             return series_risks(fitted, question)
     results = []
     if question.horizons[0] == 1 and (position is None or position.unit is None):
@@ -140,7 +139,7 @@ def position_of(
 
 def _warn_of_close_hedge(fitted: PortfolioFit, position: Position, cores: int | None) -> None:
     if is_close_hedge(fitted, position.weights[0]):
-        held, holdings = held_part(fitted, position, cores)
+        held, holdings = held_part(fitted, position)
         for message in check_position(held, holdings.weights[0], cores)[1]:
             warn(message)
 
@@ -228,7 +227,8 @@ def value_at_risk(
         scale=scale,
         drift=drift,
     )
-    fitted = extend(load(idata, model, var_name), new_data, horizon)
+    fitted = with_new_days(load(idata, model, var_name), new_data, cores, horizon)
+    fitted = with_horizon(fitted, new_data, horizon)
     fitted = replace(fitted, progress="Simulating" if progressbar else None)
     question = Question(
         levels=levels,

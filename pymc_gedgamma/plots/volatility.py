@@ -193,7 +193,7 @@ def plot_seasonality(idata: Posterior, *, series: Label = None, ax: Axes | None 
         one_series(fitted.shown(factors.where(fitted.y.notnull())), series).to_series().dropna()
     )
     title = fitted.attrs.get("series", series)
-    if fitted.parts is not fitted:
+    if fitted.factors:
         title = f"{title}, specific return"
     if season.is_by_month:
         return _by_month(factors, title, new_axes(ax))

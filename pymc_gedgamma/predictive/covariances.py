@@ -12,7 +12,6 @@ from ..kernels.copula import to_correlations
 from ..kernels.exact.forward import GRID_FAILURE
 from ..kernels.mixture import Mixtures
 from ..records.chunks import affordable_draws
-from ..records.factors import FactorFit
 from ..records.portfolio import PortfolioFit
 from ..records.scales import predicted_scales
 from .one_step import daily_mixtures
@@ -63,13 +62,8 @@ def _widening(fitted: PortfolioFit, scales: Array) -> Array:
 
 def whole_covariances(fitted: PortfolioFit, correlations: Array, deviations: Array) -> Array:
     """Join the parts' correlations and deviations, and map them through any factors."""
-    matrices = correlations * deviations[..., None] * deviations[..., None, :]
-    if not isinstance(fitted, FactorFit):
-        return matrices
-    to_whole = fitted.factors.matrix
-    with np.errstate(invalid="ignore"):
-        matrices = to_whole @ matrices @ to_whole.T
-    return np.where(np.isnan(matrices), np.inf, (matrices + matrices.swapaxes(-1, -2)) / 2)
+    products = deviations[..., None] * deviations[..., None, :]
+    return fitted.factors.whole_covariances(correlations * products)
 
 
 def one_step_covariances(fitted: PortfolioFit, scales: Array, deviations: Array) -> Array:

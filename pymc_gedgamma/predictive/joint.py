@@ -28,11 +28,9 @@ from ..kernels.mixture import normal_score
 from ..kernels.special import interpolate
 from ..model.priors import Prior
 from ..records.chunks import map_chunks
-from ..records.factors import FactorFit
 from ..records.names import SERIES
 from ..records.portfolio import PortfolioFit
 from ..records.scales import log_factors, predicted_scales
-from ..updating.scores import with_all_scores
 from .one_step import daily_mixtures
 from .scenario import FirstStep, Margin, Scenario, conditioned_series
 from .score_paths import GRID, Fixed, scaled_score_paths, score_paths, unscaled
@@ -85,7 +83,6 @@ class JointPaths:
         horizon: int = 0,
         series: Array | None = None,
     ) -> None:
-        fitted = with_all_scores(fitted, cores)
         self.copula = joint = fitted.copula
         self.fitted = fitted
         self.origins = origins or range(fitted.steps, fitted.steps + 1)
@@ -109,7 +106,7 @@ class JointPaths:
         """Return the paths after the data under a scenario, if there is one."""
         if scenario is None:
             return self
-        factors = self.fitted.factors if isinstance(self.fitted, FactorFit) else None
+        factors = self.fitted.factors
         margins = [self._next_margin(series) for series in conditioned_series(scenario, factors)]
         scales = predicted_scales(self.copula, 0)[0]
         paths = copy(self)
@@ -230,7 +227,7 @@ class JointPaths:
             out[1] *= scales.T
         if first is not None:
             out[0, first.series, 0] = parts.T
-        if isinstance(self.fitted, FactorFit):
+        if self.fitted.factors:
             closed = [x.chunk.closed_from(x.origins[number], self.horizon) for x in self.margins]
             self.fitted.factors.add_to_paths(out[0], ~np.array(closed), rng)
         if first is not None:

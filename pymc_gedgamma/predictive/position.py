@@ -13,7 +13,6 @@ from ..data.containers import as_numbers, as_table, on_clock
 from ..records.fitted import Fitted
 from ..records.portfolio import PortfolioFit, require_portfolio
 from ..records.timeline import describe_ended
-from ..updating.scores import with_all_scores
 
 _UNITS = {"percent": 100.0, "fraction": 1.0}
 CASH = "cash"
@@ -114,13 +113,11 @@ class Position:
 
 
 def held_part(
-    fitted: Fitted, position: Position, cores: int | None = None, also: Iterable[int] = ()
+    fitted: Fitted, position: Position, also: Iterable[int] = ()
 ) -> tuple[PortfolioFit, Position]:
     """Return the fit and the portfolio with only the series that are held, or `also` needed."""
     fitted = require_portfolio(fitted)
-    if fitted.copula.common is not None:  # Their new days still inform the others.
-        fitted = with_all_scores(fitted, cores)
-    needed = fitted.needed_for([*position.held, *also])
+    needed = fitted.factors.needed_for([*position.held, *also])
     return fitted.select(needed), position.select(needed)
 
 

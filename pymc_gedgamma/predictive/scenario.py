@@ -101,9 +101,9 @@ class Margin:
         return log_slopes - stretch - self.score(returns) ** 2 / 2
 
 
-def conditioned_series(scenario: Scenario, factors: Factors | None) -> Array:
+def conditioned_series(scenario: Scenario, factors: Factors) -> Array:
     """Return the series whose parts a scenario sets: its own, and then any factors it must draw."""
-    if factors is None or set(scenario.series) <= set(factors.numbers):
+    if set(scenario.series) <= set(factors.numbers):
         return scenario.series
     return np.r_[scenario.series, np.setdiff1d(factors.numbers, scenario.series)].astype(int)
 
@@ -117,7 +117,7 @@ class FirstStep:
     def __init__(
         self,
         scenario: Scenario,
-        factors: Factors | None,
+        factors: Factors,
         margins: list[Margin],
         scales: Array,
         nu: float,
@@ -128,7 +128,7 @@ class FirstStep:
         self.nu = nu
         block = np.ix_(self.series, self.series)
         self.scales = scales[block]
-        self.to_whole = np.eye(len(margins)) if factors is None else factors.matrix[block]
+        self.to_whole = factors.matrix(len(scales))[block]
         self.chances = np.ones(1)
         if len(self.series) == len(scenario.series):
             self.parts = self._parts(np.empty((1, 0)))

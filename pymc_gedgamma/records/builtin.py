@@ -35,7 +35,6 @@ from .timeline import added_steps, timeline_of
 class BuiltinFit(Fitted):
     """A model and its draws for each series."""
 
-    specs: list[Spec]
     values: list[Values]  # With all draws on the first axis.
     covariates: Covariates  # Not centred, and over the horizon too.
     own_spans: bool = False  # Whether each series was fitted from its own first value.
@@ -69,7 +68,7 @@ class BuiltinFit(Fitted):
     def spans(self) -> list[slice]:
         """Each series' steps: none after it ends and, in a portfolio, none before it starts."""
         spans = []
-        for row in self.rows:
+        for row in self.parts.rows:
             span = span_of(row)
             stop = span.stop if has_ended(row) else self.steps
             spans.append(slice(span.start if self.own_spans else 0, stop))
@@ -100,7 +99,8 @@ class BuiltinFit(Fitted):
     @property
     def margins(self) -> BuiltinFit:
         """The fits of the series, without anything that joins them."""
-        return BuiltinFit(**{x.name: getattr(self, x.name) for x in fields(BuiltinFit)})
+        kept = {x.name: getattr(self.parts, x.name) for x in fields(BuiltinFit)}
+        return replace(BuiltinFit(**kept), copula=None)
 
     def one(self, series: int) -> BuiltinFit:
         """Return one of a portfolio's series as a fit by itself."""
@@ -152,7 +152,7 @@ class BuiltinFit(Fitted):
             chosen = {name: x[numbers] for name, x in values.items()}
             yield partial(chunk_of, spec, chosen, regressors=known)
 
-    def with_inputs(self, given: NewData, kept: int) -> Self:  # noqa: D102
+    def with_inputs(self, given: NewData, kept: int, spare: int = 0) -> Self:  # noqa: D102
         if misplaced := sorted(given.paths):
             raise ValueError(
                 f"{misplaced[0]} is for model blocks; a result of fit takes covariates= alone."
@@ -160,14 +160,14 @@ class BuiltinFit(Fitted):
         fitted = replace(self, y=_as_observed(self.y, self.specs))
         for role in ROLES:
             if role in self.covariates and added_steps(self, kept):
-                fitted = fitted._with_covariates(role, given.by_role.get(role), kept)
+                fitted = fitted._with_covariates(role, given.by_role.get(role), kept, spare)
             elif role in given.by_role:
                 raise ValueError(
                     f"{role} has no use here: the fit has none, or it holds them already."
                 )
         return fitted
 
-    def _with_covariates(self, role: str, given: Any, kept: int) -> Self:
+    def _with_covariates(self, role: str, given: Any, kept: int, spare: int) -> Self:
         """Add the rows for new returns and the horizon; dated ones may settle its dates."""
         names = list(self.specs[0].centres[role])
         if given is None:
@@ -183,11 +183,12 @@ class BuiltinFit(Fitted):
             parts = [(table, new.append(dates) if self.horizon else new)]
         else:
             future = table.iloc[len(new) :]
-            if len(future) != self.horizon:
+            if len(future) != self.horizon + spare and (self.horizon or len(future)):
                 raise ValueError(
                     f"{role} has {len(future)} rows after the last return, "
-                    f"and needs {self.horizon}."
+                    f"and needs {self.horizon + spare}."
                 )
+            future = future.iloc[: self.horizon]
             parts = [(table.iloc[: len(new)], new), (future, future.index)]
         rows = [rows_on(part, role, labels) for part, labels in parts if len(labels)]
         whole = np.concatenate([self.covariates[role][:kept], *rows])

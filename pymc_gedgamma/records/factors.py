@@ -2,24 +2,19 @@
 
 A series' whole return is ``y = loading' f + e``, where `f` holds the returns of the factors and `e`
 is its specific return. The parts are the factors themselves and the other series' specific returns.
-Each part has its own model, and the copula joins the parts.
+Each part has its own model, and the copula joins the parts. Without factors, the parts are the
+returns, and every map here is the identity.
 """
 
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
-from functools import cached_property
-from typing import Any, NamedTuple
+from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
 
 from .._types import Array
-from .builtin import BuiltinFit
-from .fitted import Labelled
-from .names import SERIES
-from .portfolio import PortfolioFit
 
 _LARGE = 6.0  # Times the mean size of a series' recent returns, which is about five deviations.
 _RECENT = 20
@@ -40,11 +35,15 @@ def usable_returns(y: Array, factors: Array) -> Array:
     return np.where(missing & ~is_large, np.nan, y)
 
 
-class Factors(NamedTuple):
+@dataclass(frozen=True)
+class Factors:
     """Which series are factors, and how much each of the others moves with them."""
 
     numbers: Array
     loadings: Array  # Over (draw, series, factor), with 0 for the factors themselves.
+
+    def __len__(self) -> int:
+        return len(self.numbers)
 
     @property
     def estimate(self) -> Array:
@@ -56,10 +55,33 @@ class Factors(NamedTuple):
         """Over (series, factor): 1 where the series is that factor."""
         return np.eye(self.loadings.shape[1])[:, self.numbers]
 
-    @property
-    def matrix(self) -> Array:
-        """The map from the parts to the whole returns, over (series, part)."""
-        return np.eye(self.loadings.shape[1]) + self.estimate @ self.own.T
+    def matrix(self, size: int) -> Array:
+        """Return the map from the parts of `size` series to their whole returns."""
+        return np.eye(size) + self.estimate @ self.own.T if self else np.eye(size)
+
+    def needed_for(self, series: Sequence[int] | Array) -> Array:
+        """Return in order the series that must be simulated to get the returns of some."""
+        return np.union1d(series, self.numbers).astype(int)
+
+    def select(self, series: list[int]) -> Factors:
+        """Keep some series, among which are all the factors."""
+        if not self:
+            return self
+        numbers = np.array([series.index(number) for number in self.numbers])
+        return Factors(numbers, self.loadings[:, series])
+
+    def whole_moments(self, moments: Array) -> Array:
+        """Turn how many moments each part has into how many each series has."""
+        return np.minimum(moments, moments[self.numbers].min(axis=0, initial=2))
+
+    def whole_covariances(self, covariances: Array) -> Array:
+        """Turn the parts' covariances over (..., series, series) into the whole returns'."""
+        if not self:
+            return covariances
+        to_whole = self.matrix(covariances.shape[-1])
+        with np.errstate(invalid="ignore"):
+            matrices = to_whole @ covariances @ to_whole.T
+        return np.where(np.isnan(matrices), np.inf, (matrices + matrices.swapaxes(-1, -2)) / 2)
 
     def explained(self, rows: Array) -> Array:
         """Return what the factors add to each series, from values over (..., series, time)."""
@@ -72,13 +94,11 @@ class Factors(NamedTuple):
 
     def split(self, rows: Array) -> Array:
         """Turn whole returns over (series, time) into their parts."""
+        if not self:
+            return rows
         usable = np.array([usable_returns(y, rows[self.numbers]) for y in rows])
         usable[self.numbers] = rows[self.numbers]
         return usable - self.explained(rows)
-
-    def split_fit(self, whole: BuiltinFit) -> BuiltinFit:
-        """Do the same in the record of a fit."""
-        return replace(whole, y=whole.y.copy(data=self.split(whole.rows)))
 
     def add_to_paths(self, paths: Array, moves: Array, rng: np.random.Generator) -> None:
         """Turn simulated parts over (series, horizon, path) into whole returns, in place.
@@ -86,16 +106,22 @@ class Factors(NamedTuple):
         Each path has its own draw of the loadings. `moves` tells over (series, horizon) where a
         series' market is open.
         """
+        if not self:
+            return
         draws = rng.integers(len(self.loadings), size=paths.shape[-1])
         for series in np.setdiff1d(range(len(paths)), self.numbers):
             loadings = self.loadings[draws, series].T[:, None]
             paths[series] += moves[series, :, None] * (loadings * paths[self.numbers]).sum(axis=0)
 
-    def whole_deviations(self, deviations: Array, correlations: Array) -> Array:
+    def whole_deviations(self, deviations: Array, correlations: Array | None = None) -> Array:
         """Turn the parts' standard deviations over (..., series, time) into the whole returns'.
 
-        `correlations` holds each part's with the factors, over (series, factor, time or 1).
+        `correlations` holds each part's with the factors, over (series, factor, time or 1). By
+        default the parts are uncorrelated.
         """
+        if not self:
+            return deviations
+        correlations = self.own[..., None] if correlations is None else correlations
         with np.errstate(invalid="ignore", over="ignore"):
             moves = [
                 np.where(column[:, None] == 0, 0.0, column[:, None] * deviations[..., [number], :])
@@ -110,49 +136,4 @@ class Factors(NamedTuple):
         return np.where(deviations > 0, whole, deviations)  # A market that is shut has no move.
 
 
-@dataclass(frozen=True, kw_only=True)
-class FactorFit(PortfolioFit):
-    """A portfolio with factors. Its `y` holds whole returns, and its chunks hold their `parts`."""
-
-    factors: Factors
-    # The label or labels that a user selected, if that left out a factor, which is here anyway.
-    selection: Any = None
-
-    @cached_property
-    def parts(self) -> PortfolioFit:  # noqa: D102
-        margins = self.factors.split_fit(self)
-        return PortfolioFit.joining(margins, self.copula, unselected=self.unselected)
-
-    @cached_property
-    def spans(self) -> list[slice]:  # noqa: D102
-        return self.parts.spans
-
-    @property
-    def margins(self) -> BuiltinFit:  # noqa: D102
-        return self.parts.margins
-
-    def needed_for(self, series: Sequence[int] | Array) -> Array:  # noqa: D102
-        return np.union1d(series, self.factors.numbers).astype(int)
-
-    def select(self, series: Sequence[int] | Array) -> Any:
-        """Keep some series. Without every factor among them, the result is that of their parts."""
-        chosen = list(series)
-        if not set(self.factors.numbers) <= set(chosen):
-            return self.parts.select(chosen)
-        numbers = np.array([chosen.index(number) for number in self.factors.numbers])
-        factors = Factors(numbers, self.factors.loadings[:, chosen])
-        return replace(super().select(chosen), factors=factors)
-
-    def exposures(self, weights: Array) -> Array:  # noqa: D102
-        return weights @ self.factors.matrix
-
-    def whole_moments(self, moments: Array) -> Array:  # noqa: D102
-        return np.minimum(moments, moments[self.factors.numbers].min(axis=0))
-
-    def rough_whole(self, deviations: Array) -> Array:  # noqa: D102
-        return self.factors.whole_deviations(deviations[:, None], self.factors.own[..., None])[:, 0]
-
-    def shown(self, result: Labelled) -> Labelled:  # noqa: D102
-        if self.selection is None:
-            return result
-        return result.sel({SERIES: self.selection}) if SERIES in result.dims else result
+NO_FACTORS = Factors(np.empty(0, int), np.empty((1, 0, 0)))

@@ -16,10 +16,14 @@ import pandas as pd
 import xarray as xr
 
 from .._seeds import as_seed_sequence, series_seed
-from .._types import Array, Seed
+from .._types import Array, Label, Seed
 from ..data.containers import to_utc
 from ..kernels.chunk import Chunk
 from ..kernels.methods import Features, Method
+from ..model.spec import Spec
+from .copula import Copula
+from .factors import NO_FACTORS, Factors
+from .names import SERIES
 from .new_data import NewData
 
 Builder = Callable[[Array, Array], Chunk]  # From returns and log measures.
@@ -43,12 +47,18 @@ class Fitted(ABC):
     y: xr.DataArray  # Over (..., time), with NaN at gaps.
     measure: Array | None  # Of the same shape.
     sample_coords: dict[str, Array]
+    specs: list[Spec] = field(default_factory=list)  # Each series' model; a block has its graph.
+    copula: Copula | None = None  # What joins the series of a portfolio.
+    factors: Factors = NO_FACTORS  # With factors, `y` is whole, and the chunks hold its `parts`.
+    # The label or labels that a user selected, if that left out a factor, which is here anyway.
+    selection: Label | list[Label] = None
     has_lags: bool = False  # Whether earlier returns enter the mean.
     is_one_of_several: bool = False  # Whether its model has other such variables, as a VAR has.
     zone: str | None = None
     horizon: int = 0
     dates: pd.Index | None = None  # Of the horizon.
     start: int = 0  # Results over time begin here; earlier steps only lead the filter in.
+    given_from: int | None = None  # The first step whose inputs came with new days, if any did.
     chosen: Array | None = None  # The draws in use, after thinning.
     closed: Array | None = None  # Over (series, steps and horizon): where a market is shut.
     progress: str | None = None  # What a progress bar says, should the work take long.
@@ -59,8 +69,11 @@ class Fitted(ABC):
         """Return, for some draws, a function for each series from its data to its chunk."""
 
     @abstractmethod
-    def with_inputs(self, given: NewData, kept: int) -> Self:
-        """Add the inputs for all that follows the first `kept` steps."""
+    def with_inputs(self, given: NewData, kept: int, spare: int = 0) -> Self:
+        """Add the inputs for all that follows the first `kept` steps.
+
+        Those that go by position may hold `spare` more steps, for a horizon that is added later.
+        """
 
     def seeds(self, random_seed: Seed) -> np.random.SeedSequence:
         """Return the root of its random numbers. Under one seed, a model's variables differ."""
@@ -77,13 +90,16 @@ class Fitted(ABC):
         """The record of what the filters see: the returns, less what any factors explain."""
         return self
 
-    def rough_whole(self, deviations: Array) -> Array:
-        """Turn a standard deviation for each of the `parts` into one for each series."""
-        return deviations
+    @property
+    def factor_names(self) -> Array:
+        """The labels of the series that are factors."""
+        return self.y[SERIES].to_numpy()[self.factors.numbers] if self.factors else np.empty(0)
 
     def shown(self, result: Labelled) -> Labelled:
         """Keep of a result the series that the user selected."""
-        return result
+        if self.selection is None or SERIES not in result.dims:
+            return result
+        return result.sel({SERIES: self.selection})
 
     @cached_property
     def spans(self) -> list[slice]:

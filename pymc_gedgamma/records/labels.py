@@ -48,7 +48,7 @@ def with_season(fitted: Fitted, result: xr.Dataset) -> xr.Dataset:
 
 def labelled_as_specific(fitted: Fitted, result: xr.Dataset) -> xr.Dataset:
     """Say in each variable's ``long_name`` that it is about specific returns, if it is."""
-    if fitted.parts is not fitted:
+    if fitted.factors:
         for name, variable in result.data_vars.items():
             variable.attrs["long_name"] = f"{name} of the specific return, given the factors"
     return result

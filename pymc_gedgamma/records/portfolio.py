@@ -4,15 +4,14 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass, fields, replace
-from typing import Self
-
-import numpy as np
+from functools import cached_property
+from typing import Any, Self
 
 from .._types import Array
 from .builtin import BuiltinFit
 from .copula import Copula
+from .factors import NO_FACTORS, Factors
 from .fitted import Fitted
-from .new_data import NewData
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -24,39 +23,35 @@ class PortfolioFit(BuiltinFit):
     unselected: PortfolioFit | None = None
 
     @classmethod
-    def joining(cls, margins: BuiltinFit, copula: Copula, **others: object) -> Self:
-        """Join the fits of some series; `others` are the further fields of a subclass."""
+    def joining(cls, margins: BuiltinFit, copula: Copula, factors: Factors = NO_FACTORS) -> Self:
+        """Join the fits of some series, whose `y` holds their whole returns."""
         given = {x.name: getattr(margins, x.name) for x in fields(BuiltinFit)}
-        given.update(others)
-        return cls(copula=copula, **given)
+        given.update(copula=copula, factors=factors)
+        return cls(**given)
 
-    @property
+    @cached_property
     def parts(self) -> PortfolioFit:  # noqa: D102
-        return self
-
-    def needed_for(self, series: Sequence[int] | Array) -> Array:
-        """Return in order the series that must be simulated to get the returns of some."""
-        return np.unique(series).astype(int)
-
-    def exposures(self, weights: Array) -> Array:
-        """Turn weights of the series into weights of their `parts`."""
-        return weights
-
-    def whole_moments(self, moments: Array) -> Array:
-        """Turn how many moments each of the `parts` has into how many each series has."""
-        return moments
+        if not self.factors:
+            return self
+        y = self.y.copy(data=self.factors.split(self.rows))
+        return replace(self, y=y, factors=NO_FACTORS, selection=None)
 
     def in_utc(self) -> Self:  # noqa: D102
         return replace(super().in_utc(), unselected=self.unselected and self.unselected.in_utc())
 
-    def select(self, series: Sequence[int] | Array) -> Self:  # noqa: D102
-        return replace(super().select(series), copula=self.copula.select(list(series)))
+    def select(self, series: Sequence[int] | Array) -> Any:
+        """Keep some series. Without every factor among them, the result is that of their parts."""
+        chosen = list(series)
+        if not set(self.factors.numbers) <= set(chosen):
+            return self.parts.select(chosen)
+        return replace(
+            super().select(chosen),
+            copula=self.copula.select(chosen),
+            factors=self.factors.select(chosen),
+        )
 
     def until(self, stop: int) -> Self:  # noqa: D102
         return replace(super().until(stop), copula=self.copula.until(stop))
-
-    def with_inputs(self, given: NewData, kept: int) -> Self:  # noqa: D102
-        return replace(super().with_inputs(given, kept), copula=self.copula.until(kept))
 
 
 def require_portfolio(fitted: Fitted) -> PortfolioFit:

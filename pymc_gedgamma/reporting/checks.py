@@ -50,7 +50,7 @@ def run_checks(
     doubts += data_findings(fitted, outcomes, off)
     result = result.assign(labelled_outcomes(fitted, outcomes).data_vars)
     if position is not None and isinstance(fitted, PortfolioFit):
-        held, holdings = held_part(fitted, position, cores)
+        held, holdings = held_part(fitted, position)
         outcome, findings = check_position(held, holdings.weights[0], cores)
         if not math.isnan(outcome.ratio):
             result = result.assign(portfolio_ratio=outcome.ratio, portfolio_failed=bool(findings))

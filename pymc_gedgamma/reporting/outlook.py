@@ -9,7 +9,6 @@ import xarray as xr
 
 from .._types import Array
 from ..data.returns import is_forecast_as_a_level
-from ..filtering.whole import as_whole
 from ..forecasting.forecasts import over_horizon, term_structure
 from ..forecasting.long_run import long_run_volatility
 from ..forecasting.portfolio_risk import Question
@@ -22,11 +21,11 @@ from ..predictive.scenario import Scenario
 from ..predictive.separate import continuations
 from ..predictive.tails import fewest_simulations
 from ..records.chunks import affordable_draws, each_chunk
-from ..records.factors import FactorFit
 from ..records.fitted import Fitted
 from ..records.labels import as_dataset
 from ..records.names import FACTOR, LOADING, SERIES
 from ..records.portfolio import PortfolioFit
+from ..records.whole import as_whole
 
 HORIZONS = (1, 5, 22)
 DRAWS = 200
@@ -70,18 +69,17 @@ def present_figures(fitted: Fitted, cores: int | None) -> xr.Dataset:
     return as_dataset(fitted, figures, last=pd.Index([0], name="one")).squeeze("one", drop=True)
 
 
-def with_factors(fitted: Fitted, present: xr.Dataset, cores: int | None) -> xr.Dataset:
+def with_factors(fitted: Fitted, present: xr.Dataset) -> xr.Dataset:
     """Turn `present_figures` into those of the whole returns and add the loadings, if any."""
-    if not isinstance(fitted, FactorFit):
+    if not fitted.factors:
         return present
     deviations = ("volatility_now", "volatility_long_run")
     lives = ("half_life", "half_life_fast")
     present = as_whole(
-        fitted, present, deviations, cores, specific=lives, season=f"volatility_now_{SEASON}"
+        fitted, present, deviations, specific=lives, season=f"volatility_now_{SEASON}"
     )
-    names = fitted.y[SERIES].to_numpy()[fitted.factors.numbers]
     loadings = ((SERIES, FACTOR), fitted.factors.estimate + fitted.factors.own)
-    return present.assign({LOADING: loadings}).assign_coords({FACTOR: names})
+    return present.assign({LOADING: loadings}).assign_coords({FACTOR: fitted.factor_names})
 
 
 def _filled(values: xr.DataArray) -> xr.DataArray:
@@ -126,7 +124,7 @@ def figures_ahead(
     )
     if fitted.has_lags:
         forecast["forecast_sd"] = terms["forecast_sd"]
-    is_plain = position is None and scenario is None and fitted.parts is fitted
+    is_plain = position is None and scenario is None and not fitted.factors
     if is_plain and all(map(is_forecast_as_a_level, fitted.rows)):
         forecast = forecast.assign(_intervals(few, seed_sequence, cores).data_vars)
         # A sum of levels is no loss. The names stay, for programs that read them.

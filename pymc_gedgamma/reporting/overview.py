@@ -28,19 +28,18 @@ from ..predictive.scenario import Scenario
 from ..predictive.tails import CAP_NOTE, doubts_about_risk
 from ..records.builtin import BuiltinFit
 from ..records.draws import Draws
-from ..records.factors import FactorFit
 from ..records.fitted import Fitted, MissingFuture
 from ..records.new_data import NewData
 from ..records.portfolio import PortfolioFit
 from ..records.timeline import describe_ended
 from ..storage.loading import load, read_draws
-from ..updating.days import extend
-from ..updating.scores import with_all_scores
+from ..updating.days import with_horizon, with_new_days
+from ..updating.matching import first_new_step
 from .checks import run_checks
 from .outlook import HORIZONS, few_draws, figures_ahead, present_figures, with_factors
 from .parameters import describe_priors, parameter_table, with_debiased
 from .report import Summary
-from .since_fit import check_new_days, first_new_step
+from .since_fit import check_new_days
 
 _FACTORS_NOTE = (
     "Volatility and risk are those of the whole returns. The half-lives, the parameters and the "
@@ -52,17 +51,13 @@ def _today_and_ahead(
     stored: Fitted, new_data: NewData, cores: int | None
 ) -> tuple[Fitted, Fitted | None, list[str]]:
     """Return a fit with any new days, and with the steps ahead too, or else a note on why not."""
+    today = with_new_days(stored, new_data, cores, max(HORIZONS))
+    if new_data.returns is not None:
+        first_new_step(stored, today)  # It refuses another series before any work is done.
     try:
-        future = extend(stored, new_data, max(HORIZONS))
+        return today, with_horizon(today, new_data, max(HORIZONS)), []
     except MissingFuture as error:
-        today = stored if new_data.returns is None else extend(stored, new_data)
         return today, None, [f"No forecast or risk: {error}"]
-    if new_data.returns is None:
-        return stored, future, []
-    first_new_step(stored, future)  # It refuses another series before any work is done.
-    if isinstance(future, PortfolioFit):
-        future = with_all_scores(future, cores)
-    return replace(future, horizon=0, dates=None), future, []
 
 
 def _doubts(future: Fitted) -> list[str]:
@@ -89,7 +84,7 @@ def _notes(fitted: Fitted, present: xr.Dataset) -> list[str]:
         )
     if fitted.has_lags:
         notes.append(LAGS_NOTE)
-    return notes + [_FACTORS_NOTE] * (fitted.parts is not fitted)
+    return notes + [_FACTORS_NOTE] * (bool(fitted.factors))
 
 
 @documented
@@ -209,7 +204,7 @@ def summary(
     present = present_figures(few_draws(fitted), cores)
     if returns is None:
         checks = run_checks(fitted, present, position, cores)
-    result = with_factors(fitted, present, cores).assign(checks.data_vars)
+    result = with_factors(fitted, present).assign(checks.data_vars)
     notes = _notes(fitted, present) + _unchecked(idata, fitted, draws) + notes
     if future is not None:
         seed_sequence = fitted.seeds(random_seed)
@@ -251,7 +246,7 @@ def summary(
     result = Summary(result.data_vars, result.coords, fitted.attrs | checks.attrs | attrs)
     if fitted.method.is_latent:
         return result
-    if isinstance(fitted, FactorFit):
+    if fitted.factors:
         return result.assign_attrs(can_debias=0)
     if isinstance(fitted, PortfolioFit):
         return result

@@ -14,41 +14,17 @@ from ..data.containers import label
 from ..predictive.joint import JointPaths
 from ..predictive.position import Position, held_part
 from ..predictive.tails import fewest_simulations
-from ..records.factors import FactorFit
 from ..records.fitted import Fitted
 from ..records.labels import about, as_dataset
 from ..records.portfolio import PortfolioFit
+from ..updating.matching import first_new_step
 from ..updating.scores import pooled_residuals
 
 _DRAWS = 50
 _PATHS = 2000
 _SIGNIFICANT = 0.01  # For all the checks together.
-_ALIKE = 0.98  # The correlation on shared days below which two series are not the same.
-_FEWEST_SHARED = 5
+_FEWEST_DAYS = 5  # That can show returns to be too small.
 _LARGEST_SCORE = 3.0  # One wild day counts as a breach, and does not decide the other check.
-
-
-def first_new_step(fitted: Fitted, later: Fitted) -> int:
-    """Return the first step of `later` that follows the fit, and refuse another series."""
-    old, new = fitted.index, later.index
-    if old.dtype.kind != new.dtype.kind or (later.start == 0 and old.intersection(new).empty):
-        raise ValueError(
-            "returns does not continue the fit. Label its days as the fit's were, or append them "
-            "to the fitted returns."
-        )
-    shared = old.get_indexer(new)
-    given = (shared >= 0) & (np.arange(len(new)) >= later.start)
-    for series, (before, after) in enumerate(zip(fitted.rows, later.rows, strict=True)):
-        pairs = pd.DataFrame({"old": before[shared[given]], "new": after[given]}).dropna()
-        if len(pairs) < _FEWEST_SHARED or np.isclose(pairs["old"], pairs["new"]).mean() > 0.5:
-            continue
-        if not pairs.corr("spearman").iloc[0, 1] > _ALIKE:
-            found = (
-                f"The new data are not the series that was fitted: they differ on the {len(pairs)} "
-                "days that both have. Pass the same series, or fit this one."
-            )
-            raise ValueError(about(fitted, series, found))
-    return int(new.searchsorted(old[-1], "right"))
 
 
 @single_blas_thread()
@@ -57,7 +33,7 @@ def _simulated_pits(
 ) -> Array:
     """Return the probability of a lower return than each day's, over (series or 1, day)."""
     if position is not None:
-        fitted, position = held_part(fitted, position, cores)
+        fitted, position = held_part(fitted, position)
     paths = JointPaths(fitted, cores, range(first, fitted.steps), 1)
     seed_sequence = np.random.SeedSequence(0)  # The count belongs to the data, and not to a seed.
 
@@ -83,7 +59,7 @@ def _pits(
     is_joint = isinstance(fitted, PortfolioFit) and position is not None
     if first == fitted.steps:
         return np.empty((1 if is_joint else len(fitted.rows), 0))
-    if isinstance(fitted, PortfolioFit) and (is_joint or isinstance(fitted, FactorFit)):
+    if isinstance(fitted, PortfolioFit) and (is_joint or fitted.factors):
         count = max(_PATHS, fewest_simulations(np.array([level])))
         return _simulated_pits(fitted.thinned(_DRAWS), first, position, count, cores)
     pits = pooled_residuals(replace(fitted, start=first).thinned(2 * _DRAWS), cores)["pit"]
@@ -100,7 +76,7 @@ def _failure(pits: Array, level: float, significance: float) -> str:
     squares = np.sum(np.clip(ndtri(pits), -_LARGEST_SCORE, _LARGEST_SCORE) ** 2)
     if chdtrc(days, squares) < significance / 4:
         return "the returns were larger than predicted"
-    if days >= _FEWEST_SHARED and chdtr(days, squares) < significance / 4:
+    if days >= _FEWEST_DAYS and chdtr(days, squares) < significance / 4:
         return "the returns were smaller than predicted"
     return ""
 

@@ -14,7 +14,6 @@ from ..model.priors import Prior
 from ..model.problem import Problem
 from ..model.spec import MEASURE, ROLES, TIME, VARIABLE, Covariates, Spec, portfolio_attributes
 from ..records.draws import Draws
-from ..records.factors import FactorFit
 from ..records.names import (
     ALL_DRAWS,
     ALL_MEASURES,
@@ -134,13 +133,13 @@ def portfolio_groups(
         values[name] = stacked.reshape(*fitted.sample_shape, *stacked.shape[1:])
     dims = {name: [SERIES, *spec.dims.get(name, ())] for name in values}
     coords = {SERIES: names} | spec.coords
-    has_factors = isinstance(fitted, FactorFit)
+    has_factors = bool(fitted.factors)
     notes = portfolio_attributes(fitted.specs, copula.common is not None, has_factors)
-    if isinstance(fitted, FactorFit):
+    if has_factors:
         loadings = fitted.factors.loadings + fitted.factors.own
         values[LOADING] = loadings.reshape(*fitted.sample_shape, *loadings.shape[1:])
         dims[LOADING] = [SERIES, FACTOR]
-        coords[FACTOR] = names[fitted.factors.numbers]
+        coords[FACTOR] = fitted.factor_names
         notes[FACTORS_KEY] = json.dumps([str(name) for name in coords[FACTOR]])
     notes |= {"warnings": "\n".join(warnings)} | fitted.attrs
     notes[NAMES_KEY] = json.dumps([str(name) for name in names])

@@ -62,6 +62,13 @@ def load(
     return record_of(*checked_source(idata, model), var_name, unobserved)
 
 
+def load_stored(idata: Posterior) -> BuiltinFit:
+    """Return the record of a result that must carry its own model."""
+    if (stored := read_stored(idata, Draws.read(idata))) is None:
+        raise ValueError("This result carries no model. Pass one of fit or of fit_portfolio.")
+    return stored
+
+
 def record_of(
     source: BuiltinFit | PyMCModel, draws: Draws, var_name: str | None, unobserved: bool = False
 ) -> Fitted:

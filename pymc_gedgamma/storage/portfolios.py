@@ -12,7 +12,7 @@ from ..parameters import COMMON, COPULA
 from ..records.builtin import BuiltinFit
 from ..records.copula import CommonVolatility, Copula
 from ..records.draws import Draws
-from ..records.factors import FactorFit, Factors
+from ..records.factors import Factors
 from ..records.names import (
     ALL_DRAWS,
     ALL_MEASURES,
@@ -102,7 +102,7 @@ def _joined(
     numbers = np.array([labels.index(name) for name in factors])
     loadings = np.pad(loadings, ((0, 0), (0, len(labels) - loadings.shape[1]), (0, 0)))
     loadings[:, numbers] = 0.0
-    return FactorFit.joining(margins, copula, factors=Factors(numbers, loadings))
+    return PortfolioFit.joining(margins, copula, Factors(numbers, loadings))
 
 
 def read_portfolio(
@@ -132,6 +132,5 @@ def read_portfolio(
         copula = _copula(draws, constant, every.y[SERIES])
         fitted = replace(fitted, unselected=_joined(every, copula, factors, all_loadings))
     if absent:
-        assert isinstance(fitted, FactorFit)
         fitted = replace(fitted, selection=labels.to_numpy().tolist())
     return fitted

@@ -1,4 +1,4 @@
-"""Continuing a fit with new days and a horizon."""
+"""The one way to add new days to a fit, and the one way to add a horizon."""
 
 from dataclasses import replace
 from typing import cast
@@ -18,6 +18,7 @@ from ..records.new_data import NewData
 from ..records.portfolio import PortfolioFit
 from ..records.timeline import timeline_of
 from .matching import continued_measure, fitted_steps, history_kept, labelled
+from .scores import with_all_scores
 from .screening import in_trading_hours, screen_new_days
 from .selections import with_unselected
 from .yardstick import doubts_about_units
@@ -33,53 +34,61 @@ def _closed_in(fitted: Fitted, later: Fitted) -> Array | None:
     return closed if closed.any() else None
 
 
-def continued(
-    fitted: AnyFit,
-    new: xr.DataArray | None,
-    given: NewData,
-    kept: int | None = None,
-    horizon: int = 0,
-) -> AnyFit:
-    """Follow `kept` steps, by default all, with any new returns and then a horizon."""
-    kept = fitted.steps if kept is None else kept
-    y = fitted.y
-    if new is not None:
-        y = xr.concat([y[..., :kept], new], fitted.time) if kept else new
-    dates = None
-    if given.dates is not None:
-        dates = dates_on_clock(given.dates, fitted.zone, y.get_index(fitted.time))
-        if len(dates) != horizon:
-            raise ValueError(f"dates has {len(dates)} entries, and horizon is {horizon}.")
-    later = replace(fitted, y=y, horizon=horizon, dates=dates, start=0 if new is None else kept)
-    later = later.with_inputs(given, kept)
-    measure = continued_measure(fitted.measure, given.realized, later.y, kept, fitted.zone)
-    return replace(later, measure=measure, closed=_closed_in(fitted, later))
-
-
 def _dates_repeat(dates: ArrayLike | None, zone: str | None) -> bool:
     return dates is not None and meets_repeated_hour(pd.Series(0.0, pd.Index(dates)), zone)
 
 
-def extend(fitted: AnyFit, given: NewData, horizon: int = 0) -> AnyFit:
-    """Add any new returns and a horizon to the record of a fit, with the inputs for both."""
+def appended(
+    fitted: AnyFit,
+    new: xr.DataArray,
+    given: NewData,
+    kept: int,
+    *,
+    look_ahead: bool,
+    spare: int = 0,
+    cores: int | None = 1,
+) -> tuple[AnyFit, list[str]]:
+    """Follow `kept` steps of a fit with labelled returns, and also return any warnings.
+
+    The returns are screened, and a portfolio's copula gets their scores. Without `look_ahead`,
+    nothing about a step is judged by a later one. `spare` is as in `Fitted.with_inputs`.
+    """
+    y = xr.concat([fitted.y[..., :kept], new], fitted.time) if kept else new
+    copula = fitted.copula and fitted.copula.until(kept)
+    later = replace(fitted, y=y, start=kept, given_from=kept, copula=copula)
+    later = later.with_inputs(given, kept, spare)
+    measure = continued_measure(fitted.measure, given.realized, later.y, kept, fitted.zone)
+    later = replace(later, measure=measure, closed=_closed_in(fitted, later))
+    later, notes = screen_new_days(later, fitted, look_ahead)
+    if isinstance(later, PortfolioFit) and isinstance(fitted, PortfolioFit):
+        joined, about_others = with_unselected(later, fitted, given)
+        return cast(AnyFit, with_all_scores(joined, cores)), notes + about_others
+    return later, notes
+
+
+def with_new_days(fitted: AnyFit, given: NewData, cores: int | None = 1, spare: int = 0) -> AnyFit:
+    """Add a user's new returns, if any. A horizon of `spare` steps may follow."""
     if meets_repeated_hour(given.returns, fitted.zone) or _dates_repeat(given.dates, fitted.zone):
         fitted = fitted.in_utc()
-    before = fitted
-    new = None
-    kept = fitted.steps
-    if given.returns is not None:
-        new = in_trading_hours(fitted, labelled(given.returns, fitted.y, fitted.zone))
-        kept = history_kept(fitted.y, new)
-    fitted = continued(fitted, new, given, kept, horizon)
-    if new is not None:
-        fitted, notes = screen_new_days(fitted, before, look_ahead=True)
-        last_fitted = int(
-            np.flatnonzero(fitted_steps(before.y, fitted.y, kept) >= 0).max(initial=-1)
-        )
-        if isinstance(fitted, PortfolioFit) and isinstance(before, PortfolioFit):
-            joined, about_others = with_unselected(fitted, before, given)
-            fitted = cast(AnyFit, joined)
-            notes += about_others
-        for message in notes + doubts_about_units(fitted, last_fitted + 1):
-            warn(message)
-    return fitted
+    if given.returns is None:
+        continued_measure(fitted.measure, given.realized, fitted.y, fitted.steps, fitted.zone)
+        return fitted if spare else fitted.with_inputs(given, fitted.steps)
+    new = in_trading_hours(fitted, labelled(given.returns, fitted.y, fitted.zone))
+    kept = history_kept(fitted.y, new)
+    later, notes = appended(fitted, new, given, kept, look_ahead=True, spare=spare, cores=cores)
+    last_fitted = np.flatnonzero(fitted_steps(fitted.y, later.y, kept) >= 0).max(initial=-1)
+    for message in notes + doubts_about_units(later, int(last_fitted) + 1):
+        warn(message)
+    return later
+
+
+def with_horizon(fitted: AnyFit, given: NewData, horizon: int) -> AnyFit:
+    """Add some steps ahead, with their inputs."""
+    dates = None
+    if given.dates is not None:
+        dates = dates_on_clock(given.dates, fitted.zone, fitted.index)
+        if len(dates) != horizon:
+            raise ValueError(f"dates has {len(dates)} entries, and horizon is {horizon}.")
+    kept = fitted.steps if fitted.given_from is None else fitted.given_from
+    later = replace(fitted, horizon=horizon, dates=dates).with_inputs(given, kept)
+    return replace(later, closed=_closed_in(fitted, later))

@@ -13,7 +13,11 @@ from ..data.alignment import align_measure
 from ..data.containers import as_frame, as_numbers, as_series, as_table, is_dated, label, on_clock
 from ..data.returns import MIN_OBSERVATIONS, looks_like_prices, refuse_prices
 from ..model.spec import MEASURE
+from ..records.fitted import Fitted
+from ..records.labels import about
 
+_ALIKE = 0.98  # The correlation on shared days below which two series are not the same.
+_FEWEST_SHARED = 5
 _OTHER_UNIT = 8.0  # A smaller multiple of the fitted returns may be meant as a stress test.
 
 
@@ -137,6 +141,29 @@ def history_kept(old: xr.DataArray, new: xr.DataArray) -> int:
             "starts afresh. To continue from the fit, date them or append them to its returns."
         )
     return 0
+
+
+def first_new_step(fitted: Fitted, later: Fitted) -> int:
+    """Return the first step of `later` that follows the fit, and refuse another series."""
+    old, new = fitted.index, later.index
+    if old.dtype.kind != new.dtype.kind or (later.start == 0 and old.intersection(new).empty):
+        raise ValueError(
+            "returns does not continue the fit. Label its days as the fit's were, or append them "
+            "to the fitted returns."
+        )
+    shared = old.get_indexer(new)
+    given = (shared >= 0) & (np.arange(len(new)) >= later.start)
+    for series, (before, after) in enumerate(zip(fitted.rows, later.rows, strict=True)):
+        pairs = pd.DataFrame({"old": before[shared[given]], "new": after[given]}).dropna()
+        if len(pairs) < _FEWEST_SHARED or np.isclose(pairs["old"], pairs["new"]).mean() > 0.5:
+            continue
+        if not pairs.corr("spearman").iloc[0, 1] > _ALIKE:
+            found = (
+                f"The new data are not the series that was fitted: they differ on the {len(pairs)} "
+                "days that both have. Pass the same series, or fit this one."
+            )
+            raise ValueError(about(fitted, series, found))
+    return int(new.searchsorted(old[-1], "right"))
 
 
 def continued_measure(

@@ -87,7 +87,9 @@ def doubts_about_units(fitted: Fitted, first: int) -> list[str]:
         return []
     warnings = []
     locations, volatilities = np.transpose(_forecasts(fitted, first))
-    for series, volatility in enumerate(fitted.rough_whole(volatilities)):
+    for series, volatility in enumerate(
+        fitted.factors.whole_deviations(volatilities[:, None])[:, 0]
+    ):
         if doubt := _doubt(fitted, series, first, locations[series], volatility):
             warnings.append(about(fitted, series, doubt))
     return warnings

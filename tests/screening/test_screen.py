@@ -9,9 +9,10 @@ import pytest
 from helpers import fit, quietly
 
 import pymc_gedgamma as gg
+from pymc_gedgamma.kernels.arma import extend
 from pymc_gedgamma.records.new_data import NewData
 from pymc_gedgamma.storage.loading import load
-from pymc_gedgamma.updating.days import extend
+from pymc_gedgamma.updating.days import with_new_days
 
 QUIET = {"random_seed": 1, "progressbar": False, "cores": 1}
 DAYS = pd.bdate_range("2020-01-01", periods=600)
@@ -103,7 +104,7 @@ def test_frozen_days_that_only_the_new_days_reveal_become_gaps():
     y.iloc[-6] = 1.0  # It parts the fitted stretch from the new days.
     y.iloc[-5] = -1.0
     with pytest.warns(UserWarning, match="all but frozen"):
-        later = extend(load(stored), NewData(returns=y[-6:]))
+        later = with_new_days(load(stored), NewData(returns=y[-6:]))
     assert np.isnan(later.rows[0, -25:-6]).all()
 
 
@@ -235,6 +236,6 @@ def test_a_portfolio_treats_a_halt_as_a_single_fit_does():
     table.iloc[-9:, 0] = 0.0
     fitted = gg.fit_portfolio(table, **QUIET)
     stored = gg.fit_portfolio(table[:-7], **QUIET)
-    later = extend(load(stored), NewData(returns=table[-7:]))
+    later = with_new_days(load(stored), NewData(returns=table[-7:]))
     np.testing.assert_array_equal(later.rows, load(fitted).rows)
     assert np.isnan(later.rows).sum() == 9

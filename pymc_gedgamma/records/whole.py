@@ -1,4 +1,4 @@
-"""Results about the parts of a portfolio with factors, turned into results about whole returns."""
+"""Naming the results of a portfolio with factors, as about whole or about specific returns."""
 
 from collections.abc import Sequence
 
@@ -8,21 +8,20 @@ import xarray as xr
 from .._types import Array
 from ..kernels.copula import to_correlations
 from ..model.spec import SEASON
-from ..records.factors import FactorFit
-from ..records.fitted import Fitted
-from ..records.names import SERIES, SPECIFIC
-from ..records.scales import predicted_scales
-from ..updating.scores import with_all_scores
+from .fitted import Fitted
+from .names import SERIES, SPECIFIC
+from .scales import predicted_scales
 
 _CELLS = 20_000_000  # Of the correlation matrices that are held at a time.
 
 
-def _with_factors(fitted: FactorFit, first: int, cores: int | None) -> Array:
+def _with_factors(fitted: Fitted, first: int) -> Array:
     """Return each part's correlation with each factor, over (series, factor, time).
 
     The steps run from `first` to the one after the data.
     """
-    joint = with_all_scores(fitted, cores).copula
+    joint = fitted.copula
+    assert joint is not None
     width = max(_CELLS // len(joint.qbar) ** 2, 1)
     blocks = []
     for start in range(first, fitted.steps + 1, width):
@@ -36,7 +35,6 @@ def as_whole(
     fitted: Fitted,
     result: xr.Dataset,
     deviations: Sequence[str],
-    cores: int | None,
     *,
     specific: Sequence[str] = (),
     season: str = SEASON,
@@ -47,12 +45,12 @@ def as_whole(
     A result over time takes each day's correlations, and any other those of the next step. The
     variable `season` is the seasonal factor of the first of the `deviations`.
     """
-    if not isinstance(fitted, FactorFit):
+    if not fitted.factors:
         return result
     if fitted.time in result.dims:
-        correlations = _with_factors(fitted, fitted.start, cores)[..., :-1]
+        correlations = _with_factors(fitted, fitted.start)[..., :-1]
     else:
-        correlations = _with_factors(fitted, fitted.steps, cores)
+        correlations = _with_factors(fitted, fitted.steps)
 
     def whole(parts: xr.DataArray) -> xr.DataArray:
         is_flat = parts.dims[-1] == SERIES
