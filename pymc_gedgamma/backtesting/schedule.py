@@ -47,11 +47,12 @@ from ..kernels.exact.forward import GRID_LIMITS
 from ..model.exogenous import Exogenous
 from ..model.options import Options
 from ..model.spec import TIME
+from ..predictive.history import summed
+from ..predictive.limits import check_simulations, fewest_simulations
 from ..predictive.position import Position
-from ..predictive.tails import check_simulations, fewest_simulations
 from ..records.names import PARETO_K, SERIES
 from .scores import with_scores
-from .windows import Plan, forecast_window, summed
+from .windows import Plan, forecast_window
 
 
 def _outcomes(panel: Panel, plan: Plan) -> np.ndarray:

@@ -11,7 +11,6 @@ from functools import partial
 from pathlib import Path
 from typing import NamedTuple
 
-import numpy as np
 import xarray as xr
 
 import pymc_gedgamma as gg
@@ -24,6 +23,7 @@ from .._threads import core_count
 from ..data.calendar import periods_by_series
 from ..kernels.methods import GAMMA
 from ..model.options import Options
+from ..predictive.position import share_lost
 from ..records.chunks import affordable_draws
 from ..reporting import findings
 from ..storage.loading import load
@@ -112,7 +112,7 @@ def _with_shares(summary: xr.Dataset) -> xr.Dataset:
     summary = summary.assign_attrs(losses_as=", as log returns")
     if "value_at_risk" not in summary or not (summary["value_at_risk"] > _LARGE_LOG_LOSS).any():
         return summary
-    return summary.assign(value_at_risk_share=-100 * np.expm1(-summary["value_at_risk"] / 100))
+    return summary.assign(value_at_risk_share=share_lost(summary["value_at_risk"]))
 
 
 def _summary(

@@ -7,7 +7,9 @@ import numpy as np
 from .._types import Array
 from ..filtering.ratios import PORTFOLIO, Outcome, of_scores
 from ..filtering.states import pooled_filter
-from ..records.portfolio import PortfolioFit
+from ..predictive.position import Position
+from ..records.fitted import Fitted
+from ..records.portfolio import PortfolioFit, require_portfolio
 from ..records.scales import predicted_scales
 
 _DAYS = 500
@@ -21,7 +23,7 @@ def _recent(held: PortfolioFit) -> int:
     return max(held.steps - days, held.steps // 10)  # A filter's first steps are too diffuse.
 
 
-def is_close_hedge(held: PortfolioFit, weights: Array) -> bool:
+def _is_close_hedge(held: PortfolioFit, weights: Array) -> bool:
     """Tell whether the holdings' recent moves mostly cancel."""
     gains = (weights[:, None] * held.rows[:, _recent(held) :])[weights != 0]
     gains = gains[:, ~np.isnan(gains).any(axis=0)]
@@ -50,13 +52,17 @@ def forecast_errors(held: PortfolioFit, weights: Array, cores: int | None) -> tu
 
 
 def check_position(
-    held: PortfolioFit, weights: Array, cores: int | None
+    fitted: Fitted, position: Position | None, cores: int | None
 ) -> tuple[Outcome, list[str]]:
-    """Compare a position's recent returns with their predictions, and explain any failure.
+    """Compare a portfolio's recent returns with their predictions, and explain any failure.
 
     A hedge's predicted risk can be right on average and yet rise far too much with the market's
     volatility. So the days with the highest predictions are also checked alone.
     """
+    if position is None or fitted.copula is None:
+        return Outcome(), []
+    holdings = position.within(fitted)
+    held, weights = require_portfolio(holdings.fitted), holdings.position.weights[0]
     errors, deviations = forecast_errors(held, weights, cores)
     known = np.isfinite(deviations) & (deviations > 0)
     scores = (errors[known] / deviations[known])[np.argsort(deviations[known])]
@@ -75,7 +81,7 @@ def check_position(
         f"{outcome.ratio:.2g} times the realised one, so its risk is too "
         f"{'high' if outcome.ratio > 1 else 'low'}."
     )
-    if is_close_hedge(held, weights) and not held.factors:
+    if _is_close_hedge(held, weights) and not held.factors:
         cure = (
             "It is a close hedge, and separate models of its series cancel less well than the "
             "series do. Fit again with factors= set to the hedging instrument, or fit the hedged "
@@ -86,3 +92,12 @@ def check_position(
     else:
         cure = "Fit the portfolio's return as one series."
     return outcome, [f"{found} {cure}"]
+
+
+def doubts_about_hedge(fitted: Fitted, position: Position | None, cores: int | None) -> list[str]:
+    """Do as `check_position` for a close hedge, whose risk is the most easily misjudged."""
+    if position is None or fitted.copula is None:
+        return []
+    if not _is_close_hedge(require_portfolio(fitted), position.weights[0]):
+        return []
+    return check_position(fitted, position, cores)[1]

@@ -7,23 +7,16 @@ from typing import Any
 import numpy as np
 import xarray as xr
 from numpy.typing import ArrayLike
-from scipy.special import ndtri
 
 from .._arguments import documented
-from .._checks import LIMITS, positive_integer, within_limit
+from .._checks import positive_integer
 from .._memory import require_memory
 from .._seeds import as_seed_sequence
 from .._types import Array, Data, Posterior, PyMCModel, Seed
 from .._warnings import warn
 from ..data.calendar import has_started
 from ..kernels import copula
-from ..predictive.covariances import (
-    covariance_history,
-    one_step_covariances,
-    spread,
-    whole_covariances,
-)
-from ..predictive.joint import JointPaths
+from ..predictive.covariances import covariance_ahead, covariance_history
 from ..records.copula import Copula
 from ..records.fitted import Fitted, Labelled
 from ..records.names import OTHER, SERIES
@@ -33,10 +26,7 @@ from ..records.scales import log_factors, predicted_scales
 from ..records.timeline import reopened
 from ..storage.loading import load
 from ..updating.days import with_horizon, with_new_days
-from .forecasts import term_structure
 from .last_days import warn_of_last_days
-
-_DRAWS = 400
 
 
 def _pairs(fitted: Fitted) -> dict[str, Any]:
@@ -67,25 +57,6 @@ def _checked_history(fitted: PortfolioFit, cores: int | None) -> Array:
             'gamma filter is too diffuse there. It always exists with method="lognormal".'
         )
     return history
-
-
-def _over_several_steps(
-    fitted: PortfolioFit,
-    deviations: Array,
-    count: int,
-    seed: np.random.SeedSequence,
-    cores: int | None,
-) -> Array:
-    """Return the covariance of the sums, from each part's own standard deviation and some paths."""
-    paths = JointPaths(fitted.parts.thinned(_DRAWS), cores)
-    (sums,) = paths.sums(0, count, [fitted.horizon], seed, cores)
-    # Normal scores, as the copula has at one step. Heavy tails would make plain ones noisy.
-    ranks = sums.argsort(axis=0).argsort(axis=0)
-    correlation = np.atleast_2d(np.corrcoef(ndtri((ranks + 0.5) / count).T))
-    if fitted.copula.common is not None:
-        (unscaled,) = paths.without_common_scale().sums(0, count, [fitted.horizon], seed, cores)
-        deviations = deviations * spread(sums) / spread(unscaled)
-    return whole_covariances(fitted, correlation, deviations)
 
 
 @documented
@@ -241,16 +212,6 @@ def covariance(
         matrices = _checked_history(fitted, cores)
         return _shown(fitted, xr.DataArray(matrices, coords, list(coords), "covariance"))
     fitted = reopened(with_horizon(with_new_days(fitted, given, cores, horizon), given, horizon))
-    seed_sequence = as_seed_sequence(random_seed)
     warn_of_last_days(fitted)
-    within_limit("horizon times simulations", horizon * count)
-    paths = min(10 * count, LIMITS["simulations"])
-    terms = term_structure(fitted.parts, paths, seed_sequence, cores)
-    deviations = terms["total_volatility"].to_numpy()[:, -1]
-    if horizon > 1:
-        matrix = _over_several_steps(fitted, deviations, count, seed_sequence, cores)
-    else:
-        (matrix,) = one_step_covariances(
-            fitted, predicted_scales(fitted.copula, 0), deviations[None]
-        )
+    matrix = covariance_ahead(fitted, count, as_seed_sequence(random_seed), cores)
     return _shown(fitted, xr.DataArray(matrix, _pairs(fitted), (SERIES, OTHER), "covariance"))

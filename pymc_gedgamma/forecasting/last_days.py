@@ -8,6 +8,7 @@ from .._warnings import warn
 from ..data.calendar import span_of
 from ..kernels.chunk import Chunk
 from ..kernels.common import R
+from ..predictive.position import Position
 from ..records.chunks import map_chunks
 from ..records.fitted import Fitted
 from ..records.labels import about
@@ -58,12 +59,15 @@ def doubts_about_gaps(fitted: Fitted) -> list[str]:
     return [text for text in map_chunks(few, check, 1, _DRAWS) if text]
 
 
-def warn_of_last_days(fitted: Fitted) -> None:
-    """Say so if some forecasts start from an earlier day than the last, or from a long gap.
+def doubts_about_origin(fitted: Fitted, position: Position | None = None) -> list[str]:
+    """Say so if some forecasts start from a long gap, or if a random walk explodes."""
+    held = fitted if position is None else position.within(fitted).fitted
+    return doubts_about_gaps(held) + doubts_about_walks(held)
 
-    Every forecast passes here, so it also warns of a random walk that explodes.
-    """
-    if ended := describe_ended(fitted):
+
+def warn_of_last_days(fitted: Fitted, position: Position | None = None) -> None:
+    """Give the `doubts_about_origin`, and name any series whose forecast starts early."""
+    if (position is None or fitted.copula is None) and (ended := describe_ended(fitted)):
         warn(f"{ended}. The forecasts for such a series start from its own last day.")
-    for message in doubts_about_gaps(fitted) + doubts_about_walks(fitted):
+    for message in doubts_about_origin(fitted, position):
         warn(message)

@@ -2,146 +2,25 @@
 
 from __future__ import annotations
 
-import numbers
-from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
-import pandas as pd
 import xarray as xr
 from numpy.typing import ArrayLike
 
 from .._arguments import documented
 from .._checks import positive_integer, probabilities
-from .._memory import require_memory
-from .._types import Array, ByName, Data, Levels, LogUnits, Posterior, PyMCModel, Seed, Weights
+from .._types import ByName, Data, Levels, LogUnits, Posterior, PyMCModel, Seed, Weights
 from .._warnings import warn
-from ..kernels.chunk import Chunk
-from ..predictive.one_step import next_mixtures
-from ..predictive.position import Position, held_part
+from ..predictive.figures import Question, risks
+from ..predictive.position import Position
 from ..predictive.scenario import Scenario
-from ..predictive.separate import continuations
-from ..predictive.tails import CAP_NOTE, Tail, check_simulations, doubts_about_risk
-from ..records.chunks import each_chunk
-from ..records.fitted import Fitted
-from ..records.labels import as_dataset
-from ..records.names import SERIES
+from ..predictive.tails import doubts_about_risk
 from ..records.new_data import NewData
-from ..records.portfolio import PortfolioFit, require_portfolio
-from ..records.timeline import reopened
 from ..storage.loading import load
 from ..updating.days import with_horizon, with_new_days
-from .calibration import check_position, is_close_hedge
+from .calibration import doubts_about_hedge
 from .last_days import warn_of_last_days
-from .portfolio_risk import Question, by_series, fewest_moments, position_risks, series_risks
-
-
-def _summed_paths(
-    fitted: Fitted,
-    horizons: Sequence[int],
-    count: int,
-    seed_sequence: np.random.SeedSequence,
-    cores: int | None,
-) -> Array:
-    """Return summed returns over (horizon, series, draws, paths)."""
-    paths = -(-count // fitted.count)
-    shape = (len(horizons), len(fitted.rows), fitted.count, paths)
-    require_memory(np.prod(shape, dtype=float), "The simulations", "Lower simulations.")
-    totals = np.empty(shape)
-
-    def fill(chunk: Chunk) -> None:
-        rng = chunk.stream(seed_sequence)
-        width = max(2_000_000 // (len(chunk) * fitted.horizon), 1)
-        for first in range(0, paths, width):
-            returns = continuations(fitted, chunk, min(width, paths - first), rng)[0]
-            sums = [returns[..., :steps].sum(axis=2) for steps in horizons]
-            totals[:, chunk.series, chunk.draws, first : first + width] = sums
-
-    each_chunk(fitted, fill, cores)
-    return totals
-
-
-def next_step_risk(
-    fitted: Fitted, levels: Array, cores: int | None, weight: float = 1.0
-) -> xr.Dataset:
-    """Return in closed form the risk at one step of holding a `weight` of each series."""
-    figures = []
-    for predictive in next_mixtures(replace(fitted, horizon=1), cores):
-        if weight < 0:
-            predictive = replace(predictive, centre=-predictive.centre, kappa=-predictive.kappa)
-        figures.append([predictive.risk(level) for level in levels])
-    bounds, shortfalls = abs(weight) * np.moveaxis(np.array(figures)[..., 0], -1, 0)
-    variables = {"value_at_risk": bounds, "expected_shortfall": shortfalls}
-    result = as_dataset(fitted, variables, last=pd.Index(levels, name="level"))
-    return result.assign_coords(horizon=1)
-
-
-def _simulated_risks(
-    fitted: Fitted, question: Question, path_draws: int | None
-) -> list[xr.Dataset]:
-    """Return each series' risk over some horizons, from one set of its own paths."""
-    levels, position = question.levels, question.position
-    count = check_simulations(question.own_paths(fitted.horizon), levels, fitted.horizon)
-    fitted = reopened(fitted)
-    moments = fewest_moments(fitted, question.cores)
-    fitted = fitted.thinned(path_draws or fitted.count)
-    sums = _summed_paths(fitted, question.horizons, count, question.seed_sequence, question.cores)
-    results = []
-    for steps, totals in zip(question.horizons, sums, strict=True):
-        counts = moments[:, steps - 1]
-        if position is None:
-            tails = [Tail(-x.ravel(), levels, n > 0) for x, n in zip(totals, counts, strict=True)]
-        else:
-            losses = -position.gains(totals.reshape(-1, 1))[:, 0]
-            tails = [Tail(losses, levels, position.loss_has_mean(counts), position.is_capped)]
-        result = by_series(fitted, tails).assign_coords(horizon=steps)
-        results.append(result.assign_attrs(note=CAP_NOTE) if tails[0].is_capped else result)
-    return results
-
-
-def risks(fitted: Fitted, question: Question, path_draws: int | None = None) -> list[xr.Dataset]:
-    """Answer a question for each of its horizons, in closed form where there is one.
-
-    A series' own paths may come from only `path_draws` draws. All decide whether the shortfall
-    exists.
-    """
-    position = question.position
-    if isinstance(fitted, PortfolioFit):
-        if position is not None:
-            return position_risks(fitted, question)
-        if question.scenario is not None or fitted.factors:
-            return series_risks(fitted, question)
-    results = []
-    if question.horizons[0] == 1 and (position is None or position.unit is None):
-        weight = 1.0 if position is None else position.weights.item()
-        results.append(next_step_risk(fitted, question.levels, question.cores, weight))
-        question = replace(question, horizons=question.horizons[1:])
-    return results + (_simulated_risks(fitted, question, path_draws) if question.horizons else [])
-
-
-def position_of(
-    fitted: Fitted, weights: Weights | float | None, log_units: str | None
-) -> Position | None:
-    """Check a user's weights, if any, against a fit."""
-    is_number = isinstance(weights, numbers.Real) and not isinstance(weights, bool)
-    if is_number and fitted.shown(fitted.y).ndim == 1:
-        names = fitted.y[SERIES].to_numpy().tolist() if fitted.y.ndim > 1 else ["series"]
-        return Position.of_one(weights, names, log_units)
-    if weights is not None and fitted.y.ndim == 1:
-        raise ValueError(
-            "Weights by name need the result of fit_portfolio as idata. For a single series, "
-            "weights is a number, such as -1."
-        )
-    if weights is not None:
-        require_portfolio(fitted)
-    return Position.read(weights, fitted.y.coords.get(SERIES), log_units)
-
-
-def _warn_of_close_hedge(fitted: PortfolioFit, position: Position, cores: int | None) -> None:
-    if is_close_hedge(fitted, position.weights[0]):
-        held, holdings = held_part(fitted, position)
-        for message in check_position(held, holdings.weights[0], cores)[1]:
-            warn(message)
 
 
 @documented
@@ -236,15 +115,13 @@ def value_at_risk(
         simulations=simulations,
         seed_sequence=fitted.seeds(random_seed),
         cores=cores,
-        position=position_of(fitted, weights, log_units),
+        position=Position.in_fit(fitted, weights, log_units),
         scenario=Scenario.read(given, fitted),
     )
     (result,) = risks(fitted, question)
     result = fitted.shown(result)
-    if isinstance(fitted, PortfolioFit) and question.position is not None:
-        _warn_of_close_hedge(fitted, question.position, cores)
-    else:
-        warn_of_last_days(fitted)
-    for message in doubts_about_risk(result, question.is_capped):
+    warn_of_last_days(fitted, question.position)
+    doubts = doubts_about_hedge(fitted, question.position, cores)
+    for message in doubts + doubts_about_risk(result, question.is_capped):
         warn(message)
     return result if np.ndim(level) else result.squeeze("level")

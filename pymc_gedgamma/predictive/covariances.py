@@ -1,10 +1,11 @@
-"""A portfolio's covariance matrices at one step, for the next day and for every earlier one."""
+"""A portfolio's covariance matrices: over its horizon, and at one step for every earlier day."""
 
 from dataclasses import fields, replace
 
 import numpy as np
 from scipy.special import ndtri
 
+from .._checks import LIMITS
 from .._types import Array
 from ..data.calendar import span_of
 from ..filtering.states import median_variances
@@ -14,18 +15,22 @@ from ..kernels.mixture import Mixtures
 from ..records.chunks import affordable_draws
 from ..records.portfolio import PortfolioFit
 from ..records.scales import predicted_scales
+from .joint import JointPaths
+from .limits import require_room
 from .one_step import daily_mixtures
 from .score_paths import GRID, variates_of
+from .variances import term_structure
 
 _LEFT_OUT = 0.001  # The share of each tail that a spread leaves out, since it would rule it.
 _EVEN_SCORES = ndtri(np.clip((np.arange(2000) + 0.5) / 2000, _LEFT_OUT, 1 - _LEFT_OUT))
 _SCALES = np.geomspace(0.1, 10, 41)
 _NODES = GRID[::8]
 _DRAWS = 600
+_PATH_DRAWS = 400
 _STEP_BUDGET = 2_000_000  # Of one series, over all draws; ten times that is for all series.
 
 
-def spread(sums: Array) -> Array:
+def _spread(sums: Array) -> Array:
     """Return each series' standard deviation over some paths, without the wildest few."""
     low, high = np.quantile(sums, [_LEFT_OUT, 1 - _LEFT_OUT], axis=0)
     return np.clip(sums, low, high).std(axis=0)
@@ -60,13 +65,13 @@ def _widening(fitted: PortfolioFit, scales: Array) -> Array:
     return np.transpose(columns)
 
 
-def whole_covariances(fitted: PortfolioFit, correlations: Array, deviations: Array) -> Array:
+def _whole_covariances(fitted: PortfolioFit, correlations: Array, deviations: Array) -> Array:
     """Join the parts' correlations and deviations, and map them through any factors."""
     products = deviations[..., None] * deviations[..., None, :]
     return fitted.factors.whole_covariances(correlations * products)
 
 
-def one_step_covariances(fitted: PortfolioFit, scales: Array, deviations: Array) -> Array:
+def _one_step_covariances(fitted: PortfolioFit, scales: Array, deviations: Array) -> Array:
     """Return covariances over (time, series, series).
 
     They come from the copula's scale matrices, and from each part's own standard deviation over
@@ -74,11 +79,11 @@ def one_step_covariances(fitted: PortfolioFit, scales: Array, deviations: Array)
     """
     if fitted.copula.common is not None:
         deviations = deviations * _widening(fitted, np.sqrt(scales.diagonal(0, 1, 2)))
-    return whole_covariances(fitted, to_correlations(scales), deviations)
+    return _whole_covariances(fitted, to_correlations(scales), deviations)
 
 
 def covariance_history(fitted: PortfolioFit, cores: int | None) -> Array:
-    """Return each step's matrix as predicted a step before, for a fit that has all its scores.
+    """Return each step's matrix as predicted a step before.
 
     A series that has ended keeps the variance that it had then.
     """
@@ -89,4 +94,27 @@ def covariance_history(fitted: PortfolioFit, cores: int | None) -> Array:
         if (last := span.stop - fitted.start) < days:
             row[max(last, 0) :] = row[max(last, 0)]
     scales = predicted_scales(fitted.copula, days)[:-1]
-    return one_step_covariances(fitted, scales, np.sqrt(variances.T))
+    return _one_step_covariances(fitted, scales, np.sqrt(variances.T))
+
+
+def covariance_ahead(
+    fitted: PortfolioFit, count: int, seed: np.random.SeedSequence, cores: int | None
+) -> Array:
+    """Return the covariance of the sums, from each part's own standard deviation and some paths."""
+    if fitted.horizon > 1:
+        require_room(fitted.horizon * count, 5.0 * count * len(fitted.rows))
+    terms = term_structure(fitted.parts, min(10 * count, LIMITS["simulations"]), seed, cores)
+    deviations = terms["total_volatility"].to_numpy()[:, -1]
+    if fitted.horizon == 1:
+        return _one_step_covariances(fitted, predicted_scales(fitted.copula, 0), deviations[None])[
+            0
+        ]
+    paths = JointPaths(fitted.parts.thinned(_PATH_DRAWS), cores)
+    (sums,) = paths.sums(0, count, [fitted.horizon], seed, cores)
+    # Normal scores, as the copula has at one step. Heavy tails would make plain ones noisy.
+    ranks = sums.argsort(axis=0).argsort(axis=0)
+    correlation = np.atleast_2d(np.corrcoef(ndtri((ranks + 0.5) / count).T))
+    if fitted.copula.common is not None:
+        (unscaled,) = paths.without_common_scale().sums(0, count, [fitted.horizon], seed, cores)
+        deviations = deviations * _spread(sums) / _spread(unscaled)
+    return _whole_covariances(fitted, correlation, deviations)

@@ -131,6 +131,8 @@ class JointPaths:
 
     def of_day(self, number: int, series: Array) -> "JointPaths":
         """Return the paths of one origin and of some series, which draw their own numbers."""
+        if len(series) == len(self.margins):
+            return self
         part = copy(self)
         part.q = self.q[number, None]
         part.first_q = number

@@ -1,6 +1,7 @@
 """Each day's one-step distribution, pooled over a fit's draws."""
 
 from collections.abc import Iterator
+from dataclasses import replace
 
 from ..kernels.chunk import Chunk, Points
 from ..kernels.exact.forward import GRID_FAILURE
@@ -36,3 +37,8 @@ def next_mixtures(fitted: Fitted, cores: int | None) -> list[Mixtures]:
     if len(predictives) < len(fitted.rows):
         raise ValueError(GRID_FAILURE)
     return predictives
+
+
+def mirrored(predictive: Mixtures) -> Mixtures:
+    """Return the distribution of the returns with their sign changed, for a short position."""
+    return replace(predictive, centre=-predictive.centre, kappa=-predictive.kappa)

@@ -1,21 +1,35 @@
-"""A weighted portfolio of a portfolio's series: its holdings, and its simulated gains."""
+"""A position: its weights, their unit, and its predicted and realised gains."""
 
+import numbers
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
+import xarray as xr
 
 from .._checks import one_of
 from .._types import Array
 from ..data.containers import as_numbers, as_table, on_clock
 from ..records.fitted import Fitted
-from ..records.portfolio import PortfolioFit, require_portfolio
+from ..records.names import SERIES
+from ..records.portfolio import require_portfolio
 from ..records.timeline import describe_ended
+from .tails import Tail
 
 _UNITS = {"percent": 100.0, "fraction": 1.0}
 CASH = "cash"
+
+
+def is_a_number(value: object) -> bool:
+    """Tell whether a user's value is a real number, and no truth value."""
+    return isinstance(value, numbers.Real) and not isinstance(value, bool)
+
+
+def share_lost(log_loss: xr.DataArray) -> xr.DataArray:
+    """Turn a log loss in percent into the percentage of a long position that is lost."""
+    return log_loss.copy(data=-100 * np.expm1(-log_loss.to_numpy() / 100))
 
 
 def _by_series(given: pd.DataFrame, names: Iterable[Any]) -> Array:
@@ -56,6 +70,21 @@ class Position:
         return cls._of(row, names, log_units)
 
     @classmethod
+    def in_fit(cls, fitted: Fitted, weights: Any, log_units: str | None) -> "Position | None":
+        """Check a user's weights, if any, against a fit."""
+        if is_a_number(weights) and fitted.shown(fitted.y).ndim == 1:
+            names = fitted.y[SERIES].to_numpy().tolist() if fitted.y.ndim > 1 else ["series"]
+            return cls.of_one(weights, names, log_units)
+        if weights is not None and fitted.y.ndim == 1:
+            raise ValueError(
+                "Weights by name need the result of fit_portfolio as idata. For a single series, "
+                "weights is a number, such as -1."
+            )
+        if weights is not None:
+            require_portfolio(fitted)
+        return cls.read(weights, fitted.y.coords.get(SERIES), log_units)
+
+    @classmethod
     def of_one(cls, weight: Any, names: Sequence[Any], log_units: str | None) -> "Position":
         """Check a number that is the position in the first of some series."""
         return cls._of(pd.DataFrame([[weight]], columns=[str(names[0])]), names, log_units)
@@ -93,6 +122,16 @@ class Position:
         """Keep some series."""
         return replace(self, weights=self.weights[:, series])
 
+    def within(self, fitted: Fitted, also: Iterable[int] = ()) -> "Holdings":
+        """Keep of a fit the series that are held or `also` needed; none may have ended."""
+        if fitted.copula is None:
+            return Holdings(fitted, self, np.zeros(1, int))
+        series = fitted.factors.needed_for([*self.held, *also])
+        held = require_portfolio(fitted).select(series)
+        if reason := why_not_held(held):
+            raise ValueError(reason)
+        return Holdings(held, self.select(series), series)
+
     def gains(self, returns: Array) -> Array:
         """Return each holding's gain, from returns over (days or paths, series)."""
         weights = self.weights[: len(returns)]
@@ -101,10 +140,19 @@ class Position:
             return weights * returns
         return weights * np.expm1(np.minimum(returns / self.unit, 300.0))
 
-    def loss_has_mean(self, moments: Array) -> bool:
-        """Tell whether the shortfall exists, from how many moments each series' return has."""
+    def realised(self, returns: Array, traded: Array) -> Array:
+        """Return the gain of each day on which some holding `traded`, and else NaN.
+
+        Both arguments are over (days, series).
+        """
+        at_risk = (traded & (self.weights[: len(returns)] != 0)).any(axis=1)
+        return np.where(at_risk, self.gains(returns).sum(axis=1), np.nan)
+
+    def tail(self, losses: Array, levels: Array, moments: Array) -> Tail:
+        """Return the tail of simulated losses, given how many moments each series' return has."""
         # Revalued exactly, a long holding loses at most its worth, and a short one is capped.
-        return self.unit is not None or bool((moments[self.weights[0] != 0] > 0).all())
+        has_mean = self.unit is not None or bool((moments[self.weights[0] != 0] > 0).all())
+        return Tail(losses, levels, has_mean, self.is_capped)
 
     @property
     def is_capped(self) -> bool:
@@ -112,13 +160,12 @@ class Position:
         return self.unit is not None and bool((self.weights[0] < 0).any())
 
 
-def held_part(
-    fitted: Fitted, position: Position, also: Iterable[int] = ()
-) -> tuple[PortfolioFit, Position]:
-    """Return the fit and the portfolio with only the series that are held, or `also` needed."""
-    fitted = require_portfolio(fitted)
-    needed = fitted.factors.needed_for([*position.held, *also])
-    return fitted.select(needed), position.select(needed)
+class Holdings(NamedTuple):
+    """A position, with only the series that its figures need."""
+
+    fitted: Fitted
+    position: Position
+    series: Array  # Their numbers in the whole fit.
 
 
 def why_not_held(fitted: Fitted) -> str:
@@ -130,9 +177,3 @@ def why_not_held(fitted: Fitted) -> str:
         f"The portfolio holds what is no longer traded: {ended}. Leave it out of weights, "
         "or pass its later returns."
     )
-
-
-def refuse_ended(held: Fitted) -> None:
-    """Refuse to hold such a series."""
-    if reason := why_not_held(held):
-        raise ValueError(reason)

@@ -6,7 +6,6 @@ fixed too, that leaves open how much of the move is theirs. The free factors are
 their exact conditional density, by importance sampling, and each draw fixes the specific return.
 """
 
-import numbers
 from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
@@ -20,7 +19,7 @@ from ..kernels.copula import MAX_SCORE
 from ..records.factors import Factors
 from ..records.fitted import Fitted
 from ..records.names import SERIES
-from ..records.portfolio import PortfolioFit
+from .position import is_a_number
 from .score_paths import GRID, variates_of
 
 _CANDIDATES = 50_000
@@ -41,7 +40,7 @@ class Scenario(NamedTuple):
         """Check a user's `given`, if any, against a fit."""
         if given is None:
             return None
-        if not isinstance(fitted, PortfolioFit):
+        if fitted.copula is None:
             raise ValueError(
                 "given needs the result of fit_portfolio. For one series, pass the return as a "
                 "new day, with returns=."
@@ -53,8 +52,7 @@ class Scenario(NamedTuple):
         for name, value in given.items():
             if str(name) not in labels:
                 raise ValueError(f"given names {name!r}, but the series are {labels}.")
-            is_number = isinstance(value, numbers.Real) and not isinstance(value, bool)
-            if not is_number or not np.isfinite(value) or labels.index(str(name)) in fixed:
+            if not is_a_number(value) or not np.isfinite(value) or labels.index(str(name)) in fixed:
                 raise ValueError(f"given needs one finite return for {name!r}, not {value!r}.")
             fixed[labels.index(str(name))] = float(value)
         order = sorted(fixed)

@@ -6,7 +6,6 @@ from typing import NamedTuple
 import numpy as np
 import xarray as xr
 
-from .._checks import positive_integer, within_limit
 from .._types import Array
 
 CAP_NOTE = (
@@ -29,20 +28,6 @@ _CAPPED_SHARE = 0.01  # Of the tail.
 _RULING_SHARE = 0.5  # Of the mean excess over the value at risk, from which the cap rules it.
 _NEAR = 0.25  # The paths near a quantile reach this share of the tail's to either side.
 _LARGE_ERROR = 0.1  # Of a figure.
-
-
-def fewest_simulations(levels: Array) -> int:
-    """Return the number of paths that puts twenty beyond every level."""
-    return math.ceil(20 / levels.min())
-
-
-def check_simulations(simulations: int, levels: Array, horizon: int) -> int:
-    """Refuse too few paths to reach a level, and too many to finish."""
-    needed = fewest_simulations(levels)
-    if positive_integer("simulations", simulations) < needed:
-        raise ValueError(f"level={levels.min():g} needs simulations={needed} or more.")
-    within_limit("horizon times simulations", horizon * int(simulations))
-    return int(simulations)
 
 
 class Tail(NamedTuple):

@@ -2,14 +2,17 @@
 
 from typing import Any
 
+import numpy as np
 import pandas as pd
 import xarray as xr
 
 from .. import _compat
 from .._types import Array
+from ..data.timetable import regular_dates
 from ..model.spec import SEASON
 from .fitted import Fitted
 from .names import SAMPLE_DIMS
+from .timeline import timeline_of
 
 
 def as_dataset(
@@ -44,6 +47,19 @@ def with_season(fitted: Fitted, result: xr.Dataset) -> xr.Dataset:
     else:
         pattern = as_dataset(fitted, {SEASON: factors[:, fitted.start : fitted.steps]})
     return result.assign(pattern.data_vars)
+
+
+def over_horizon(fitted: Fitted, variables: dict[str, Array], per_draw: bool = False) -> xr.Dataset:
+    """Label results over the steps ahead, with their dates where those are known."""
+    steps = pd.Index(np.arange(1, fitted.horizon + 1), name="horizon")
+    result = as_dataset(fitted, variables, per_draw, steps)
+    dates = fitted.dates
+    result = with_season(fitted, result)
+    if dates is None and fitted.seasonal_factors is not None:  # The pattern was read at these.
+        dates = timeline_of(fitted)[fitted.steps :]
+    if dates is None:
+        dates = regular_dates(fitted.y.get_index(fitted.time), fitted.horizon)
+    return result if dates is None else result.assign_coords(date=("horizon", dates.to_numpy()))
 
 
 def labelled_as_specific(fitted: Fitted, result: xr.Dataset) -> xr.Dataset:

@@ -1,10 +1,13 @@
 """The correlations and scale matrices that a copula predicts from its scores."""
 
 import numpy as np
+from scipy.special import logsumexp
 
 from .._types import Array
 from ..kernels import common_volatility, copula
 from .copula import Copula
+
+_SCORED_DRAWS = 32
 
 
 def statistics_of(joint: Copula, known: int = 0) -> Array:
@@ -45,3 +48,21 @@ def predicted_scales(joint: Copula, kept: int) -> Array:
     direction = common_volatility.market_direction(joint.qbar)
     scales = common_volatility.scale_matrices(scales, direction, log_factors(joint)[-kept - 1 :])
     return scales[:, joint.members[:, None], joint.members]
+
+
+def _some(theta: Array) -> Array:
+    return theta[np.linspace(0, len(theta) - 1, min(_SCORED_DRAWS, len(theta))).astype(int)]
+
+
+def copula_log_scores(joint: Copula) -> Array:
+    """Return each step's joint log predictive density, less those of the series by themselves."""
+    if joint.common is None:
+        terms = copula.run(joint.scores, joint.qbar, _some(joint.theta))[0]
+    else:
+        terms = copula.run(joint.scores, joint.qbar, joint.estimate[None])[0]
+        theta = _some(joint.common.theta)
+        terms = (
+            terms
+            + common_volatility.run(joint.common.statistics, theta, joint.nu, len(joint.qbar))[0]
+        )
+    return logsumexp(terms, axis=1) - np.log(terms.shape[1])

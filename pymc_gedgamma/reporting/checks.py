@@ -11,13 +11,12 @@ from ..forecasting.calibration import check_position
 from ..kernels.chunk import Chunk
 from ..kernels.common import SIGMA2, R
 from ..model.conflict import degeneracy
-from ..predictive.position import Position, held_part
+from ..predictive.position import Position
 from ..records.chunks import affordable_draws, map_chunks
 from ..records.fitted import Fitted
 from ..records.labels import about, as_dataset
 from ..records.names import SERIES
-from ..records.portfolio import PortfolioFit
-from ..updating.scores import pooled_residuals
+from ..updating.scores import normal_scores
 from .data_checks import series_checks
 from .diagnosis import CHECKS, residual_pvalues
 from .findings import data_findings, labelled_outcomes, options_off
@@ -37,11 +36,8 @@ def run_checks(
 ) -> xr.Dataset:
     """Test the residuals, and compare the model with the data; attributes say what failed."""
     doubts = _degeneracies(fitted)
-    if not isinstance(fitted, PortfolioFit):
-        few = fitted.thinned(affordable_draws(fitted, DRAWS // 4, STEP_BUDGET))
-        scores = pooled_residuals(few, cores)["normal_score"]
-    else:
-        scores = fitted.copula.scores.T[fitted.copula.members]
+    scores = normal_scores(fitted, affordable_draws(fitted, DRAWS // 4, STEP_BUDGET), cores)
+    if fitted.copula is not None:
         doubts += lead_and_lag(scores.T, fitted.y[SERIES].to_numpy())
     pvalues = np.array([residual_pvalues(x, fitted.index) for x in scores])
     result = as_dataset(fitted, {"residual_pvalue": pvalues}, last=pd.Index(CHECKS, name="check"))
@@ -49,10 +45,8 @@ def run_checks(
     outcomes = series_checks(fitted.parts, present, scores, cores)
     doubts += data_findings(fitted, outcomes, off)
     result = result.assign(labelled_outcomes(fitted, outcomes).data_vars)
-    if position is not None and isinstance(fitted, PortfolioFit):
-        held, holdings = held_part(fitted, position)
-        outcome, findings = check_position(held, holdings.weights[0], cores)
-        if not math.isnan(outcome.ratio):
-            result = result.assign(portfolio_ratio=outcome.ratio, portfolio_failed=bool(findings))
-        doubts += findings
+    outcome, findings = check_position(fitted, position, cores)
+    if not math.isnan(outcome.ratio):
+        result = result.assign(portfolio_ratio=outcome.ratio, portfolio_failed=bool(findings))
+    doubts += findings
     return result.assign_attrs(doubts=" ".join(doubts), options_off="; ".join(off))

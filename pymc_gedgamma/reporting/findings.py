@@ -7,7 +7,6 @@ import xarray as xr
 from ..filtering.ratios import LONG_RUN, OPENING_BARS, PORTFOLIO, SUMS, Outcome
 from ..kernels.chunk import Chunk
 from ..kernels.common import KAPPA, RHO
-from ..records.builtin import BuiltinFit
 from ..records.chunks import map_chunks
 from ..records.fitted import Fitted
 from ..records.labels import about, as_dataset
@@ -45,7 +44,7 @@ def options_off(fitted: Fitted) -> list[str]:
     used = next(iter(map_chunks(fitted.thinned(2), in_use, 1)))
     used[FAST] = fitted.features.fast
     used[LAGS] = fitted.has_lags
-    used[SEASONAL] = isinstance(fitted, BuiltinFit) and bool(fitted.specs[0].options.seasonal)
+    used[SEASONAL] = any(spec.options.seasonal for spec in fitted.specs)
     return [option for option, is_used in used.items() if not is_used]
 
 

@@ -9,22 +9,20 @@ import xarray as xr
 
 from .._types import Array
 from ..data.returns import is_forecast_as_a_level
-from ..forecasting.forecasts import over_horizon, term_structure
 from ..forecasting.long_run import long_run_volatility
-from ..forecasting.portfolio_risk import Question
-from ..forecasting.risk import risks
 from ..kernels.chunk import Chunk
 from ..kernels.common import PHI, PHI_FAST
 from ..model.spec import SEASON
+from ..predictive.figures import Question, risks
+from ..predictive.limits import fewest_simulations
 from ..predictive.position import Position
 from ..predictive.scenario import Scenario
-from ..predictive.separate import continuations
-from ..predictive.tails import fewest_simulations
+from ..predictive.separate import intervals
+from ..predictive.variances import term_structure
 from ..records.chunks import affordable_draws, each_chunk
 from ..records.fitted import Fitted
 from ..records.labels import as_dataset
 from ..records.names import FACTOR, LOADING, SERIES
-from ..records.portfolio import PortfolioFit
 from ..records.whole import as_whole
 
 HORIZONS = (1, 5, 22)
@@ -88,23 +86,6 @@ def _filled(values: xr.DataArray) -> xr.DataArray:
     return values.copy(data=table.bfill(axis=1).ffill(axis=1).to_numpy().reshape(values.shape))
 
 
-def _intervals(
-    fitted: Fitted, seed_sequence: np.random.SeedSequence, cores: int | None
-) -> xr.Dataset:
-    """Return the median and the 95% interval of each value ahead."""
-    count = -(-_PATHS // (3 * fitted.count))
-    paths = np.empty((len(fitted.rows), fitted.count, count, fitted.horizon))
-
-    def fill(chunk: Chunk) -> None:
-        rng = chunk.stream(seed_sequence)
-        paths[chunk.series, chunk.draws] = continuations(fitted, chunk, count, rng)[0]
-
-    each_chunk(fitted, fill, cores)
-    bounds = np.quantile(paths, [0.025, 0.5, 0.975], axis=(1, 2))
-    names = ("forecast_lower", "forecast_median", "forecast_upper")
-    return over_horizon(fitted, dict(zip(names, bounds, strict=True)))
-
-
 def figures_ahead(
     fitted: Fitted,
     levels: Array,
@@ -126,13 +107,13 @@ def figures_ahead(
         forecast["forecast_sd"] = terms["forecast_sd"]
     is_plain = position is None and scenario is None and not fitted.factors
     if is_plain and all(map(is_forecast_as_a_level, fitted.rows)):
-        forecast = forecast.assign(_intervals(few, seed_sequence, cores).data_vars)
+        forecast = forecast.assign(intervals(few, _PATHS // 3, seed_sequence, cores).data_vars)
         # A sum of levels is no loss. The names stay, for programs that read them.
         no_risk = np.nan * forecast["total_volatility"].assign_coords(level=levels[0])
         forecast = forecast.assign(value_at_risk=no_risk, expected_shortfall=no_risk)
         return forecast.sel(horizon=list(HORIZONS))
     paths = max(_PATHS if len(fitted.rows) == 1 else _PATHS // 3, fewest_simulations(levels))
-    if isinstance(fitted, PortfolioFit) and position is not None:
+    if position is not None and len(fitted.rows) > 1:
         paths = max(paths, _PORTFOLIO_PATHS // len(position.held))
     else:
         fitted = fitted.thinned(affordable_draws(fitted, fitted.count, 10 * STEP_BUDGET))

@@ -18,19 +18,15 @@ from ..checking.filter_error import error_of_fit, error_warning
 from ..checking.targets import MIN_DRAWS, obstacle_to_a_short_run
 from ..data.calendar import periods_by_series, periods_in_a_year
 from ..data.containers import label
-from ..forecasting.forecasts import LAGS_NOTE
-from ..forecasting.last_days import doubts_about_gaps
-from ..forecasting.random_walks import doubts_about_walks
-from ..forecasting.risk import position_of
+from ..forecasting.last_days import doubts_about_origin
 from ..model.spec import SEASON
-from ..predictive.position import held_part, refuse_ended
+from ..predictive.position import Position
 from ..predictive.scenario import Scenario
 from ..predictive.tails import CAP_NOTE, doubts_about_risk
-from ..records.builtin import BuiltinFit
+from ..predictive.variances import LAGS_NOTE
 from ..records.draws import Draws
 from ..records.fitted import Fitted, MissingFuture
 from ..records.new_data import NewData
-from ..records.portfolio import PortfolioFit
 from ..records.timeline import describe_ended
 from ..storage.loading import load, read_draws
 from ..updating.days import with_horizon, with_new_days
@@ -60,13 +56,9 @@ def _today_and_ahead(
         return today, None, [f"No forecast or risk: {error}"]
 
 
-def _doubts(future: Fitted) -> list[str]:
-    return doubts_about_gaps(future) + doubts_about_walks(future)
-
-
 def _unchecked(idata: Posterior, fitted: Fitted, draws: Draws) -> list[str]:
     """Return a note if nothing shows that a block's draws come from its model."""
-    if isinstance(fitted, BuiltinFit) or fitted.count == 1:
+    if fitted.specs or fitted.count == 1:
         return []
     from ..blocks.provenance import carries_evidence  # It imports PyMC.
 
@@ -188,11 +180,11 @@ def summary(
     stored = load(idata, model, var_name)
     stored = replace(stored, progress="Summarising" if progressbar else None)
     draws = read_draws(idata, model)
-    position = position_of(stored, weights, log_units)
+    position = Position.in_fit(stored, weights, log_units)
     scenario = Scenario.read(given, stored)
     fitted, future, notes = _today_and_ahead(stored, new_data, cores)
-    if position is not None and isinstance(fitted, PortfolioFit):
-        refuse_ended(held_part(fitted, position)[0])
+    if position is not None:
+        position.within(fitted)  # It refuses a holding that has ended.
     periods, basis = periods_in_a_year(fitted.y, periods_per_year)
     steps_per_year = periods_by_series(fitted.y, periods_per_year)
     if np.ptp(steps_per_year.to_numpy()) == 0:
@@ -210,7 +202,7 @@ def summary(
         seed_sequence = fitted.seeds(random_seed)
         ahead = figures_ahead(future, levels, position, scenario, seed_sequence, cores)
         result = result.assign(ahead.data_vars)
-        gaps = [] if position and isinstance(fitted, PortfolioFit) else _doubts(future)
+        gaps = doubts_about_origin(future, position)
         is_capped = position is not None and position.is_capped
         for message in gaps + doubts_about_risk(result, is_capped):
             warn(message)
@@ -225,9 +217,7 @@ def summary(
             result[f"{name}_annualised"] = net * np.sqrt(steps_per_year)
     if steps_per_year.ndim:
         result["steps_per_year"] = steps_per_year
-    result = result.merge(
-        parameter_table(draws, fitted, isinstance(fitted, BuiltinFit)), compat="override"
-    )
+    result = result.merge(parameter_table(draws, fitted), compat="override")
     attrs: dict[str, Any] = {
         "method": fitted.method.name,
         "last_step": label(fitted.index[-1]),
@@ -238,7 +228,7 @@ def summary(
         "notes": " ".join(notes),
         "priors": describe_priors(fitted),
     }
-    if position is not None and not isinstance(fitted, PortfolioFit):
+    if position is not None and fitted.y.ndim == 1:
         attrs["position"] = position.weights.item()
     if given is not None:
         attrs["scenario"] = ", ".join(f"{name} = {x:g}{units}" for name, x in given.items())
@@ -248,7 +238,7 @@ def summary(
         return result
     if fitted.factors:
         return result.assign_attrs(can_debias=0)
-    if isinstance(fitted, PortfolioFit):
+    if fitted.copula is not None:
         return result
     if obstacle := obstacle_to_a_short_run(fitted):
         return result.assign_attrs(debiasing=obstacle)

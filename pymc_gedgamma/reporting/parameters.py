@@ -10,22 +10,21 @@ from ..checking.targets import error_of_run, reference_for, short_run, target_of
 from ..inference.sampling import STEPS_PER_DRAW, progress
 from ..kernels.methods import EXACT, LOGNORMAL
 from ..parameters import PARAMETERS
-from ..records.builtin import BuiltinFit
 from ..records.draws import Draws
 from ..records.fitted import Fitted
 from ..records.names import SAMPLE_DIMS
-from ..records.portfolio import PortfolioFit
 
 # Implied by others.
 _DERIVED = ("sigma2", "sigma2_fast", "log_volatility", "in_mean", "ar_partial", "ma_partial")
 
 
-def parameter_table(draws: Draws, fitted: Fitted, stored: bool) -> xr.Dataset:
+def parameter_table(draws: Draws, fitted: Fitted) -> xr.Dataset:
     """Summarise each parameter that varies, but no path over time and none of a single series."""
     rows = {}
+    stored = bool(fitted.specs)  # A block may use our names for other things.
     order = {name: i for i, name in enumerate(PARAMETERS)} if stored else {}
     for name, variable in sorted(draws.dataset.items(), key=lambda x: order.get(str(x[0]), 99)):
-        per_series = isinstance(fitted, PortfolioFit) and variable.ndim > 2
+        per_series = fitted.copula is not None and variable.ndim > 2
         implied = stored and (name in _DERIVED or (name == "alpha" and "level" in draws))
         if (
             per_series
@@ -81,7 +80,7 @@ def with_debiased(
 
 def describe_priors(fitted: Fitted) -> str:
     """Say which priors a fit has; a model block's are its author's own."""
-    if not isinstance(fitted, BuiltinFit):
+    if not fitted.specs:
         return ""
     kinds = []
     for spec in fitted.specs:

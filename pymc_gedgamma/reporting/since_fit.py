@@ -1,69 +1,21 @@
 """How a stored fit's forecasts have done on the days since it was made."""
 
-from dataclasses import replace
-
 import numpy as np
 import pandas as pd
 import xarray as xr
 from scipy.special import bdtrc, chdtr, chdtrc, ndtri
 
-from .._seeds import stream
-from .._threads import ordered_map, single_blas_thread, with_progress
 from .._types import Array
 from ..data.containers import label
-from ..predictive.joint import JointPaths
-from ..predictive.position import Position, held_part
-from ..predictive.tails import fewest_simulations
+from ..predictive.history import daily_pits
+from ..predictive.position import Position
 from ..records.fitted import Fitted
 from ..records.labels import about, as_dataset
-from ..records.portfolio import PortfolioFit
 from ..updating.matching import first_new_step
-from ..updating.scores import pooled_residuals
 
-_DRAWS = 50
-_PATHS = 2000
 _SIGNIFICANT = 0.01  # For all the checks together.
 _FEWEST_DAYS = 5  # That can show returns to be too small.
 _LARGEST_SCORE = 3.0  # One wild day counts as a breach, and does not decide the other check.
-
-
-@single_blas_thread()
-def _simulated_pits(
-    fitted: PortfolioFit, first: int, position: Position | None, count: int, cores: int | None
-) -> Array:
-    """Return the probability of a lower return than each day's, over (series or 1, day)."""
-    if position is not None:
-        fitted, position = held_part(fitted, position)
-    paths = JointPaths(fitted, cores, range(first, fitted.steps), 1)
-    seed_sequence = np.random.SeedSequence(0)  # The count belongs to the data, and not to a seed.
-
-    def of_day(day: int) -> Array:
-        simulated = paths.draw(day, count, stream(seed_sequence, day))[0, :, 0].T
-        actual = fitted.rows[None, :, first + day]
-        if position is not None:  # A holding with a gap is left out on both sides.
-            seen = ~np.isnan(actual[0]) & (position.weights[0] != 0)
-            simulated, actual = (
-                position.gains(x)[:, seen].sum(axis=1, keepdims=True) for x in (simulated, actual)
-            )
-            actual = actual if seen.any() else np.nan * actual
-        return (np.sum(simulated < actual, axis=0) + 0.5) / (count + 1) + 0 * actual[0]
-
-    days = range(fitted.steps - first)
-    pits = with_progress(ordered_map(of_day, days, cores), len(days), fitted.progress)
-    return np.transpose(list(pits))
-
-
-def _pits(
-    fitted: Fitted, first: int, position: Position | None, level: float, cores: int | None
-) -> Array:
-    is_joint = isinstance(fitted, PortfolioFit) and position is not None
-    if first == fitted.steps:
-        return np.empty((1 if is_joint else len(fitted.rows), 0))
-    if isinstance(fitted, PortfolioFit) and (is_joint or fitted.factors):
-        count = max(_PATHS, fewest_simulations(np.array([level])))
-        return _simulated_pits(fitted.thinned(_DRAWS), first, position, count, cores)
-    pits = pooled_residuals(replace(fitted, start=first).thinned(2 * _DRAWS), cores)["pit"]
-    return 1 - pits if position is not None and position.weights[0, 0] < 0 else pits
 
 
 def _failure(pits: Array, level: float, significance: float) -> str:
@@ -86,7 +38,7 @@ def check_new_days(
 ) -> xr.Dataset:
     """Count the days since a fit and their breaches, and tell whether they call for a new fit."""
     first = first_new_step(fitted, later)
-    pits = _pits(later, first, position, level, cores)
+    pits = daily_pits(later, first, position, level, cores)
     failures = [_failure(x[~np.isnan(x)], level, _SIGNIFICANT / len(pits)) for x in pits]
     counts = {
         "breaches_since_fit": np.sum(pits < level, axis=1),

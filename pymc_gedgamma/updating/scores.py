@@ -79,3 +79,10 @@ def with_all_scores(fitted: AnyPortfolio, cores: int | None) -> AnyPortfolio:
     later[:, joint.members] = all_scores(fitted, joint.scores[:, joint.members], cores)[known:]
     joint = with_statistics(joint._replace(scores=np.r_[joint.scores, later]))
     return replace(fitted, copula=joint)
+
+
+def normal_scores(fitted: Fitted, draws: int, cores: int | None) -> Array:
+    """Return the scores over (series, time): a copula's own, or else from so many draws."""
+    if fitted.copula is None:
+        return pooled_residuals(fitted.thinned(draws), cores)["normal_score"]
+    return fitted.copula.scores.T[fitted.copula.members]

@@ -13,14 +13,13 @@ from scipy import stats
 import pymc_gedgamma as gg
 from pymc_gedgamma.cli import main
 from pymc_gedgamma.fitting.copula.common_scale import CommonTarget
-from pymc_gedgamma.fitting.copula.dependence import copula_log_scores
 from pymc_gedgamma.inference.sampling import sample
 from pymc_gedgamma.inference.settings import Settings
 from pymc_gedgamma.kernels import copula
 from pymc_gedgamma.parameters import COMMON
 from pymc_gedgamma.predictive.score_paths import scaled_score_paths
 from pymc_gedgamma.records.copula import CommonVolatility, Copula
-from pymc_gedgamma.records.scales import statistics_of
+from pymc_gedgamma.records.scales import copula_log_scores, statistics_of
 
 QUIET = {"random_seed": 1, "progressbar": False, "cores": 1}
 DCC = np.array([0.01, 0.97, 12.0])

@@ -4,7 +4,7 @@ from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import expit, logsumexp
+from scipy.special import expit
 
 from ..._seeds import series_seed
 from ..._threads import ordered_map, single_blas_thread
@@ -15,7 +15,6 @@ from ...inference.sampling import sample
 from ...inference.settings import Settings
 from ...inference.target import Target, Values
 from ...kernels import copula
-from ...kernels.common_volatility import run as run_factors
 from ...model.priors import Prior
 from ...parameters import COMMON, COPULA, PARAMETERS
 from ...records.builtin import BuiltinFit
@@ -29,7 +28,6 @@ from .common_scale import CommonTarget
 from .long_run import long_run_correlation
 
 MAX_WHOLE, _GROUP = 16, 8  # A day's density costs the cube of the number of series.
-_SCORED_DRAWS = 32
 
 
 class CopulaTarget(Target):
@@ -126,18 +124,3 @@ def fit_copula(
         for stage, run in stages.items():
             warnings += [f"{stage}: {text}" for text in run.problems()]
     return CopulaFit(PortfolioFit.joining(fitted, joint), chains, warnings)
-
-
-def _some(theta: Array) -> Array:
-    return theta[np.linspace(0, len(theta) - 1, min(_SCORED_DRAWS, len(theta))).astype(int)]
-
-
-def copula_log_scores(joint: Copula) -> Array:
-    """Return each step's joint log predictive density, less those of the series by themselves."""
-    if joint.common is None:
-        terms = copula.run(joint.scores, joint.qbar, _some(joint.theta))[0]
-    else:
-        terms = copula.run(joint.scores, joint.qbar, joint.estimate[None])[0]
-        theta = _some(joint.common.theta)
-        terms = terms + run_factors(joint.common.statistics, theta, joint.nu, len(joint.qbar))[0]
-    return logsumexp(terms, axis=1) - np.log(terms.shape[1])
