@@ -3,9 +3,9 @@
 import warnings
 
 import pymc_gedgamma as gg
-from pymc_gedgamma.kernels.arma import extend
 from pymc_gedgamma.records.new_data import NewData
 from pymc_gedgamma.storage.loading import load
+from pymc_gedgamma.updating.days import with_new_days
 
 from .common import (
     PRESET,
@@ -39,7 +39,7 @@ def one_at_a_time(idata, y):
     with warnings.catch_warnings(record=True) as said:
         warnings.simplefilter("always")
         for stop in range(len(y) - NEW_DAYS + 1, len(y) + 1):
-            extend(stored, NewData(returns=y.iloc[len(y) - NEW_DAYS : stop]))
+            with_new_days(stored, NewData(returns=y.iloc[len(y) - NEW_DAYS : stop]))
     return [str(x.message) for x in said]
 
 

@@ -211,7 +211,7 @@ def desks(failing=(), quick=("factor",)):
     return pytest.mark.parametrize("name", cases)
 
 
-@desks(failing=["coin", "coin as a factor"])
+@desks()
 def test_the_risk_the_summary_and_the_command_agree_on_a_day(name, tmp_path, capsys):
     desk = desk_of(name)
     question = {"weights": HOLDINGS, "log_units": "percent", "level": 0.05, **QUIET}
@@ -229,7 +229,7 @@ def test_the_risk_the_summary_and_the_command_agree_on_a_day(name, tmp_path, cap
     )
 
 
-@desks(failing=["holiday", "factor and holiday", "coin as a factor"])
+@desks()
 def test_a_backtest_scores_the_risk_that_was_reported_the_day_before(name):
     desk = desk_of(name)
     question = {"weights": HOLDINGS, "level": 0.05, "simulations": 50_000, **QUIET}

@@ -92,7 +92,7 @@ def test_no_modules_import_each_other():
         for path in PACKAGE.rglob("*.py")
     }
     assert len(import_order(sources)) == len(sources)
-    sources["pymc_gedgamma.records.draws"] += "from ..results import reading"
+    sources["pymc_gedgamma.records.draws"] += "from ..storage import reading"
     with pytest.raises(graphlib.CycleError):
         import_order(sources)
 

@@ -47,9 +47,8 @@ from ..kernels.exact.forward import GRID_LIMITS
 from ..model.exogenous import Exogenous
 from ..model.options import Options
 from ..model.spec import TIME
-from ..predictive.history import summed
 from ..predictive.limits import check_simulations, fewest_simulations
-from ..predictive.position import Position
+from ..predictive.position import Position, summed
 from ..records.names import PARETO_K, SERIES
 from .scores import with_scores
 from .windows import Plan, forecast_window
@@ -61,8 +60,9 @@ def _outcomes(panel: Panel, plan: Plan) -> np.ndarray:
     for outcomes_row, (_, column) in zip(y, panel.table.items(), strict=True):
         with suppress(ValueError):  # Each of its windows will say what is wrong.
             outcomes_row[:] = as_series(column)
-    sums = summed(y, plan.horizon)
-    return sums if plan.position is None else plan.position.gains(sums.T).sum(axis=1)[None]
+    if plan.position is None:
+        return summed(y, plan.horizon)
+    return plan.position.realised(y, plan.horizon)[None]
 
 
 def _first_row(start: Any, index: pd.Index, zone: str | None) -> int:
@@ -282,7 +282,7 @@ def backtest(
         Fit the table as a portfolio, and score the portfolio of these holdings, as in
         `value_at_risk`. A table has a row per date: the weights held through that day's return and
         until the next row, so they must be known the day before. A series that is not held fails no
-        window.
+        window. Every day on which some holding has a return is scored, and the others gain nothing.
     simulations : int, optional
         Paths per day, for a `horizon` above 1 or a portfolio; 5,000 unless `level` needs more.
     known_ahead : bool or sequence of str, optional

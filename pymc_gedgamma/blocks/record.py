@@ -21,7 +21,6 @@ from ..records.draws import Draws
 from ..records.fitted import Builder, Fitted, MissingFuture
 from ..records.names import SAMPLE_DIMS
 from ..records.new_data import NewData
-from ..records.timeline import added_steps
 from . import graphs
 from .graphs import Inputs, block_chunk
 
@@ -167,7 +166,7 @@ class BlockFit(Fitted):
                 advice = _OWN_LAGS if name == "mu" and self.horizon else ""
                 raise MissingFuture(
                     f"{name} changes over time in this model, so pass {name}= for "
-                    f"{added_steps(self, kept)}.{advice}"
+                    f"{self.added_steps(kept)}.{advice}"
                 )
         paths = {}
         for name, value in given.paths.items():

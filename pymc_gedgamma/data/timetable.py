@@ -110,17 +110,31 @@ def likely_dates(index: pd.Index, horizon: int) -> pd.DatetimeIndex | None:
     return index[-1] + pd.to_timedelta(ahead[ahead > 0][:horizon], unit="s")
 
 
-def closed_on(dates: pd.Index, y: np.ndarray, index: pd.Index) -> np.ndarray:
-    """Tell on which dates a series' market is shut: at times of the week when it never moved."""
+def shut_times(y: np.ndarray, index: pd.Index) -> list[int]:
+    """Return the seconds into the week at which a series, with NaN at gaps, never moved."""
     span = span_of(y)
     missing = np.isnan(y[span])
-    if not (missing.any() and all(isinstance(x, pd.DatetimeIndex) for x in (dates, index))):
-        return np.zeros(len(dates), bool)
-    slots = pd.Series(missing).groupby(_time_in_week(index[span])).agg(["mean", "size"])
+    if not (missing.any() and isinstance(index, pd.DatetimeIndex)):
+        return []
+    slots, which, sizes = np.unique(
+        _time_in_week(index[span]), return_inverse=True, return_counts=True
+    )
+    shares = np.bincount(which, missing) / sizes
     # A thinly traded series misses a slot often, and a run of misses must not be by chance.
-    unlikely = missing.mean() ** slots["size"] < 0.01
-    shut = slots.index[(slots["mean"] > 0.97) & (slots["size"] >= 3) & unlikely]
-    return np.isin(_time_in_week(dates), shut)
+    unlikely = missing.mean() ** sizes < 0.01
+    return slots[(shares > 0.97) & (sizes >= 3) & unlikely].tolist()
+
+
+def is_shut(dates: pd.Index, times: list[int]) -> np.ndarray:
+    """Tell which dates fall on some `shut_times`."""
+    if not (times and isinstance(dates, pd.DatetimeIndex)):
+        return np.zeros(len(dates), bool)
+    return np.isin(_time_in_week(dates), times)
+
+
+def shut_rows(y: np.ndarray, dates: pd.Index) -> np.ndarray:
+    """Tell on which of its own dates a series' market is regularly shut."""
+    return is_shut(dates, shut_times(y, dates)) & np.isnan(y)
 
 
 def _frequency(index: pd.Index) -> pd.DateOffset | None:

@@ -19,14 +19,15 @@ from ..kernels import copula
 from ..predictive.covariances import covariance_ahead, covariance_history
 from ..records.copula import Copula
 from ..records.fitted import Fitted, Labelled
+from ..records.labels import with_next_step
 from ..records.names import OTHER, SERIES
 from ..records.new_data import NewData
 from ..records.portfolio import PortfolioFit, require_portfolio
 from ..records.scales import log_factors, predicted_scales
-from ..records.timeline import reopened
 from ..storage.loading import load
-from ..updating.days import with_horizon, with_new_days
-from .last_days import warn_of_last_days
+from ..updating.days import with_new_days
+from ..updating.future import Future
+from .last_days import doubts_about_shut, warn_of_last_days
 
 
 def _pairs(fitted: Fitted) -> dict[str, Any]:
@@ -211,7 +212,10 @@ def covariance(
         coords = {fitted.time: fitted.index[fitted.start :].to_numpy()} | _pairs(fitted)
         matrices = _checked_history(fitted, cores)
         return _shown(fitted, xr.DataArray(matrices, coords, list(coords), "covariance"))
-    fitted = reopened(with_horizon(with_new_days(fitted, given, cores, horizon), given, horizon))
+    fitted = require_portfolio(Future.after(fitted, given, horizon, cores).of())
+    for message in doubts_about_shut(fitted):
+        warn(message)
     warn_of_last_days(fitted)
     matrix = covariance_ahead(fitted, count, as_seed_sequence(random_seed), cores)
-    return _shown(fitted, xr.DataArray(matrix, _pairs(fitted), (SERIES, OTHER), "covariance"))
+    result = xr.DataArray(matrix, _pairs(fitted), (SERIES, OTHER), "covariance")
+    return _shown(fitted, with_next_step(fitted, result))

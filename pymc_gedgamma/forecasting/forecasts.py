@@ -16,10 +16,9 @@ from ..predictive.scenario import Scenario
 from ..predictive.variances import term_structure
 from ..records.labels import deliver, over_horizon
 from ..records.new_data import NewData
-from ..records.timeline import reopened
 from ..records.whole import as_whole
 from ..storage.loading import load
-from ..updating.days import with_horizon, with_new_days
+from ..updating.future import Future
 from .last_days import warn_of_last_days
 
 
@@ -94,7 +93,7 @@ def forecast(
         drift=drift,
     )
     fitted = load(idata, model, var_name, unobserved=True)
-    fitted = with_horizon(with_new_days(fitted, new_data, cores, horizon), new_data, horizon)
+    fitted = Future.after(fitted, new_data, horizon, cores).of()
     seed_sequence = fitted.seeds(random_seed)
     warn_of_last_days(fitted)
     scenario = Scenario.read(given, fitted)
@@ -180,7 +179,8 @@ def forecast_volatility(
         drift=drift,
     )
     fitted = load(idata, model, var_name, unobserved=True)
-    fitted = with_horizon(with_new_days(fitted, given, cores, horizon), given, horizon)
+    future = Future.after(fitted, given, horizon, cores)
     seed_sequence = fitted.seeds(random_seed)
-    warn_of_last_days(fitted)
-    return fitted.shown(term_structure(reopened(fitted), simulations, seed_sequence, cores))
+    warn_of_last_days(future.of())
+    terms = future.answer(lambda x: term_structure(x, simulations, seed_sequence, cores))
+    return fitted.shown(terms)

@@ -6,15 +6,20 @@ import numpy as np
 
 from .._warnings import warn
 from ..data.calendar import span_of
+from ..data.containers import label
 from ..kernels.chunk import Chunk
 from ..kernels.common import R
 from ..predictive.position import Position
 from ..records.chunks import map_chunks
 from ..records.fitted import Fitted
-from ..records.labels import about
-from ..records.timeline import describe_ended
+from ..records.labels import about, describe_ended
+from ..records.names import SERIES
 from .random_walks import doubts_about_walks
 
+_WHEN_SHUT = (
+    "What is shut has no risk. To reach its next trading day, lengthen the horizon, or pass that "
+    "day as dates=."
+)
 _LONG_GAP = 3  # In steps.
 _DRAWS = 32
 _HEAVY_TAILS = 6.0  # A tail index. Below it, the gamma filter's are far heavier than the process's.
@@ -57,6 +62,33 @@ def doubts_about_gaps(fitted: Fitted) -> list[str]:
 
     few = replace(fitted, progress=None).thinned(_DRAWS)
     return [text for text in map_chunks(few, check, 1, _DRAWS) if text]
+
+
+def doubts_about_shut(
+    fitted: Fitted, position: Position | None = None, each_alone: bool = False
+) -> list[str]:
+    """Say so if most of a position is shut on its next step.
+
+    Without a position, name any series that is shut throughout. That cannot be if `each_alone`
+    takes its own steps.
+    """
+    shut = fitted.timeline.shut[:, fitted.steps :]
+    date = fitted.timeline.next_date
+    if date is None or not shut.any():
+        return []
+    found = f"The next step is {date:%A} {label(date)}"
+    if position is not None:
+        sizes = np.abs(position.weights[0])
+        share = sizes @ shut[:, 0] / sizes.sum()
+        is_most = share > 0.5
+        return [f"{found}, when {share:.0%} of the position is shut. {_WHEN_SHUT}"] * int(is_most)
+    idle = shut.all(axis=1)
+    if each_alone or not idle.any():
+        return []
+    names = ", ".join(
+        map(str, np.ravel(fitted.y.coords.get(SERIES, np.arange(len(idle))))[idle][:3])
+    )
+    return [f"{found}, and some series, such as {names}, are shut on every step. {_WHEN_SHUT}"]
 
 
 def doubts_about_origin(fitted: Fitted, position: Position | None = None) -> list[str]:

@@ -57,5 +57,5 @@ def doubts_about_walks(fitted: Fitted) -> list[str]:
             'method="lognormal", or forecast from the result of debias.',
         )
 
-    few = replace(fitted, progress=None, closed=None).thinned(_DRAWS)
+    few = replace(fitted, progress=None, shut_times=[[]] * len(fitted.rows)).thinned(_DRAWS)
     return [text for text in map_chunks(few, check, 1, _DRAWS) if text]

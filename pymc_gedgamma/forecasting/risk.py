@@ -18,9 +18,9 @@ from ..predictive.scenario import Scenario
 from ..predictive.tails import doubts_about_risk
 from ..records.new_data import NewData
 from ..storage.loading import load
-from ..updating.days import with_horizon, with_new_days
+from ..updating.future import Future
 from .calibration import doubts_about_hedge
-from .last_days import warn_of_last_days
+from .last_days import doubts_about_shut, warn_of_last_days
 
 
 @documented
@@ -106,9 +106,9 @@ def value_at_risk(
         scale=scale,
         drift=drift,
     )
-    fitted = with_new_days(load(idata, model, var_name), new_data, cores, horizon)
-    fitted = with_horizon(fitted, new_data, horizon)
-    fitted = replace(fitted, progress="Simulating" if progressbar else None)
+    stored = replace(load(idata, model, var_name), progress="Simulating" if progressbar else None)
+    future = Future.after(stored, new_data, horizon, cores)
+    fitted = future.today
     question = Question(
         levels=levels,
         horizons=[horizon],
@@ -118,10 +118,11 @@ def value_at_risk(
         position=Position.in_fit(fitted, weights, log_units),
         scenario=Scenario.read(given, fitted),
     )
-    (result,) = risks(fitted, question)
-    result = fitted.shown(result)
-    warn_of_last_days(fitted, question.position)
-    doubts = doubts_about_hedge(fitted, question.position, cores)
+    result = fitted.shown(future.answer(lambda x: risks(x, question)[0], question.holdings))
+    ahead = future.of(question.holdings)
+    warn_of_last_days(ahead, question.position)
+    doubts = doubts_about_shut(ahead, question.position, each_alone=dates is None)
+    doubts += doubts_about_hedge(fitted, question.position, cores)
     for message in doubts + doubts_about_risk(result, question.is_capped):
         warn(message)
     return result if np.ndim(level) else result.squeeze("level")

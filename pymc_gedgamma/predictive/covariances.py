@@ -38,7 +38,7 @@ def _spread(sums: Array) -> Array:
 
 def _last_quantiles(fitted: PortfolioFit, series: int) -> Array:
     """Return a series' predicted quantiles at `_NODES` on its last day, at the posterior mean."""
-    alone = replace(fitted.one(series), horizon=0, closed=None).averaged()
+    alone = replace(fitted.one(series), horizon=0).averaged()
     stop = span_of(alone.rows[0]).stop
     found = next(daily_mixtures(alone.until(stop), stop - 1, 1)[0], None)
     if found is None:

@@ -9,9 +9,8 @@ import xarray as xr
 
 from .._types import Array
 from ..records.fitted import Fitted
-from ..records.labels import as_dataset
+from ..records.labels import as_dataset, with_next_step
 from ..records.names import FACTOR, SERIES
-from ..records.timeline import reopened
 from .distribution import Predictive
 from .limits import check_simulations, fewest_simulations
 from .one_step import mirrored, next_mixtures
@@ -34,6 +33,13 @@ class Question:
     cores: int | None
     position: Position | None = None
     scenario: Scenario | None = None
+
+    @property
+    def holdings(self) -> Array | None:
+        """The series whose next step it is about, or None if each series has its own."""
+        if self.position is not None:
+            return self.position.held
+        return None if self.scenario is None else self.scenario.series
 
     @property
     def is_capped(self) -> bool:
@@ -86,6 +92,8 @@ def _in_closed_form(
             predictive = mirrored(predictive)
         figures.append([predictive.risk(level) for level in levels])
     bounds, shortfalls = abs(weight) * np.moveaxis(np.array(figures)[..., 0], -1, 0)
+    is_shut = fitted.timeline.shut[:, fitted.steps, None]
+    bounds, shortfalls = np.where(is_shut, 0.0, [bounds, shortfalls])
     variables = {"value_at_risk": bounds, "expected_shortfall": shortfalls}
     result = as_dataset(fitted, variables, last=pd.Index(levels, name="level"))
     return result.assign_coords(horizon=1)
@@ -135,13 +143,13 @@ def risks(fitted: Fitted, question: Question, most_draws: int | None = None) -> 
         holdings = position.within(fitted, () if scenario is None else scenario.series)
         simulated = holdings.fitted
         scenario = scenario and scenario.among(holdings.series)
-    simulated = reopened(simulated, together=holdings is not None)
     predictive = Predictive(simulated, question.cores, scenario, holdings is not None, most_draws)
     horizons = question.horizons
     results = []
     if horizons[0] == 1 and not predictive.is_joint and (position is None or position.unit is None):
         weight = 1.0 if position is None else position.weights.item()
-        results.append(_in_closed_form(fitted, question.levels, question.cores, weight))
+        result = _in_closed_form(fitted, question.levels, question.cores, weight)
+        results.append(with_next_step(fitted, result))
         horizons = horizons[1:]
     if not horizons:
         return results
@@ -151,5 +159,5 @@ def risks(fitted: Fitted, question: Question, most_draws: int | None = None) -> 
             result = _of_each_series(fitted, question, returns, moments)
         else:
             result = _of_position(fitted, holdings, question, returns, moments)
-        results.append(result.assign_coords(horizon=steps))
+        results.append(with_next_step(fitted, result.assign_coords(horizon=steps)))
     return results

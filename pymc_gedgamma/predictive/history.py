@@ -25,7 +25,7 @@ from .figures import Question
 from .joint import JointPaths
 from .limits import fewest_simulations, require_room
 from .one_step import daily_mixtures
-from .position import Position
+from .position import Position, summed
 from .tails import Tail
 
 Days = dict[str, Array]  # Forecasts by name, over (day) or (day, level).
@@ -49,11 +49,6 @@ def stacked(parts: list[Days]) -> Days:
     return {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
 
 
-def summed(y: Array, horizon: int) -> Array:
-    """Add up each run of `horizon` values on the last axis."""
-    return np.lib.stride_tricks.sliding_window_view(y, horizon, axis=-1).sum(axis=-1)
-
-
 def _sums_ahead(fitted: BuiltinFit, first: int, horizon: int, raw: Array) -> tuple[Array, Array]:
     """Return the sums to be scored over (series, day), and whether the market opens in them.
 
@@ -61,7 +56,7 @@ def _sums_ahead(fitted: BuiltinFit, first: int, horizon: int, raw: Array) -> tup
     stale, if the forecasts allow for such steps. Any other gap leaves no sum.
     """
     y = fitted.rows[:, first:]
-    closed = np.zeros(y.shape, bool) if fitted.closed is None else fitted.closed[:, first:]
+    closed = fitted.timeline.shut[:, first : fitted.steps]
     idle = np.zeros(y.shape, bool)
     for row, spec, values in zip(idle, fitted.specs, raw, strict=True):
         if spec.decisions.idle_share:
@@ -187,11 +182,10 @@ class _PositionDays:
         return today.select(held).gains(returns).sum(axis=1)
 
 
-def _of_position(fitted: BuiltinFit, first: int, raw: Array, question: Question) -> Days:
+def _of_position(fitted: BuiltinFit, first: int, question: Question) -> Days:
     assert question.position is not None
     cores = question.cores
-    sums, opens = _sums_ahead(fitted, first, question.horizons[0], raw)
-    outcomes = question.position.realised(sums.T, opens.T)
+    outcomes = question.position.realised(fitted.rows[:, first:], question.horizons[0])
     days = _PositionDays(fitted, first, len(outcomes), question)
     held = days.paths.fitted
     moments = np.full((len(held.rows), fitted.steps - first), 2)
@@ -222,7 +216,7 @@ def daily_forecasts(fitted: BuiltinFit, first: int, raw: Array, question: Questi
     `raw` holds those steps' returns before the screen, over (series, time).
     """
     if question.position is not None:
-        return _of_position(fitted, first, raw, question)
+        return _of_position(fitted, first, question)
     if question.horizons[0] == 1:
         return _one_step(fitted, first, question)
     return _several_steps(fitted, first, raw, question)
@@ -261,7 +255,7 @@ def daily_pits(
             position=position,
         )
         simulated = _PositionDays(few, first, days, question)
-        outcomes = position.realised(np.nan_to_num(returns), ~np.isnan(returns))
+        outcomes = position.realised(returns.T)
 
         def of_day(day: int) -> Array:
             return _pit(simulated.gains(day)[:, None], outcomes[day])

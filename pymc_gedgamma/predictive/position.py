@@ -13,9 +13,9 @@ from .._checks import one_of
 from .._types import Array
 from ..data.containers import as_numbers, as_table, on_clock
 from ..records.fitted import Fitted
+from ..records.labels import describe_ended
 from ..records.names import SERIES
 from ..records.portfolio import require_portfolio
-from ..records.timeline import describe_ended
 from .tails import Tail
 
 _UNITS = {"percent": 100.0, "fraction": 1.0}
@@ -25,6 +25,11 @@ CASH = "cash"
 def is_a_number(value: object) -> bool:
     """Tell whether a user's value is a real number, and no truth value."""
     return isinstance(value, numbers.Real) and not isinstance(value, bool)
+
+
+def summed(y: Array, horizon: int) -> Array:
+    """Add up each run of `horizon` values on the last axis."""
+    return np.lib.stride_tricks.sliding_window_view(y, horizon, axis=-1).sum(axis=-1)
 
 
 def share_lost(log_loss: xr.DataArray) -> xr.DataArray:
@@ -140,13 +145,15 @@ class Position:
             return weights * returns
         return weights * np.expm1(np.minimum(returns / self.unit, 300.0))
 
-    def realised(self, returns: Array, traded: Array) -> Array:
-        """Return the gain of each day on which some holding `traded`, and else NaN.
+    def realised(self, rows: Array, horizon: int = 1) -> Array:
+        """Return the gain over a horizon from each day on, from returns over (series, time).
 
-        Both arguments are over (days, series).
+        A holding gains nothing on a day without a return. If none has any, the gain is NaN.
         """
-        at_risk = (traded & (self.weights[: len(returns)] != 0)).any(axis=1)
-        return np.where(at_risk, self.gains(returns).sum(axis=1), np.nan)
+        traded = summed(~np.isnan(rows), horizon).T > 0
+        at_risk = (traded & (self.weights[: len(traded)] != 0)).any(axis=1)
+        gains = self.gains(summed(np.nan_to_num(rows), horizon).T).sum(axis=1)
+        return np.where(at_risk, gains, np.nan)
 
     def tail(self, losses: Array, levels: Array, moments: Array) -> Tail:
         """Return the tail of simulated losses, given how many moments each series' return has."""

@@ -28,7 +28,6 @@ from ..model.spec import (
 )
 from .fitted import Builder, Fitted, MissingFuture
 from .new_data import NewData
-from .timeline import added_steps, timeline_of
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -80,7 +79,6 @@ class BuiltinFit(Fitted):
             self,
             y=self.y[..., :stop],
             measure=None if self.measure is None else self.measure[..., :stop],
-            closed=None if self.closed is None else self.closed[:, :stop],
             covariates={role: x[:stop] for role, x in self.covariates.items()},
         )
 
@@ -91,7 +89,7 @@ class BuiltinFit(Fitted):
             self,
             y=self.y[chosen],
             measure=None if self.measure is None else self.measure[chosen],
-            closed=None if self.closed is None else self.closed[chosen],
+            shut_times=[self.shut_times[i] for i in chosen],
             specs=[self.specs[i] for i in chosen],
             values=[self.values[i] for i in chosen],
         )
@@ -125,7 +123,7 @@ class BuiltinFit(Fitted):
 
     @cached_property
     def _regressors(self) -> list[Covariates]:
-        dates = timeline_of(self) if any(spec.is_seasonal for spec in self.specs) else self.index
+        dates = self.timeline.dates if any(spec.is_seasonal for spec in self.specs) else self.index
         covariates = {role: x[: self.steps + self.horizon] for role, x in self.covariates.items()}
         return [spec.regressors(covariates, dates) for spec in self.specs]
 
@@ -159,7 +157,7 @@ class BuiltinFit(Fitted):
             )
         fitted = replace(self, y=_as_observed(self.y, self.specs))
         for role in ROLES:
-            if role in self.covariates and added_steps(self, kept):
+            if role in self.covariates and self.added_steps(kept):
                 fitted = fitted._with_covariates(role, given.by_role.get(role), kept, spare)
             elif role in given.by_role:
                 raise ValueError(
@@ -172,7 +170,7 @@ class BuiltinFit(Fitted):
         names = list(self.specs[0].centres[role])
         if given is None:
             raise MissingFuture(
-                f"Pass {role} with the columns {names} for {added_steps(self, kept)}."
+                f"Pass {role} with the columns {names} for {self.added_steps(kept)}."
             )
         table = covariate_table(given, role, self.index, self.zone, names)
         new = self.index[kept:]

@@ -40,8 +40,8 @@ def _chunk(fitted: Fitted, draws: slice, series: int, build: Builder) -> Chunk:
         if not valid.all():
             sign = " and positive" if name == "scale" else ""
             raise ValueError(f"{name} must be finite{sign}. Check idata.")
-    if fitted.closed is not None:
-        chunk = replace(chunk, closed=fitted.closed[series, : len(y)])
+    if fitted.shut_times[series]:
+        chunk = replace(chunk, closed=fitted.timeline.shut[series])
     span = fitted.spans[series]
     if span.start:  # Nothing moves the state before the series begins.
         begun = np.arange(len(y)) >= span.start

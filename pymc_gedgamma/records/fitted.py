@@ -18,6 +18,7 @@ import xarray as xr
 from .._seeds import as_seed_sequence, series_seed
 from .._types import Array, Label, Seed
 from ..data.containers import to_utc
+from ..data.timetable import shut_times
 from ..kernels.chunk import Chunk
 from ..kernels.methods import Features, Method
 from ..model.spec import Spec
@@ -25,6 +26,7 @@ from .copula import Copula
 from .factors import NO_FACTORS, Factors
 from .names import SERIES
 from .new_data import NewData
+from .timeline import Timeline
 
 Builder = Callable[[Array, Array], Chunk]  # From returns and log measures.
 
@@ -60,9 +62,35 @@ class Fitted(ABC):
     start: int = 0  # Results over time begin here; earlier steps only lead the filter in.
     given_from: int | None = None  # The first step whose inputs came with new days, if any did.
     chosen: Array | None = None  # The draws in use, after thinning.
-    closed: Array | None = None  # Over (series, steps and horizon): where a market is shut.
+    # Each series' `shut_times`. They are found once, in the fitted steps, and hold for later ones.
+    shut_times: list[list[int]] = field(default_factory=list)
+    clock: str | None = None  # The fit's zone, if its steps have since been put in UTC.
     progress: str | None = None  # What a progress bar says, should the work take long.
     attrs: dict[str, Any] = field(default_factory=dict)
+
+    def __post_init__(self) -> None:
+        if not self.shut_times:
+            found = [shut_times(row, self.index) for row in self.rows]
+            object.__setattr__(self, "shut_times", found)
+
+    @cached_property
+    def timeline(self) -> Timeline:
+        """Its dates, and where each market is shut."""
+        return Timeline(
+            index=self.index,
+            absent=np.isnan(self.rows),
+            shut_times=self.shut_times,
+            clock=self.clock,
+            horizon=self.horizon,
+            ahead=self.dates,
+        )
+
+    def added_steps(self, kept: int) -> str:
+        """Describe the steps after the first `kept`, for a message; it is empty without any."""
+        parts = ["the new returns"] if self.steps > kept else []
+        if self.horizon:
+            parts.append(f"{self.horizon} future steps")
+        return " and ".join(parts)
 
     @abstractmethod
     def builders(self, numbers: Array) -> Iterable[Builder]:
@@ -83,7 +111,8 @@ class Fitted(ABC):
     def in_utc(self) -> Self:
         """Label the steps in UTC, so that later ones may cross the hour when clocks go back."""
         y = self.y.assign_coords({self.time: to_utc(self.index, self.zone)})
-        return replace(self, y=y, zone="UTC", attrs=self.attrs | {"time_zone": "UTC"})
+        attrs = self.attrs | {"time_zone": "UTC"}
+        return replace(self, y=y, zone="UTC", clock=self.zone, attrs=attrs)
 
     @property
     def parts(self) -> "Fitted":

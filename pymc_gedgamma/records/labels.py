@@ -8,11 +8,10 @@ import xarray as xr
 
 from .. import _compat
 from .._types import Array
-from ..data.timetable import regular_dates
+from ..data.containers import label
 from ..model.spec import SEASON
-from .fitted import Fitted
-from .names import SAMPLE_DIMS
-from .timeline import timeline_of
+from .fitted import Fitted, Labelled
+from .names import NEXT_STEP, SAMPLE_DIMS, SERIES
 
 
 def as_dataset(
@@ -53,13 +52,15 @@ def over_horizon(fitted: Fitted, variables: dict[str, Array], per_draw: bool = F
     """Label results over the steps ahead, with their dates where those are known."""
     steps = pd.Index(np.arange(1, fitted.horizon + 1), name="horizon")
     result = as_dataset(fitted, variables, per_draw, steps)
-    dates = fitted.dates
     result = with_season(fitted, result)
-    if dates is None and fitted.seasonal_factors is not None:  # The pattern was read at these.
-        dates = timeline_of(fitted)[fitted.steps :]
-    if dates is None:
-        dates = regular_dates(fitted.y.get_index(fitted.time), fitted.horizon)
+    dates = fitted.timeline.shown_dates(matter=fitted.seasonal_factors is not None)
     return result if dates is None else result.assign_coords(date=("horizon", dates.to_numpy()))
+
+
+def with_next_step(fitted: Fitted, result: Labelled) -> Labelled:
+    """Name the date at which a forecast begins, if there are dates."""
+    date = fitted.timeline.next_date
+    return result if date is None else result.assign_attrs({NEXT_STEP: label(date)})
 
 
 def labelled_as_specific(fitted: Fitted, result: xr.Dataset) -> xr.Dataset:
@@ -114,3 +115,13 @@ def deliver(fitted: Fitted, result: xr.Dataset, idata: Any, group: str, extend: 
             stored[f"{fitted.name}_{name}"] = variable
     _compat.set_group(idata, group, added_to(_compat.get_group(idata, group), stored, fitted.name))
     return result
+
+
+def describe_ended(fitted: Fitted) -> str:
+    """Name the series that stop before the others, if any, with their last dates."""
+    names = np.atleast_1d(fitted.y.coords.get(SERIES, "The series"))
+    return ", ".join(
+        f"{name} ends on {label(fitted.index[span.stop - 1])}"
+        for name, span in zip(names, fitted.spans, strict=False)
+        if span.stop < fitted.steps
+    )

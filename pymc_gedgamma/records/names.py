@@ -20,3 +20,4 @@ DATA_GROUPS = ("observed_data", "constant_data")
 FACTOR, LOADING = "factor", "loading"
 FACTORS_KEY = "gedgamma_factors"  # The names of a portfolio's factors, as a JSON list.
 SPECIFIC = "specific_"  # Begins the name of a figure about the specific returns.
+NEXT_STEP = "next_step"

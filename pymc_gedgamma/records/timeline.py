@@ -1,54 +1,90 @@
-"""A fit's steps: those with data, those added later, and those at which a market is shut."""
+"""A fit's steps: their dates, where each market is shut, and which step comes next."""
 
-from dataclasses import replace
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 import pandas as pd
 
-from ..data.containers import label
-from ..data.timetable import likely_dates
-from .fitted import AnyFit, Fitted
-from .names import SERIES
+from .._types import Array
+from ..data.timetable import is_shut, likely_dates, regular_dates
+
+_LONGEST_WAIT = 100_000  # In rows, for a market to open.
 
 
-def timeline_of(fitted: Fitted) -> pd.Index:
-    """Return the dates of the data and of the horizon, the likeliest where they are unknown."""
-    if not fitted.horizon:
-        return fitted.index
-    if fitted.dates is None:
-        ahead = likely_dates(fitted.index, fitted.horizon)
-    else:
-        ahead = fitted.dates[: fitted.horizon]
-    dated = isinstance(ahead, pd.DatetimeIndex) and isinstance(fitted.index, pd.DatetimeIndex)
-    return fitted.index.append(ahead) if dated else pd.RangeIndex(fitted.steps + fitted.horizon)
+@dataclass(frozen=True, kw_only=True)
+class Timeline:
+    """The rows with data, and then those of a horizon."""
 
+    index: pd.Index
+    absent: Array  # Over (series, rows with data): where there is no return.
+    shut_times: list[list[int]]  # Of each series, as the fit found them.
+    clock: str | None  # Their zone, if the dates have since been put in UTC.
+    horizon: int
+    ahead: pd.Index | None  # The horizon's dates, if they are settled.
 
-def reopened(fitted: AnyFit, together: bool = False) -> AnyFit:
-    """Let a series that is shut for the whole horizon have its next step in the first.
+    @cached_property
+    def dates(self) -> pd.Index:
+        """The labels of all the rows; those of the horizon are the likeliest, if unknown."""
+        if not self.horizon:
+            return self.index
+        ahead = likely_dates(self.index, self.horizon) if self.ahead is None else self.ahead
+        if isinstance(ahead, pd.DatetimeIndex) and isinstance(self.index, pd.DatetimeIndex):
+            return self.index.append(ahead[: self.horizon])
+        return pd.RangeIndex(len(self.index) + self.horizon)
 
-    With `together`, that happens only if all are shut.
-    """
-    if fitted.closed is None:
-        return fitted
-    closed = fitted.closed.copy()
-    idle = closed[:, fitted.steps :].all(axis=1)
-    closed[:, fitted.steps] &= ~(idle.all() if together else idle)
-    return replace(fitted, closed=closed)
+    @property
+    def next_date(self) -> pd.Timestamp | None:
+        """The date of the horizon's first step, if there are dates."""
+        is_dated = self.horizon and isinstance(self.dates, pd.DatetimeIndex)
+        return self.dates[len(self.index)] if is_dated else None
 
+    def shown_dates(self, matter: bool) -> pd.Index | None:
+        """Return the horizon's dates if they are known, or else if they `matter` to a result."""
+        if self.ahead is not None:
+            return self.ahead
+        if (matter or any(self.shut_times)) and self.next_date is not None:
+            return self.dates[len(self.index) :]
+        return regular_dates(self.index, self.horizon)
 
-def describe_ended(fitted: Fitted) -> str:
-    """Name the series that stop before the others, if any, with their last dates."""
-    names = np.atleast_1d(fitted.y.coords.get(SERIES, "The series"))
-    return ", ".join(
-        f"{name} ends on {label(fitted.index[span.stop - 1])}"
-        for name, span in zip(names, fitted.spans, strict=False)
-        if span.stop < fitted.steps
-    )
+    def _shut_on(self, dates: pd.Index) -> Array:
+        if self.clock is not None:
+            dates = dates.tz_localize("UTC").tz_convert(self.clock).tz_localize(None)
+        return np.array([is_shut(dates, times) for times in self.shut_times])
 
+    @cached_property
+    def shut(self) -> Array:
+        """Over (series, all rows): where a market is regularly shut, and has no return."""
+        if not any(self.shut_times):
+            return np.zeros((len(self.absent), len(self.index) + self.horizon), bool)
+        shut = self._shut_on(self.dates)
+        shut[:, : len(self.index)] &= self.absent
+        return shut
 
-def added_steps(fitted: Fitted, kept: int) -> str:
-    """Describe the steps after the first `kept`, for a message; it is empty without any."""
-    parts = ["the new returns"] if fitted.steps > kept else []
-    if fitted.horizon:
-        parts.append(f"{fitted.horizon} future steps")
-    return " and ".join(parts)
+    @property
+    def calendars(self) -> list[list[int]]:
+        """The numbers of the series, in groups that are shut at the same times."""
+        groups: dict[tuple[int, ...], list[int]] = {}
+        for series, times in enumerate(self.shut_times):
+            groups.setdefault(tuple(times), []).append(series)
+        return list(groups.values())
+
+    def dates_for(self, holdings: Sequence[int] | Array, horizon: int) -> pd.Index | None:
+        """Return the next dates of some holdings, or None if those are simply the next rows.
+
+        The next step is the first date on which one of them trades.
+        """
+        if not all(self.shut_times[series] for series in holdings):
+            return None
+        rows = 2 * horizon + 7
+        while rows < _LONGEST_WAIT + 4 * horizon:
+            dates = likely_dates(self.index, rows)
+            if dates is None:
+                return None
+            is_open = ~self._shut_on(dates)[holdings].all(axis=0)
+            steps = np.flatnonzero(np.cumsum(is_open))[:horizon]
+            if len(steps) == horizon:
+                return None if steps[-1] == horizon - 1 else dates[steps]
+            rows *= 4
+        return None

@@ -7,7 +7,6 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from .._types import Array
 from ..data.returns import is_forecast_as_a_level
 from ..forecasting.long_run import long_run_volatility
 from ..kernels.chunk import Chunk
@@ -15,8 +14,6 @@ from ..kernels.common import PHI, PHI_FAST
 from ..model.spec import SEASON
 from ..predictive.figures import Question, risks
 from ..predictive.limits import fewest_simulations
-from ..predictive.position import Position
-from ..predictive.scenario import Scenario
 from ..predictive.separate import intervals
 from ..predictive.variances import term_structure
 from ..records.chunks import affordable_draws, each_chunk
@@ -24,6 +21,7 @@ from ..records.fitted import Fitted
 from ..records.labels import as_dataset
 from ..records.names import FACTOR, LOADING, SERIES
 from ..records.whole import as_whole
+from ..updating.future import Future
 
 HORIZONS = (1, 5, 22)
 DRAWS = 200
@@ -80,56 +78,55 @@ def with_factors(fitted: Fitted, present: xr.Dataset) -> xr.Dataset:
     return present.assign({LOADING: loadings}).assign_coords({FACTOR: fitted.factor_names})
 
 
+def _volatility_ahead(fitted: Fitted, question: Question) -> xr.Dataset:
+    terms = term_structure(few_draws(fitted), _PATHS // 3, question.seed_sequence, question.cores)
+    names = {"volatility": "volatility_forecast", SEASON: f"volatility_forecast_{SEASON}"}
+    forecast = terms[["total_volatility", *["forecast_sd"] * fitted.has_lags]]
+    # On given dates a market may be shut. It then shows the volatility of its nearest open one.
+    moving = terms["volatility"] > 0
+    for old, new in names.items():
+        if old in terms:
+            forecast[new] = _filled(terms[old].where(moving))
+    return forecast
+
+
 def _filled(values: xr.DataArray) -> xr.DataArray:
     """Fill gaps along the last axis with the next value, or else with the last."""
     table = pd.DataFrame(values.to_numpy().reshape(-1, values.shape[-1]))
     return values.copy(data=table.bfill(axis=1).ffill(axis=1).to_numpy().reshape(values.shape))
 
 
-def figures_ahead(
-    fitted: Fitted,
-    levels: Array,
-    position: Position | None,
-    scenario: Scenario | None,
-    seed_sequence: np.random.SeedSequence,
-    cores: int | None,
-) -> xr.Dataset:
-    """Return the forecasts of volatility and risk at `HORIZONS`."""
-    few = few_draws(fitted)
-    terms = term_structure(few, _PATHS // 3, seed_sequence, cores)
-    # A day on which the market is shut shows the volatility of the next on which it opens.
-    shown = {"volatility": "volatility_forecast", SEASON: f"volatility_forecast_{SEASON}"}
-    moving = terms["volatility"] > 0
-    forecast = terms[["total_volatility"]].assign(
-        {new: _filled(terms[old].where(moving)) for old, new in shown.items() if old in terms}
-    )
-    if fitted.has_lags:
-        forecast["forecast_sd"] = terms["forecast_sd"]
-    is_plain = position is None and scenario is None and not fitted.factors
-    if is_plain and all(map(is_forecast_as_a_level, fitted.rows)):
-        forecast = forecast.assign(intervals(few, _PATHS // 3, seed_sequence, cores).data_vars)
-        # A sum of levels is no loss. The names stay, for programs that read them.
-        no_risk = np.nan * forecast["total_volatility"].assign_coords(level=levels[0])
-        forecast = forecast.assign(value_at_risk=no_risk, expected_shortfall=no_risk)
-        return forecast.sel(horizon=list(HORIZONS))
-    paths = max(_PATHS if len(fitted.rows) == 1 else _PATHS // 3, fewest_simulations(levels))
+def _risk_ahead(fitted: Fitted, question: Question) -> xr.Dataset:
+    position = question.position
+    paths = _PATHS if len(fitted.rows) == 1 else _PATHS // 3
+    most_draws = few_draws(fitted).count
     if position is not None and len(fitted.rows) > 1:
         paths = max(paths, _PORTFOLIO_PATHS // len(position.held))
     else:
         fitted = fitted.thinned(affordable_draws(fitted, fitted.count, 10 * STEP_BUDGET))
-    question = Question(
-        levels=levels,
-        horizons=HORIZONS,
-        simulations=paths,
-        seed_sequence=seed_sequence,
-        cores=cores,
-        position=position,
-    )
-    risk = _by_horizon(risks(fitted, question, few.count))
-    if scenario is not None:
-        stressed = _by_horizon(risks(fitted, replace(question, scenario=scenario)))
+    question = replace(question, simulations=max(paths, fewest_simulations(question.levels)))
+    return _by_horizon(risks(fitted, question, most_draws))
+
+
+def figures_ahead(future: Future, question: Question) -> xr.Dataset:
+    """Return the forecasts of volatility and risk at the question's horizons."""
+    today = future.today
+    forecast = future.answer(lambda x: _volatility_ahead(x, question))
+    is_plain = question.holdings is None and not today.factors
+    if is_plain and all(map(is_forecast_as_a_level, today.rows)):
+        seed, cores = question.seed_sequence, question.cores
+        bounds = future.answer(lambda x: intervals(few_draws(x), _PATHS // 3, seed, cores))
+        # A sum of levels is no loss. The names stay, for programs that read them.
+        no_risk = np.nan * forecast["total_volatility"].assign_coords(level=question.levels[0])
+        forecast = forecast.assign(bounds.data_vars)
+        forecast = forecast.assign(value_at_risk=no_risk, expected_shortfall=no_risk)
+        return forecast.sel(horizon=list(question.horizons))
+    free = replace(question, scenario=None)
+    risk = future.answer(lambda x: _risk_ahead(x, free), free.holdings)
+    if question.scenario is not None:
+        stressed = _risk_ahead(future.of(question.holdings), question).reset_coords()
         risk = risk.assign({f"scenario_{name}": stressed[name] for name in _SCENARIO_FIGURES})
-    return forecast.sel(horizon=list(HORIZONS)).assign(risk.data_vars)
+    return forecast.sel(horizon=list(question.horizons)).assign(risk.data_vars)
 
 
 def _by_horizon(results: list[xr.Dataset]) -> xr.Dataset:

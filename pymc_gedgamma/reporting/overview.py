@@ -18,19 +18,20 @@ from ..checking.filter_error import error_of_fit, error_warning
 from ..checking.targets import MIN_DRAWS, obstacle_to_a_short_run
 from ..data.calendar import periods_by_series, periods_in_a_year
 from ..data.containers import label
-from ..forecasting.last_days import doubts_about_origin
+from ..forecasting.last_days import doubts_about_origin, doubts_about_shut
 from ..model.spec import SEASON
+from ..predictive.figures import Question
 from ..predictive.position import Position
 from ..predictive.scenario import Scenario
 from ..predictive.tails import CAP_NOTE, doubts_about_risk
 from ..predictive.variances import LAGS_NOTE
 from ..records.draws import Draws
 from ..records.fitted import Fitted, MissingFuture
+from ..records.labels import describe_ended, with_next_step
+from ..records.names import NEXT_STEP
 from ..records.new_data import NewData
-from ..records.timeline import describe_ended
 from ..storage.loading import load, read_draws
-from ..updating.days import with_horizon, with_new_days
-from ..updating.matching import first_new_step
+from ..updating.future import Future
 from .checks import run_checks
 from .outlook import HORIZONS, few_draws, figures_ahead, present_figures, with_factors
 from .parameters import describe_priors, parameter_table, with_debiased
@@ -43,17 +44,21 @@ _FACTORS_NOTE = (
 )
 
 
-def _today_and_ahead(
-    stored: Fitted, new_data: NewData, cores: int | None
-) -> tuple[Fitted, Fitted | None, list[str]]:
-    """Return a fit with any new days, and with the steps ahead too, or else a note on why not."""
-    today = with_new_days(stored, new_data, cores, max(HORIZONS))
-    if new_data.returns is not None:
-        first_new_step(stored, today)  # It refuses another series before any work is done.
+def _figures_ahead(future: Future, question: Question) -> tuple[xr.Dataset, list[str]]:
+    """Return the forecasts and risks, and notes on them or on why there are none."""
     try:
-        return today, with_horizon(today, new_data, max(HORIZONS)), []
+        fitted = future.of(question.holdings)
+        figures = figures_ahead(future, question)
     except MissingFuture as error:
-        return today, None, [f"No forecast or risk: {error}"]
+        return xr.Dataset(), [f"No forecast or risk: {error}"]
+    doubts = doubts_about_origin(fitted, question.position)
+    doubts += doubts_about_shut(fitted, question.position, each_alone=future.given.dates is None)
+    doubts += doubts_about_risk(figures, question.is_capped)
+    for message in doubts:
+        warn(message)
+    if question.holdings is not None or NEXT_STEP not in figures.coords:
+        figures = with_next_step(fitted, figures)
+    return figures, doubts + [CAP_NOTE] * question.is_capped
 
 
 def _unchecked(idata: Posterior, fitted: Fitted, draws: Draws) -> list[str]:
@@ -182,7 +187,8 @@ def summary(
     draws = read_draws(idata, model)
     position = Position.in_fit(stored, weights, log_units)
     scenario = Scenario.read(given, stored)
-    fitted, future, notes = _today_and_ahead(stored, new_data, cores)
+    future = Future.after(stored, new_data, max(HORIZONS), cores)
+    fitted = future.today
     if position is not None:
         position.within(fitted)  # It refuses a holding that has ended.
     periods, basis = periods_in_a_year(fitted.y, periods_per_year)
@@ -197,17 +203,18 @@ def summary(
     if returns is None:
         checks = run_checks(fitted, present, position, cores)
     result = with_factors(fitted, present).assign(checks.data_vars)
-    notes = _notes(fitted, present) + _unchecked(idata, fitted, draws) + notes
-    if future is not None:
-        seed_sequence = fitted.seeds(random_seed)
-        ahead = figures_ahead(future, levels, position, scenario, seed_sequence, cores)
-        result = result.assign(ahead.data_vars)
-        gaps = doubts_about_origin(future, position)
-        is_capped = position is not None and position.is_capped
-        for message in gaps + doubts_about_risk(result, is_capped):
-            warn(message)
-            notes.append(message)
-        notes += [CAP_NOTE] * is_capped
+    question = Question(
+        levels=levels,
+        horizons=HORIZONS,
+        simulations=None,
+        seed_sequence=fitted.seeds(random_seed),
+        cores=cores,
+        position=position,
+        scenario=scenario,
+    )
+    ahead, about_ahead = _figures_ahead(future, question)
+    result = result.assign(ahead.data_vars)
+    notes = _notes(fitted, present) + _unchecked(idata, fitted, draws) + about_ahead
     can_compare = check and returns is None and fitted.count >= MIN_DRAWS
     if can_compare:
         notes += error_warning(error_of_fit(fitted, cores))
@@ -228,6 +235,8 @@ def summary(
         "notes": " ".join(notes),
         "priors": describe_priors(fitted),
     }
+    if NEXT_STEP in ahead.attrs:
+        attrs[NEXT_STEP] = ahead.attrs[NEXT_STEP]
     if position is not None and fitted.y.ndim == 1:
         attrs["position"] = position.weights.item()
     if given is not None:

@@ -11,7 +11,7 @@ import xarray as xr
 
 from ..kernels.methods import GAMMA
 from ..model.spec import SEASON
-from ..records.names import LOADING, SPECIFIC
+from ..records.names import LOADING, NEXT_STEP, SPECIFIC
 from .findings import verdict
 
 _WIDTH = 100
@@ -129,6 +129,8 @@ def _risk(s: xr.Dataset) -> Iterator[str]:
             f"{_span(steps)} value at risk {figure('value_at_risk', steps)}, expected shortfall "
             f"{figure('expected_shortfall', steps)}"
         )
+    if NEXT_STEP in s.attrs:
+        yield f"The next step is taken to be {s.attrs[NEXT_STEP]}."
     if "value_at_risk_share" in s:
         shares = ", ".join(_number(x, unit) for x in s["value_at_risk_share"])
         yield f"As shares of a long position, those values at risk are {shares}."

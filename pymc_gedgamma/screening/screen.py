@@ -16,7 +16,7 @@ from .._types import Array
 from ..data.calendar import has_ended, recurring_wait, span_of
 from ..data.containers import label
 from ..data.returns import check_returns, spanning_returns
-from ..data.timetable import closed_on
+from ..data.timetable import shut_rows
 from . import measures
 from .artefacts import find_artefacts, treat_artefacts
 from .zeros import find_stale, idle_share, runs_of
@@ -102,7 +102,7 @@ def _empty_end(y: Array, raw: Array, dates: pd.Index) -> list[str]:
     last = span_of(raw).stop - 1
     if len(y) - last <= _FEWEST_EMPTY and not has_ended(y):
         return []
-    is_open = ~closed_on(dates, y, dates)
+    is_open = ~shut_rows(y, dates)
     seen = np.flatnonzero(~np.isnan(y[is_open]))
     if len(seen) < 2:
         return []

@@ -7,7 +7,7 @@ import pandas as pd
 
 from .._checks import one_of
 from ..data.returns import is_a_level
-from ..data.timetable import closed_on
+from ..data.timetable import shut_rows
 
 STALE_SHARE = 0.05
 STALE_RUN = 10  # So many zeros in a row are a halt in any series,
@@ -97,7 +97,7 @@ def idle_share(y: np.ndarray, stale: np.ndarray, dates: pd.Index) -> float:
 
     `y` has NaN at the `stale` steps too. A median over stretches leaves out a past peg.
     """
-    counted = (stale | ~np.isnan(y)) & ~closed_on(dates, y, dates)
+    counted = (stale | ~np.isnan(y)) & ~shut_rows(y, dates)
     recent = stale[counted][-_IDLE_STEPS:]
     stretches = np.array_split(recent, max(len(recent) // _IDLE_STRETCH, 1))
     return round(float(np.median([stretch.mean() for stretch in stretches])), 4)

@@ -88,6 +88,7 @@ def _with_series(chosen: BuiltinFit, every: BuiltinFit, numbers: list[int]) -> B
         y=xr.DataArray(np.vstack([chosen.rows, added.rows]), coords, (SERIES, TIME), chosen.name),
         measure=measure,
         specs=chosen.specs + added.specs,
+        shut_times=chosen.shut_times + added.shut_times,
         values=chosen.values + [{k: x[draws] for k, x in row.items()} for row in added.values],
     )
 

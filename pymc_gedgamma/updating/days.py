@@ -1,4 +1,4 @@
-"""The one way to add new days to a fit, and the one way to add a horizon."""
+"""The one way to add new days to a fit."""
 
 from dataclasses import replace
 from typing import cast
@@ -8,30 +8,16 @@ import pandas as pd
 import xarray as xr
 from numpy.typing import ArrayLike
 
-from .._types import Array
 from .._warnings import warn
-from ..data.alignment import dates_on_clock
 from ..data.containers import meets_repeated_hour
-from ..data.timetable import closed_on
-from ..records.fitted import AnyFit, Fitted
+from ..records.fitted import AnyFit
 from ..records.new_data import NewData
 from ..records.portfolio import PortfolioFit
-from ..records.timeline import timeline_of
 from .matching import continued_measure, fitted_steps, history_kept, labelled
 from .scores import with_all_scores
 from .screening import in_trading_hours, screen_new_days
 from .selections import with_unselected
 from .yardstick import doubts_about_units
-
-
-def _closed_in(fitted: Fitted, later: Fitted) -> Array | None:
-    """Tell where on a later timeline each market is shut, going by the fitted steps alone."""
-    if not np.isnan(fitted.rows).any():
-        return None
-    timeline = timeline_of(later)
-    closed = np.array([closed_on(timeline, row, fitted.index) for row in fitted.rows])
-    closed[:, : later.steps] &= np.isnan(later.rows)
-    return closed if closed.any() else None
 
 
 def _dates_repeat(dates: ArrayLike | None, zone: str | None) -> bool:
@@ -58,7 +44,7 @@ def appended(
     later = replace(fitted, y=y, start=kept, given_from=kept, copula=copula)
     later = later.with_inputs(given, kept, spare)
     measure = continued_measure(fitted.measure, given.realized, later.y, kept, fitted.zone)
-    later = replace(later, measure=measure, closed=_closed_in(fitted, later))
+    later = replace(later, measure=measure)
     later, notes = screen_new_days(later, fitted, look_ahead)
     if isinstance(later, PortfolioFit) and isinstance(fitted, PortfolioFit):
         joined, about_others = with_unselected(later, fitted, given)
@@ -80,15 +66,3 @@ def with_new_days(fitted: AnyFit, given: NewData, cores: int | None = 1, spare: 
     for message in notes + doubts_about_units(later, int(last_fitted) + 1):
         warn(message)
     return later
-
-
-def with_horizon(fitted: AnyFit, given: NewData, horizon: int) -> AnyFit:
-    """Add some steps ahead, with their inputs."""
-    dates = None
-    if given.dates is not None:
-        dates = dates_on_clock(given.dates, fitted.zone, fitted.index)
-        if len(dates) != horizon:
-            raise ValueError(f"dates has {len(dates)} entries, and horizon is {horizon}.")
-    kept = fitted.steps if fitted.given_from is None else fitted.given_from
-    later = replace(fitted, horizon=horizon, dates=dates).with_inputs(given, kept)
-    return replace(later, closed=_closed_in(fitted, later))

@@ -4,7 +4,7 @@ import pytest
 import xarray as xr
 
 from pymc_gedgamma.data.calendar import periods_in_a_year
-from pymc_gedgamma.data.timetable import closed_on, likely_dates
+from pymc_gedgamma.data.timetable import is_shut, likely_dates, shut_times
 
 WEEKDAYS = pd.bdate_range("2015", periods=2000)
 HOURS = pd.date_range("2015-01-05", periods=24 * 70, freq="h")
@@ -42,6 +42,6 @@ def test_the_timetable_carries_on_across_nights_and_weekends(dates):
 def test_a_market_is_shut_where_it_never_moves_and_not_where_it_is_thin():
     days = pd.date_range("2020-01-06", periods=700)
     thin = np.where(np.random.default_rng(0).random(700) < 0.6, np.nan, 1.0)
-    assert not closed_on(days[:7], thin, days).any()
+    assert not shut_times(thin, days)
     thin[days.day_of_week == 4] = np.nan
-    assert np.flatnonzero(closed_on(days[:7], thin, days)).tolist() == [4]
+    assert np.flatnonzero(is_shut(days[:7], shut_times(thin, days))).tolist() == [4]

@@ -9,7 +9,6 @@ import pytest
 from helpers import fit, quietly
 
 import pymc_gedgamma as gg
-from pymc_gedgamma.kernels.arma import extend
 from pymc_gedgamma.records.new_data import NewData
 from pymc_gedgamma.storage.loading import load
 from pymc_gedgamma.updating.days import with_new_days
@@ -88,7 +87,9 @@ def test_the_last_days_are_treated_alike_by_every_route(seed):
     def kinds(messages):
         return {kind for kind in KINDS if any(kind in text for text in messages)}
 
-    routes = [heard(extend, load(stored), NewData(returns=x)) for x in (y[cut:], y[cut - 30 :], y)]
+    routes = [
+        heard(with_new_days, load(stored), NewData(returns=x)) for x in (y[cut:], y[cut - 30 :], y)
+    ]
     for later, said in routes:
         np.testing.assert_array_equal(later.rows[0, cut:], load(whole).rows[0, cut:])
         np.testing.assert_array_equal(later.rows, routes[0][0].rows)
