@@ -40,14 +40,19 @@ seasonal : bool, optional
     is flat where the returns show none.
 preset : {"forecast"}, optional
     Switch on what forecasts best: two `components`, `leverage`, `skew`, `in_mean` and, given
-    dates, `seasonal`. An option that you set yourself overrules it. Without it, all are off.
+    dates, `seasonal`. An option that you set yourself overrules it. Without it, all are off. For
+    daily returns it also raises the variance of a return that follows a holiday.
 common_volatility : bool, optional
     For a portfolio, add two scale factors that all series share: one for the market's move, and
     one for all other moves. They improve the portfolio's risk figures. The preset switches it on.
 factors : label or sequence of labels, optional
     For a portfolio, the columns on which the others are regressed, such as an index. What the
-    factors leave of a series is its specific return. A day on which a factor is missing is a gap
-    in those, unless the series' move is large.
+    factors leave of a series is its specific return. Returns are compared over the same periods,
+    and a factor that is missing on the last days is inferred from the other series. Only the
+    factors use a realised measure.
+calendar : {"all", "weekdays"}, default "all"
+    For a table of daily returns, "weekdays" adds each weekend into the next weekday, and gives
+    Monday its larger variance. A fit remembers it for new days.
 realized : Series or array_like, optional
     A measure of each step's volatility in any unit, such as `range_volatility`, matched by
     date; for several series, a table with their columns. It may start late and have gaps. Adds

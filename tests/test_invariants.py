@@ -243,7 +243,7 @@ def test_a_backtest_scores_the_risk_that_was_reported_the_day_before(name):
     assert test["returns"][-1].item() == pytest.approx(gain)
 
 
-@desks(failing=["coin as a factor"])
+@desks()
 def test_the_covariance_is_that_of_the_paths(name):
     fit = desk_of(name).fit
     matrix = gg.covariance(fit, horizon=7, simulations=10_000, random_seed=1).to_numpy()

@@ -37,6 +37,7 @@ from .._types import (
 from .._warnings import warn
 from ..data.alignment import dates_on_clock
 from ..data.containers import as_series, label
+from ..data.regrouping import wants_weekdays, weekend_days
 from ..fitting.copula.checks import check_size
 from ..fitting.factors import factor_names
 from ..fitting.jobs import Execution, reason, run_jobs
@@ -96,6 +97,14 @@ def _read_position(
     if hasattr(weights, "columns"):
         return Position.read_table(weights, panel.table, panel.zone, log_units)
     return Position.read(weights, panel.table.columns, log_units)
+
+
+def _skips_weekends(panel: Panel, position: Position | None, horizon: int) -> bool:
+    """Tell whether only series that are never held trade at weekends, which are then no steps."""
+    if position is None or horizon == 1:
+        return False
+    days = weekend_days(panel.table).to_numpy()
+    return bool(days.any() and not days[np.nan_to_num(position.weights).any(axis=0)].any())
 
 
 def _unknown_covariates(known_ahead: object, panel: Panel, horizon: int) -> dict[str, list[int]]:
@@ -236,6 +245,7 @@ def backtest(
     preset: Literal["forecast"] | None = None,
     common_volatility: bool | None = None,
     factors: Label | Sequence[Label] = None,
+    calendar: Literal["all", "weekdays"] = "all",
     realized: Data | None = None,
     covariates: Data | None = None,
     scale_covariates: Data | None = None,
@@ -364,8 +374,12 @@ def backtest(
         simulations = max(5000, fewest_simulations(levels))
     whole = Panel.read(returns, "returns", Exogenous())
     first = _first_row(start, whole.table.index, whole.zone)
-    is_open = open_rows(returns, options, known=first)
-    panel = Panel.read(returns, "returns", exogenous, is_open)
+    panel = Panel.read(returns, "returns", exogenous, open_rows(returns, options, known=first))
+    position = _read_position(weights, log_units, panel)
+    if wants_weekdays(calendar, panel.table.index) or _skips_weekends(panel, position, horizon):
+        panel = panel.on_weekdays()
+        position = _read_position(weights, log_units, panel)
+    first = int(panel.table.index.isin(whole.table.index[:first]).sum())
     plan = Plan(
         options=options,
         settings=None if estimate == "mode" else settings,
@@ -373,12 +387,12 @@ def backtest(
         max_draws=positive_integer("max_draws", max_draws),
         horizon=horizon,
         simulations=check_simulations(simulations, levels, horizon),
-        position=_read_position(weights, log_units, panel),
+        position=position,
         common_volatility=options.has_common_volatility(common_volatility),
         factors=factor_names(factors, panel.table.columns),
         unknown=_unknown_covariates(known_ahead, panel, horizon),
     )
-    schedule = _Schedule.of(panel, plan, int(is_open[:first].sum()), refit_every, window)
+    schedule = _Schedule.of(panel, plan, first, refit_every, window)
     seed_sequence = as_seed_sequence(random_seed)
     outcomes = run_jobs(
         forecast_window,

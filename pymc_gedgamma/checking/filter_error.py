@@ -39,6 +39,7 @@ def _missed(fitted: Fitted, cores: int | None) -> Array:
     out = np.empty((len(fitted.rows), fitted.count))
 
     def fill(chunk: Chunk) -> None:
+        chunk = chunk.own
         plain = fitted.method.log_likelihoods(chunk)
         out[chunk.series, chunk.draws] = corrected.log_likelihoods(chunk) - plain
 

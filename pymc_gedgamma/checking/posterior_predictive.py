@@ -17,6 +17,7 @@ from ..kernels.common import A0, plain
 from ..kernels.exact.forward import GRID_FAILURE
 from ..kernels.gamma.draws import LOG_MEASURE, MIN_START_SHAPE, RESIDUAL
 from ..kernels.mixture import Mixtures
+from ..kernels.own_steps import last_steps
 from ..model.spec import MEASURE, VERSION_KEY
 from ..records.chunks import each_chunk
 from ..records.fitted import Fitted
@@ -27,6 +28,10 @@ from ..storage.loading import load
 
 def _whole(fitted: Fitted, chunk: Chunk, rng: np.random.Generator) -> Array:
     """Return predictive draws over (the returns and any measure, draws, time)."""
+    if chunk.stands_still:
+        return np.where(
+            chunk.closed, np.nan, _whole(fitted, chunk.own, rng)[..., last_steps(chunk)]
+        )
     theta = chunk.theta.copy()
     theta[theta[:, A0] < MIN_START_SHAPE, A0] = 0.0
     drifts = chunk.ahead("drift", 0, chunk.steps)
@@ -137,7 +142,8 @@ def sample_posterior_predictive(
 
     each_chunk(fitted, fill, cores)
     if fitted.factors:  # As in any regression, the draws are given the regressors.
-        out[0] += fitted.factors.explained(fitted.rows)
+        explained = fitted.rows - fitted.parts.rows
+        out[0] += np.where(np.isnan(explained), fitted.factors.explained(fitted.rows), explained)
     result = fitted.shown(as_dataset(fitted, dict(zip(names, out, strict=True)), per_draw=True))
     result = without_gaps(result, fitted.shown(fitted.y)) if one_step else result
     deliver(fitted, result, idata, "posterior_predictive", extend_inferencedata)

@@ -176,6 +176,12 @@ def parser() -> argparse.ArgumentParser:
         action=argparse.BooleanOptionalAction,
         help="let a portfolio's series share their volatility, as the preset does",
     )
+    add(
+        "--calendar",
+        choices=["weekdays", "all"],
+        help="weekdays adds a portfolio's weekends into Monday; that is the default if only some "
+        "of its series trade then",
+    )
     add("--errors", choices=["ged", "normal", "laplace", "t"], default="ged", help="default: ged")
     add("--mean", choices=["constant", "zero", "ar1"], default="constant", help="default: constant")
     add("--arma", type=_orders, metavar="P,Q", help="lags of the return and of its innovation")

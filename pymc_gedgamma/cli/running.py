@@ -21,6 +21,7 @@ from .._compiling import announced, compiled_alongside
 from .._files import write_atomically
 from .._threads import core_count
 from ..data.calendar import periods_by_series
+from ..data.regrouping import weekend_days
 from ..kernels.methods import GAMMA
 from ..model.options import Options
 from ..predictive.position import share_lost
@@ -58,7 +59,7 @@ class _Files(NamedTuple):
 
 def _check_flags(arguments: argparse.Namespace) -> None:
     probabilities("--level", arguments.level, below=0.5)
-    for name in ("common_volatility", "factors", "given"):
+    for name in ("common_volatility", "factors", "given", "calendar"):
         if getattr(arguments, name) and not (arguments.weights or arguments.from_fit):
             raise ValueError(f"--{name.replace('_', '-')} is for a portfolio; pass --weights too.")
     if arguments.draws < 10:
@@ -85,6 +86,21 @@ def _free_files(stem: str, arguments: argparse.Namespace) -> _Files:
     return files
 
 
+def _settle_calendar(
+    data: FileData, arguments: argparse.Namespace, tell: Callable[[str], None]
+) -> None:
+    if arguments.calendar is not None or not arguments.weights:
+        return
+    days = weekend_days(data.returns)
+    is_mixed = days.any() and not days.all()
+    arguments.calendar = "weekdays" if is_mixed else "all"
+    if is_mixed:
+        tell(
+            f"Only some series, such as {days.idxmax()}, trade at weekends, so their weekend "
+            "returns are added into Monday. --calendar all keeps them as steps."
+        )
+
+
 def _fit(data: FileData, options: Options, arguments: argparse.Namespace) -> Results:
     fit: Callable[..., Results] = gg.fit
     if arguments.weights:
@@ -92,6 +108,7 @@ def _fit(data: FileData, options: Options, arguments: argparse.Namespace) -> Res
             gg.fit_portfolio,
             common_volatility=arguments.common_volatility,
             factors=arguments.factors,
+            calendar=arguments.calendar,
         )
     return fit(
         data.returns,
@@ -198,6 +215,7 @@ def run(arguments: argparse.Namespace) -> None:
     data = read(arguments, options, tell)
     files = _free_files(data.stem, arguments)
     _tell_of_weights(data, arguments, tell)
+    _settle_calendar(data, arguments, tell)
     shared = core_count(None) > 1 and options.method_for(measured=False) is GAMMA
     with announced(True), compiled_alongside(shared) as wait:
         idata = _fit(data, options, arguments)

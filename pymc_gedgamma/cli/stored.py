@@ -49,6 +49,7 @@ def _model_flags(fitted: BuiltinFit) -> dict[str, Any]:
     flags = {name: x for name, x in vars(options).items() if name != "kind"}
     flags["priors"] = None if options.prior_table else "wide"
     flags["common_volatility"] = bool(fitted.copula and fitted.copula.common)
+    flags["calendar"] = "all" if fitted.decisions[0].weekend_days is None else "weekdays"
     flags["factors"] = [str(name) for name in fitted.factor_names] or None
     return flags
 

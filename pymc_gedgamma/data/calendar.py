@@ -10,6 +10,9 @@ import xarray as xr
 _DAY = pd.Timedelta(days=1)
 _WEEK = pd.Timedelta(weeks=1)
 _LONGEST_HOLIDAY = 20  # In steps.
+_RUN = 11  # Of waits, whose median is the frequency at that time.
+_FEWEST_WAITS = 3
+_OTHER_FREQUENCY = 4.0  # A ratio of two steps.
 
 
 def span_of(y: Any) -> slice:
@@ -98,3 +101,46 @@ def periods_by_series(y: xr.DataArray, given: float | None = None) -> xr.DataArr
 def typical_step(dates: pd.Index) -> pd.Timedelta:
     """Return the median time between steps."""
     return (dates[1:] - dates[:-1]).median()
+
+
+def _in_words(step: pd.Timedelta) -> str:
+    days = step / _DAY
+    return f"{days:.0f} day{'s' * (round(days) != 1)}" if days > 0.9 else f"{1440 * days:g} minutes"
+
+
+def doubts_about_steps(dates: pd.Index) -> list[str]:
+    """Say so if a history changes its frequency. Holidays and halts leave a median as it is."""
+    if not isinstance(dates, pd.DatetimeIndex) or len(dates) < 2 * _RUN:
+        return []
+    waits = pd.Series((dates[1:] - dates[:-1]) / _DAY)
+    usual = waits.rolling(_RUN, center=True).median().dropna()
+    longest, shortest = usual.max(), usual.min()
+    if longest < max(_OTHER_FREQUENCY * shortest, 0.9):
+        return []
+    first, last = dates[usual.index[usual > (longest * shortest) ** 0.5][[0, -1]]]
+    return [
+        f"The steps are about {_in_words(longest * _DAY)} apart from {first:%Y-%m-%d} to "
+        f"{last:%Y-%m-%d}, and {_in_words(shortest * _DAY)} elsewhere. The model takes each as one "
+        "step, which distorts the volatility. Fit one frequency: cut the history, or resample it."
+    ]
+
+
+def doubts_about_new_steps(fitted: pd.Index, new: pd.Index) -> list[str]:
+    """Say so if new days come at another frequency than the fitted ones."""
+    are_dated = all(isinstance(x, pd.DatetimeIndex) for x in (fitted, new))
+    if not are_dated or len(fitted) < 2:
+        return []
+    dates = fitted[-1:].append(new[new > fitted[-1]])
+    if len(dates) <= _FEWEST_WAITS:
+        return []
+    step = typical_step(fitted[-250:])
+    ratios = (dates[1:] - dates[:-1]) / step
+    # Days have weekends and holidays between them, which shorter steps seldom have.
+    limit = _OTHER_FREQUENCY if 0.9 * _DAY < step < 5 * _DAY else 1.9
+    if np.quantile(ratios, 0.25) < limit and np.median(ratios) > 1 / limit:
+        return []
+    return [
+        f"The new returns are about {_in_words(typical_step(dates))} apart, and the fitted ones "
+        f"{_in_words(step)}. Each is taken as one step of the fit, so the risk is misjudged. Pass "
+        "returns of the fitted frequency."
+    ]

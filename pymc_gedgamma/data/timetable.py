@@ -14,6 +14,7 @@ _RECENT_WEEKS = 8
 _SHOWS_A_GRID = 20  # Steps.
 _SHORTEST_BREAK = 1800.0  # In seconds.
 NO_BREAK, NIGHT, WEEKEND = range(3)  # What precedes a step; a lunch break counts as a night.
+BETWEEN_VALUES = -1  # In place of a time of the week.
 _MIN_DAYS = 3  # Of trading, before an empty time of day counts as closed,
 _MANY_DAYS = 20  # and before one such step does by itself.
 _CLOSED_STEPS = 3  # In a row, for that to be no chance,
@@ -110,31 +111,60 @@ def likely_dates(index: pd.Index, horizon: int) -> pd.DatetimeIndex | None:
     return index[-1] + pd.to_timedelta(ahead[ahead > 0][:horizon], unit="s")
 
 
+def _is_sparse(dates: pd.DatetimeIndex) -> bool:
+    """Tell whether dates come regularly, once a month or more seldom."""
+    if len(dates) < _SHOWS_A_GRID:
+        return False
+    step = typical_step(dates)
+    is_usual = np.abs((dates[1:] - dates[:-1]) / step - 1) < 0.2
+    return bool(step > 0.85 * _MONTH and is_usual.mean() > 0.8)
+
+
 def shut_times(y: np.ndarray, index: pd.Index) -> list[int]:
-    """Return the seconds into the week at which a series, with NaN at gaps, never moved."""
+    """Return the seconds into the week at which a series, with NaN at gaps, hardly ever moved.
+
+    A monthly series in a daily table has no such pattern, and is shut `BETWEEN_VALUES`.
+    """
     span = span_of(y)
     missing = np.isnan(y[span])
     if not (missing.any() and isinstance(index, pd.DatetimeIndex)):
         return []
+    if missing.mean() > 0.45 and _is_sparse(index[span][~missing]):
+        return [BETWEEN_VALUES]
     slots, which, sizes = np.unique(
         _time_in_week(index[span]), return_inverse=True, return_counts=True
     )
     shares = np.bincount(which, missing) / sizes
     # A thinly traded series misses a slot often, and a run of misses must not be by chance.
     unlikely = missing.mean() ** sizes < 0.01
-    return slots[(shares > 0.97) & (sizes >= 3) & unlikely].tolist()
+    # A weekly price moves to Thursday when Friday is a holiday.
+    is_rare = shares > (0.9 if shares.min() < 0.2 else 0.97)
+    shut = is_rare & (sizes >= 3) & unlikely
+    return [] if shut.all() else slots[shut].tolist()
 
 
 def is_shut(dates: pd.Index, times: list[int]) -> np.ndarray:
     """Tell which dates fall on some `shut_times`."""
     if not (times and isinstance(dates, pd.DatetimeIndex)):
         return np.zeros(len(dates), bool)
-    return np.isin(_time_in_week(dates), times)
+    return np.isin(_time_in_week(dates), times) | (BETWEEN_VALUES in times)
 
 
 def shut_rows(y: np.ndarray, dates: pd.Index) -> np.ndarray:
     """Tell on which of its own dates a series' market is regularly shut."""
     return is_shut(dates, shut_times(y, dates)) & np.isnan(y)
+
+
+def idle_rows(dates: pd.Index, empty: np.ndarray, traded: pd.Index) -> np.ndarray:
+    """Tell which `empty` rows are no steps of a market whose steps so far were `traded`."""
+    are_dated = all(isinstance(x, pd.DatetimeIndex) for x in (dates, traded))
+    if is_intraday(traded) or not (are_dated and empty.any() and len(traded) >= _SHOWS_A_GRID):
+        return closed_rows(dates, empty, traded)
+    if _is_sparse(traded):
+        is_padded = len(dates) > 1 and typical_step(dates) < 0.6 * typical_step(traded)
+        return empty & is_padded
+    counts = np.bincount(traded.day_of_week, minlength=7)
+    return empty & (counts < 0.1 * counts.max())[dates.day_of_week]
 
 
 def _frequency(index: pd.Index) -> pd.DateOffset | None:

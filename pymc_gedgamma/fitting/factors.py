@@ -14,10 +14,11 @@ from ..inference.target import Values
 from ..model.priors import Prior
 from ..model.problem import Problem
 from ..model.spec import ROLES, Spec
-from ..records.factors import usable_returns
+from ..records.factors import over_same_periods
 
 ROLE = "mean_covariates"
 _COEFFICIENT = ROLES[ROLE].coefficient
+_FEWEST_GAPS = 5  # That can show whether returns span them.
 _NOTABLE_LOSS = 0.1  # Of a series' returns. Holidays that differ take less.
 
 
@@ -53,11 +54,37 @@ def with_regressors(
     return covariates | {ROLE: pd.concat([covariates.get(ROLE), regressors], axis=1)}
 
 
+def _spans_gaps(y: Array, factors: Array) -> list[bool]:
+    """Tell whether the series' returns span their gaps, and whether the factors' do.
+
+    Returns from prices do, so that is assumed unless the regression fits better without.
+    """
+    plain, moves = over_same_periods(y, factors, [False, False])
+    both = ~np.isnan(y + factors.sum(axis=0))
+    follows_both = both & np.r_[False, both[:-1]]
+    clean = follows_both if follows_both.sum() >= MIN_OBSERVATIONS else both
+    loadings = np.linalg.lstsq(moves.T[clean], y[clean])[0]
+    verdicts = []
+    for trial in ([True, False], [False, True]):
+        pooled, sums = over_same_periods(y, factors, trial)
+        days = both & ((pooled != plain) | (sums != moves).any(axis=0))
+        misses = [np.abs(a - loadings @ b)[days].sum() for a, b in ((pooled, sums), (plain, moves))]
+        # Over two days the specific return is larger too, if the series' own returns are added up.
+        allowed = np.sqrt(2) if trial[1] else 1.0
+        verdicts.append(bool(days.sum() < _FEWEST_GAPS or misses[0] <= allowed * misses[1]))
+    return verdicts
+
+
 def on_usable_days(problem: Problem, factors: pd.DataFrame) -> Problem:
-    """Leave out of a regression the days on which a factor is missing."""
+    """Make a regression compare returns over the same periods, and leave out the other days."""
     whole = problem.y
-    y = whole.copy()
-    y[:] = usable_returns(whole.to_numpy(), factors.to_numpy().T)
+    steps = factors.index.get_indexer(whole.index)
+    rows, moves = whole.reindex(factors.index).to_numpy(), factors.to_numpy().T
+    spans_gaps = _spans_gaps(rows, moves)
+    usable, moves = over_same_periods(rows, moves, spans_gaps)
+    y = pd.Series(usable[steps], whole.index, name=whole.name)
+    regressors = problem.covariates[ROLE].copy()
+    regressors[:, -len(moves) :] = moves.T[steps]
     lost = whole.count() - y.count()
     warnings = list(problem.warnings)
     if lost > _NOTABLE_LOSS * whole.count():
@@ -68,12 +95,30 @@ def on_usable_days(problem: Problem, factors: pd.DataFrame) -> Problem:
     span = span_of(y)
     return replace(
         problem,
+        spec=problem.spec.deciding(spans_gaps=spans_gaps),
         y=y.iloc[span],
         whole=whole,
-        covariates={role: x[span] for role, x in problem.covariates.items()},
-        measure=None if problem.measure is None else problem.measure[span],
+        covariates={role: x[span] for role, x in (problem.covariates | {ROLE: regressors}).items()},
         warnings=warnings,
     )
+
+
+def as_factor(problem: Problem, given: pd.Series) -> Problem:
+    """Keep a factor's stale returns too, since they are returns of zero in a regression."""
+    stale = problem.spec.decisions.stale
+    if stale is None:
+        return problem
+    whole = problem.y.mask(given.reindex(problem.y.index) == stale, stale)
+    return replace(problem, spec=problem.spec.deciding(keeps_stale=True), whole=whole)
+
+
+def without_measure(
+    spec: Spec, values: Values, like: Spec, like_values: Values
+) -> tuple[Spec, Values]:
+    """Give a specific return the parameters of a factor's realised measure, switched off."""
+    priors = spec.priors | {name: 0.0 for name in like.priors if name not in spec.priors}
+    values = {name: np.zeros_like(x) for name, x in like_values.items()} | values
+    return replace(spec, priors=priors).deciding(measure_left_out="all"), values
 
 
 def without_loadings(spec: Spec, values: Values, count: int) -> tuple[Spec, Values, Array]:

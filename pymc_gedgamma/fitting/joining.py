@@ -9,9 +9,9 @@ from ..inference.settings import Settings
 from ..inference.target import Values
 from ..model.problem import Problem
 from ..records.factors import NO_FACTORS, Factors
-from ..records.portfolio import PortfolioFit
+from ..records.portfolio import PortfolioFit, specific_returns
 from .copula.dependence import CopulaFit, fit_copula
-from .factors import without_loadings
+from .factors import without_loadings, without_measure
 from .jobs import Execution
 from .panel import Panel
 
@@ -25,11 +25,14 @@ def _take_out_loadings(
     loadings = np.zeros((len(values[0]["phi"]), len(problems), len(numbers)))
     problems, values = list(problems), list(values)
     for series, problem in enumerate(problems):
-        if problem.whole is None:
+        if series in numbers:
             continue
         spec, values[series], loadings[:, series] = without_loadings(
             problem.spec, values[series], len(numbers)
         )
+        if panel.realized is not None:
+            factor = problems[numbers[0]].spec, values[numbers[0]]
+            spec, values[series] = without_measure(spec, values[series], *factor)
         problems[series] = replace(problem, spec=spec)
     return problems, values, Factors(numbers, loadings)
 
@@ -49,7 +52,7 @@ def join_series(
     if panel.factors is not None:
         problems, values, factors = _take_out_loadings(panel, problems, values)
     whole = replace(panel.fitted(problems, values, sample_coords), own_spans=True)
-    parts = replace(whole, y=whole.y.copy(data=factors.split(whole.rows)))
+    parts = replace(whole, y=specific_returns(whole, factors))
     joined = fit_copula(
         parts, settings, seed_sequence, execution.cores, execution.progressbar, common_volatility
     )

@@ -12,7 +12,8 @@ from .._types import Array
 from ..data.alignment import align_measure
 from ..data.calendar import span_of
 from ..data.containers import as_frame, as_table, is_dated, local_zone, on_clock, time_zone
-from ..data.timetable import closed_rows
+from ..data.regrouping import by_month, into_weekdays, is_weekday, weekend_days
+from ..data.timetable import closed_rows, is_shut, shut_times
 from ..inference.target import Values
 from ..model.exogenous import Exogenous
 from ..model.options import Options
@@ -21,7 +22,7 @@ from ..model.spec import MEASURE, TIME
 from ..records.builtin import BuiltinFit
 from ..records.names import SERIES
 from ..records.new_data import NewData
-from .factors import on_usable_days, with_regressors
+from .factors import as_factor, on_usable_days, with_regressors
 
 
 def series_labels(names: Iterable[Any]) -> np.ndarray:
@@ -33,11 +34,14 @@ def series_labels(names: Iterable[Any]) -> np.ndarray:
 
 
 def open_rows(returns: Any, options: Options, known: int | None = None) -> np.ndarray:
-    """Tell which rows of a table lie in trading hours, going by its first `known` rows."""
-    table = as_table(returns, "returns")
+    """Tell which rows of a table are steps for some series, going by its first `known` rows."""
+    table = by_month(as_table(returns, "returns"))
     empty = options.rules.empty_rows(table.apply(pd.to_numeric, errors="coerce").to_numpy(float))
     traded = table.index[:known][~empty[:known]]
-    return ~closed_rows(table.index, empty, traded)
+    is_open = ~closed_rows(table.index, empty, traded)
+    moves = np.where(empty, np.nan, 1.0)[:known][is_open[:known]]
+    shut = shut_times(moves, table.index[:known][is_open[:known]])
+    return is_open & ~(empty & is_shut(table.index, shut))
 
 
 @dataclass(frozen=True)
@@ -50,13 +54,17 @@ class Panel:
     realized: pd.DataFrame | None
     clock: str | None  # The `local_zone`.
     factors: pd.DataFrame | None = None  # Their returns, with the gaps that their own fits make.
+    weekend_days: pd.Series | None = None  # By series, if weekends have been added into weekdays.
 
     @classmethod
     def read(
         cls, frame: Any, name: str, exogenous: Exogenous, is_open: np.ndarray | None = None
     ) -> "Panel":
-        """Put the inputs on the table's dates, and keep the rows at which the market `is_open`."""
-        table = as_table(frame, name)
+        """Put the inputs on the table's dates, and keep the rows at which the market `is_open`.
+
+        Those are the rows of `open_rows`, which matches monthly series by their month.
+        """
+        table = as_table(frame, name) if is_open is None else by_month(as_table(frame, name))
         zone = time_zone(frame)
         realized = None
         is_open = np.ones(len(table), bool) if is_open is None else is_open
@@ -77,6 +85,19 @@ class Panel:
                 realized = realized.set_axis(table.index)
         covariates = aligned_covariates(exogenous, table.index, zone, is_open)
         return cls(table[is_open], zone, covariates, realized, local_zone(frame))
+
+    def on_weekdays(self) -> "Panel":
+        """Add each weekend into the next weekday."""
+        table = as_frame(self.table, "returns")
+        rows = is_weekday(table.index)
+        realized = self.part(list(table), slice(None)).realized
+        return replace(
+            self,
+            table=into_weekdays(table)[rows],
+            covariates={role: x[rows] for role, x in self.covariates.items()},
+            realized=None if realized is None else into_weekdays(realized, power=2)[rows],
+            weekend_days=weekend_days(table),
+        )
 
     def measure(self, name: Any) -> pd.Series | None:
         """Return a series' realised measure on every date, if there are measures."""
@@ -103,7 +124,8 @@ class Panel:
         screened = {}
         for name in names:
             try:
-                screened[name] = self.problem(name, options).y.reindex(self.table.index)
+                problem = as_factor(self.problem(name, options), self.table[name])
+                screened[name] = problem.returns.reindex(self.table.index)
             except ValueError as error:
                 raise ValueError(f"The factor {name!r} cannot be fitted: {error}") from None
         return replace(self, factors=pd.DataFrame(screened)) if screened else self
@@ -124,16 +146,21 @@ class Panel:
     def problem(self, name: Any, options: Options, every_row: bool = True) -> Problem:
         """Prepare one series, without the gaps at its ends."""
         part = self.part([name], span_of(self.table[name]))
-        if part.factors is None or name in part.factors:
+        if part.factors is None:
             return part.untrimmed(name, options, every_row)
+        if name in part.factors:
+            return as_factor(part.untrimmed(name, options, every_row), part.table[name])
         covariates = with_regressors(part.covariates, part.factors, part.table[name])
-        regression = replace(part, covariates=covariates).untrimmed(name, options, every_row)
-        return on_usable_days(regression, part.factors)
+        # A range is that of the whole return, and so no measure of the specific one.
+        specific = replace(part, covariates=covariates, realized=None)
+        options = replace(options, method=options.method_for(self.realized is not None).name)
+        return on_usable_days(specific.untrimmed(name, options, every_row), part.factors)
 
     def untrimmed(self, name: Any, options: Options, every_row: bool = True) -> Problem:
         """Prepare one series on every row."""
         part = self.part([name], slice(None))
-        problem = prepare(part.table[name], options, part.exogenous, self.clock, every_row)
+        weekend = None if self.weekend_days is None else int(self.weekend_days[name])
+        problem = prepare(part.table[name], options, part.exogenous, self.clock, every_row, weekend)
         return replace(problem, labels=problem.labels | self.labels)
 
     @property
@@ -150,13 +177,12 @@ class Panel:
         """Return the record of a fit to each series, on the table's dates."""
         measure = None
         if self.realized is not None:
-            measures = [pd.Series(x.measure, x.y.index) for x in problems]
+            measures = [pd.Series(x.measure, x.y.index, float) for x in problems]
             measure = np.array([x.reindex(self.table.index) for x in measures])
         covariates = {role: x.to_numpy() for role, x in self.covariates.items()}
         specs = [problem.spec for problem in problems]
         returns = self.returns
         for row, problem in zip(returns.to_numpy(), problems, strict=True):
-            screened = problem.y if problem.whole is None else problem.whole
-            row[:] = screened.reindex(self.table.index)  # With the gaps that each fit made.
+            row[:] = problem.returns.reindex(self.table.index)  # With the gaps that each fit made.
         record = BuiltinFit.from_draws(specs, values, returns, covariates, measure, sample_coords)
         return replace(record, zone=self.zone, attrs=self.labels)

@@ -16,6 +16,7 @@ from .._compat import Results
 from .._seeds import as_seed_sequence
 from .._types import BadTicks, Data, Errors, Label, Mean, MethodName, Priors, Sampler, Seed, Zeros
 from .._warnings import warn
+from ..data.regrouping import unfinished_weekend, wants_weekdays
 from ..filtering.pointwise import compute_log_likelihood
 from ..inference.chains import largest_pareto_k
 from ..inference.settings import Settings
@@ -46,6 +47,7 @@ def fit_portfolio(
     preset: Literal["forecast"] | None = None,
     common_volatility: bool | None = None,
     factors: Label | Sequence[Label] = None,
+    calendar: Literal["all", "weekdays"] = "all",
     realized: Data | None = None,
     covariates: Data | None = None,
     scale_covariates: Data | None = None,
@@ -137,7 +139,11 @@ def fit_portfolio(
     seed_sequence = as_seed_sequence(random_seed)
     panel = Panel.read(returns, "returns", exogenous, open_rows(returns, options))
     check_size(panel.table.shape[1])
-    notes = check_distinct(panel.table)
+    notes = []
+    if wants_weekdays(calendar, panel.table.index):
+        notes = unfinished_weekend(panel.table)
+        panel = panel.on_weekdays()
+    notes += check_distinct(panel.table)
     panel = panel.with_factors(factor_names(factors, panel.table.columns), options)
     archive = Archive.at(output, random_seed)
     columns, failures = fit_columns(

@@ -41,7 +41,11 @@ def doubts_about_gaps(fitted: Fitted) -> list[str]:
     log-normal one that it stands for.
     """
     firsts = [span_of(row).stop for row in fitted.parts.rows]
-    gaps = [span.stop - first for span, first in zip(fitted.spans, firsts, strict=True)]
+    is_step = ~fitted.timeline.skipped
+    gaps = [
+        int(x[i : span.stop].sum())
+        for x, i, span in zip(is_step, firsts, fitted.spans, strict=True)
+    ]
     if not fitted.method.has_gamma_tails or not fitted.horizon or max(gaps) < _LONG_GAP:
         return []
 

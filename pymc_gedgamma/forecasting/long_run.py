@@ -1,6 +1,7 @@
 """The long-run standard deviation of the returns."""
 
 import numpy as np
+from scipy.ndimage import median_filter
 
 from .._types import Array
 from ..data.calendar import span_of
@@ -15,6 +16,7 @@ _DOMINANT = 0.7  # The share of a path's variance that a break must explain.
 
 def _last_break(path: Array) -> int:
     """Return the step at which a path's last regime begins, or 0 if it has only one."""
+    path = median_filter(path, 3, mode="mirror")  # A single step, as after a holiday, is no regime.
     changes = np.flatnonzero(np.diff(path)) + 1
     if len(changes) <= _FEW_CHANGES:
         return int(changes.max(initial=0))
@@ -31,6 +33,7 @@ def _last_break(path: Array) -> int:
 
 def last_regime(chunk: Chunk) -> Chunk:
     """Keep the steps of a series since the last break in its `scale` or its `drift`."""
+    chunk = chunk.own
     span = span_of(chunk.y)
     chunk = chunk.until(span.stop).tail(span.start)
     seen = np.flatnonzero(~np.isnan(chunk.y))

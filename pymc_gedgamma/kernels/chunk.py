@@ -38,6 +38,27 @@ def _over(path: Array, steps: slice) -> Array:
     return path.copy() if path.shape[1] == 1 else path[:, steps].copy()
 
 
+def _at(path: Array, steps: Array) -> Array:
+    """Do the same for steps in any order."""
+    return path if path.shape[1] == 1 else path[:, steps]
+
+
+def _with_lags(
+    past: Array, observed: Array, lags: Array, shocks: Array, is_step: Array | None
+) -> Array:
+    """Run the mean equation on through shocks over (draws, paths, horizon).
+
+    `observed` and `is_step` are over the past and the horizon; by default every row is a step.
+    """
+    if is_step is None:
+        return arma.extend(plain(past), observed, plain(lags), plain(shocks))
+    before, ahead = np.split(is_step, [past.shape[1]])
+    if ahead.any():
+        own = _with_lags(past[:, before], observed[is_step], lags, shocks[..., ahead], None)
+        shocks[..., ahead] = own
+    return shocks
+
+
 class Points(NamedTuple):
     """Predictions of ``ln h`` in day order: weighted log-gamma components, or grid points."""
 
@@ -77,6 +98,7 @@ class Chunk:
     series: int = 0  # and among its series.
     first: int = 0  # The step at which its filter starts.
     closed: Array = field(default_factory=lambda: np.zeros(0, bool))  # By step, or empty if never.
+    stands_still: bool = False  # Whether those are no steps for the series; else they are gaps.
 
     def __len__(self) -> int:
         return len(self.theta)
@@ -87,6 +109,33 @@ class Chunk:
         return len(self.y) - self.horizon
 
     @cached_property
+    def own(self) -> "Chunk":
+        """The series without the rows on which it stands still."""
+        if not self.stands_still:
+            return self
+        return replace(
+            self.without(self.closed),
+            closed=np.zeros(0, bool),
+            stands_still=False,
+            horizon=int(self.own_steps[-1] - self.own_steps[self.steps]),
+            first=int(self.own_steps[self.first]),
+        )
+
+    @cached_property
+    def own_steps(self) -> Array:
+        """The number of `own` steps before each row, and after the last."""
+        return np.r_[0, np.cumsum(~self.closed)]
+
+    def padded(self, count: int) -> "Chunk":
+        """Lengthen the horizon, with every path at its last value."""
+        rows = np.minimum(np.arange(len(self.y) + count), len(self.y) - 1)
+        changes: dict[str, Any] = {name: _at(getattr(self, name), rows) for name in _PATH_FIELDS}
+        changes["y"] = np.r_[self.y, np.full(count, np.nan)]
+        if len(self.measure):
+            changes["measure"] = np.r_[self.measure, np.full(count, np.nan)]
+        return replace(self, horizon=self.horizon + count, **changes)
+
+    @cached_property
     def error(self) -> ErrorDistribution:
         """Each draw's error distribution."""
         return ErrorDistribution.of(self.theta)
@@ -94,6 +143,9 @@ class Chunk:
     @cached_property
     def _arma(self) -> arma.Prediction:
         assert self.lags is not None
+        if self.stands_still:
+            next_steps = self.own_steps[:-1]
+            return arma.Prediction(*(_at(x, next_steps) for x in self.own.padded(1)._arma))
         return arma.Prediction.of(self.y - self.location, ~np.isnan(self.y), self.lags)
 
     @cached_property
@@ -255,7 +307,8 @@ class Chunk:
         if self.lags is not None:
             past = (self.y - self.location)[:, :origin]
             observed = np.r_[~np.isnan(self.y[:origin]), ~self.closed_from(origin, horizon)]
-            returns = arma.extend(plain(past), observed, plain(self.lags), plain(returns))
+            is_step = observed | ~self.closed[: len(observed)] if self.stands_still else None
+            returns = _with_lags(past, observed, self.lags, returns, is_step)
         returns += self.ahead("location", origin, horizon)[:, None]
         returns[..., self.closed_from(origin, horizon)] = 0.0
         return returns
@@ -279,7 +332,7 @@ class Chunk:
         with_earlier = (np.tril(covariance, -1) * chances).sum(axis=2)
         return (chances * (2 * with_earlier + covariance.diagonal(0, 1, 2))).cumsum(axis=1)
 
-    def without(self, skipped: slice) -> "Chunk":
+    def without(self, skipped: slice | Array) -> "Chunk":
         """Leave out some steps of the data."""
         kept = np.delete(np.arange(len(self.y)), skipped)
         paths = {name: getattr(self, name) for name in _PATH_FIELDS}

@@ -8,6 +8,7 @@ from typing import NamedTuple
 from numpy.random import Generator
 
 from .._types import Array
+from . import own_steps
 from .chunk import Chunk, Points
 from .exact import adjoint as exact_adjoint
 from .exact import forward as exact_forward
@@ -18,14 +19,26 @@ from .gamma import adjoint, ahead, draws, forward, from_scores, moments, panel, 
 from .lognormal import series as lognormal_series
 from .lognormal import states as lognormal_states
 from .lognormal.from_scores import LatentPathsFromScores
-
-Moments = dict[str, Array]
-# From an origin's number and normal scores to residuals and, if asked, ln h.
-PathsFromScores = Callable[[int, Array, Generator, bool], tuple[Array, Array | None]]
-
+from .own_steps import Moments, PathsFromScores
 
 LogDensities = Callable[[Array, Array, Array, bool], tuple[Array, Array]]
 Gradient = Callable[[Array, Array, Array, Array, Array], tuple[Array, Array, Array]]
+
+
+# These also take a chunk that stands still on some rows. The others need its `own` steps.
+_ON_OWN_STEPS = (
+    "terms",
+    "measure_scores",
+    "filtered",
+    "smoothed",
+    "paths",
+    "predictions",
+    "continuations",
+    "paths_from_scores",
+    "residual_moments",
+    "finite_moments",
+    "finite_moments_from",
+)
 
 
 class Features(NamedTuple):
@@ -84,6 +97,14 @@ class Method(Likelihood):
     finite_moments: Callable[[Chunk], Array]
     finite_moments_from: Callable[[Chunk, int], Array]
     long_run_square: Callable[[Chunk, Array], Array]
+
+    def __post_init__(self) -> None:
+        for name in _ON_OWN_STEPS:
+            if (function := getattr(self, name)) is not None:
+                object.__setattr__(self, name, getattr(own_steps, name)(function))
+
+    def __reduce__(self) -> str:
+        return self.name.upper()  # A pickle names one of the three below.
 
 
 GAMMA = Method(

@@ -66,7 +66,7 @@ class KernelTarget(Target):
         if spec.start or spec.centres:  # The state then moves during the first gaps.
             used = slice(0, used.stop)
         self.y = plain(y[used])
-        regressors = spec.regressors(problem.covariates, problem.y.index)
+        regressors = problem.regressors
         self.regressors = {role: x[used] for role, x in regressors.items()}
         self.measure = NO_MEASURE if problem.measure is None else np.log(problem.measure[used])
         self.count = int(problem.y.count())

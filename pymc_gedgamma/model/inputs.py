@@ -10,7 +10,7 @@ from ..kernels.arma import pack_lags
 from ..kernels.chunk import Chunk
 from ..kernels.common import pack
 from ..parameters import PATHS
-from .spec import ROLES, SEASON, Covariates, Spec
+from .spec import HOLIDAY, ROLES, SEASON, Covariates, Spec
 
 
 def paths_of(values: Values, regressors: Covariates, exp: Any = np.exp) -> dict[str, Any]:
@@ -24,7 +24,7 @@ def paths_of(values: Values, regressors: Covariates, exp: Any = np.exp) -> dict[
         return first
 
     zero = np.zeros(1)
-    scale = regressors.get(SEASON, zero + 1)
+    scale = regressors.get(SEASON, zero + 1) * regressors.get(HOLIDAY, 1.0)
     if "scale_covariates" in regressors:
         scale = exp(combination("scale_covariates", zero)) * scale
     return {

@@ -1,25 +1,29 @@
 """From a user's returns and options to a checked model with its priors."""
 
-from dataclasses import dataclass, field
+import math
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 import pandas as pd
 
 from .._types import Data
 from ..data.alignment import align_measure, covariate_table, rows_on
+from ..data.calendar import doubts_about_steps
 from ..data.containers import as_series, local_zone, time_zone
+from ..data.holidays import trading_days
 from ..data.hours import check_hours
 from ..data.returns import check_kind, check_returns
 from ..data.seasonality import LONGEST_SEASONAL_STEP, estimate_season
-from ..data.timetable import closed_rows
+from ..data.timetable import closed_rows, is_shut, shut_times
 from ..kernels.methods import Features
 from ..screening.screen import screen_fit
 from ..screening.zeros import refuse_coarse_rounding, tied_value
 from .defaults import check_priors, default_priors, default_start, replace_priors
 from .exogenous import Exogenous
+from .learned import frequency_of
 from .options import Options
 from .prefit import rough_shocks
-from .spec import Covariates, Spec
+from .spec import Covariates, Spec, calendar_scales
 
 
 @dataclass
@@ -32,7 +36,17 @@ class Problem:
     measure: np.ndarray | None
     warnings: list[str] = field(default_factory=list)
     labels: dict[str, str] = field(default_factory=dict)
-    whole: pd.Series | None = None  # In a regression on factors, `y` with the days that they miss.
+    whole: pd.Series | None = None  # Among factors, the returns from which `y` was made.
+
+    @property
+    def returns(self) -> pd.Series:
+        """The screened returns, as a portfolio's record holds them."""
+        return self.y if self.whole is None else self.whole
+
+    @property
+    def regressors(self) -> Covariates:
+        """What the model's paths are made of."""
+        return self.spec.regressors(self.covariates, self.y.index, self.y.notna().to_numpy())
 
 
 def aligned_covariates(
@@ -73,19 +87,24 @@ def prepare(
     exogenous: Exogenous,
     clock: str | None = None,
     every_row: bool = False,
+    weekend_days: int | None = None,
 ) -> Problem:
     """Check the data and settle the priors.
 
-    `clock` is the `local_zone` of returns that have lost it. The rows of closed hours are dropped,
-    unless `every_row` is set because a table has decided that for all its series.
+    `clock` is the `local_zone` of returns that have lost it. The rows on which the market is
+    regularly shut are dropped. With `every_row`, the series belongs to a table that keeps them, and
+    so the model records which they are. `weekend_days` is as in `Decisions`.
     """
     whole = as_series(returns)
     zone = time_zone(returns)
     measure = None
     options = options.for_labels(whole.index)
     is_open = np.ones(len(whole), bool)
+    empty = options.rules.empty_rows(whole.to_numpy()[:, None])
     if not every_row:
-        is_open = ~closed_rows(whole.index, options.rules.empty_rows(whole.to_numpy()[:, None]))
+        is_open = ~closed_rows(whole.index, empty)
+    shut = shut_times(np.where(empty, np.nan, 1.0)[is_open], whole.index[is_open])
+    is_open &= ~(empty & is_shut(whole.index, shut))
     series = whole[is_open]
     warnings = _check_series(series.to_numpy(), options)
     if exogenous.realized is not None:
@@ -94,9 +113,17 @@ def prepare(
     options = options.for_returns(series, measured=measure is not None)
     screened, decisions = screen_fit(series.to_numpy(), measure, series.index, options.rules)
     y, measure, notes = screened
+    has_holidays = options.preset is not None and frequency_of(series) == "daily"
+    decisions = replace(
+        decisions,
+        shut_times=shut if every_row else [],
+        trading_days=trading_days(series.dropna().index) if has_holidays else "",
+        weekend_days=weekend_days,
+    )
     if options.mean != "zero":
         refuse_coarse_rounding(series.to_numpy(), tied_value(series.to_numpy()))
     warnings += notes + check_hours(series.index, bool(options.seasonal))
+    warnings += doubts_about_steps(series.index)
     if 4 * sum(options.lags.values()) > (count := np.count_nonzero(~np.isnan(y))):
         raise ValueError(
             f"arma has too many lags for {count} returns; use at most {count // 4} in all."
@@ -107,7 +134,8 @@ def prepare(
     shocks = rough_shocks(y, options, x.get("mean_covariates"))
     season = None
     if options.seasonal:
-        season = estimate_season(shocks, series.index, clock or local_zone(returns))
+        known = math.prod(calendar_scales(decisions, series.index, ~np.isnan(y)).values())
+        season = estimate_season(shocks / known, series.index, clock or local_zone(returns))
         if season.step > LONGEST_SEASONAL_STEP and not options.preset:
             warnings.append("Yearly data have no seasons, so seasonal=True has no effect.")
     spec = Spec(

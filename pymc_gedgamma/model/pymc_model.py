@@ -113,7 +113,7 @@ def as_model(problem: Problem) -> pm.Model:
                 values[name] = pm.Deterministic(name, pt.as_tensor(value), dims=dims.get(name))
         inputs = {name: values[name] for name in NAMES if name in values}
         inputs |= spec.gamma_start(values["r"])
-        inputs |= paths_of(values, spec.regressors(problem.covariates, problem.y.index), pt.exp)
+        inputs |= paths_of(values, problem.regressors, pt.exp)
         inputs |= {LAGS: lags_of(spec, values), PLAIN_START: True}
         if "r" not in target.free:
             inputs["r"] = spec.priors["r"]

@@ -11,7 +11,10 @@ import numpy as np
 import pandas as pd
 from scipy.special import loggamma
 
+from .._types import Array
+from ..data.holidays import holiday_scales, weekend_scales
 from ..data.seasonality import Season
+from ..data.timetable import is_shut
 from ..inference.target import Values
 from ..kernels.arma import from_partials
 from ..kernels.errors import ged_moments, student_moments
@@ -28,6 +31,7 @@ VARIABLE = "y"
 MEASURE = "realized"
 TIME = "time"
 SEASON = "seasonal_factor"
+HOLIDAY = "holiday_factor"
 VERSION_KEY = "gedgamma_format_version"
 SPEC_KEY = "gedgamma_model"
 ORDER = ("alpha", "phi", "sigma2", "r", "level", "sigma", "log_volatility")
@@ -40,6 +44,11 @@ _ADDED_FIELDS = {
     "idle_share": Addition(version=4, off=0.0),
     "discarded": Addition(version=4, off=[]),
     "discarded_values": Addition(version=5, off=[]),
+    "shut_times": Addition(version=6, off=[]),
+    "trading_days": Addition(version=6, off=""),
+    "weekend_days": Addition(version=6, off=None),
+    "spans_gaps": Addition(version=6, off=[False, False]),
+    "keeps_stale": Addition(version=6, off=False),
 }
 _ADDED_TO_SEASONS = {"by_month": Addition(version=4, off=[])}
 
@@ -198,13 +207,22 @@ class Spec:
     @property
     def is_seasonal(self) -> bool:
         """Whether there is a seasonal pattern that is not flat."""
-        return self.season is not None and not self.season.is_flat
+        is_estimated = self.season is not None and not self.season.is_flat
+        return is_estimated or bool(self.decisions.weekend_days)
 
-    def regressors(self, covariates: Covariates, dates: pd.Index) -> Covariates:
-        """Return the covariates less the means that the fit used, and any seasonal factors."""
+    def regressors(self, covariates: Covariates, dates: pd.Index, traded: Array) -> Covariates:
+        """Return the covariates less the means that the fit used, and any factors on the scale.
+
+        `traded` tells which of the dates have a return, or will have one.
+        """
         known = {role: covariates[role] - [*means.values()] for role, means in self.centres.items()}
-        if self.season is not None and self.is_seasonal:
-            known[SEASON] = self.season.factors(dates)
+        known |= calendar_scales(self.decisions, dates, traded)
+        if self.season is not None and not self.season.is_flat:
+            # A pause is measured from the series' own last step.
+            is_step = traded | ~is_shut(dates, self.decisions.shut_times)
+            pattern = np.ones(len(dates))
+            pattern[is_step] = self.season.factors(dates[is_step])
+            known[SEASON] = known.get(SEASON, 1.0) * pattern
         return known
 
     def fields(self) -> tuple[int, dict[str, Any]]:
@@ -267,6 +285,22 @@ class Spec:
         fields["options"] = Options(**off | fields["options"])
         decided = {name: fields.pop(name) for name in asdict(Decisions()) if name in fields}
         return cls(**fields, decisions=Decisions(**decided))
+
+
+def calendar_scales(decisions: Decisions, dates: pd.Index, traded: Array) -> Covariates:
+    """Return the factors on volatility for returns that span a holiday or a weekend."""
+    scales: Covariates = {}
+    if not isinstance(dates, pd.DatetimeIndex):
+        if decisions.weekend_days:
+            raise ValueError('The fit has calendar="weekdays", so new returns need their dates.')
+        return scales
+    if decisions.trading_days:
+        # Where stale days are gaps, an empty row need not be a holiday.
+        traded = traded | (decisions.stale is not None)
+        scales[HOLIDAY] = holiday_scales(dates, traded, decisions.trading_days)
+    if decisions.weekend_days:
+        scales[SEASON] = weekend_scales(dates, decisions.weekend_days)
+    return scales
 
 
 def _omit_unused(fields: dict[str, Any], additions: dict[str, Addition]) -> list[int]:

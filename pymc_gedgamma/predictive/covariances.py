@@ -67,8 +67,10 @@ def _widening(fitted: PortfolioFit, scales: Array) -> Array:
 
 def _whole_covariances(fitted: PortfolioFit, correlations: Array, deviations: Array) -> Array:
     """Join the parts' correlations and deviations, and map them through any factors."""
-    products = deviations[..., None] * deviations[..., None, :]
-    return fitted.factors.whole_covariances(correlations * products)
+    with np.errstate(invalid="ignore"):
+        covariances = correlations * deviations[..., None] * deviations[..., None, :]
+    exposed = fitted.exposed_steps() if fitted.horizon else None
+    return fitted.factors.whole_covariances(covariances, exposed)
 
 
 def _one_step_covariances(fitted: PortfolioFit, scales: Array, deviations: Array) -> Array:
@@ -111,10 +113,11 @@ def covariance_ahead(
         ]
     paths = JointPaths(fitted.parts.thinned(_PATH_DRAWS), cores)
     (sums,) = paths.sums(0, count, [fitted.horizon], seed, cores)
+    is_idle = np.ptp(sums, axis=0) == 0  # Such a series is shut throughout.
     # Normal scores, as the copula has at one step. Heavy tails would make plain ones noisy.
     ranks = sums.argsort(axis=0).argsort(axis=0)
     correlation = np.atleast_2d(np.corrcoef(ndtri((ranks + 0.5) / count).T))
     if fitted.copula.common is not None:
         (unscaled,) = paths.without_common_scale().sums(0, count, [fitted.horizon], seed, cores)
-        deviations = deviations * _spread(sums) / _spread(unscaled)
+        deviations = deviations * _spread(sums) / np.where(is_idle, 1.0, _spread(unscaled))
     return _whole_covariances(fitted, correlation, deviations)

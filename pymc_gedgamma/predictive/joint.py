@@ -23,14 +23,14 @@ from .._types import Array
 from ..kernels import copula
 from ..kernels.chunk import Chunk
 from ..kernels.exact.forward import GRID_FAILURE
-from ..kernels.methods import PathsFromScores
 from ..kernels.mixture import normal_score
+from ..kernels.own_steps import PathsFromScores
 from ..kernels.special import interpolate
 from ..model.priors import Prior
 from ..records.chunks import map_chunks
 from ..records.names import SERIES
 from ..records.portfolio import PortfolioFit
-from ..records.scales import log_factors, predicted_scales
+from ..records.scales import log_factors, predicted_q, predicted_scales
 from .one_step import daily_mixtures
 from .scenario import FirstStep, Margin, Scenario, conditioned_series
 from .score_paths import GRID, Fixed, scaled_score_paths, score_paths, unscaled
@@ -89,9 +89,7 @@ class JointPaths:
         self.horizon = horizon or fitted.horizon
         # Q on the origins alone: a long window of a large portfolio would fill the memory.
         last = self.origins.stop - 1
-        self.q = copula.predicted(
-            joint.scores[:last], joint.qbar, joint.estimate, len(self.origins) - 1
-        )
+        self.q = predicted_q(joint.until(last), len(self.origins) - 1)
         self.first_q = 0  # The origin of the first Q.
         self.factors = log_factors(joint)[self.origins.start :]
         if series is not None:
@@ -231,7 +229,8 @@ class JointPaths:
             out[0, first.series, 0] = parts.T
         if self.fitted.factors:
             closed = [x.chunk.closed_from(x.origins[number], self.horizon) for x in self.margins]
-            self.fitted.factors.add_to_paths(out[0], ~np.array(closed), rng)
+            waiting = self.fitted.waiting_moves(self.origins[number])
+            self.fitted.factors.add_to_paths(out[0], ~np.array(closed), waiting, rng)
         if first is not None:
             out[0, first.scenario.series, 0] = first.scenario.returns[:, None]
         return out

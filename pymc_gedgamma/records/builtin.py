@@ -20,6 +20,7 @@ from ..kernels.methods import METHODS
 from ..model.inputs import chunk_of
 from ..model.problem import Problem
 from ..model.spec import (
+    HOLIDAY,
     ROLES,
     SEASON,
     VARIABLE,
@@ -54,7 +55,7 @@ class BuiltinFit(Fitted):
             name=VARIABLE,
             method=METHODS[specs[0].method],
             features=specs[0].features,
-            y=_as_observed(y, specs),
+            y=without_stale(y, specs, keep_factors=y.ndim > 1),
             measure=measure,
             has_lags=specs[0].options.has_lags,
             sample_coords=sample_coords or one_chain,
@@ -116,23 +117,36 @@ class BuiltinFit(Fitted):
         """Return the model and data of a single series, which `what` needs."""
         if self.y.ndim > 1:
             raise ValueError(f"{what} takes one series; use it on a result of fit or fit_many.")
-        span = self.spans[0]
+        span = np.arange(self.steps)[self.spans[0]]
+        span = span[~self.timeline.skipped[0, span]]
         covariates = {role: x[span] for role, x in self.covariates.items()}
         measure = None if self.measure is None else self.measure[span]
         return Problem(self.specs[0], self.y.to_series().iloc[span], covariates, measure)
 
     @cached_property
     def _regressors(self) -> list[Covariates]:
-        dates = self.timeline.dates if any(spec.is_seasonal for spec in self.specs) else self.index
         covariates = {role: x[: self.steps + self.horizon] for role, x in self.covariates.items()}
-        return [spec.regressors(covariates, dates) for spec in self.specs]
+        is_dated = any(spec.is_seasonal or spec.decisions.trading_days for spec in self.specs)
+        dates = self.timeline.dates if is_dated else self.index
+        regressors = []
+        for series, spec in enumerate(self.specs):
+            traded = ~self.timeline.shut[series]
+            stop = self.spans[series].stop  # A series that has ended is forecast from then.
+            traded[:stop] = ~np.isnan(self.parts.rows[series, :stop])
+            regressors.append(spec.regressors(covariates, dates, traded[: len(dates)]))
+        return regressors
+
+    def _scales(self, name: str) -> Array:
+        ones = np.ones(self.steps + self.horizon)
+        return np.array([regressors.get(name, ones) for regressors in self._regressors])
 
     @property
     def seasonal_factors(self) -> Array | None:  # noqa: D102
-        if not any(spec.is_seasonal for spec in self.specs):
-            return None
-        ones = np.ones(self.steps + self.horizon)
-        return np.array([regressors.get(SEASON, ones) for regressors in self._regressors])
+        return self._scales(SEASON) if any(spec.is_seasonal for spec in self.specs) else None
+
+    @property
+    def holiday_factors(self) -> Array:  # noqa: D102
+        return self._scales(HOLIDAY)
 
     def in_utc(self) -> Self:  # noqa: D102
         specs = []
@@ -155,7 +169,7 @@ class BuiltinFit(Fitted):
             raise ValueError(
                 f"{misplaced[0]} is for model blocks; a result of fit takes covariates= alone."
             )
-        fitted = replace(self, y=_as_observed(self.y, self.specs))
+        fitted = self
         for role in ROLES:
             if role in self.covariates and self.added_steps(kept):
                 fitted = fitted._with_covariates(role, given.by_role.get(role), kept, spare)
@@ -193,10 +207,10 @@ class BuiltinFit(Fitted):
         return replace(self, covariates=self.covariates | {role: whole}, dates=dates)
 
 
-def _as_observed(y: xr.DataArray, specs: list[Spec]) -> xr.DataArray:
+def without_stale(y: xr.DataArray, specs: list[Spec], keep_factors: bool = False) -> xr.DataArray:
     """Make gaps of each series' stale values."""
-    rows = y.to_numpy().reshape(len(specs), -1)
-    observed = np.stack(
-        [spec.decisions.without_stale(row) for spec, row in zip(specs, rows, strict=True)]
-    )
-    return y.copy(data=observed.reshape(y.shape))
+    rows = y.to_numpy().reshape(len(specs), -1).copy()
+    for row, spec in zip(rows, specs, strict=True):
+        if not (keep_factors and spec.decisions.keeps_stale):
+            row[:] = spec.decisions.without_stale(row)
+    return y.copy(data=rows.reshape(y.shape))

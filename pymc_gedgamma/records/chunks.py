@@ -41,7 +41,8 @@ def _chunk(fitted: Fitted, draws: slice, series: int, build: Builder) -> Chunk:
             sign = " and positive" if name == "scale" else ""
             raise ValueError(f"{name} must be finite{sign}. Check idata.")
     if fitted.shut_times[series]:
-        chunk = replace(chunk, closed=fitted.timeline.shut[series])
+        shut = fitted.timeline.shut[series]
+        chunk = replace(chunk, closed=shut, stands_still=fitted.timeline.stands_still[series])
     span = fitted.spans[series]
     if span.start:  # Nothing moves the state before the series begins.
         begun = np.arange(len(y)) >= span.start

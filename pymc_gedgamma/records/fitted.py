@@ -22,6 +22,7 @@ from ..data.timetable import shut_times
 from ..kernels.chunk import Chunk
 from ..kernels.methods import Features, Method
 from ..model.spec import Spec
+from ..screening.screen import Decisions
 from .copula import Copula
 from .factors import NO_FACTORS, Factors
 from .names import SERIES
@@ -70,8 +71,14 @@ class Fitted(ABC):
 
     def __post_init__(self) -> None:
         if not self.shut_times:
-            found = [shut_times(row, self.index) for row in self.rows]
+            pairs = zip(self.rows, self.decisions, strict=True)
+            found = [x.shut_times or shut_times(row, self.index) for row, x in pairs]
             object.__setattr__(self, "shut_times", found)
+
+    @property
+    def decisions(self) -> list[Decisions]:
+        """What the fit decided about each series' data; a model block decides nothing."""
+        return [spec.decisions for spec in self.specs] or [Decisions()] * len(self.rows)
 
     @cached_property
     def timeline(self) -> Timeline:
@@ -80,6 +87,7 @@ class Fitted(ABC):
             index=self.index,
             absent=np.isnan(self.rows),
             shut_times=self.shut_times,
+            stands_still=[bool(x.shut_times) for x in self.decisions],
             clock=self.clock,
             horizon=self.horizon,
             ahead=self.dates,
@@ -139,6 +147,11 @@ class Fitted(ABC):
     def seasonal_factors(self) -> Array | None:
         """The pattern that volatility holds, over (series, steps and horizon), if there is one."""
         return None
+
+    @property
+    def holiday_factors(self) -> Array:
+        """What holidays multiply volatility by, over (series, steps and horizon)."""
+        return np.ones((len(self.rows), self.steps + self.horizon))
 
     @property
     def index(self) -> pd.Index:

@@ -24,3 +24,7 @@ class NewData(Exogenous):
     def paths(self) -> dict[str, ArrayLike]:
         """The inputs of a model block that were given, by name."""
         return without_none({name: getattr(self, name) for name in PATHS})
+
+
+class NoNewDays(ValueError):
+    """The new returns hold no step."""

@@ -7,11 +7,22 @@ from dataclasses import dataclass, fields, replace
 from functools import cached_property
 from typing import Any, Self
 
+import numpy as np
+import xarray as xr
+
 from .._types import Array
 from .builtin import BuiltinFit
 from .copula import Copula
 from .factors import NO_FACTORS, Factors
 from .fitted import Fitted
+
+
+def specific_returns(whole: BuiltinFit, factors: Factors) -> xr.DataArray:
+    """Return what the filters see of a portfolio's returns."""
+    parts = whole.y.copy(data=factors.split(whole.rows, [x.spans_gaps for x in whole.decisions]))
+    for series in factors.numbers:
+        parts[series] = whole.decisions[series].without_stale(whole.rows[series])
+    return parts
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -33,8 +44,23 @@ class PortfolioFit(BuiltinFit):
     def parts(self) -> PortfolioFit:  # noqa: D102
         if not self.factors:
             return self
-        y = self.y.copy(data=self.factors.split(self.rows))
+        y = specific_returns(self, self.factors)
         return replace(self, y=y, factors=NO_FACTORS, selection=None)
+
+    def waiting_moves(self, origin: int) -> dict[int, Array]:
+        """Return the factors' moves before a step that will be in a series' next return."""
+        moves = self.factors.waiting_moves(self.rows[:, :origin])
+        spanning = [i for i, decisions in enumerate(self.decisions) if decisions.spans_gaps[0]]
+        return {i: moves[i] * (self.spans[i].stop == self.steps) for i in spanning}
+
+    def exposed_steps(self) -> Array:
+        """Tell over (series, the factors' steps ahead) which of these reach a series' sum."""
+        is_open = ~self.timeline.shut[:, self.steps :]
+        opens_later = np.cumsum(is_open[:, ::-1], axis=1)[:, ::-1] > 0
+        spanning = np.c_[[decisions.spans_gaps[0] for decisions in self.decisions]]
+        exposed = np.where(spanning, opens_later, is_open)
+        exposed[self.factors.numbers] = True
+        return exposed[:, is_open[self.factors.numbers].any(axis=0)]
 
     def in_utc(self) -> Self:  # noqa: D102
         return replace(super().in_utc(), unselected=self.unselected and self.unselected.in_utc())

@@ -10,11 +10,27 @@ from .copula import Copula
 _SCORED_DRAWS = 32
 
 
+def _steps_before(joint: Copula) -> Array:
+    """Count the copula's steps before each row, and after the last."""
+    return np.r_[0, np.cumsum(joint.is_step)]
+
+
+def predicted_q(joint: Copula, kept: int) -> Array:
+    """Return Q before each of the last `kept` rows, and after the last."""
+    steps = _steps_before(joint)[-kept - 1 :]
+    scores = joint.scores[joint.is_step]
+    q = copula.predicted(scores, joint.qbar, joint.estimate, int(steps[-1] - steps[0]))
+    return q if len(q) == len(steps) else q[steps - steps[0]]
+
+
 def statistics_of(joint: Copula, known: int = 0) -> Array:
-    """Return the daily statistics of a copula's scores, after the first `known` steps."""
+    """Return the daily statistics of a copula's scores, after the first `known` rows."""
     direction = common_volatility.market_direction(joint.qbar)
-    days = len(joint.scores) - known
-    return copula.market_statistics(joint.scores, joint.qbar, joint.estimate, direction, days)
+    scores, is_step = joint.scores[joint.is_step], joint.is_step[known:]
+    found = copula.market_statistics(scores, joint.qbar, joint.estimate, direction, is_step.sum())
+    statistics = np.zeros((len(is_step), found.shape[1]))
+    statistics[is_step] = found
+    return statistics
 
 
 def with_statistics(joint: Copula) -> Copula:
@@ -32,7 +48,9 @@ def log_factors(joint: Copula) -> Array:
     if common is None:
         return np.zeros((len(joint.scores) + 1, 2))
     theta = common.estimate[None]
-    return common_volatility.run(common.statistics, theta, joint.nu, len(joint.qbar))[1]
+    statistics = common.statistics[joint.is_step]
+    factors = common_volatility.run(statistics, theta, joint.nu, len(joint.qbar))[1]
+    return factors[_steps_before(joint)]
 
 
 def predicted_scales(joint: Copula, kept: int) -> Array:
@@ -40,9 +58,7 @@ def predicted_scales(joint: Copula, kept: int) -> Array:
 
     Without common volatility they are the copula's correlations.
     """
-    scales = copula.to_correlations(
-        copula.predicted(joint.scores, joint.qbar, joint.estimate, kept)
-    )
+    scales = copula.to_correlations(predicted_q(joint, kept))
     if joint.common is None:
         return scales
     direction = common_volatility.market_direction(joint.qbar)
@@ -56,13 +72,14 @@ def _some(theta: Array) -> Array:
 
 def copula_log_scores(joint: Copula) -> Array:
     """Return each step's joint log predictive density, less those of the series by themselves."""
+    is_step = joint.is_step
+    scores = joint.scores[is_step]
     if joint.common is None:
-        terms = copula.run(joint.scores, joint.qbar, _some(joint.theta))[0]
+        terms = copula.run(scores, joint.qbar, _some(joint.theta))[0]
     else:
-        terms = copula.run(joint.scores, joint.qbar, joint.estimate[None])[0]
-        theta = _some(joint.common.theta)
-        terms = (
-            terms
-            + common_volatility.run(joint.common.statistics, theta, joint.nu, len(joint.qbar))[0]
-        )
-    return logsumexp(terms, axis=1) - np.log(terms.shape[1])
+        terms = copula.run(scores, joint.qbar, joint.estimate[None])[0]
+        statistics, theta = joint.common.statistics[is_step], _some(joint.common.theta)
+        terms = terms + common_volatility.run(statistics, theta, joint.nu, len(joint.qbar))[0]
+    densities = np.zeros(len(is_step))
+    densities[is_step] = logsumexp(terms, axis=1) - np.log(terms.shape[1])
+    return densities

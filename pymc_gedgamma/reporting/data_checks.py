@@ -27,6 +27,7 @@ _HALT = 1e-3  # The probability below which so many gaps are no chance.
 
 def _long_run(chunk: Chunk, long_run: float, half_life: float) -> Outcome:
     """Compare the long-run volatility with the standard deviation of the last regime's shocks."""
+    chunk = chunk.own
     shocks = (chunk.y - chunk.shock_location).mean(axis=0)[: span_of(chunk.y).stop]
     shocks = shocks[-len(last_regime(chunk).y) :]
     count = np.count_nonzero(~np.isnan(shocks))
@@ -52,6 +53,9 @@ def _counted_steps(chunk: Chunk, origin: int, seen: Array) -> Array:
 def _sums(fitted: Fitted, chunk: Chunk) -> Outcome:
     """Compare sums of `SUM_STEPS` returns with their forecasts, over the last part of a series."""
     span = fitted.spans[chunk.series]
+    if chunk.stands_still:
+        span = slice(*chunk.own_steps[[span.start, span.stop]])
+        chunk = chunk.own
     most = max(5 * _ORIGINS // max(len(fitted.rows), 5), 40)
     if not fitted.method.in_lanes:  # Each of its origins filters the whole series again.
         most = 40

@@ -11,7 +11,7 @@ from ..data.returns import is_forecast_as_a_level
 from ..forecasting.long_run import long_run_volatility
 from ..kernels.chunk import Chunk
 from ..kernels.common import PHI, PHI_FAST
-from ..model.spec import SEASON
+from ..model.spec import HOLIDAY, SEASON
 from ..predictive.figures import Question, risks
 from ..predictive.limits import fewest_simulations
 from ..predictive.separate import intervals
@@ -36,12 +36,19 @@ def few_draws(fitted: Fitted) -> Fitted:
     return fitted.thinned(affordable_draws(fitted, DRAWS, STEP_BUDGET))
 
 
+def _last_steps(fitted: Fitted) -> list[int]:
+    is_step = ~fitted.timeline.skipped
+    return [
+        np.flatnonzero(x[: span.stop])[-1] for x, span in zip(is_step, fitted.spans, strict=True)
+    ]
+
+
 def present_figures(fitted: Fitted, cores: int | None) -> xr.Dataset:
     """Return volatility now and in the long run, and the half-lives."""
     out = np.empty((4, len(fitted.rows), fitted.count))
 
     def fill(chunk: Chunk) -> None:
-        chunk = chunk.until(fitted.spans[chunk.series].stop)
+        chunk = chunk.until(fitted.spans[chunk.series].stop).own
         last = chunk.steps - 1
         now = fitted.method.filtered(chunk, last)["power"][0] * chunk.error.sd
         now *= chunk.ahead("scale", last, 1)[:, 0]
@@ -57,9 +64,10 @@ def present_figures(fitted: Fitted, cores: int | None) -> xr.Dataset:
         "volatility_long_run": long_run,
         "half_life": slow,
     }
+    lasts = (range(len(fitted.rows)), _last_steps(fitted))
+    figures[f"volatility_now_{HOLIDAY}"] = fitted.holiday_factors[lasts]
     if (factors := fitted.seasonal_factors) is not None:
-        lasts = [span.stop - 1 for span in fitted.spans]
-        figures[f"volatility_now_{SEASON}"] = factors[range(len(lasts)), lasts]
+        figures[f"volatility_now_{SEASON}"] = factors[lasts]
     if fitted.features.fast:
         figures["half_life_fast"] = fast
     return as_dataset(fitted, figures, last=pd.Index([0], name="one")).squeeze("one", drop=True)
@@ -82,6 +90,8 @@ def _volatility_ahead(fitted: Fitted, question: Question) -> xr.Dataset:
     terms = term_structure(few_draws(fitted), _PATHS // 3, question.seed_sequence, question.cores)
     names = {"volatility": "volatility_forecast", SEASON: f"volatility_forecast_{SEASON}"}
     forecast = terms[["total_volatility", *["forecast_sd"] * fitted.has_lags]]
+    holidays = fitted.holiday_factors[:, fitted.steps :].reshape(terms["volatility"].shape)
+    forecast[f"volatility_forecast_{HOLIDAY}"] = terms["volatility"].copy(data=holidays)
     # On given dates a market may be shut. It then shows the volatility of its nearest open one.
     moving = terms["volatility"] > 0
     for old, new in names.items():

@@ -19,7 +19,7 @@ from ..checking.targets import MIN_DRAWS, obstacle_to_a_short_run
 from ..data.calendar import periods_by_series, periods_in_a_year
 from ..data.containers import label
 from ..forecasting.last_days import doubts_about_origin, doubts_about_shut
-from ..model.spec import SEASON
+from ..model.spec import HOLIDAY, SEASON
 from ..predictive.figures import Question
 from ..predictive.position import Position
 from ..predictive.scenario import Scenario
@@ -221,7 +221,9 @@ def summary(
     for name in ("volatility_now", "volatility_long_run", "volatility_forecast"):
         if name in result:
             net = result[name] / result.get(f"{name}_{SEASON}", 1.0)
+            net = net / result.get(f"{name}_{HOLIDAY}", 1.0)
             result[f"{name}_annualised"] = net * np.sqrt(steps_per_year)
+            result = result.drop_vars(f"{name}_{HOLIDAY}", errors="ignore")
     if steps_per_year.ndim:
         result["steps_per_year"] = steps_per_year
     result = result.merge(parameter_table(draws, fitted), compat="override")

@@ -46,12 +46,19 @@ class Decisions:
 
     stale: float | None = None  # The tied value that counts as a gap.
     measure_power: float = 1.0  # What makes a volatility of the user's realised measure.
-    # "before" or "from", if the measure changed its unit and was left out on that side.
+    # "before" or "from", if the measure changed its unit and was left out on that side, or "all".
     measure_left_out: str | None = None
     idle_share: float = 0.0  # Of the steps, at which a stale price is expected.
     # The runs of returns that became gaps, each as a start and a stop from the first return,
     discarded: list[list[int]] = field(default_factory=list)
     discarded_values: list[float] = field(default_factory=list)  # and their values, from format 5.
+    # In a table, the `shut_times` on whose empty rows the series takes no step.
+    shut_times: list[int] = field(default_factory=list)
+    trading_days: str = ""  # The weekdays on which a missed day is a holiday, if holidays count.
+    weekend_days: int | None = None  # That it trades on, if weekends were added into weekdays.
+    # In a regression on factors: whether its returns span its own gaps, and the factors' theirs.
+    spans_gaps: list[bool] = field(default_factory=lambda: [False, False])
+    keeps_stale: bool = False  # A factor's record does, since the others' regressions need them.
 
     def without_stale(self, y: Array) -> Array:
         """Make gaps of the stale values."""
@@ -212,6 +219,8 @@ def _later_measures(
 ) -> tuple[Array, list[str]]:
     assert earlier.measure is not None
     decisions = earlier.decisions
+    if decisions.measure_left_out == "all":
+        return np.full(len(measure), np.nan), []
     measure = measure.copy()
     measure[earlier.given_from :] **= decisions.measure_power
     had_measure = ~np.isnan(earlier.measure)

@@ -10,7 +10,7 @@ import xarray as xr
 from ..model.spec import MEASURE, TIME, Spec
 from ..parameters import COMMON, COPULA
 from ..records.builtin import BuiltinFit
-from ..records.copula import CommonVolatility, Copula
+from ..records.copula import CommonVolatility, Copula, rest_times
 from ..records.draws import Draws
 from ..records.factors import Factors
 from ..records.names import (
@@ -128,10 +128,14 @@ def read_portfolio(
             raise ValueError(f"idata lacks some of {LOADING!r}; select by series= alone.")
         loadings = draws[LOADING].reshape(chosen.count, -1, len(factors))
         all_loadings = constant[ALL_DRAWS + LOADING].to_numpy().swapaxes(0, 1)
-    fitted = _joined(margins, _copula(draws, constant, margins.y[SERIES]), factors, loadings)
+
+    def copula_of(some: BuiltinFit) -> Copula:
+        joint = _copula(draws, constant, some.y[SERIES])
+        return joint._replace(rest_times=rest_times(specs)).on(some.index)
+
+    fitted = _joined(margins, copula_of(margins), factors, loadings)
     if is_cut and fitted.copula.common is not None:
-        copula = _copula(draws, constant, every.y[SERIES])
-        fitted = replace(fitted, unselected=_joined(every, copula, factors, all_loadings))
+        fitted = replace(fitted, unselected=_joined(every, copula_of(every), factors, all_loadings))
     if absent:
         fitted = replace(fitted, selection=labels.to_numpy().tolist())
     return fitted

@@ -9,10 +9,12 @@ import xarray as xr
 from numpy.typing import ArrayLike
 
 from .._warnings import warn
+from ..data.calendar import doubts_about_new_steps
 from ..data.containers import meets_repeated_hour
 from ..records.fitted import AnyFit
-from ..records.new_data import NewData
+from ..records.new_data import NewData, NoNewDays
 from ..records.portfolio import PortfolioFit
+from .calendars import on_fitted_calendar
 from .matching import continued_measure, fitted_steps, history_kept, labelled
 from .scores import with_all_scores
 from .screening import in_trading_hours, screen_new_days
@@ -59,10 +61,14 @@ def with_new_days(fitted: AnyFit, given: NewData, cores: int | None = 1, spare: 
     if given.returns is None:
         continued_measure(fitted.measure, given.realized, fitted.y, fitted.steps, fitted.zone)
         return fitted if spare else fitted.with_inputs(given, fitted.steps)
+    given = on_fitted_calendar(fitted, given)
+    if getattr(given.returns, "size", None) == 0:
+        raise NoNewDays("returns is empty; omit it, or pass at least one step.")
     new = in_trading_hours(fitted, labelled(given.returns, fitted.y, fitted.zone))
     kept = history_kept(fitted.y, new)
     later, notes = appended(fitted, new, given, kept, look_ahead=True, spare=spare, cores=cores)
     last_fitted = np.flatnonzero(fitted_steps(fitted.y, later.y, kept) >= 0).max(initial=-1)
+    notes += doubts_about_new_steps(fitted.index, new.get_index(fitted.time))
     for message in notes + doubts_about_units(later, int(last_fitted) + 1):
         warn(message)
     return later

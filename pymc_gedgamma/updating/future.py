@@ -10,8 +10,9 @@ from .._types import Array
 from ..data.alignment import dates_on_clock
 from ..records.fitted import Fitted
 from ..records.names import NEXT_STEP
-from ..records.new_data import NewData
+from ..records.new_data import NewData, NoNewDays
 from .days import with_new_days
+from .late_factors import with_late_factors
 
 
 @dataclass(frozen=True)
@@ -24,8 +25,13 @@ class Future:
 
     @classmethod
     def after(cls, stored: Fitted, given: NewData, horizon: int, cores: int | None) -> "Future":
-        """Add any new days to a fit first."""
-        return cls(with_new_days(stored, given, cores, spare=horizon), given, horizon)
+        """Add any new days to a fit first, and infer the factors that are late."""
+        try:
+            today = with_new_days(stored, given, cores, spare=horizon)
+        except NoNewDays:
+            given = replace(given, returns=None, realized=None)
+            today = with_new_days(stored, given, cores, spare=horizon)
+        return cls(with_late_factors(today, cores), given, horizon)
 
     def of(self, holdings: Sequence[int] | Array | None = None) -> Fitted:
         """Return the fit with the next steps of some holdings, or by default of all the series."""

@@ -77,7 +77,7 @@ def with_all_scores(fitted: AnyPortfolio, cores: int | None) -> AnyPortfolio:
         return replace(fitted, copula=scored.select(joint.members.tolist()))
     later = np.full((fitted.steps - known, len(joint.qbar)), np.nan)
     later[:, joint.members] = all_scores(fitted, joint.scores[:, joint.members], cores)[known:]
-    joint = with_statistics(joint._replace(scores=np.r_[joint.scores, later]))
+    joint = with_statistics(joint._replace(scores=np.r_[joint.scores, later]).on(fitted.index))
     return replace(fitted, copula=joint)
 
 

@@ -21,7 +21,7 @@ _HUGE = (150.0, 30.0, 20.0)
 _PRICE = (40.0, 8.0, 8.0)  # The same for values that are positive and nearly equal.
 
 
-def _forecasts(fitted: Fitted, first: int) -> list[tuple[float, float]]:
+def rough_forecasts(fitted: Fitted, first: int) -> list[tuple[float, float]]:
     """Return each series' rough location and volatility at one step, from the steps before it."""
 
     def forecast(chunk: Chunk) -> tuple[float, float]:
@@ -86,7 +86,7 @@ def doubts_about_units(fitted: Fitted, first: int) -> list[str]:
     if not 0 < first < fitted.steps:
         return []
     warnings = []
-    locations, volatilities = np.transpose(_forecasts(fitted, first))
+    locations, volatilities = np.transpose(rough_forecasts(fitted, first))
     for series, volatility in enumerate(
         fitted.factors.whole_deviations(volatilities[:, None])[:, 0]
     ):

@@ -176,6 +176,7 @@ def test_the_preset_lists_what_it_switched_on(mark):
     def options(idata):
         return json.loads(idata["posterior"].attrs["gedgamma_model"])["options"]
 
+    mark = mark.set_axis(pd.bdate_range("1985", periods=len(mark)))  # The preset scales holidays.
     whole = {"components": 2, "leverage": True, "skew": True, "in_mean": True, "seasonal": True}
     preset, spelt = fit(mark, preset="forecast", priors="wide"), fit(mark, **whole)
     # A preset's fit also lists what is off, since format 3 leaves absent options to the preset.

@@ -65,7 +65,7 @@ def test_the_summary_names_the_priors_and_an_earlier_fit_keeps_its_own():
     assert draws(narrow, "phi").std() < draws(wide, "phi").std() / 3
     assert "learned from many markets (daily)" in repr(gg.summary(narrow, check=False))
     assert "The priors are wide." in repr(gg.summary(wide, check=False))
-    assert narrow["posterior"].attrs["gedgamma_format_version"] == 5
+    assert narrow["posterior"].attrs["gedgamma_format_version"] == 6  # For its holidays.
     assert "prior_table" not in json.loads(wide["posterior"].attrs["gedgamma_model"])["options"]
     assert load(wide).specs[0].options.arguments()["priors"] == "wide"
     assert parse(["--pr", "forecast", "--priors", "wide"]).priors == "wide"

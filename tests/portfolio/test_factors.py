@@ -48,7 +48,7 @@ def test_the_loadings_are_those_of_the_regression(fitted):
     assert loading.mean(["chain", "draw"]).values[:, 0] == pytest.approx(
         [1.5, 1, -0.5, 1], abs=0.06
     )
-    assert fitted["posterior"].attrs["gedgamma_format_version"] == 5
+    assert fitted["posterior"].attrs["gedgamma_format_version"] == 6
     np.testing.assert_array_equal(fitted["observed_data"]["y"].T, TABLE[:-20])
 
 
@@ -128,16 +128,63 @@ def test_a_selection_keeps_its_factors_through_a_file_and_new_days(fitted, chose
             gg.forecast(some, returns=TABLE[["A", "B"]])
 
 
-def test_a_day_without_the_factor_is_a_gap_unless_the_move_is_large(fitted):
-    weights = {"A": 1, "SPY": -1.5}
-    gapped = TABLE[-20:].copy()
-    gapped.loc[DAYS[-1], "SPY"] = np.nan
-    as_gap = gapped.copy()
-    as_gap.iloc[-1] = np.nan
-    calm = risk(fitted, weights, returns=gapped)["value_at_risk"].item()
-    assert calm == risk(fitted, weights, returns=as_gap)["value_at_risk"].item()
-    gapped.loc[DAYS[-1], "A"] = -25.0
-    assert risk(fitted, weights, returns=gapped)["value_at_risk"].item() > 1.1 * calm
+def test_a_late_factor_is_inferred_from_the_holdings(fitted):
+    weights = {"A": 1, "B": -1}
+    crash = TABLE[-20:].copy()
+    crash.iloc[-1] = [-9.0, -6.0, 3.0, -6.0]
+    late = crash.copy()
+    late.loc[DAYS[-1], "SPY"] = np.nan
+    before, known, inferred = (
+        quietly(risk, fitted, weights, returns=x)["value_at_risk"].item()
+        for x in (crash[:-1], crash, late)
+    )
+    assert inferred == pytest.approx(known, rel=0.05) and known > 1.3 * before
+
+
+@pytest.mark.parametrize("missing", ["SPY", "TWIN"])
+@pytest.mark.parametrize("spans", [True, False])
+def test_returns_are_compared_over_the_same_period(missing, spans):
+    table = TABLE[["SPY", "TWIN"]].copy()
+    if spans:
+        table.loc[DAYS[21::28], missing] += table.loc[DAYS[20::28], missing].to_numpy()
+    table.loc[DAYS[20::28], missing] = np.nan
+    found = risk(gg.fit_portfolio(table, factors="SPY", **FIT), {"TWIN": 1, "SPY": -1})
+    true = 0.03 * stats.norm.pdf(stats.norm.isf(0.01)) / 0.01
+    assert found["expected_shortfall"].item() == pytest.approx(true, rel=0.2)
+
+
+def test_a_factors_moves_wait_for_a_series_that_is_shut():
+    days = pd.date_range(end="2024-06-23", periods=700)  # The last is a Sunday.
+    prices = np.exp(TABLE[["SPY", "TWIN"]].set_axis(days).cumsum() / 100)
+    prices.loc[days.day_of_week > 4, "TWIN"] = np.nan
+    table = gg.log_returns(prices)
+    table.iloc[-2:, 0] = -2.0
+    paths = gg.forecast(gg.fit_portfolio(table, factors="SPY", **FIT), random_seed=1)["returns"]
+    lag = paths.sel(series="TWIN") - paths.sel(series="SPY")
+    assert float(lag.mean()) == pytest.approx(-4, abs=0.05) and lag.std() < 0.1
+
+
+@pytest.mark.filterwarnings("ignore:(?s).*exact zeros")
+def test_an_unchanged_factor_is_a_return_of_zero():
+    table = TABLE[["SPY"]].mask(np.c_[np.arange(len(DAYS)) % 7 == 3], 0.0)
+    table["A"] = table["SPY"] + TABLE["B"] + 0.5 * TABLE["SPY"]
+    idata = gg.fit_portfolio(table[:-20], factors="SPY", **FIT)
+    for new in (None, table[-20:]):
+        pit = gg.residuals(idata, new)["pit"]
+        assert pit.sel(series="A").notnull().all() and pit.sel(series="SPY").isnull().any()
+
+
+def test_only_the_factors_use_a_range():
+    table = TABLE[["SPY", "TWIN"]]
+    ranges = table.abs().rolling(5, 1).mean()
+    plain, measured = (
+        gg.fit_portfolio(table[:-5], factors="SPY", realized=x, **FIT) for x in (None, ranges)
+    )
+    assert (measured["posterior"]["sigma_u"].sel(series="SPY") > 0).all()
+    expected = gg.forecast_volatility(plain, 3, returns=table)["specific_volatility"]
+    found = gg.forecast_volatility(measured, 3, returns=table, realized=ranges)
+    np.testing.assert_allclose(found["specific_volatility"][1], expected[1], rtol=1e-3)
+    assert np.isfinite(risk(measured, {"TWIN": 1}, horizon=3)["expected_shortfall"])
 
 
 @pytest.mark.filterwarnings("ignore:(?s).*(ends on|fits have warnings)")
@@ -196,12 +243,12 @@ def test_what_factors_do_not_reach_is_refused(fitted):
         gg.backtest(TABLE, start=-10, factors="SPY")
 
 
-@pytest.mark.filterwarnings("ignore:.*(does not exist|steps have no return|all but frozen)")
-def test_a_long_gap_in_the_factor_is_named_for_the_series_that_it_blinds():
-    rough = gg.simulate(len(DAYS), 0, 0.97, 0.5, random_seed=3)["returns"].to_numpy()
-    table = TABLE[["SPY"]].assign(A=TABLE["SPY"] + rough)
-    fitted = gg.fit_portfolio(table[:-15], factors="SPY", **FIT)
-    blind = pd.DataFrame({"SPY": np.nan, "A": table["A"][-35:-15].abs().mean()}, DAYS[-15:])
-    with pytest.warns(UserWarning, match="After 15 steps without a return") as said:
-        gg.forecast_volatility(fitted, returns=blind)
-    assert any(str(x.message).startswith("A: After 15 steps") for x in said)
+@pytest.mark.filterwarnings("ignore:(?s).*(steps have no return|fits have warnings)")
+def test_a_factor_that_is_two_months_late_ends_no_series_and_is_named():
+    table = TABLE[["SPY", "A"]]
+    late = table.copy()
+    late.loc[DAYS[-42:], "SPY"] = np.nan
+    known = risk(gg.fit_portfolio(table, factors="SPY", **FIT), {"A": 1})
+    with pytest.warns(UserWarning, match="The factor SPY has no return on the 42 steps"):
+        inferred = risk(gg.fit_portfolio(late, factors="SPY", **FIT), {"A": 1})
+    assert inferred["value_at_risk"].item() == pytest.approx(known["value_at_risk"].item(), 0.15)

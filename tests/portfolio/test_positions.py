@@ -160,11 +160,9 @@ def test_a_stock_beside_a_coin_rests_at_weekends():
     reports = gg.summary(both).sel(series="stock"), gg.summary(alone, check=False)
     annual = [float(x["volatility_long_run_annualised"]) for x in reports]
     assert annual[0] == pytest.approx(annual[1], rel=0.04)
-    for together, by_itself in ((14, 10), (1, 1)):
-        risk = gg.value_at_risk(both, horizon=together, **QUIET)["value_at_risk"].sel(
-            series="stock"
-        )
-        expected = gg.value_at_risk(alone, horizon=by_itself, **QUIET)["value_at_risk"]
+    for horizon in (10, 1):  # Each series counts its own steps.
+        risk = gg.value_at_risk(both, horizon=horizon, **QUIET)["value_at_risk"].sel(series="stock")
+        expected = gg.value_at_risk(alone, horizon=horizon, **QUIET)["value_at_risk"]
         assert float(risk) == pytest.approx(float(expected), rel=0.06)
     paths = gg.forecast(both, 4)["returns"].sel(series="stock")
     assert (paths != 0).all(["chain", "draw"]).values.tolist() == [False, False, True, True]

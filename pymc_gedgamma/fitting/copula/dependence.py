@@ -18,7 +18,7 @@ from ...kernels import copula
 from ...model.priors import Prior
 from ...parameters import COMMON, COPULA, PARAMETERS
 from ...records.builtin import BuiltinFit
-from ...records.copula import CommonVolatility, Copula
+from ...records.copula import CommonVolatility, Copula, rest_times
 from ...records.names import SERIES
 from ...records.portfolio import PortfolioFit
 from ...records.scales import statistics_of
@@ -106,15 +106,17 @@ def fit_copula(
     qbar = long_run_correlation(scores)
     names = fitted.y[SERIES].to_numpy()
     warnings = too_few_days(np.sum(~np.isnan(scores), axis=0), names) + lead_and_lag(scores, names)
-    chains = _estimated(
-        CopulaTarget(scores, qbar, cores), settings, seed_sequence, cores, progressbar
-    )
-    joint = Copula(np.column_stack([chains.pooled[name] for name in COPULA]), qbar, scores)
+    joint = Copula(np.empty((0, 3)), qbar, scores, rest_times=rest_times(fitted.specs))
+    joint = joint.on(fitted.index)
+    target = CopulaTarget(scores[joint.is_step], qbar, cores)
+    chains = _estimated(target, settings, seed_sequence, cores, progressbar)
+    joint = joint._replace(theta=np.column_stack([chains.pooled[name] for name in COPULA]))
     stages = {"The copula": chains}
     if common_volatility:
         statistics = statistics_of(joint)
         seed = series_seed(seed_sequence, "common volatility", 0)
-        third = _estimated(CommonTarget(statistics, joint), settings, seed, cores, progressbar)
+        of_scales = CommonTarget(statistics[joint.is_step], joint)
+        third = _estimated(of_scales, settings, seed, cores, progressbar)
         theta = np.column_stack([third.pooled[name] for name in COMMON])
         joint = joint._replace(common=CommonVolatility(theta, statistics, joint.members))
         stages["Common volatility"] = third
