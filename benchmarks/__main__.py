@@ -12,6 +12,7 @@ ACCURACY = (
     "realized",
     "portfolios",
     "factors",
+    "calendars",
     "currencies",
     "debiasing",
     "screen",
