@@ -202,16 +202,12 @@ def desk_of(name):
     return Desk(prices, plan.get("factors"))
 
 
-def desks(failing=(), quick=("factor",)):
-    cases = []
-    for name in DESKS:
-        marks = [pytest.mark.thorough] * (name not in quick)
-        marks += [pytest.mark.xfail(strict=True, reason="Two routes disagree.")] * (name in failing)
-        cases.append(pytest.param(name, marks=marks))
-    return pytest.mark.parametrize("name", cases)
+EVERY_DESK = pytest.mark.parametrize(
+    "name", [pytest.param(x, marks=() if x == "factor" else pytest.mark.thorough) for x in DESKS]
+)
 
 
-@desks()
+@EVERY_DESK
 def test_the_risk_the_summary_and_the_command_agree_on_a_day(name, tmp_path, capsys):
     desk = desk_of(name)
     question = {"weights": HOLDINGS, "log_units": "percent", "level": 0.05, **QUIET}
@@ -229,7 +225,7 @@ def test_the_risk_the_summary_and_the_command_agree_on_a_day(name, tmp_path, cap
     )
 
 
-@desks()
+@EVERY_DESK
 def test_a_backtest_scores_the_risk_that_was_reported_the_day_before(name):
     desk = desk_of(name)
     question = {"weights": HOLDINGS, "level": 0.05, "simulations": 50_000, **QUIET}
@@ -243,7 +239,7 @@ def test_a_backtest_scores_the_risk_that_was_reported_the_day_before(name):
     assert test["returns"][-1].item() == pytest.approx(gain)
 
 
-@desks()
+@EVERY_DESK
 def test_the_covariance_is_that_of_the_paths(name):
     fit = desk_of(name).fit
     matrix = gg.covariance(fit, horizon=7, simulations=10_000, random_seed=1).to_numpy()
@@ -253,7 +249,7 @@ def test_the_covariance_is_that_of_the_paths(name):
     assert (abs(matrix - sampled) / np.outer(deviations, deviations)).max() < 0.1
 
 
-@desks(failing=["factor", "factor and holiday", "coin as a factor"])
+@EVERY_DESK
 def test_contributions_add_up_also_in_a_selection(name):
     desk = desk_of(name)
     some = desk.fit.sel(series=["A", "B"])
@@ -265,7 +261,7 @@ def test_contributions_add_up_also_in_a_selection(name):
     )
 
 
-@desks()
+@EVERY_DESK
 def test_new_days_give_the_same_together_or_one_at_a_time(name):
     desk = desk_of(name)
     fit = gg.fit_portfolio(desk.returns[:-9], factors=desk.factors, draws=250, **QUIET)

@@ -43,8 +43,8 @@ def _shortfall_pvalue(pit: Array, level: float, horizon: int) -> float:
 
 
 def _traffic_light(breach: Array, level: float, horizon: int) -> str:
-    """Judge the last 250 scored days, or for a longer horizon as many sums that do not overlap."""
-    last = breach[~np.isnan(breach)][::-horizon][:BASEL_DAYS]
+    """Judge the last 250 scored days, or for a longer horizon their sums that do not overlap."""
+    last = breach[~np.isnan(breach)][-BASEL_DAYS:][::-horizon]
     if not len(last):
         return ""
     # In a handful of days even no breach at all is that probable.

@@ -49,7 +49,7 @@ from ..model.exogenous import Exogenous
 from ..model.options import Options
 from ..model.spec import TIME
 from ..predictive.limits import check_simulations, fewest_simulations
-from ..predictive.position import Position, summed
+from ..predictive.position import Position, is_a_number, summed
 from ..records.names import PARETO_K, SERIES
 from .scores import with_scores
 from .windows import Plan, forecast_window
@@ -63,12 +63,20 @@ def _outcomes(panel: Panel, plan: Plan) -> np.ndarray:
             outcomes_row[:] = as_series(column)
     if plan.position is None:
         return summed(y, plan.horizon)
+    if not plan.is_portfolio:
+        return plan.position.gains(summed(y, plan.horizon).reshape(-1, 1)).reshape(len(y), -1)
     return plan.position.realised(y, plan.horizon)[None]
 
 
 def _first_row(start: Any, index: pd.Index, zone: str | None) -> int:
     if isinstance(start, numbers.Integral) and not isinstance(start, bool):
         position = int(start) + (len(index) if int(start) < 0 else 0)
+        is_year = isinstance(index, pd.DatetimeIndex) and int(start) in index.year
+        if is_year and position < len(index):
+            warn(
+                f"start={start} is taken as a position, which is {label(index[position])}. For the "
+                f'year, write start="{start}".'
+            )
     elif isinstance(index, pd.DatetimeIndex) and not isinstance(start, numbers.Number):
         try:
             date = pd.Timestamp(start.start_time if isinstance(start, pd.Period) else start)
@@ -82,29 +90,33 @@ def _first_row(start: Any, index: pd.Index, zone: str | None) -> int:
     if not 0 < position < len(index):
         raise ValueError(
             f"start={start!r} must leave days before and after it; the returns have {len(index)} "
-            f"rows, from {label(index[0])} to {label(index[-1])}."
+            f"rows, from {label(index[0])} to {label(index[-1])}. A number is a position, and "
+            "a date or a year goes in quotes."
         )
     return position
 
 
 def _read_position(
-    weights: Weights | pd.DataFrame | None, log_units: str | None, panel: Panel
+    weights: Weights | pd.DataFrame | float | None, log_units: str | None, panel: Panel
 ) -> Position | None:
     """Check any weights, which may be a table with a row per date."""
     if weights is None:
         return Position.read(None, panel.table.columns, log_units)
+    if is_a_number(weights):
+        return Position.of_one(weights, ["series"], log_units)
     check_size(panel.table.shape[1])
     if hasattr(weights, "columns"):
-        return Position.read_table(weights, panel.table, panel.zone, log_units)
+        table = panel.table
+        return Position.read_table(weights, table.index, table.columns, panel.zone, log_units)
     return Position.read(weights, panel.table.columns, log_units)
 
 
 def _skips_weekends(panel: Panel, position: Position | None, horizon: int) -> bool:
     """Tell whether only series that are never held trade at weekends, which are then no steps."""
-    if position is None or horizon == 1:
+    if position is None or horizon == 1 or position.weights.shape[1] == 1:
         return False
     days = weekend_days(panel.table).to_numpy()
-    return bool(days.any() and not days[np.nan_to_num(position.weights).any(axis=0)].any())
+    return bool(days.any() and not days[position.held].any())
 
 
 def _unknown_covariates(known_ahead: object, panel: Panel, horizon: int) -> dict[str, list[int]]:
@@ -166,7 +178,7 @@ class _Schedule:
     def groups(self) -> list[list[Any]]:
         """The series that are fitted together."""
         names = list(self.panel.table)
-        return [[name] for name in names] if self.plan.position is None else [names]
+        return [names] if self.plan.is_portfolio else [[name] for name in names]
 
     @property
     def keys(self) -> list[tuple[int, int]]:
@@ -229,7 +241,7 @@ def backtest(
     window: int | None = None,
     level: Levels = 0.01,
     horizon: int = 1,
-    weights: Weights | pd.DataFrame | None = None,
+    weights: Weights | pd.DataFrame | float | None = None,
     log_units: LogUnits | None = None,
     simulations: int | None = None,
     estimate: Literal["posterior", "mode"] = "posterior",
@@ -288,8 +300,9 @@ def backtest(
         last ``horizon - 1`` days have none. A sum with a missing return, or that starts with a
         stale one, is not scored, while a day on which the market is always shut counts as no move.
         With ``zeros="gap"``, only sums without any stale return are forecast and scored.
-    weights : dict, Series or DataFrame, optional
-        Fit the table as a portfolio, and score the portfolio of these holdings, as in
+    weights : dict, Series, DataFrame or float, optional
+        A number is a position in each series by itself, such as -1 for a short one. With weights by
+        name, fit the table as a portfolio, and score the portfolio of these holdings, as in
         `value_at_risk`. A table has a row per date: the weights held through that day's return and
         until the next row, so they must be known the day before. A series that is not held fails no
         window. Every day on which some holding has a return is scored, and the others gain nothing.
@@ -364,9 +377,10 @@ def backtest(
     )
     execution = Execution(executor=executor, cores=cores, progressbar=progressbar)
     one_of("estimate", estimate, ("posterior", "mode"))
-    if common_volatility and weights is None:
+    is_portfolio = weights is not None and not is_a_number(weights)
+    if common_volatility and not is_portfolio:
         raise ValueError("common_volatility is for a portfolio; pass weights too.")
-    if factors is not None and weights is None:
+    if factors is not None and not is_portfolio:
         raise ValueError("factors is for a portfolio; pass weights too.")
     levels = probabilities("level", level, below=0.5)
     horizon = positive_integer("horizon", horizon)
@@ -388,6 +402,7 @@ def backtest(
         horizon=horizon,
         simulations=check_simulations(simulations, levels, horizon),
         position=position,
+        is_portfolio=is_portfolio,
         common_volatility=options.has_common_volatility(common_volatility),
         factors=factor_names(factors, panel.table.columns),
         unknown=_unknown_covariates(known_ahead, panel, horizon),

@@ -35,6 +35,7 @@ class Plan:
     horizon: int
     simulations: int
     position: Position | None = None
+    is_portfolio: bool = False  # Otherwise any position is in each series by itself.
     common_volatility: bool = False
     factors: Sequence[Label] = ()
     # By role, the columns of covariates that a forecast holds at their value for its first step.
@@ -54,7 +55,7 @@ def _fit(
     past: Panel, plan: Plan, seed: np.random.SeedSequence, cores: int
 ) -> tuple[BuiltinFit, list[str], list[Chains]]:
     """Fit a window as `fit` or `fit_portfolio` would; also return its warnings and chains."""
-    several = plan.position is not None
+    several = plan.is_portfolio
     problems = []
     values = []
     runs = []
@@ -177,7 +178,7 @@ def forecast_window(
     past: Panel, ahead: Panel, plan: Plan, seed: np.random.SeedSequence, cores: int
 ) -> Window:
     """Fit the past, and forecast each day ahead."""
-    if plan.position is not None:
+    if plan.is_portfolio:
         return _portfolio_window(past, ahead, plan, seed, cores)
     fitted, notes, runs = _fit(past, plan, seed, cores)
     days, dropped = _forecasts(fitted, ahead, plan, seed, cores)

@@ -170,6 +170,8 @@ class BlockFit(Fitted):
                 )
         paths = {}
         for name, value in given.paths.items():
+            if self.horizon and np.shape(value)[-1:] == (added - self.horizon,) != (1,):
+                raise MissingFuture(f"{name} covers the new returns, and not the future steps.")
             length = added if np.shape(value)[-1:] == (added,) else added + spare
             path = _given_path(name, value, self.draws, self.y, self.index[kept:], length)
             paths[name] = path[..., :added]

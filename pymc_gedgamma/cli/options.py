@@ -13,8 +13,10 @@ _SHORTEST = {
     "--b": "--bars",
     "--com": "--components",
     "--h": "--help",
+    "--ho": "--hours",
     "--me": "--mean",
     "--n": "--na-values",
+    "--no": "--no-common-volatility",
     "--ov": "--overwrite",
     "--p": "--periods-per-year",
     "--pr": "--preset",
@@ -33,6 +35,20 @@ def _by_name(text: str) -> dict[str, float]:
     if len(weights) < len(pairs) or "" in weights:
         raise argparse.ArgumentTypeError("name each holding once, as in AAA=0.6,BBB=0.4")
     return weights
+
+
+class PriceChange(float):
+    """A scenario's number that was written with a percent sign."""
+
+
+def _scenario(text: str) -> dict[str, float]:
+    numbers = _by_name(re.sub(r"\s*%\s*(?=,|$)", "", text))
+    for (name, value), part in zip(list(numbers.items()), text.split(","), strict=True):
+        if part.rstrip().endswith("%"):
+            if value <= -100:
+                raise argparse.ArgumentTypeError("a price cannot fall by 100% or more")
+            numbers[name] = PriceChange(value)
+    return numbers
 
 
 def _orders(text: str) -> tuple[int, ...]:
@@ -166,6 +182,12 @@ def parser() -> argparse.ArgumentParser:
         help="fit a portfolio of these columns or symbols",
     )
     add(
+        "--holdings",
+        type=Path,
+        metavar="FILE",
+        help="the same, from a file with a column of symbols and one of shares, amounts or weights",
+    )
+    add(
         "--factors",
         type=lambda text: [name.strip() for name in text.split(",")],
         metavar="SPY",
@@ -204,7 +226,14 @@ def parser() -> argparse.ArgumentParser:
     add("--seed", type=int, help="for repeatable results")
     add = parser.add_argument_group("the results").add_argument
     add("--level", type=float, default=0.01, help="of value at risk (default: 0.01)")
-    add("--given", type=_by_name, metavar="SPY=-7", help="a scenario for a portfolio's next step")
+    add("--horizon", type=int, metavar="STEPS", help="one more horizon, beside 1, 5 and 22")
+    add(
+        "--given",
+        type=_scenario,
+        metavar="SPY=-7%",
+        help="a scenario for a portfolio's next step: a change of price, or without the percent "
+        "sign a log return",
+    )
     add("--periods-per-year", type=float, metavar="N", help="by default it follows from the dates")
     add("--annualise", "--annualize", action="store_true", help="plot annualised volatility")
     add("--json", action="store_true", help="print the summary as JSON, and nothing else")

@@ -18,6 +18,7 @@ from ..data.ranges import bar_columns, is_adjusted, own_words, range_volatility
 from ..data.readers.bars import MAX_COLUMNS, bars_around, is_a_range
 from ..data.readers.columns import Table
 from ..data.readers.files import open_table, table_returns
+from ..data.readers.rows import choices
 from ..data.timetable import closed_rows
 from ..model.options import Options
 from ..predictive.position import CASH
@@ -39,6 +40,7 @@ class FileData(NamedTuple):
     realized: Any
     stem: str
     choices: dict[str, Any]  # What was worked out from the file, by the flag that would state it.
+    prices: dict[str, pd.Series]  # Or levels, by series; a file of returns has none.
 
     @property
     def in_percent(self) -> bool:
@@ -228,7 +230,8 @@ def _holdings(table: Table, names: list[str], arguments: argparse.Namespace) -> 
     """Tell whether the names of a portfolio's series are columns or symbols."""
     names = [name for name in names if name.lower() != CASH or table.holds(name)]
     if arguments.symbol or len(names) < 2:
-        raise ValueError("--weights takes two holdings or more; for one, use --column or --symbol.")
+        flag = "--holdings" if arguments.holdings else "--weights"
+        raise ValueError(f"{flag} takes two holdings or more; for one, use --column or --symbol.")
     if arguments.column or _wants_measure(arguments) or table.has_symbol(names[0]):
         return arguments.column, names
     heads_several_columns = len(table.numeric_of(names[0])) not in (1, len(table.numeric))
@@ -245,13 +248,30 @@ def _refuse_absent(table: Table, names: list[str]) -> None:
         )
 
 
+def _refuse_unknown(table: Table, arguments: argparse.Namespace) -> None:
+    """Blame the flag that names a series which the file lacks."""
+    flags = {"--holdings" if arguments.holdings else "--weights": arguments.weights}
+    flags |= {"--factors": arguments.factors, "--given": arguments.given}
+    for flag, names in flags.items():
+        for name in names or ():
+            if name.lower() != CASH and not table.holds(name):
+                raise ValueError(
+                    f"{flag} names {name!r}, which is no column or symbol of the file. Write the "
+                    f"whole name, from {choices(table.series_names, name)}"
+                )
+
+
 def read(
     arguments: argparse.Namespace,
     model: Options,
     tell: Callable[[str], None],
     fitted: BuiltinFit | None = None,
+    earlier: dict[str, tuple[str, float]] | None = None,
 ) -> FileData:
-    """Read the file, or the example; for a stored fit, read the series that were `fitted`."""
+    """Read the file, or the example.
+
+    For a stored fit, read the series that were `fitted`, after any `earlier` price of each.
+    """
     portfolio = _portfolio_names(arguments)
     known_as = None if fitted is None else fitted.attrs.get("series")
     if fitted is not None and fitted.y.ndim > 1:
@@ -273,6 +293,7 @@ def read(
         as_file(EXCHANGE_RATES) as bundled,
         open_table(path := arguments.file or bundled, wanted, **options) as table,
     ):
+        table.earlier = earlier or {}
         if portfolio:
             column, symbol = _holdings(table, portfolio, arguments)
         elif known_as and not (column or symbol) and table.holds(known_as):
@@ -282,6 +303,7 @@ def read(
         except ValueError:
             if fitted is not None:  # The usual cure, to choose another column, is no cure here.
                 _refuse_absent(table, portfolio or [x for x in (column, symbol) if x])
+            _refuse_unknown(table, arguments)
             raise
         for line in _describe(returns, _source(arguments.file)):
             tell(line)
@@ -293,7 +315,7 @@ def read(
     part = "portfolio" if portfolio else returns.name if column or symbol else ""
     part = " ".join([*options["where"].values(), str(part)]).strip()
     stem = joined_name("stdin" if str(path) == "-" else path.stem, part)
-    choices = {"kind": returns.attrs["kind"], "column": returns.attrs.get("column")}
+    guessed = {"kind": returns.attrs["kind"], "column": returns.attrs.get("column")}
     if not (portfolio or symbol):
-        choices["column"] = str(returns.name)
-    return FileData(returns, realized, stem, choices)
+        guessed["column"] = str(returns.name)
+    return FileData(returns, realized, stem, guessed, table.prices)

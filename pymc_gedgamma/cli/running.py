@@ -11,11 +11,12 @@ from functools import partial
 from pathlib import Path
 from typing import NamedTuple
 
+import numpy as np
 import xarray as xr
 
 import pymc_gedgamma as gg
 
-from .._checks import probabilities
+from .._checks import positive_integer, probabilities
 from .._compat import Results, write_results
 from .._compiling import announced, compiled_alongside
 from .._files import write_atomically
@@ -26,16 +27,18 @@ from ..kernels.methods import GAMMA
 from ..model.options import Options
 from ..predictive.position import share_lost
 from ..records.chunks import affordable_draws
+from ..records.names import SERIES
 from ..reporting import findings
+from ..reporting.outlook import HORIZONS
 from ..storage.loading import load
 from .outputs import as_json, write_plot, write_table
+from .question import Asked, asked, take_holdings
 from .reading import FileData, read
 from .stored import check_same_data, open_fit, remember
 from .terminal import say, show
 
 _STATE_DRAWS = 400
 _STEP_BUDGET = 2_000_000  # Of one series, over all those draws.
-_MONEY = 10  # Weights that add up to more are amounts, and not shares.
 _LARGE_LOG_LOSS = 10  # In percent. From here on it is over 5% above the share that is lost.
 _FLAGS = {  # For the summary's advice.
     findings.LAGS: "--arma 1,1",
@@ -59,8 +62,11 @@ class _Files(NamedTuple):
 
 def _check_flags(arguments: argparse.Namespace) -> None:
     probabilities("--level", arguments.level, below=0.5)
+    if arguments.horizon is not None:
+        positive_integer("--horizon", arguments.horizon)
+    is_portfolio = arguments.weights or arguments.holdings or arguments.from_fit
     for name in ("common_volatility", "factors", "given", "calendar"):
-        if getattr(arguments, name) and not (arguments.weights or arguments.from_fit):
+        if getattr(arguments, name) and not is_portfolio:
             raise ValueError(f"--{name.replace('_', '-')} is for a portfolio; pass --weights too.")
     if arguments.draws < 10:
         raise ValueError("--draws must be at least 10; the default is 1000.")
@@ -120,10 +126,6 @@ def _fit(data: FileData, options: Options, arguments: argparse.Namespace) -> Res
     )
 
 
-def _holds_money(data: FileData, arguments: argparse.Namespace) -> bool:
-    return data.in_percent and sum(map(abs, (arguments.weights or {}).values())) > _MONEY
-
-
 def _with_shares(summary: xr.Dataset) -> xr.Dataset:
     """Say that losses are log returns, and add the share of the position where that differs."""
     summary = summary.assign_attrs(losses_as=", as log returns")
@@ -133,29 +135,24 @@ def _with_shares(summary: xr.Dataset) -> xr.Dataset:
 
 
 def _summary(
-    idata: Results, data: FileData, arguments: argparse.Namespace, wait: Callable[[], None]
+    idata: Results, data: FileData, question: Asked, arguments: argparse.Namespace
 ) -> xr.Dataset:
-    wait()
-    weights = arguments.weights
-    is_revalued = bool(weights) and data.in_percent
-    in_shares = is_revalued and not _holds_money(data, arguments)
     is_update = arguments.from_fit is not None
     summary = gg.summary(
         idata,
         progressbar=not arguments.json,
         level=arguments.level,
+        horizons=[*HORIZONS, arguments.horizon or 1],
         periods_per_year=arguments.periods_per_year,
-        weights={name: 100 * share for name, share in weights.items()} if in_shares else weights,
-        log_units="percent" if is_revalued else None,
-        given=arguments.given,
+        weights=question.weights,
+        log_units=question.log_units,
+        given=question.given,
         units="%" if data.in_percent else "",
         returns=data.returns if is_update else None,
         realized=data.realized if is_update else None,
         random_seed=arguments.seed,
-    )
-    if in_shares:
-        return summary.assign_attrs(book_units="%")
-    return _with_shares(summary) if data.in_percent and not weights else summary
+    ).assign_attrs(question.attrs)
+    return _with_shares(summary) if data.in_percent and not question.weights else summary
 
 
 def _write_states(
@@ -187,20 +184,15 @@ def _print(summary: xr.Dataset, files: _Files | None, arguments: argparse.Namesp
     show(f"Wrote {files.picture}, {files.table} and {files.result}")
 
 
-def _tell_of_weights(
-    data: FileData, arguments: argparse.Namespace, tell: Callable[[str], None]
-) -> None:
-    if _holds_money(data, arguments):
-        tell("The weights are taken as amounts of money, and so are the portfolio's losses.")
-
-
 def _report_from_fit(arguments: argparse.Namespace, tell: Callable[[str], None]) -> None:
     stored = open_fit(arguments)
-    data = read(arguments, stored.fitted.specs[0].options, tell, stored.fitted)
+    fitted = stored.fitted
+    holdings = take_holdings(arguments, np.atleast_1d(fitted.y.coords.get(SERIES, [])))
+    data = read(arguments, fitted.specs[0].options, tell, fitted, stored.last_prices)
     check_same_data(stored, data)
-    _tell_of_weights(data, arguments, tell)
+    question = asked(data, holdings, arguments, tell)
     with announced(True):
-        summary = _summary(stored.idata, data, arguments, lambda: None)
+        summary = _summary(stored.idata, data, question, arguments)
     _print(summary, None, arguments)
 
 
@@ -212,9 +204,10 @@ def run(arguments: argparse.Namespace) -> None:
         _report_from_fit(arguments, tell)
         return
     options = _model(arguments)
+    holdings = take_holdings(arguments)
     data = read(arguments, options, tell)
     files = _free_files(data.stem, arguments)
-    _tell_of_weights(data, arguments, tell)
+    question = asked(data, holdings, arguments, tell)
     _settle_calendar(data, arguments, tell)
     shared = core_count(None) > 1 and options.method_for(measured=False) is GAMMA
     with announced(True), compiled_alongside(shared) as wait:
@@ -223,7 +216,8 @@ def run(arguments: argparse.Namespace) -> None:
         write_results(idata, files.result)
         # The kernels release the GIL, so the summary's work overlaps with drawing the plot.
         with ThreadPoolExecutor(1) as pool:
-            pending = pool.submit(_summary, idata, data, arguments, wait)
+            pool.submit(wait)
+            pending = pool.submit(_summary, idata, data, question, arguments)
             _write_states(idata, data, files, arguments)
             summary = pending.result()
     _print(summary, files, arguments)

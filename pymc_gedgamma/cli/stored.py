@@ -9,13 +9,16 @@ import pandas as pd
 
 from .._compat import Results, read_results
 from .._files import DamagedFile
-from ..data.containers import on_clock
+from .._warnings import warn
+from ..data.containers import is_dated, label, on_clock
+from ..data.regrouping import is_weekday
 from ..model.spec import MEASURE
 from ..records.builtin import BuiltinFit
 from ..storage.loading import load_stored
 from .reading import FileData
 
 KEY = "gedgamma_command"  # An attribute of the posterior, as JSON.
+_PRICES_KEY = "gedgamma_last_prices"  # And another.
 # These flags say which series is read, so they may not change,
 _MEASURES = ("range", "overnight", "bars", "realized", "realized_variance")
 _SERIES = ("column", "symbol", "where", "kind", "timezone", "hours", "spans", *_MEASURES)
@@ -32,6 +35,11 @@ class StoredFit(NamedTuple):
     idata: Results
     fitted: BuiltinFit
 
+    @property
+    def last_prices(self) -> dict[str, tuple[str, float]]:
+        """The date and value of each series' last price, if the command stored them."""
+        return dict(json.loads(self.idata["posterior"].attrs.get(_PRICES_KEY, "{}")))
+
 
 def _plain(value: Any) -> Any:
     return json.loads(json.dumps(value))
@@ -41,7 +49,16 @@ def remember(idata: Results, data: FileData, arguments: argparse.Namespace) -> N
     """Store with a fit how its file was read, with what was guessed as if it had been given."""
     flags = {name: getattr(arguments, name) for name in (*_SERIES, *_DEFAULTS)}
     flags |= {name: value for name, value in data.choices.items() if flags[name] is None}
-    idata["posterior"].attrs[KEY] = json.dumps(flags)
+    if arguments.holdings:  # Positions change, so each report reads its own.
+        flags["weights"] = None
+    last = {}
+    for name, prices in data.prices.items():
+        prices = prices.dropna()
+        if isinstance(prices.index, pd.DatetimeIndex):
+            if arguments.calendar == "weekdays":  # The fit leaves out a last weekend.
+                prices = prices[is_weekday(prices.index)]
+            last[name] = (prices.index[-1].isoformat(), float(prices.iloc[-1]))
+    idata["posterior"].attrs.update({KEY: json.dumps(flags), _PRICES_KEY: json.dumps(last)})
 
 
 def _model_flags(fitted: BuiltinFit) -> dict[str, Any]:
@@ -88,8 +105,10 @@ def open_fit(arguments: argparse.Namespace) -> StoredFit:
     arguments.preset = fitted.specs[0].options.preset
     if not flags:
         _infer_flags(arguments, fitted)
-    if fitted.y.ndim == 1 and (arguments.weights or arguments.given):
-        raise ValueError("--weights and --given need a stored portfolio, and this is one series.")
+    if fitted.y.ndim == 1 and (arguments.weights or arguments.given or arguments.holdings):
+        raise ValueError(
+            "--weights, --holdings and --given need a stored portfolio, and this is one series."
+        )
     return StoredFit(idata, fitted)
 
 
@@ -113,6 +132,19 @@ def check_same_data(stored: StoredFit, data: FileData) -> None:
             f"The stored fit is of {name!r}, and the file holds {data.returns.name!r}. Pass a file "
             "of the fitted series."
         )
+    for series, prices in data.prices.items():
+        dates = on_clock(prices.dropna(), "prices", fitted.zone, fitted.index).index
+        if (
+            series not in stored.last_prices
+            and is_dated(dates)
+            and is_dated(fitted.index)
+            and dates[0] > fitted.index[-1]
+        ):
+            warn(
+                f"The file's first price of {series}, at {label(dates[0])}, has no return, "
+                "because the fit did not store the price before it. Begin the file on the fit's "
+                f"last day, {label(fitted.index[-1])}, so that no move is lost."
+            )
     if fitted.measure is not None and data.realized is not None:
         _check_same_measure(fitted, data)
 

@@ -19,7 +19,7 @@ from ..kernels import copula
 from ..predictive.covariances import covariance_ahead, covariance_history
 from ..records.copula import Copula
 from ..records.fitted import Fitted, Labelled
-from ..records.labels import with_next_step
+from ..records.labels import named_series, with_next_step
 from ..records.names import OTHER, SERIES
 from ..records.new_data import NewData
 from ..records.portfolio import PortfolioFit, require_portfolio
@@ -48,14 +48,16 @@ def _shown(fitted: Fitted, result: Labelled) -> Labelled:
     return fitted.shown(result.sel({OTHER: selected}))
 
 
-def _checked_history(fitted: PortfolioFit, cores: int | None) -> Array:
+def _checked_history(fitted: PortfolioFit, cores: int | None, finite: bool = False) -> Array:
     size, days = fitted.shape
     require_memory(5.0 * days * size**2, "The covariances", "Pass the last days as returns=.")
-    history = covariance_history(fitted, cores)
+    history = covariance_history(fitted, cores, finite)
     if np.isinf(history).any():
+        whose = named_series(fitted, np.isinf(history.diagonal(0, 1, 2)).any(axis=0))
         warn(
-            "A predicted variance does not exist on some days, so their covariances are inf: the "
-            'gamma filter is too diffuse there. It always exists with method="lognormal".'
+            f"The predicted variance{whose} does not exist on some days, so those covariances are "
+            "inf: the gamma filter is too diffuse there. It always exists with "
+            'method="lognormal".'
         )
     return history
 
@@ -121,7 +123,7 @@ def correlations(
     require_memory(3.0 * days * size**2, "The correlations", "Pass the last days as returns=.")
     joint = fitted.copula
     if fitted.factors:
-        history = copula.to_correlations(_checked_history(fitted, cores))
+        history = copula.to_correlations(_checked_history(fitted, cores, finite=True))
     else:
         history = copula.to_correlations(predicted_scales(joint, days)[:-1])
     dates = fitted.y[fitted.time][fitted.start :]

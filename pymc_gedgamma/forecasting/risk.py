@@ -109,16 +109,19 @@ def value_at_risk(
     stored = replace(load(idata, model, var_name), progress="Simulating" if progressbar else None)
     future = Future.after(stored, new_data, horizon, cores)
     fitted = future.today
+    position = Position.in_fit(fitted, weights, log_units)
+    position = position and position.latest
     question = Question(
         levels=levels,
         horizons=[horizon],
         simulations=simulations,
         seed_sequence=fitted.seeds(random_seed),
         cores=cores,
-        position=Position.in_fit(fitted, weights, log_units),
+        position=position,
         scenario=Scenario.read(given, fitted),
     )
-    result = fitted.shown(future.answer(lambda x: risks(x, question)[0], question.holdings))
+    result = future.answer(lambda x: risks(x, question)[0], question.holdings)
+    result = (position.showing(fitted) if position else fitted).shown(result)
     ahead = future.of(question.holdings)
     warn_of_last_days(ahead, question.position)
     doubts = doubts_about_shut(ahead, question.position, each_alone=dates is None)

@@ -84,10 +84,12 @@ def _one_step_covariances(fitted: PortfolioFit, scales: Array, deviations: Array
     return _whole_covariances(fitted, to_correlations(scales), deviations)
 
 
-def covariance_history(fitted: PortfolioFit, cores: int | None) -> Array:
+def covariance_history(fitted: PortfolioFit, cores: int | None, finite: bool) -> Array:
     """Return each step's matrix as predicted a step before.
 
-    A series that has ended keeps the variance that it had then.
+    A series that has ended keeps the variance that it had then. If all are to be `finite`, as for
+    correlations, a variance that does not exist gives way to the series' largest that does, or else
+    to that of its returns.
     """
     size, days = fitted.shape
     draws = affordable_draws(fitted, _DRAWS, _STEP_BUDGET * min(10 / size, 1))
@@ -95,6 +97,10 @@ def covariance_history(fitted: PortfolioFit, cores: int | None) -> Array:
     for row, span in zip(variances, fitted.spans, strict=True):
         if (last := span.stop - fitted.start) < days:
             row[max(last, 0) :] = row[max(last, 0)]
+    if finite:
+        for row, returns in zip(variances, fitted.parts.rows, strict=True):
+            exists = np.isfinite(row)
+            row[~exists] = row[exists].max(initial=np.nanvar(returns))
     scales = predicted_scales(fitted.copula, days)[:-1]
     return _one_step_covariances(fitted, scales, np.sqrt(variances.T))
 

@@ -24,12 +24,13 @@ from .distribution import Predictive
 from .figures import Question
 from .joint import JointPaths
 from .limits import fewest_simulations, require_room
-from .one_step import daily_mixtures
+from .one_step import daily_mixtures, mirrored
 from .position import Position, summed
 from .tails import Tail
 
 Days = dict[str, Array]  # Forecasts by name, over (day) or (day, level).
 _CHUNK = 40
+_ONE_LONG = Position(np.ones((1, 1)), None)
 _PIT_DRAWS = 50
 _PIT_PATHS = 2000
 
@@ -87,17 +88,20 @@ def _from_tail(tail: Tail, outcome: float, has_variance: bool) -> Days:
 
 
 def _one_step(fitted: Fitted, first: int, question: Question) -> Days:
-    y = fitted.rows[0, first:]
-    scores = _log_scores(fitted, first, question.cores)[0]
+    weight = (question.position or _ONE_LONG).weights.item()
+    size = abs(weight)
+    y = np.sign(weight) * fitted.rows[0, first:]
+    scores = _log_scores(fitted, first, question.cores)[0] - np.log(size)
     parts = []
     for days, predictive in daily_mixtures(fitted, first, question.cores)[0]:
+        predictive = mirrored(predictive) if weight < 0 else predictive
         mean, variance = predictive.moments()
-        risk = np.array([predictive.risk(x) for x in question.levels]).T
+        risk = size * np.array([predictive.risk(x) for x in question.levels]).T
         parts.append(
             {
                 "log_score": scores[days] + 0 * y[days],
-                "mean": mean,
-                "variance": variance,
+                "mean": size * mean,
+                "variance": size**2 * variance,
                 "pit": predictive.tails(y[days])[0],
                 "value_at_risk": risk[:, 0],
                 "expected_shortfall": risk[:, 1],
@@ -110,14 +114,15 @@ def _several_steps(fitted: BuiltinFit, first: int, raw: Array, question: Questio
     (horizon,) = question.horizons
     seed = question.seed_sequence
     sums, opens = _sums_ahead(fitted, first, horizon, raw)
-    outcomes = np.where(opens[0], sums[0], np.nan)
+    position = question.position or _ONE_LONG
+    outcomes = np.where(opens[0], position.gains(sums.T)[:, 0], np.nan)
     origins = range(first, first + len(outcomes))
     shape = (len(origins), fitted.count, -(-_count(question) // fitted.count))
     require_room(0, np.prod(shape, dtype=float), "Lower refit_every.")
     totals = np.empty(shape)
     moments = np.empty(shape[:2], int)
     means, variances = np.empty((2, *shape[:2]))
-    closed_form = fitted.method.residual_moments
+    closed_form = fitted.method.residual_moments if position.unit is None else None
 
     def fill(chunk: Chunk) -> None:
         rng = stream(seed, 2, chunk.draws.start)
@@ -139,12 +144,15 @@ def _several_steps(fitted: BuiltinFit, first: int, raw: Array, question: Questio
     fewest = moments.min(axis=1)
     parts = []
     for paths, outcome, order in zip(totals, outcomes, fewest, strict=True):
-        tail = Tail(-paths.ravel(), question.levels, order > 0)
+        losses = -position.gains(paths.reshape(-1, 1))[:, 0]
+        tail = position.tail(losses, question.levels, np.array([order]))
         parts.append(_from_tail(tail, outcome, order > 1))
     days = stacked(parts)
     if closed_form is not None:
-        days["mean"] = means.mean(axis=1)
-        days["variance"] = np.where(fewest > 1, variances.mean(axis=1) + means.var(axis=1), np.inf)
+        weight = position.weights.item()
+        variance = weight**2 * (variances.mean(axis=1) + means.var(axis=1))
+        days["mean"] = weight * means.mean(axis=1)
+        days["variance"] = np.where(fewest > 1, variance, np.inf)
     return days
 
 
@@ -215,9 +223,10 @@ def daily_forecasts(fitted: BuiltinFit, first: int, raw: Array, question: Questi
 
     `raw` holds those steps' returns before the screen, over (series, time).
     """
-    if question.position is not None:
+    position = question.position
+    if position is not None and fitted.copula is not None:
         return _of_position(fitted, first, question)
-    if question.horizons[0] == 1:
+    if question.horizons[0] == 1 and (position is None or position.unit is None):
         return _one_step(fitted, first, question)
     return _several_steps(fitted, first, raw, question)
 
@@ -246,6 +255,8 @@ def daily_pits(
             return _pit(paths.draw(day, count, stream(seed_sequence, day))[0, :, 0].T, returns[day])
 
     else:
+        # Nothing is held before the first row of a table of weights.
+        position = replace(position, weights=np.nan_to_num(position.weights))
         question = Question(
             levels=levels,
             horizons=[1],

@@ -12,7 +12,7 @@ import xarray as xr
 from .._checks import one_of
 from .._types import Array
 from ..data.containers import as_numbers, as_table, on_clock
-from ..records.fitted import Fitted
+from ..records.fitted import AnyFit, Fitted
 from ..records.labels import describe_ended
 from ..records.names import SERIES
 from ..records.portfolio import require_portfolio
@@ -76,7 +76,7 @@ class Position:
 
     @classmethod
     def in_fit(cls, fitted: Fitted, weights: Any, log_units: str | None) -> "Position | None":
-        """Check a user's weights, if any, against a fit."""
+        """Check a user's weights, if any, against a fit; a table also covers the next step."""
         if is_a_number(weights) and fitted.shown(fitted.y).ndim == 1:
             names = fitted.y[SERIES].to_numpy().tolist() if fitted.y.ndim > 1 else ["series"]
             return cls.of_one(weights, names, log_units)
@@ -87,6 +87,12 @@ class Position:
             )
         if weights is not None:
             require_portfolio(fitted)
+        if hasattr(weights, "columns"):
+            # One more row, for the step after the data.
+            dates = replace(fitted, horizon=1).timeline.dates
+            return cls.read_table(
+                weights, dates, fitted.y[SERIES].to_numpy(), fitted.zone, log_units
+            )
         return cls.read(weights, fitted.y.coords.get(SERIES), log_units)
 
     @classmethod
@@ -96,14 +102,14 @@ class Position:
 
     @classmethod
     def read_table(
-        cls, weights: Any, returns: pd.DataFrame, zone: str | None, log_units: str | None
+        cls, weights: Any, index: pd.Index, names: Any, zone: str | None, log_units: str | None
     ) -> "Position":
         """Check weights with a row per date, each of which holds until the next."""
-        table = as_table(on_clock(weights, "weights", zone, returns.index), "weights")
-        if isinstance(table.index, pd.DatetimeIndex) != isinstance(returns.index, pd.DatetimeIndex):
+        table = as_table(on_clock(weights, "weights", zone, index), "weights")
+        if isinstance(table.index, pd.DatetimeIndex) != isinstance(index, pd.DatetimeIndex):
             raise ValueError("weights needs the same kind of row labels as the returns.")
-        position = cls._of(table.sort_index(), returns.columns, log_units)
-        rows = table.index.sort_values().searchsorted(returns.index, "right") - 1
+        position = cls._of(table.sort_index(), names, log_units)
+        rows = table.index.sort_values().searchsorted(index, "right") - 1
         return replace(
             position, weights=np.where(rows[:, None] < 0, np.nan, position.weights[rows])
         )
@@ -117,11 +123,18 @@ class Position:
     @property
     def held(self) -> Array:
         """The numbers of the series that are held on some day."""
-        return np.flatnonzero(self.weights.any(axis=0))
+        return np.flatnonzero(np.nan_to_num(self.weights).any(axis=0))
 
     def on(self, days: slice) -> "Position":
         """Keep some days."""
         return self if len(self.weights) == 1 else replace(self, weights=self.weights[days])
+
+    @property
+    def latest(self) -> "Position":
+        """The position that is held on the last of its days."""
+        if not np.nan_to_num(self.weights[-1]).any():
+            raise ValueError("weights holds nothing on the next step. Add a row for that date.")
+        return replace(self, weights=self.weights[-1:])
 
     def select(self, series: Sequence[int] | Array) -> "Position":
         """Keep some series."""
@@ -136,6 +149,14 @@ class Position:
         if reason := why_not_held(held):
             raise ValueError(reason)
         return Holdings(held, self.select(series), series)
+
+    def showing(self, fitted: AnyFit) -> AnyFit:
+        """Add to a selection of series any factor that it left out, and that is held."""
+        if fitted.selection is None:
+            return fitted
+        chosen = np.atleast_1d(np.array(fitted.selection, object)).tolist()
+        added = [x for x in fitted.y[SERIES].to_numpy()[self.held].tolist() if x not in chosen]
+        return replace(fitted, selection=chosen + added) if added else fitted
 
     def gains(self, returns: Array) -> Array:
         """Return each holding's gain, from returns over (days or paths, series)."""
@@ -159,7 +180,8 @@ class Position:
         """Return the tail of simulated losses, given how many moments each series' return has."""
         # Revalued exactly, a long holding loses at most its worth, and a short one is capped.
         has_mean = self.unit is not None or bool((moments[self.weights[0] != 0] > 0).all())
-        return Tail(losses, levels, has_mean, self.is_capped)
+        has_wild_gains = self.unit is not None and bool((self.weights[0] > 0).any())
+        return Tail(losses, levels, has_mean, self.is_capped, has_wild_gains)
 
     @property
     def is_capped(self) -> bool:

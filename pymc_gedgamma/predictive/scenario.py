@@ -15,10 +15,12 @@ from scipy import stats
 from scipy.special import softmax
 
 from .._types import Array
+from .._warnings import warn
 from ..kernels.copula import MAX_SCORE
 from ..records.factors import Factors
 from ..records.fitted import Fitted
 from ..records.names import SERIES
+from ..updating.yardstick import doubts_about_scenario
 from .position import is_a_number
 from .score_paths import GRID, variates_of
 
@@ -56,6 +58,8 @@ class Scenario(NamedTuple):
                 raise ValueError(f"given needs one finite return for {name!r}, not {value!r}.")
             fixed[labels.index(str(name))] = float(value)
         order = sorted(fixed)
+        for message in doubts_about_scenario(fitted, fixed):
+            warn(message)
         return cls(np.array(order), np.array([fixed[series] for series in order]))
 
     def among(self, kept: Sequence[int] | Array) -> "Scenario":

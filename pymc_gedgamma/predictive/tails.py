@@ -24,6 +24,12 @@ _RULED_BY_CAP = (
     "would rule the figure even when capped. Use the value at risk, which is unaffected, or a "
     "shorter horizon."
 )
+_RULED_BY_GAINS = (
+    "The scenario's expected loss does not exist and is reported as -inf: revalued exactly, a long "
+    "position's gain has no mean, and its best paths would rule this figure even when capped. Use "
+    "the value at risk, which is unaffected, or a shorter horizon."
+)
+_CAPPED_GAINS = 0.001  # Of the paths.
 _CAPPED_SHARE = 0.01  # Of the tail.
 _RULING_SHARE = 0.5  # Of the mean excess over the value at risk, from which the cap rules it.
 _NEAR = 0.25  # The paths near a quantile reach this share of the tail's to either side.
@@ -37,6 +43,7 @@ class Tail(NamedTuple):
     levels: Array
     has_mean: bool
     is_capped: bool = False
+    has_wild_gains: bool = False  # As a long position has when it is revalued exactly.
 
     def _quantiles(self, levels: Array) -> Array:
         return np.quantile(self.losses, 1 - levels)
@@ -82,10 +89,17 @@ class Tail(NamedTuple):
         }
 
     def mean(self) -> float:
-        """Return the expected loss."""
+        """Return the expected loss, with any wild gains capped as wild losses are."""
         if not self._has_shortfall().all():
             return np.inf
-        return float(np.minimum(self.losses, self._caps().max()).mean())
+        losses = np.minimum(self.losses, self._caps().max())
+        if not self.has_wild_gains:
+            return float(losses.mean())
+        floor, middle = np.quantile(losses, [_CAPPED_GAINS, 0.5])
+        losses = np.maximum(losses, floor)
+        from_cap = _CAPPED_GAINS * (middle - floor)
+        is_ruled = from_cap > _RULING_SHARE * np.maximum(middle - losses, 0).mean()
+        return -np.inf if is_ruled else float(losses.mean())
 
     def shortfall_shares(self, parts: Array) -> Array:
         """Split the shortfall among `parts` of the loss over (path, part), over (part, level)."""
@@ -116,6 +130,8 @@ def doubts_about_risk(risk: xr.Dataset, is_capped: bool) -> list[str]:
     doubts = []
     if np.isinf(risk["expected_shortfall"]).any():
         doubts.append(_RULED_BY_CAP if is_capped else _NO_MEAN)
+    if any(np.isneginf(x).any() for name, x in risk.items() if "expected_loss" in str(name)):
+        doubts.append(_RULED_BY_GAINS)
     if "value_at_risk_error" not in risk:
         return doubts
     # The distance between the two figures is the yardstick where a drift puts one of them near 0.

@@ -12,7 +12,7 @@ from .._warnings import warn
 from ..kernels.chunk import Chunk
 from ..records.chunks import each_chunk
 from ..records.fitted import Fitted
-from ..records.labels import over_horizon
+from ..records.labels import named_series, over_horizon
 from ..records.whole import as_whole
 from .limits import require_room
 from .separate import continuations
@@ -88,9 +88,10 @@ def term_structure(
     each_chunk(fitted, fill, cores, size)
     shock, value, total = np.sqrt(np.median(np.where(np.isnan(out), np.inf, out), axis=1))
     if np.isinf(total).any():
+        whose = named_series(fitted, np.isinf(total).any(axis=1))
         warn(
-            "The variance does not exist and is reported as inf. That happens when the gamma "
-            "filter's distribution is very diffuse, and beyond one step when leverage meets "
+            f"The variance{whose} does not exist and is reported as inf. That happens when the "
+            "gamma filter's distribution is very diffuse, and beyond one step when leverage meets "
             "Student-t errors or r < 1. Use value_at_risk, or quantiles of forecast."
         )
     share = np.isinf(out[0]).mean(axis=0)

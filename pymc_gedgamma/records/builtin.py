@@ -179,6 +179,12 @@ class BuiltinFit(Fitted):
                 )
         return fitted
 
+    def _require_future(self, role: str, rows: int) -> None:
+        if rows < self.horizon:
+            raise MissingFuture(
+                f"{role} has {rows} rows after the last return, where {self.horizon} are needed."
+            )
+
     def _with_covariates(self, role: str, given: Any, kept: int, spare: int) -> Self:
         """Add the rows for new returns and the horizon; dated ones may settle its dates."""
         names = list(self.specs[0].centres[role])
@@ -191,11 +197,13 @@ class BuiltinFit(Fitted):
         dates = self.dates
         if isinstance(table.index, pd.DatetimeIndex) and isinstance(new, pd.DatetimeIndex):
             if self.horizon and not isinstance(dates, pd.DatetimeIndex):
+                self._require_future(role, int((table.index > self.index[-1]).sum()))
                 dates = next_dates(self.index, table.index, role, self.horizon)
             parts = [(table, new.append(dates) if self.horizon else new)]
         else:
             future = table.iloc[len(new) :]
-            if len(future) != self.horizon + spare and (self.horizon or len(future)):
+            self._require_future(role, len(future))
+            if len(future) > self.horizon + spare:
                 raise ValueError(
                     f"{role} has {len(future)} rows after the last return, "
                     f"and needs {self.horizon + spare}."

@@ -78,6 +78,14 @@ def about(fitted: Fitted, series: int, text: str) -> str:
     return f"{fitted.y[fitted.y.dims[0]].to_numpy()[series]}: {text}"
 
 
+def named_series(fitted: Fitted, marked: Array) -> str:
+    """Name the first few marked series for a message, as in " of A, B"; a single one needs none."""
+    if fitted.y.ndim != 2:
+        return ""
+    names = [str(x) for x in fitted.y[fitted.y.dims[0]].to_numpy()[marked]]
+    return f" of {', '.join(names[:5])}" + f" and {len(names) - 5} more" * (len(names) > 5)
+
+
 def added_to(group: xr.Dataset | None, result: xr.Dataset, owner: str) -> xr.Dataset:
     """Return a group with a result's variables in place of any of the same names.
 

@@ -143,7 +143,7 @@ def _by_horizon(results: list[xr.Dataset]) -> xr.Dataset:
     """Join the risks of several horizons; a figure in closed form has no Monte Carlo error."""
     errors = [name for name in results[-1] if name not in results[0]]
     first = results[0].assign(dict.fromkeys(errors, xr.zeros_like(results[0]["value_at_risk"])))
-    joined = xr.concat([first, *results[1:]], "horizon").squeeze("level")
+    joined = xr.concat([first, *results[1:]], "horizon", data_vars="all").squeeze("level")
     if "exposure" in first:
         joined["exposure"] = joined["exposure"].isel(horizon=0, drop=True)
     return joined

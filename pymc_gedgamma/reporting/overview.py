@@ -2,15 +2,17 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 from numpy.typing import ArrayLike
 
 from .._arguments import documented
-from .._checks import probabilities
+from .._checks import positive_integer, probabilities
 from .._seeds import as_seed_sequence
 from .._types import ByName, Data, LogUnits, Posterior, PyMCModel, Seed, Weights
 from .._warnings import warn
@@ -91,9 +93,10 @@ def summary(
     model: PyMCModel | None = None,
     var_name: str | None = None,
     level: float = 0.01,
+    horizons: int | Sequence[int] = HORIZONS,
     periods_per_year: float | None = None,
     check: bool = True,
-    weights: Weights | float | None = None,
+    weights: Weights | pd.DataFrame | float | None = None,
     log_units: LogUnits | None = None,
     given: ByName | None = None,
     units: str = "",
@@ -112,7 +115,7 @@ def summary(
 ) -> xr.Dataset:
     """Report volatility, its forecast, risk, checks of the model and then the parameters.
 
-    If the model needs inputs for the next 22 steps and they are absent, the forecast and risk are
+    If the model needs inputs for the steps ahead and they are absent, the forecast and risk are
     left out. A series of levels, such as inflation, gets forecast intervals in place of risk.
 
     With `returns` the report is for their last day. It counts the days since the fit and their
@@ -127,6 +130,12 @@ def summary(
         Printed after figures in the units of the returns, such as ``"%"``.
     level : float, default 0.01
         Probability of a loss beyond the value at risk, below 0.5.
+    horizons : int or sequence of int, default (1, 5, 22)
+        The numbers of steps to report on. One step is always among them.
+    weights : dict, Series, DataFrame or float, optional
+        A position, as in `value_at_risk`. A table has a row per date, as in `backtest`. The
+        breaches since the fit are then those of the positions that were held, and the risk is that
+        of the position held on the next step.
 
     Returns
     -------
@@ -185,10 +194,12 @@ def summary(
     stored = load(idata, model, var_name)
     stored = replace(stored, progress="Summarising" if progressbar else None)
     draws = read_draws(idata, model)
-    position = Position.in_fit(stored, weights, log_units)
-    scenario = Scenario.read(given, stored)
-    future = Future.after(stored, new_data, max(HORIZONS), cores)
+    steps = sorted({1, *(positive_integer("horizons", x) for x in np.ravel(horizons).tolist())})
+    future = Future.after(stored, new_data, positive_integer("horizon", steps[-1]), cores)
     fitted = future.today
+    held = Position.in_fit(fitted, weights, log_units)
+    position = held and held.latest
+    scenario = Scenario.read(given, fitted)
     if position is not None:
         position.within(fitted)  # It refuses a holding that has ended.
     periods, basis = periods_in_a_year(fitted.y, periods_per_year)
@@ -197,7 +208,7 @@ def summary(
         periods = float(steps_per_year.max())
     checks = xr.Dataset(attrs={"doubts": "", "options_off": ""})
     if returns is not None:
-        checks = check_new_days(stored, fitted, position, float(levels[0]), cores)
+        checks = check_new_days(stored, fitted, held, float(levels[0]), cores)
         checks.attrs |= {"doubts": "", "options_off": ""}
     present = present_figures(few_draws(fitted), cores)
     if returns is None:
@@ -205,7 +216,7 @@ def summary(
     result = with_factors(fitted, present).assign(checks.data_vars)
     question = Question(
         levels=levels,
-        horizons=HORIZONS,
+        horizons=steps,
         simulations=None,
         seed_sequence=fitted.seeds(random_seed),
         cores=cores,
@@ -226,7 +237,7 @@ def summary(
             result = result.drop_vars(f"{name}_{HOLIDAY}", errors="ignore")
     if steps_per_year.ndim:
         result["steps_per_year"] = steps_per_year
-    result = result.merge(parameter_table(draws, fitted), compat="override")
+    result = result.merge(parameter_table(draws, stored), compat="override")
     attrs: dict[str, Any] = {
         "method": fitted.method.name,
         "last_step": label(fitted.index[-1]),
@@ -243,7 +254,8 @@ def summary(
         attrs["position"] = position.weights.item()
     if given is not None:
         attrs["scenario"] = ", ".join(f"{name} = {x:g}{units}" for name, x in given.items())
-    result = fitted.shown(result)
+        attrs["scenario"] += " as a log return" * (log_units is not None)
+    result = (position.showing(fitted) if position else fitted).shown(result)
     result = Summary(result.data_vars, result.coords, fitted.attrs | checks.attrs | attrs)
     if fitted.method.is_latent:
         return result

@@ -19,6 +19,8 @@ _RECENT = 20
 # In predicted volatilities, the size beyond which no crash explains one return, two, or more.
 _HUGE = (150.0, 30.0, 20.0)
 _PRICE = (40.0, 8.0, 8.0)  # The same for values that are positive and nearly equal.
+_HUGE_SCENARIO = 100.0  # A fall of 1% given in percent, beside ordinary returns in fractions.
+_OTHER_UNIT = "Pass returns in the unit that was fitted, such as percent and not fractions."
 
 
 def rough_forecasts(fitted: Fitted, first: int) -> list[tuple[float, float]]:
@@ -58,10 +60,9 @@ def _doubt(fitted: Fitted, series: int, first: int, location: float, volatility:
     new = y[steps]
     size = np.median(np.abs(new - location)) / volatility
     count = min(len(new), len(_HUGE)) - 1
-    cure = "Pass returns in the unit that was fitted, such as percent and not fractions."
     if is_a_level(y[:first]):
         too_far = size > _HUGE[count] and abs(np.log(abs(np.median(new) / location))) > np.log(5)
-        return f"The new values are far from the fitted ones. {cure}" if too_far else ""
+        return f"The new values are far from the fitted ones. {_OTHER_UNIT}" if too_far else ""
     if (new > 0).all() and np.ptp(new) < 0.3 * new.mean() and size > _PRICE[count]:
         return (
             f"The new returns are all positive, and {size:,.0f} times the predicted volatility, as "
@@ -70,15 +71,20 @@ def _doubt(fitted: Fitted, series: int, first: int, location: float, volatility:
     if size > _HUGE[count]:
         return (
             f"The new returns are {size:,.0f} times the predicted volatility, as if in another "
-            f"unit. They are kept, since a crash may be real. {cure}"
+            f"unit. They are kept, since a crash may be real. {_OTHER_UNIT}"
         )
     tiny = _tiny_from(new, volatility, y[moved[moved < first]])
     if tiny is None:
         return ""
     return (
         f"From {label(fitted.index[steps[tiny]])} on, the returns are all far smaller than the fit "
-        f"predicts, as if in another unit, and they lower the risk. {cure}"
+        f"predicts, as if in another unit, and they lower the risk. {_OTHER_UNIT}"
     )
+
+
+def _whole_forecasts(fitted: Fitted, step: int) -> tuple[Array, Array]:
+    locations, volatilities = np.transpose(rough_forecasts(fitted, step))
+    return locations, fitted.factors.whole_deviations(volatilities[:, None])[:, 0]
 
 
 def doubts_about_units(fitted: Fitted, first: int) -> list[str]:
@@ -86,10 +92,21 @@ def doubts_about_units(fitted: Fitted, first: int) -> list[str]:
     if not 0 < first < fitted.steps:
         return []
     warnings = []
-    locations, volatilities = np.transpose(rough_forecasts(fitted, first))
-    for series, volatility in enumerate(
-        fitted.factors.whole_deviations(volatilities[:, None])[:, 0]
-    ):
-        if doubt := _doubt(fitted, series, first, locations[series], volatility):
+    for series, forecast in enumerate(zip(*_whole_forecasts(fitted, first), strict=True)):
+        if doubt := _doubt(fitted, series, first, *forecast):
             warnings.append(about(fitted, series, doubt))
     return warnings
+
+
+def doubts_about_scenario(fitted: Fitted, returns: dict[int, float]) -> list[str]:
+    """Do the same for the returns that a scenario gives to some series."""
+    volatilities = _whole_forecasts(fitted, fitted.steps - 1)[1]
+    sizes = {series: abs(x) / volatilities[series] for series, x in returns.items()}
+    series = max(sizes, key=lambda number: sizes[number])
+    if sizes[series] == 0 or _TINY < sizes[series] < _HUGE_SCENARIO:
+        return []
+    found = (
+        f"The scenario's return of {returns[series]:g} is {sizes[series]:,.3g} times the predicted "
+        f"volatility, as if in another unit. {_OTHER_UNIT}"
+    )
+    return [about(fitted, series, found)]

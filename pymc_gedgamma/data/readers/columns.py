@@ -93,6 +93,9 @@ class Table:
     na_values: Sequence[Any] = ()
     timezone: str | None = None  # The market's, to which stamps in UTC are converted.
     hours: tuple[str, str] | None = None  # The part of each day to keep.
+    # By series: the date and value of a price before the file's, and the prices that were read.
+    earlier: dict[str, tuple[str, float]] = field(default_factory=dict)
+    prices: dict[str, pd.Series] = field(default_factory=dict)
     _parsed_dates: dict[Hashable, pd.DatetimeIndex] = field(default_factory=dict, repr=False)
 
     @property
@@ -165,6 +168,14 @@ class Table:
     def holds(self, name: str) -> bool:
         """Tell whether a name is that of a column of numbers, or a symbol."""
         return bool(self._named(name, self.numeric)) or self.has_symbol(name)
+
+    @property
+    def series_names(self) -> list[str]:
+        """The symbols of a table that has a column of them, or else its columns of numbers."""
+        for _, cells in self.body.items():
+            if _holds_symbols(cells) and 1 < cells.nunique() < len(cells) / 2:
+                return cells.unique().tolist()
+        return self.body.columns[self.numeric].tolist()
 
     def has_symbol(self, symbol: Any) -> bool:
         """Tell whether some cell of the data is the symbol."""

@@ -105,6 +105,17 @@ def open_table(
         raise ValueError(f"{error} {hint}") from None
 
 
+def _after(earlier: tuple[str, float] | None, prices: pd.Series) -> pd.Series:
+    """Put an earlier price before a file's, if the file begins later."""
+    if earlier is None or not isinstance(prices.index, pd.DatetimeIndex):
+        return prices
+    date = pd.Timestamp(earlier[0])
+    if (date.tz is None) != (prices.index.tz is None) or not (prices.dropna().index > date).all():
+        return prices
+    first = pd.Series([earlier[1]], [date.tz_convert(prices.index.tz) if date.tz else date])
+    return pd.concat([first, prices[prices.index > date]]).rename(prices.name)
+
+
 def _one_series(table: Table, column: Any, symbol: Any, kind: str | None, spans: Any) -> pd.Series:
     place = table.choose(column, symbol)
     series = table.values(place, symbol)
@@ -115,6 +126,11 @@ def _one_series(table: Table, column: Any, symbol: Any, kind: str | None, spans:
     kind = kind or _kind(series, bool(signs))
     column = series.name
     series = series if symbol is None else series.rename(symbol)
+    own_rows = len(series)
+    if kind != "returns":
+        series = table.prices[str(series.name)] = _after(
+            table.earlier.get(str(series.name)), series
+        )
     if kind == "differences":
         series = changes(series, spans)
     elif kind == "prices":
@@ -124,7 +140,10 @@ def _one_series(table: Table, column: Any, symbol: Any, kind: str | None, spans:
         def beside() -> pd.DataFrame:
             return table.cells(place, symbol).drop(columns=[column])
 
-        series = log_returns_of(prices, True, spans, beside).rename(series.name)
+        is_whole = len(series) == own_rows
+        series = log_returns_of(prices, True, spans, beside if is_whole else None).rename(
+            series.name
+        )
     series = series if dated else series.reset_index(drop=True)
     series.attrs = {"kind": kind} | ({} if symbol is None else {"column": column})
     return series

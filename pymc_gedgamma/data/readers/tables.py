@@ -62,7 +62,7 @@ def _split(text: str, decimal: str | None) -> tuple[list[list[str]], str]:
         ) from None
 
 
-def _grid(source: str | pd.DataFrame, decimal: str | None) -> tuple[pd.DataFrame, str]:
+def cell_grid(source: str | pd.DataFrame, decimal: str | None) -> tuple[pd.DataFrame, str]:
     """Return the cells of rows that are not empty, indexed by row number, and the delimiter."""
     cells = source
     delimiter = ","
@@ -215,7 +215,7 @@ def _has_row_names(body: pd.DataFrame, width: int) -> bool:
 
 def find_layout(source: str | pd.DataFrame, decimal: str | None) -> Layout:
     """Find the first table, without titles, notes, summaries and empty columns."""
-    cells, delimiter = _grid(source, decimal)
+    cells, delimiter = cell_grid(source, decimal)
     if cells.empty:
         raise ValueError("The file is empty; it needs a column of prices or returns.")
     start, busy = _start(cells)
