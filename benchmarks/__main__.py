@@ -29,6 +29,7 @@ TIMED = (
     "portfolio_times",
     "convergence",
     "methods",
+    "stalls",
     "cusp",
     "macro",
 )

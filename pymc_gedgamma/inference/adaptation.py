@@ -10,6 +10,7 @@ While it is still learning, beta is lower, so that it reaches out along ridges.
 Nothing here gives draws of the posterior. Those come from `metropolis`, with a frozen proposal.
 """
 
+import math
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -29,6 +30,8 @@ _EASY = 0.5  # The effective share of a round's points at which learning stops,
 _GOOD = 0.4  # and at which it stops once the planned rounds are over.
 _MIN_MODE_SHARE = 0.04  # Of the proposal, for any mode that is kept.
 _NEGLIGIBLE_MASS = 2e-4
+_OUT_OF_REACH = 100.0  # A ratio of the posterior's density to the proposal's,
+_MISSED_MASS = 2e-3  # and the mass beyond it for which a place gets a part of its own.
 _BATCH = 4000
 _PROPOSAL_WORK = 100  # Of one mode's proposal density, for each point and coordinate.
 _FITTING_WORK = 2_000_000  # Of fitting one mode's proposal, for each coordinate.
@@ -177,11 +180,30 @@ class Adaptation:
             np.ones(1), [StudentTMixture.around(peak.point, peak.covariance, 0.7)]
         )
 
-    def include(self, peaks: list[Peak]) -> None:
-        """Give half of the proposal to some further places."""
-        if peaks:
-            shares = np.r_[self.proposal.weights, np.full(len(peaks), 1 / len(peaks))] / 2
-            self.proposal = ModeMixture(shares, [*self.proposal.parts, *_around(peaks)])
+    def explore(self, places: list[Peak]) -> None:
+        """Try points around some further places, and keep those that hold mass out of reach.
+
+        Most such places are only the tails of a known mode. Its own part learns from their points.
+        A part for each would split the points too thinly, at a cost that grows with their square.
+        """
+        if not places:
+            return
+        known = self.proposal
+        shares = np.r_[known.weights, np.full(len(places), 1 / len(places))] / 2
+        self.proposal = ModeMixture(shares, [*known.parts, *_around(places)])
+        self.remember(self.try_points(min(self.smallest_round, _MAX_POOLED)))
+        log_weights = _finite_or_zero_weight(self.logp - self.log_offered)
+        log_ratios = self.logp - log_sum(log_weights) - known.logpdf(self.z)
+        missed = self._memberships() @ (self.weights() * ~(log_ratios < math.log(_OUT_OF_REACH)))
+        kept = [
+            x
+            for x, mass in zip(places, missed[len(known.parts) :], strict=True)
+            if mass > _MISSED_MASS
+        ]
+        shares = np.r_[known.weights, np.full(len(kept), 1 / max(len(kept), 1))]
+        self.proposal = ModeMixture(shares / shares.sum(), [*known.parts, *_around(kept)])
+        if not kept:
+            self.refit(_LEARNING_BETA)
 
     @property
     def smallest_round(self) -> int:
