@@ -180,14 +180,17 @@ class Adaptation:
             np.ones(1), [StudentTMixture.around(peak.point, peak.covariance, 0.7)]
         )
 
-    def explore(self, places: list[Peak]) -> None:
+    def explore(self, places: list[Peak], count: int) -> None:
         """Try points around some further places, and keep those that hold mass out of reach.
 
         Most such places are only the tails of a known mode. Its own part learns from their points.
         A part for each would split the points too thinly, at a cost that grows with their square.
+        Then learn again from about `count` points, and for longer if there are new parts.
         """
-        if not places:
-            return
+        has_new_parts = bool(places) and self._add_missed(places)
+        self.learn(count, _MAX_ROUNDS if has_new_parts else _PLANNED_ROUNDS + 1)
+
+    def _add_missed(self, places: list[Peak]) -> bool:
         known = self.proposal
         shares = np.r_[known.weights, np.full(len(places), 1 / len(places))] / 2
         self.proposal = ModeMixture(shares, [*known.parts, *_around(places)])
@@ -204,16 +207,17 @@ class Adaptation:
         self.proposal = ModeMixture(shares / shares.sum(), [*known.parts, *_around(kept)])
         if not kept:
             self.refit(_LEARNING_BETA)
+        return bool(kept)
 
     @property
     def smallest_round(self) -> int:
         """The fewest points from which a proposal is worth fitting."""
         return self.dimension * max(40, 7 * self.dimension) * len(self.proposal.parts)
 
-    def learn(self, count: int) -> None:
+    def learn(self, count: int, rounds: int = _MAX_ROUNDS) -> None:
         """Learn the proposal from about `count` points: fewer if it is good, more while poor."""
         size = max(-(-count // _PLANNED_ROUNDS), self.smallest_round)
-        for done in range(1, _MAX_ROUNDS + 1):
+        for done in range(1, rounds + 1):
             trial = self.try_points(size)
             self.remember(trial)
             log_weights = _finite_or_zero_weight(_LEARNING_BETA * trial.logp - trial.log_proposal)
@@ -221,7 +225,7 @@ class Adaptation:
             if done == 2 and efficiency > _EASY:
                 self.refit(_FINAL_BETA_IF_EASY)
                 return
-            if done == _MAX_ROUNDS or (done > _PLANNED_ROUNDS and efficiency > _GOOD):
+            if done == rounds or (done > _PLANNED_ROUNDS and efficiency > _GOOD):
                 break
             self.refit(_LEARNING_BETA)
         self.refit()

@@ -124,8 +124,7 @@ def _runs(
         adaptation.refit()
         if number == _RIDGE_SEARCH_AFTER:
             # Longer chains could pass their checks, and yet miss the far end of a ridge.
-            adaptation.explore(ridge_points(target, peaks[:2]))
-            adaptation.learn(3 * settings.tune * settings.chains)
+            adaptation.explore(ridge_points(target, peaks[:2]), 3 * settings.tune * settings.chains)
 
 
 @contextmanager

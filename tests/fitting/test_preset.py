@@ -188,7 +188,7 @@ def test_the_tails_of_one_mode_get_no_proposals_of_their_own():
         adaptation = Adaptation(target, peaks, np.random.default_rng(1))
         adaptation.learn(2000)
         places = ridge_points(target, peaks[:2])
-        adaptation.explore(places)
+        adaptation.explore(places, 2000)
     assert len(adaptation.proposal.parts) < len(peaks) + len(places) / 2
 
 
