@@ -47,6 +47,18 @@ def _holds_symbols(cells: pd.Series) -> bool:
     return bool(re.fullmatch(_SYMBOL_NAME, key(cells.name)))
 
 
+def _refuse_two_units(cells: pd.Series) -> None:
+    """Refuse numbers of which only some have a percent sign, since the others may be fractions."""
+    has_sign = cells.str.contains("%").astype(bool)
+    bare = cells[~has_sign & cells.str.contains("[.,]")]
+    if has_sign.any() and len(bare):
+        raise ValueError(
+            f"Row {bare.index[0]} has {bare.iloc[0]!r} and row {has_sign.idxmax()} has "
+            f"{cells[has_sign].iloc[0]!r}, so the column {cells.name!r} may be in two units. Give "
+            "all its numbers a percent sign, or none."
+        )
+
+
 def _refuse_splicing(others: list[pd.Series], dates: pd.Index) -> None:
     """Refuse to join the series of a table that has a row for each date and symbol."""
     repeating = [cells for cells in others if 2 * cells.nunique() <= len(cells)]
@@ -175,7 +187,7 @@ class Table:
         for _, cells in self.body.items():
             if _holds_symbols(cells) and 1 < cells.nunique() < len(cells) / 2:
                 return cells.unique().tolist()
-        return self.body.columns[self.numeric].tolist()
+        return [*self.body.columns[self.numeric], *self.layout.left_out]
 
     def has_symbol(self, symbol: Any) -> bool:
         """Tell whether some cell of the data is the symbol."""
@@ -226,7 +238,7 @@ class Table:
                 if column is None
                 else f"No single column is {column!r}"
             )
-            listed = choices((names[i] for i in self.numeric), column)
+            listed = choices([*names[self.numeric], *self.layout.left_out], column)
             raise ValueError(f"{problem}. Choose with --column (column=), from {listed}")
         return found[0]
 
@@ -270,6 +282,7 @@ class Table:
         cells = self.body.iloc[:, place][np.sort(rows)].mask(lambda x: x.isin(self.na_values), "")
         values = parse_numbers(cells, self.decimal or self._decimal(cells))
         values = values.mask(values.isin(pd.to_numeric(pd.Series(self.na_values), errors="coerce")))
+        _refuse_two_units(cells[values.fillna(0.0) != 0])
         values = values[rows.to_numpy()].set_axis(rows.index)
         if values.index.dtype.kind == "M":
             as_series(values, "The file")  # It refuses infinite values.

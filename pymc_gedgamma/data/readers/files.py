@@ -93,7 +93,7 @@ def open_table(
     source, guessed = read_source(Path(path), sheet, encoding, names)
     codes = [] if na_values is None else [str(code) for code in _listed(na_values)]
     try:
-        layout = find_layout(source, decimal)
+        layout = find_layout(source, decimal, names)
         layout = layout._replace(body=finest_periods(rows_where(layout.body, where or {})))
         yield Table(layout, dayfirst, decimal, date_column, codes, timezone, hours)
     except ValueError as error:

@@ -3,6 +3,7 @@
 import csv
 import io
 import re
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -12,6 +13,7 @@ from ..._warnings import warn
 from .cells import PREVIEW, is_date, is_gap, is_missing, is_value, key, mostly
 from .dates import DATE_NAME, counts_rows, find_dates
 from .sources import MAX_BYTES
+from .wide import needed_columns
 
 _SUMMARY = r"(?i)\W*(total|sum|mean|average|avg|median|min|max|std|count|high|low)(imum|est|s)?\b.*"
 _LIVE = r"|\d\d?:\d\d.*|today|now|live|latest|current|ticker"
@@ -27,6 +29,7 @@ class Layout(NamedTuple):
     notes: str
     delimiter: str
     last_row: int | None  # Of the data, if more numbers follow.
+    left_out: Sequence[str] = ()  # The names of a wide table's columns that were not looked at.
 
 
 def _is_two_columns(lines: list[str]) -> bool:
@@ -213,11 +216,16 @@ def _has_row_names(body: pd.DataFrame, width: int) -> bool:
     return not split and bool(counts_rows(first) or is_date(first).all())
 
 
-def find_layout(source: str | pd.DataFrame, decimal: str | None) -> Layout:
+def find_layout(
+    source: str | pd.DataFrame, decimal: str | None, wanted: Sequence[str] = ()
+) -> Layout:
     """Find the first table, without titles, notes, summaries and empty columns."""
     cells, delimiter = cell_grid(source, decimal)
     if cells.empty:
         raise ValueError("The file is empty; it needs a column of prices or returns.")
+    needed = needed_columns(cells, wanted)
+    others = cells.loc[:, ~needed]
+    cells = cells.loc[:, needed].set_axis(range(needed.sum()), axis=1)
     start, busy = _start(cells)
     _warn_of_lost_row(cells.iloc[:start], cells.iloc[start], busy)
     names, header = _header(cells.iloc[:start], busy)
@@ -256,4 +264,5 @@ def find_layout(source: str | pd.DataFrame, decimal: str | None) -> Layout:
         notes=" ".join(np.r_[cells.iloc[:start].to_numpy().ravel(), after[after.columns[0]]]),
         delimiter=delimiter,
         last_row=int(body.index[-1]) if len(after) and _valued(after).any(axis=None) else None,
+        left_out=others.loc[header.index[-1]].tolist() if len(header) else (),
     )
