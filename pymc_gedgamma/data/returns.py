@@ -107,7 +107,7 @@ def is_a_level(y: np.ndarray) -> bool:
     return looks_like_prices(y[~np.isnan(y)])
 
 
-def is_forecast_as_a_level(y: np.ndarray) -> bool:
+def is_forecast_as_a_level(y: np.ndarray, has_lags: bool) -> bool:
     """Tell whether the values ahead matter, as with inflation, and not their sum or a loss.
 
     Unlike `is_a_level`, it admits a noisy rate that is sometimes negative.
@@ -116,7 +116,8 @@ def is_forecast_as_a_level(y: np.ndarray) -> bool:
     if len(seen) < MIN_OBSERVATIONS or not np.ptp(seen):
         return False
     lasting = np.mean(np.diff(seen) ** 2) < np.var(seen)  # An autocorrelation above one half.
-    return is_a_level(y) or bool(lasting and abs(seen.mean()) > 0.5 * seen.std())
+    distance = abs(seen.mean()) / seen.std()
+    return is_a_level(y) or bool((lasting and distance > 0.5) or (has_lags and distance > 1))
 
 
 def refuse_prices(values: np.ndarray, cure: str) -> None:

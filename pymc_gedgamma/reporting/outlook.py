@@ -123,7 +123,7 @@ def figures_ahead(future: Future, question: Question) -> xr.Dataset:
     today = future.today
     forecast = future.answer(lambda x: _volatility_ahead(x, question))
     is_plain = question.holdings is None and not today.factors
-    if is_plain and all(map(is_forecast_as_a_level, today.rows)):
+    if is_plain and all(is_forecast_as_a_level(y, today.has_lags) for y in today.rows):
         seed, cores = question.seed_sequence, question.cores
         bounds = future.answer(lambda x: intervals(few_draws(x), _PATHS // 3, seed, cores))
         # A sum of levels is no loss. The names stay, for programs that read them.

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from .._checks import one_of
-from ..data.returns import is_a_level
+from ..data.returns import MIN_OBSERVATIONS, is_a_level
 from ..data.timetable import shut_rows
 
 STALE_SHARE = 0.05
@@ -18,6 +18,7 @@ MAX_STALE_SHARE = 0.5
 MAX_TIED_SHARE = 0.12
 _IDLE_STEPS = 2000
 _IDLE_STRETCH = 200
+_FAR_FROM_ZERO = 0.5  # A mean, in standard deviations.
 ZEROS = ("auto", "keep", "gap")
 
 
@@ -30,6 +31,17 @@ def tied_value(values: np.ndarray) -> float:
     # A large move that recurs, as at a price limit, is no unchanged price.
     is_small = abs(tied - np.nanmean(values)) < 0.5 * np.nanstd(values)
     return tied if is_small or is_a_level(values) else 0.0
+
+
+def can_be_stale(values: np.ndarray, tied: float) -> bool:
+    """Tell whether a tied value may be an unchanged price, which lies near the others' location.
+
+    A month without inflation is a value like any other, since the usual rate is far from zero.
+    """
+    moves = values[~np.isnan(values) & (values != tied)]
+    if len(moves) < MIN_OBSERVATIONS or tied != 0:
+        return True
+    return bool(abs(moves.mean()) < _FAR_FROM_ZERO * moves.std())
 
 
 def runs_of(marked: np.ndarray) -> list[list[int]]:
@@ -81,6 +93,8 @@ def find_stale(values: np.ndarray, zeros: str) -> tuple[float | None, list[str]]
             f"{found}: the price is pegged or stale, and no volatility model fits it. Use a period "
             'in which it moves, a lower frequency, or zeros="gap" to fit the moves alone.'
         )
+    if not can_be_stale(seen, tied):
+        return None, []
     scattered = seen[~halts(seen, tied)] == tied  # Halts are left out by themselves.
     if scattered.sum() <= max(STALE_SHARE * len(scattered), 5):
         return None, []
@@ -108,7 +122,11 @@ def refuse_coarse_rounding(values: np.ndarray, stale: float) -> None:
     seen = values[~np.isnan(values)]
     levels, counts = np.unique(seen[seen != stale], return_counts=True)
     if len(levels) > 1 and counts.max() > max(MAX_TIED_SHARE * len(seen), 5):
-        tick = np.diff(levels).min()
+        # Differences of rounded prices are equal only up to floating-point error.
+        size = np.abs(seen).max()
+        rounded = size * np.round(seen / size, 9)
+        tick = np.diff(np.unique(rounded)).min()
+        levels, counts = np.unique(rounded[seen != stale], return_counts=True)
         raise ValueError(
             f"returns is coarsely rounded: {counts.max() / len(seen):.0%} of its values are "
             f"{levels[counts.argmax()]:g}, and no continuous distribution fits such ties. Pass "
