@@ -5,6 +5,7 @@ from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import contextmanager
+from dataclasses import dataclass, field
 from functools import cache
 from typing import Any, TypeVar
 
@@ -16,7 +17,6 @@ from ._checks import positive_integer
 Item = TypeVar("Item")
 Result = TypeVar("Result")
 _BLAS_LOCK = threading.Lock()
-_blas_limits: list[Any] = []  # An entry for each caller inside `single_blas_thread`.
 
 
 @cache
@@ -48,22 +48,53 @@ def _release_blas() -> None:
         pass
 
 
+@dataclass
+class _Library:
+    """A BLAS library, and the threads that have limited it."""
+
+    controller: Any
+    limits: dict[int, Any] = field(default_factory=dict)  # By thread.
+    first_limit: Any = None  # It knows the process's own number of threads.
+    is_per_thread: bool = False  # As with MKL and OpenMP. It shows once two threads overlap.
+
+    def enter(self) -> None:
+        if self.limits and self.controller.lib_controllers[0].num_threads != 1:
+            self.is_per_thread = True
+        limit = self.controller.limit(limits=1)
+        self.first_limit = self.first_limit if self.limits else limit
+        self.limits[threading.get_ident()] = limit
+
+    def leave(self) -> None:
+        own = self.limits.pop(threading.get_ident())
+        if self.is_per_thread:
+            own.restore_original_limits()
+        elif not self.limits:
+            self.first_limit.restore_original_limits()
+
+
+@cache
+def _libraries() -> list[_Library]:
+    return [_Library(_blas().select(filepath=x.filepath)) for x in _blas().lib_controllers]
+
+
 @contextmanager
 def single_blas_thread() -> Iterator[None]:
-    """Keep BLAS to one thread, until the last caller leaves.
+    """Keep BLAS to one thread, until the last caller that shares the limit leaves.
 
     On small matrices its threads cost more than they save, and make the bits depend on the cores.
     """
     with _BLAS_LOCK:
-        _blas_limits.append(None if _blas_limits else _blas().limit(limits=1))
+        entered = [x for x in _libraries() if threading.get_ident() not in x.limits]
+        for library in entered:
+            library.enter()
         _release_blas()
     try:
         yield
     finally:
         with _BLAS_LOCK:
-            if first := _blas_limits.pop():
-                first.restore_original_limits()
-                _release_blas()
+            for library in entered:
+                library.leave()
+            _release_blas()
 
 
 def ordered_map(
