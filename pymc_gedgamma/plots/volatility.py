@@ -143,9 +143,9 @@ def _draw_curves(ax: Axes, curves: pd.DataFrame, prob: float, daily: bool, noun:
     band = {"color": LINE, "alpha": 0.3, "lw": 0, "label": f"{100 * prob:g}% interval"}
     ax.fill_between(x, curves["lower"], curves["upper"], zorder=2, **band)  # type: ignore[arg-type]
     label = "Smoothed volatility, by day" if daily else "Smoothed volatility"
-    ax.plot(x, curves["middle"], color=LINE, lw=0.6 if "slow" in curves else 1.2, label=label)
+    ax.plot(x, curves["middle"], color=LINE, lw=1.2, zorder=4, label=label)
     if "slow" in curves:
-        ax.plot(x, curves["slow"], color=SLOW, lw=1.4, label="Slow component")
+        ax.plot(x, curves["slow"], color=SLOW, lw=0.9, zorder=3, label="Slow component")
     ax.set_ylim(bottom=0)
 
 
