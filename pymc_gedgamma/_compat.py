@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Any, TypeAlias
 
 import xarray as xr
 
-from ._files import verify_checksum, with_checksum, write_atomically
+from ._files import Writer, verify_checksum, with_checksum, write_atomically
 
 if TYPE_CHECKING:
     from arviz import InferenceData
@@ -77,8 +77,8 @@ def all_groups(results: Results) -> dict[str, xr.Dataset]:
     return {name: results[name] for name in results.groups()}
 
 
-def write_results(results: Results, path: Path) -> None:
-    """Write a netCDF file, whole or not at all.
+def results_writer(results: Results) -> Writer:
+    """Return a function that writes a netCDF file.
 
     It is built in memory, because HDF5 crashes the process when a write to the disk fails.
     """
@@ -90,7 +90,12 @@ def write_results(results: Results, path: Path) -> None:
         for name, group in all_groups(results).items():
             group.dump_to_store(xr.backends.H5NetCDFStore(file.create_group(name), mode="w"))
     content = with_checksum(buffer.getvalue())  # HDF5 ignores what follows its data.
-    write_atomically(path, lambda partial: Path(partial).write_bytes(content))
+    return lambda name: Path(name).write_bytes(content)
+
+
+def write_results(results: Results, path: Path) -> None:
+    """Write such a file, whole or not at all."""
+    write_atomically(path, results_writer(results))
 
 
 def read_results(path: str | PathLike[str]) -> Results:

@@ -77,6 +77,7 @@ def test_positions_as_desks_write_them(text, sizes, tmp_path):
     [
         ("Symbol,Shares\nDEM,1\nDEMM,1\n", "names 'DEMM', which the stored fit lacks"),
         ("Symbol,Shares,Weight\nDEM,1,1\n", "'Shares' and 'Weight' could each"),
+        ("Symbol,Shares\n", "no row under its headings"),
         ("Symbol,Position\nDEM,1\n", "such as Shares, Amount or Weight"),
         ("Symbol,Shares\nDEM,1\nCHF,\n", "Row 3 of held.csv lacks"),
         ("Symbol,Shares\nDEM,1,000\nCHF,2\n", "more cells than"),

@@ -66,7 +66,8 @@ def test_a_damaged_file_is_fitted_again(tmp_path, part):
     data = path.read_bytes()
     at = 2000 if part == "structure" else data.index(draws(first, "phi")[:4].tobytes())
     path.write_bytes(data[:at] + bytes(3000) + data[at + 3000 :])
-    again = gg.fit_many(RETURNS[["DEM"]], output=tmp_path, cores=1, **QUIET)["DEM"]
+    with pytest.warns(UserWarning, match="was edited or damaged"):
+        again = gg.fit_many(RETURNS[["DEM"]], output=tmp_path, cores=1, **QUIET)["DEM"]
     np.testing.assert_array_equal(draws(again, "phi"), draws(first, "phi"))
 
 

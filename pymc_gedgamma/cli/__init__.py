@@ -2,10 +2,13 @@
 
 import atexit
 import gc
+import os
+import signal
 import sys
 import warnings
 from collections.abc import Sequence
 
+from .._files import handling
 from .options import parse
 from .terminal import say
 
@@ -15,6 +18,13 @@ def _start_quickly() -> None:
     sys.setswitchinterval(2e-4)  # Threads wait this long for the GIL after each kernel.
     gc.set_threshold(200_000)  # Imports leave little garbage.
     atexit.register(gc.freeze)  # Spares the last collection.
+
+
+def _discard_output() -> None:
+    """Keep Python from flushing, at its exit, to a reader that has gone."""
+    with open(os.devnull, "w") as nowhere:
+        for stream in (sys.stdout, sys.stderr):
+            os.dup2(nowhere.fileno(), stream.fileno())
 
 
 def main(argv: Sequence[str] | None = None) -> int:
@@ -27,9 +37,14 @@ def main(argv: Sequence[str] | None = None) -> int:
         warnings.simplefilter("default", UserWarning)  # They are part of the output.
         warnings.showwarning = lambda message, *_, **__: say(f"Warning: {message}", sys.stderr)
         try:
-            from .running import run
+            # Unlike the default, an exit lets temporary files be removed.
+            with handling([signal.SIGTERM], lambda number, _: sys.exit(128 + number)):
+                from .running import run
 
-            run(arguments)
+                run(arguments)
+        except BrokenPipeError:
+            _discard_output()
+            return 1
         except (ValueError, OSError, MemoryError) as error:
             say(f"gedgamma: {error}", sys.stderr)
             return 1

@@ -76,6 +76,10 @@ def read_holdings(path: Path, decimal: str | None, encoding: str | None) -> Posi
     cells, delimiter = cell_grid(read_source(path, None, encoding, [])[0], decimal)
     body, name_column, size_column = _columns(cells, path)
     header, body = body.iloc[0], body.iloc[1:]
+    if body.empty:
+        raise ValueError(
+            f"{path.name} has no row under its headings. Give it one for each holding."
+        )
     heading = header[size_column]
     kind = next(name for name, pattern in _SIZES.items() if re.fullmatch(pattern, key(heading)))
     names, written = body[name_column], body[size_column]
@@ -100,7 +104,7 @@ def read_holdings(path: Path, decimal: str | None, encoding: str | None) -> Posi
             "that in, or delete the row."
         )
     if not sizes.any():
-        raise ValueError(f"{path.name} holds no position. Give it a row for each holding.")
+        raise ValueError(f"{path.name} holds no position, since all its sizes are zero.")
     if kind == "weights":
         has_sign = written[is_held].str.contains("%")
         is_percent = "%" in heading or sizes[~has_sign].abs().sum() > LARGEST_SHARES

@@ -171,7 +171,8 @@ def parser() -> argparse.ArgumentParser:
         help="fit a pattern by hour, weekday or month",
     )
     add("--range", action="store_true", help="also use the file's highs and lows")
-    add("--overnight", action="store_true", help="the same, with the move from close to open")
+    add("--no-range", action="store_true", help="leave them out of the preset")
+    add("--overnight", action="store_true", help="do as --range, with the move from close to open")
     add("--bars", type=_bars, metavar="[OPEN,]HIGH,LOW", help="the columns that --range is to use")
     add("--realized", metavar="COLUMN", help="also use a column of realised volatility")
     add("--realized-variance", metavar="COLUMN", help="the same for a variance")

@@ -1,7 +1,9 @@
 """What the command writes: JSON, a table and a plot."""
 
+import csv
 import json
 import math
+import re
 from pathlib import Path
 from typing import Any
 
@@ -37,6 +39,11 @@ def as_json(summary: xr.Dataset, files: list[Path]) -> str:
     return json.dumps(whole | {"parameters": parameters, "files": list(map(str, files))}, indent=2)
 
 
+def _as_text(name: object) -> str:
+    """Put an apostrophe wherever a spreadsheet could begin a cell with a formula."""
+    return re.sub(r'(^|[,;|\t\r\n])(?=[\s"]*[=+@-])| (?=[=@])', r"\g<0>'", str(name))
+
+
 def write_table(idata: Any, states: xr.Dataset, periods: xr.DataArray, name: str) -> None:
     """Write each step's return and volatility."""
     columns = {
@@ -50,13 +57,16 @@ def write_table(idata: Any, states: xr.Dataset, periods: xr.DataArray, name: str
     frame = xr.Dataset(columns).to_dataframe(states["volatility"].dims[::-1])
     dated = states["time"].dtype.kind == "M"
     frame = frame.rename_axis(index={"time": "date" if dated else "step"})
-    if "series" in frame.index.names:  # A spreadsheet would run a name that reads as a formula.
-        frame = frame.rename(lambda x: f"'{x}" if str(x)[:1] in "=+-@" else x, level="series")
-    frame.replace(np.inf, np.nan).to_csv(name, float_format="%.6g")
+    frame = frame.replace(np.inf, np.nan)
+    if "series" not in frame.index.names:
+        frame.to_csv(name, float_format="%.6g")
+        return
+    frame = frame.rename(_as_text, level="series").map(lambda x: float(f"{x:.6g}"))
+    frame.to_csv(name, quoting=csv.QUOTE_NONNUMERIC)
 
 
 def write_plot(
-    idata: Any, states: xr.Dataset, units: str, periods: xr.DataArray | None, name: str
+    idata: Any, states: xr.Dataset, title: str, units: str, periods: xr.DataArray | None, name: str
 ) -> None:
     """Plot the volatility of the first series, and any correlations."""
     from matplotlib.figure import Figure
@@ -67,6 +77,8 @@ def write_plot(
     figure = Figure(figsize=(9, 3.6 if panels == 1 else 2.6 * panels), layout="constrained")
     axes = np.ravel(figure.subplots(panels))
     y = sizes_to_show(load(idata))
+    if "series" not in states.dims:
+        states = states.assign_attrs(series=title)
     for ax, key in zip(axes, series, strict=False):
         returns = y if key is None else y.sel(series=key)
         steps = (

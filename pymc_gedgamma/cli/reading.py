@@ -16,6 +16,7 @@ from ..data.containers import label
 from ..data.example import EXCHANGE_RATES
 from ..data.ranges import bar_columns, is_adjusted, own_words, range_volatility
 from ..data.readers.bars import MAX_COLUMNS, bars_around, is_a_range
+from ..data.readers.cells import mostly
 from ..data.readers.columns import Table
 from ..data.readers.files import open_table, table_returns
 from ..data.readers.rows import choices
@@ -41,6 +42,7 @@ class FileData(NamedTuple):
     stem: str
     choices: dict[str, Any]  # What was worked out from the file, by the flag that would state it.
     prices: dict[str, pd.Series]  # Or levels, by series; a file of returns has none.
+    title: str  # Of a single series' plot.
 
     @property
     def in_percent(self) -> bool:
@@ -89,6 +91,13 @@ def _own_bar(table: Table, close: int, symbol: Any, kind: str) -> dict[str, int]
     values = table.readable(bar, symbol)
     confirmed = is_own and values.shape[1] == len(bar) and is_a_range(*(values[i] for i in bar))
     return found if confirmed else {}
+
+
+def _has_no_range(table: Table, close: int, symbol: Any) -> bool:
+    """Tell whether a bar's high is mostly its low, as for a fund with one price a day."""
+    found = _headed_bar(table, close, symbol)
+    values = table.readable([found[field] for field in ("high", "low") if found], symbol).dropna()
+    return values.shape[1] == 2 and mostly(values.iloc[:, 0] == values.iloc[:, 1])
 
 
 def _bars(table: Table, column: Any, symbol: Any, named: list[str] | None) -> dict[str, Any]:
@@ -183,10 +192,17 @@ def _offer_bars(
 ) -> bool:
     """Point to any highs and lows that were not asked for; return whether the preset takes them."""
     symbols = symbol if isinstance(symbol, list) else [symbol]
-    if isinstance(column, list):
+    if isinstance(column, list) or arguments.no_range:
         return False
-    if not all(_own_bar(table, table.choose(column, x), x, kind) for x in symbols):
-        return False
+    for each in symbols:
+        close = table.choose(column, each)
+        if _has_no_range(table, close, each):
+            if arguments.preset:
+                whose = "The file's" if each is None else f"{each}'s"
+                tell(f"{whose} highs equal the lows, so there is no range for the preset to use.")
+            return False
+        if not _own_bar(table, close, each, kind):
+            return False
     if arguments.preset:
         tell("The preset also uses the file's highs and lows.")
         arguments.range = True
@@ -277,6 +293,8 @@ def read(
     if fitted is not None and fitted.y.ndim > 1:
         portfolio = [str(name) for name in fitted.y[SERIES].to_numpy()]
     arguments.range |= bool(arguments.bars) or arguments.overnight
+    if arguments.range and arguments.no_range:
+        raise ValueError("--no-range contradicts the range that a flag or the stored fit asks for.")
     measured = _wants_measure(arguments)
     column = arguments.column
     symbol = arguments.symbol
@@ -288,7 +306,7 @@ def read(
     options["where"] = dict(arguments.where or ())
     options["na_values"] = [code for x in arguments.na_values or () for code in x.split(",")]
     wanted = [column, symbol, arguments.realized, arguments.realized_variance]
-    wanted += [portfolio, arguments.bars]
+    wanted += [portfolio, arguments.bars, known_as]
     with (
         as_file(EXCHANGE_RATES) as bundled,
         open_table(path := arguments.file or bundled, wanted, **options) as table,
@@ -315,7 +333,10 @@ def read(
     part = "portfolio" if portfolio else returns.name if column or symbol else ""
     part = " ".join([*options["where"].values(), str(part)]).strip()
     stem = joined_name("stdin" if str(path) == "-" else path.stem, part)
+    is_named = arguments.file is None or str(path) == "-" or portfolio or symbol
+    title = str(getattr(returns, "name", ""))
+    title = title if is_named else f"{path.name.partition('.')[0]}: {title}"
     guessed = {"kind": returns.attrs["kind"], "column": returns.attrs.get("column")}
     if not (portfolio or symbol):
         guessed["column"] = str(returns.name)
-    return FileData(returns, realized, stem, guessed, table.prices)
+    return FileData(returns, realized, stem, guessed, table.prices, title)

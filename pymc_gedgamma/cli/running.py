@@ -17,9 +17,9 @@ import xarray as xr
 import pymc_gedgamma as gg
 
 from .._checks import positive_integer, probabilities
-from .._compat import Results, write_results
+from .._compat import Results, results_writer
 from .._compiling import announced, compiled_alongside
-from .._files import write_atomically
+from .._files import Writer, refuse_existing, require_writable, write_together
 from .._threads import core_count
 from ..data.calendar import periods_by_series
 from ..data.regrouping import weekend_days
@@ -87,8 +87,8 @@ def _free_files(stem: str, arguments: argparse.Namespace) -> _Files:
     files = _Files(*(arguments.output / f"{stem}{ending}" for ending in endings))
     for path in files:
         if path.exists() and not arguments.overwrite:
-            raise ValueError(f"{path} exists. Pass --overwrite, or another folder with --output.")
-    arguments.output.mkdir(parents=True, exist_ok=True)
+            refuse_existing(path)
+    require_writable(arguments.output)
     return files
 
 
@@ -155,23 +155,27 @@ def _summary(
     return _with_shares(summary) if data.in_percent and not question.weights else summary
 
 
-def _write_states(
-    idata: Results, data: FileData, files: _Files, arguments: argparse.Namespace
+def _write_files(
+    idata: Results, stored: Writer, data: FileData, files: _Files, arguments: argparse.Namespace
 ) -> None:
     fitted = load(idata)
     stride = fitted.count // affordable_draws(fitted, _STATE_DRAWS, _STEP_BUDGET)
     thinned = idata.sel(draw=slice(0, None, max(stride, 1)))
     states = gg.smooth(thinned, paths=False)
     periods = periods_by_series(fitted.y, arguments.periods_per_year)
-    write_atomically(files.table, partial(write_table, thinned, states, periods))
     units = "%" if data.in_percent else "the file's units"
     annualize = periods if arguments.annualise else None
-    write_atomically(files.picture, partial(write_plot, thinned, states, units, annualize))
+    writers: dict[Path, Writer] = {
+        files.result: stored,
+        files.table: partial(write_table, thinned, states, periods),
+        files.picture: partial(write_plot, thinned, states, data.title, units, annualize),
+    }
+    write_together(writers, arguments.overwrite)
 
 
 def _print(summary: xr.Dataset, files: _Files | None, arguments: argparse.Namespace) -> None:
     if arguments.json:
-        print(as_json(summary, list(files or ())))
+        print(as_json(summary, list(files or ())), flush=True)
         return
     text = repr(summary)
     for argument, flag in _FLAGS.items():  # A line may break at a space within one.
@@ -213,11 +217,11 @@ def run(arguments: argparse.Namespace) -> None:
     with announced(True), compiled_alongside(shared) as wait:
         idata = _fit(data, options, arguments)
         remember(idata, data, arguments)
-        write_results(idata, files.result)
+        stored = results_writer(idata)  # Before other threads read it.
         # The kernels release the GIL, so the summary's work overlaps with drawing the plot.
         with ThreadPoolExecutor(1) as pool:
             pool.submit(wait)
             pending = pool.submit(_summary, idata, data, question, arguments)
-            _write_states(idata, data, files, arguments)
+            _write_files(idata, stored, data, files, arguments)
             summary = pending.result()
     _print(summary, files, arguments)

@@ -91,8 +91,10 @@ def open_fit(arguments: argparse.Namespace) -> StoredFit:
         attrs = idata["posterior"].attrs
     except DamagedFile:
         raise
-    except (OSError, ValueError, LookupError):
-        raise ValueError(f"{path} is no stored fit. Pass the .nc file of an earlier run.") from None
+    except (OSError, ValueError, LookupError, RuntimeError):
+        raise ValueError(
+            f"{path} is no stored fit, or is damaged. Pass the .nc file of an earlier run."
+        ) from None
     fitted = load_stored(idata)
     if fitted.covariates:
         raise ValueError("The stored fit has covariates; pass those to gg.summary, in Python.")

@@ -5,7 +5,9 @@ from __future__ import annotations
 import hashlib
 import json
 from concurrent.futures import Executor
+from contextlib import suppress
 from dataclasses import asdict, dataclass
+from itertools import count
 from os import PathLike
 from pathlib import Path
 from typing import Any, Literal, NamedTuple
@@ -15,7 +17,7 @@ import numpy as np
 from .. import _compat
 from .._arguments import documented, formerly
 from .._compat import Results
-from .._files import DamagedFile, safe_name, verify_checksum
+from .._files import DamagedFile, require_writable, safe_name, verify_checksum
 from .._seeds import as_seed_sequence, series_seed
 from .._source import source_hash
 from .._types import BadTicks, Data, Errors, Mean, MethodName, Priors, Sampler, Seed, Zeros
@@ -80,6 +82,19 @@ def _resumed(problem: Problem, path: Path, fingerprint: str) -> Column | None:
     return Column(problem, chains, notes.splitlines() if len(notes) else [], stored)
 
 
+def _set_aside(path: Path) -> None:
+    """Keep under another name a file that was changed since it was written."""
+    with suppress(DamagedFile):
+        if not path.is_file() or verify_checksum(path):
+            return
+    names = (path.with_suffix(f".changed-{number}.nc") for number in count(1))
+    kept = path.rename(next(name for name in names if not name.exists()))
+    warn(
+        f"{path.name} was edited or damaged, so its series was fitted again. That file is kept as "
+        f"{kept.name}."
+    )
+
+
 def _fingerprint(problem: Problem, *choices: Any) -> str:
     """Hash all that decides a fit, the code included."""
     code = source_hash(".")
@@ -128,6 +143,7 @@ def fit_columns(
 
     Series that are fitted `together` keep the table's rows, and unusable data stop all of them.
     """
+    settings.require_room(panel.table.shape[1])
     problems = {}
     failures = {}
     for name in panel.table:
@@ -141,7 +157,7 @@ def fit_columns(
     done = {}
     files = {}
     if archive is not None:
-        archive.folder.mkdir(parents=True, exist_ok=True)
+        require_writable(archive.folder)
         seed = np.asarray(seed_sequence.entropy).tolist() if archive.seeded else None
         for name, problem in problems.items():
             key = _fingerprint(problem, asdict(settings), seed, archive.log_likelihood)
@@ -163,6 +179,7 @@ def fit_columns(
             path, key = files[name]
             result = done[name].result(archive.log_likelihood)
             result["posterior"].attrs[_KEY] = key
+            _set_aside(path)
             _compat.write_results(result, path)
     return (
         {name: done[name] for name in panel.table if name in done},

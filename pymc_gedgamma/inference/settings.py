@@ -47,6 +47,11 @@ class Settings:
         require_memory(100.0 * settings.points, "The chains", "Lower draws, tune or chains.")
         return settings
 
+    def require_room(self, series: int) -> None:
+        """Refuse more draws than can be kept for so many series."""
+        kept = 50.0 * self.draws * self.chains * series
+        require_memory(kept, f"The draws of {series} series", "Lower draws or chains.")
+
     @property
     def points(self) -> int:
         """About how many densities a run of Metropolis computes, tuning included."""

@@ -98,7 +98,8 @@ def test_a_rerun_fits_only_what_is_missing_or_changed(frame, tmp_path):
     assert gg.value_at_risk(resumed["DEM"])["value_at_risk"] > 0
     assert sorted(path.name.split("-")[0] for path in tmp_path.iterdir()) == ["DEM", "GBP", "per"]
     next(tmp_path.glob("GBP*")).write_bytes(b"damaged")
-    assert jobs(frame)[1] == 1
+    with pytest.warns(UserWarning, match="was edited or damaged"):
+        assert jobs(frame)[1] == 1
     assert jobs(frame)[1] == 0
     assert jobs(frame.assign(GBP=frame["GBP"] * 1.0001))[1] == 1
     for options in ({"leverage": True}, {"draws": 999}, {"random_seed": 2}):
