@@ -53,6 +53,19 @@ def contest(name):
     return pd.DataFrame(results)
 
 
+def middle_third(name):
+    """Fit to the first third and score the second, so that no one crash decides a comparison."""
+    warnings.simplefilter("ignore")
+    y, stop = moving_days(name)
+    y, start = y[:stop], stop // 2
+    results = {
+        key: garch.by_arch(y, start, (1, 5, 22), simulations=400, **x)
+        for key, x in garch.MODELS.items()
+    }
+    results["preset"] = ours(y, start, (1, 5, 22), **PRESET)
+    return pd.DataFrame(results)
+
+
 def gains(results, row):
     """Return the gain over GJR-t times 1,000, a row per series."""
     table = pd.DataFrame({name: x.loc[row] for name, x in results.items()}).T.dropna(
@@ -69,6 +82,8 @@ def signed(frame):
 def mean_gains(results):
     columns = {}
     for row, heading in LOSSES.items():
+        if row not in next(iter(results.values())).index:
+            continue
         table = gains(results, row)
         columns[heading] = {x: f"{table[x].mean():+.1f} ({(table[x] > 0).sum()})" for x in table}
     return pd.DataFrame(columns).rename_axis("model").reset_index()
@@ -85,7 +100,13 @@ def coverage(groups):
             yield row
 
 
+def middle_thirds():
+    for group, names in (("32", bar_series()), ("41", all_series())):
+        yield f"middle of {group}", mean_gains(on_both_cores(middle_third, names))
+
+
 def tables():
+    yield from middle_thirds()
     groups = {
         "32": on_both_cores(contest, bar_series()),
         "41": on_both_cores(contest, all_series()),

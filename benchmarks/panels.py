@@ -1,9 +1,5 @@
-"""A panel's compiled log density and gradient, against the release that ran its series in turn."""
+"""A panel's compiled log density and gradient, against the same series run one by one."""
 
-import json
-import os
-import subprocess
-import sys
 import timeit
 
 import pandas as pd
@@ -11,15 +7,15 @@ import pymc as pm
 
 import pymc_gedgamma as gg
 
-from .common import ROOT, gradient_call, reference_table
-from .release import RELEASE, first_on_path, released
+from .common import gradient_call, reference_table
 
-SIZES = {
-    "one series of 3,000": (1, 3000),
-    "8 series of 1,000": (8, 1000),
-    "30 series of 3,000": (30, 3000),
+EXTENDED = {"rho": -0.3, "kappa": -0.05, "phi_fast": 0.5, "sigma2_fast": 0.1}
+PANELS = {
+    "8 series of 1,000": (8, 1000, {}),
+    "30 series of 3,000": (30, 3000, {}),
+    "the same, with two components, leverage and skew": (30, 3000, EXTENDED),
 }
-ROUNDS, CALLS = 200, 10
+ROUNDS, CALLS = 50, 10
 
 
 def hierarchy(count, steps, **options):
@@ -43,38 +39,30 @@ def hierarchy(count, steps, **options):
     return model
 
 
-def serve():
-    """Time whichever version is first on the path, once for each line of standard input."""
-    calls = {name: gradient_call(hierarchy(*size)) for name, size in SIZES.items()}
-    extended = hierarchy(30, 3000, rho=-0.3, kappa=-0.05, phi_fast=0.5, sigma2_fast=0.1)
-    calls["the same, with two components, leverage and skew"] = gradient_call(extended)
-    for _ in sys.stdin:
-        seconds = {name: min(timeit.repeat(x, number=1, repeat=CALLS)) for name, x in calls.items()}
-        print(json.dumps(seconds), flush=True)
-
-
-def timer_of(folder):
-    return subprocess.Popen(
-        [sys.executable, "-c", f"import {__name__} as m; m.serve()"],
-        env=os.environ | first_on_path(folder),
-        stdin=subprocess.PIPE,
-        stdout=subprocess.PIPE,
-        text=True,
-    )
-
-
-def one_round(timer):
-    print(file=timer.stdin, flush=True)
-    return json.loads(timer.stdout.readline())
+def one_by_one(count, steps, **options):
+    """Return a call that computes the gradient of one such series, once for each of them."""
+    y = reference_table("dow30").iloc[-steps:, 0]
+    with pm.Model() as model:
+        phi, sigma = pm.Beta("phi", 20, 1.5), pm.HalfNormal("sigma", 0.5)
+        r = pm.TruncatedNormal("r", 2, 0.5, lower=0.5)
+        gg.GEDGammaSV("y", pm.Normal("alpha"), phi, sigma**2, r, **options, observed=y - y.mean())
+    call = gradient_call(model)
+    return lambda: [call() for _ in range(count)]
 
 
 def tables():
-    with released() as old, timer_of(old) as earlier, timer_of(ROOT) as present:
-        # The versions take short turns, so that a slow spell of the machine hits both.
-        rounds = [(one_round(earlier), one_round(present)) for _ in range(ROUNDS)]
-    before, now = (pd.DataFrame(own).median() for own in zip(*rounds, strict=True))
     rows = []
-    for name, seconds in before.items():
-        times = {RELEASE: f"{1e6 * seconds:,.0f} µs", "now": f"{1e6 * now[name]:,.0f} µs"}
-        rows.append({"panel": name, **times, "speed": f"{seconds / now[name]:.1f}x"})
+    for name, (count, steps, options) in PANELS.items():
+        calls = {
+            "one by one": one_by_one(count, steps, **options),
+            "side by side": gradient_call(hierarchy(count, steps, **options)),
+        }
+        # The two take short turns, so that a slow spell of the machine hits both.
+        rounds = [
+            {way: min(timeit.repeat(call, number=1, repeat=CALLS)) for way, call in calls.items()}
+            for _ in range(ROUNDS)
+        ]
+        seconds = pd.DataFrame(rounds).median()
+        times = {way: f"{1e6 * x:,.0f} µs" for way, x in seconds.items()}
+        rows.append({"panel": name, **times, "speed": f"{seconds.iloc[0] / seconds.iloc[1]:.1f}x"})
     yield "panels", rows

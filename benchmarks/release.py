@@ -16,7 +16,7 @@ import pymc_gedgamma as gg
 from .common import PRESET, QUIET, ROOT, best_seconds, centred, in_new_process, model_call
 from .peers import smallest_ess
 
-RELEASE, ROUNDS = "bc600be", 2
+RELEASE, ROUNDS = "3021764", 2
 
 
 def seconds(function):
