@@ -181,33 +181,37 @@ class Adaptation:
         )
 
     def explore(self, places: list[Peak], count: int) -> None:
-        """Try points around some further places, and keep those that hold mass out of reach.
+        """Learn again from about `count` points, with parts of the proposal at some further places.
 
-        Most such places are only the tails of a known mode. Its own part learns from their points.
-        A part for each would split the points too thinly, at a cost that grows with their square.
-        Then learn again from about `count` points, and for longer if there are new parts.
+        In many dimensions a part for each would split the points too thinly, at a cost that grows
+        with their square. Most places are then only the tails of a known mode, whose own part can
+        learn from their points. So only those are kept that hold mass out of its reach.
         """
-        has_new_parts = bool(places) and self._add_missed(places)
-        self.learn(count, _MAX_ROUNDS if has_new_parts else _PLANNED_ROUNDS + 1)
-
-    def _add_missed(self, places: list[Peak]) -> bool:
         known = self.proposal
-        shares = np.r_[known.weights, np.full(len(places), 1 / len(places))] / 2
-        self.proposal = ModeMixture(shares, [*known.parts, *_around(places)])
-        self.remember(self.try_points(min(self.smallest_round, _MAX_POOLED)))
-        log_weights = _finite_or_zero_weight(self.logp - self.log_offered)
-        log_ratios = self.logp - log_sum(log_weights) - known.logpdf(self.z)
-        missed = self._memberships() @ (self.weights() * ~(log_ratios < math.log(_OUT_OF_REACH)))
-        kept = [
-            x
-            for x, mass in zip(places, missed[len(known.parts) :], strict=True)
-            if mass > _MISSED_MASS
-        ]
-        shares = np.r_[known.weights, np.full(len(kept), 1 / max(len(kept), 1))]
-        self.proposal = ModeMixture(shares / shares.sum(), [*known.parts, *_around(kept)])
-        if not kept:
-            self.refit(_LEARNING_BETA)
-        return bool(kept)
+        self._include(known, places)
+        if places and self.smallest_round > count / 2:
+            self.remember(self.try_points(min(self.smallest_round, _MAX_POOLED)))
+            masses = self._mass_out_of_reach(known)[len(known.parts) :]
+            places = [x for x, mass in zip(places, masses, strict=True) if mass > _MISSED_MASS]
+            self._include(known, places)
+            if not places:
+                self.refit(_LEARNING_BETA)
+                self.learn(count, _PLANNED_ROUNDS + 1)
+                return
+        self.learn(count)
+
+    def _include(self, known: ModeMixture, places: list[Peak]) -> None:
+        """Give half of a proposal to some further places, if there are any."""
+        self.proposal = known
+        if places:
+            shares = np.r_[known.weights, np.full(len(places), 1 / len(places))] / 2
+            self.proposal = ModeMixture(shares, [*known.parts, *_around(places)])
+
+    def _mass_out_of_reach(self, known: ModeMixture) -> Array:
+        """Return the posterior mass near each part that a `known` proposal hardly reaches."""
+        log_evidence = log_sum(_finite_or_zero_weight(self.logp - self.log_offered))
+        is_reached = self.logp - log_evidence - known.logpdf(self.z) < math.log(_OUT_OF_REACH)
+        return self._memberships() @ (self.weights() * ~is_reached)
 
     @property
     def smallest_round(self) -> int:
