@@ -268,6 +268,18 @@ def test_format_5_still_opens():
     )
 
 
+@pytest.mark.parametrize(
+    ("version", "volatility", "risk"), [(5, 1.1338186, 16.900), (6, 1.1432288, 16.264)]
+)
+def test_a_stored_portfolio_keeps_the_steps_of_its_release(version, volatility, risk):
+    # A stock beside a coin, with the figures that the release which stored it gave.
+    idata = az.from_netcdf(Path(__file__).parent / "formats" / f"version_{version}_calendars.nc")
+    smoothed = gg.smooth(idata, paths=False)["specific_volatility"]
+    assert smoothed.mean().item() == pytest.approx(volatility)
+    found = gg.value_at_risk(idata, horizon=7, weights={"COIN": 1, "STOCK": 1}, random_seed=1)
+    assert found["value_at_risk"].item() == pytest.approx(risk, rel=0.01)
+
+
 def test_format_6_still_opens():
     idata = az.from_netcdf(Path(__file__).parent / "formats" / "version_6.nc")
     assert idata["posterior"].attrs["gedgamma_format_version"] == 6

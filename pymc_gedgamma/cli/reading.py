@@ -20,7 +20,7 @@ from ..data.readers.cells import mostly
 from ..data.readers.columns import Table
 from ..data.readers.files import open_table, table_returns
 from ..data.readers.rows import choices
-from ..data.timetable import closed_rows
+from ..data.timetable import closed_rows, shut_rows
 from ..model.options import Options
 from ..predictive.position import CASH
 from ..records.builtin import BuiltinFit
@@ -224,7 +224,8 @@ def _describe(returns: Any, source: str) -> list[str]:
     if "column" in returns.attrs:
         what = f"'{returns.attrs['column']}' for {what}"
     frame = frame[~closed_rows(frame.index, frame.isna().all(axis=1).to_numpy())]
-    missing = frame.isna()
+    is_shut = np.array([shut_rows(y, frame.index) for y in frame.to_numpy().T]).T
+    missing = frame.isna() & ~is_shut
     if frame.shape[1] > 1:  # A late start is no gap.
         missing &= has_started(frame.to_numpy().T).T
     gaps = int(missing.sum().sum())
