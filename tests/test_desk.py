@@ -160,6 +160,12 @@ def test_a_scenario_in_another_unit_is_warned_of(joint, given):
         gg.forecast(joint, given={"DEM": given})
 
 
+def test_a_mild_scenario_in_percent_is_warned_of_among_fractions():
+    idata = gg.fit_portfolio(RETURNS / 50, draws=250, **QUIET)
+    with pytest.warns(UserWarning, match="another unit"):
+        gg.forecast(idata, given={"DEM": -1})
+
+
 def test_wild_gains_do_not_rule_an_expected_loss():
     losses = np.random.default_rng(1).normal(5, 1, 100_000)
     losses[0] = -1e30

@@ -250,6 +250,7 @@ def test_the_covariance_is_that_of_the_paths(name):
 
 
 @EVERY_DESK
+@pytest.mark.filterwarnings("ignore:The next step is Saturday")  # So it is, if the coin is held.
 def test_contributions_add_up_also_in_a_selection(name):
     desk = desk_of(name)
     some = desk.fit.sel(series=["A", "B"])

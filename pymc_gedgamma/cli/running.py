@@ -51,6 +51,7 @@ _FLAGS = {  # For the summary's advice.
     'method="lognormal"': "--method lognormal",
     'priors="wide"': "--priors wide",
     "factors=": "--factors",
+    'calendar="weekdays"': "--calendar weekdays",
 }
 
 

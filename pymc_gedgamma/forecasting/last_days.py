@@ -17,8 +17,8 @@ from ..records.names import SERIES
 from .random_walks import doubts_about_walks
 
 _WHEN_SHUT = (
-    "What is shut has no risk. To reach its next trading day, lengthen the horizon, or pass that "
-    "day as dates=."
+    "What is shut has no risk. To reach its next trading day, pass that day as dates=. For "
+    'weekends, fit again with calendar="weekdays".'
 )
 _LONG_GAP = 3  # In steps.
 _DRAWS = 32

@@ -19,7 +19,7 @@ _RECENT = 20
 # In predicted volatilities, the size beyond which no crash explains one return, two, or more.
 _HUGE = (150.0, 30.0, 20.0)
 _PRICE = (40.0, 8.0, 8.0)  # The same for values that are positive and nearly equal.
-_HUGE_SCENARIO = 100.0  # A fall of 1% given in percent, beside ordinary returns in fractions.
+_OF_FRACTIONS = 0.05  # A volatility below it, beside a scenario of 1 or more, suggests fractions.
 _OTHER_UNIT = "Pass returns in the unit that was fitted, such as percent and not fractions."
 
 
@@ -103,7 +103,8 @@ def doubts_about_scenario(fitted: Fitted, returns: dict[int, float]) -> list[str
     volatilities = _whole_forecasts(fitted, fitted.steps - 1)[1]
     sizes = {series: abs(x) / volatilities[series] for series, x in returns.items()}
     series = max(sizes, key=lambda number: sizes[number])
-    if sizes[series] == 0 or _TINY < sizes[series] < _HUGE_SCENARIO:
+    is_in_percent = abs(returns[series]) >= 1 and volatilities[series] < _OF_FRACTIONS
+    if sizes[series] == 0 or (_TINY < sizes[series] < _HUGE[0] and not is_in_percent):
         return []
     found = (
         f"The scenario's return of {returns[series]:g} is {sizes[series]:,.3g} times the predicted "
