@@ -101,7 +101,11 @@ def write_results(results: Results, path: Path) -> None:
 def read_results(path: str | PathLike[str]) -> Results:
     """Read a netCDF file into memory, and close it."""
     # HDF5 does not check the values, and can loop without end on a damaged structure.
-    verify_checksum(Path(path))
+    if not verify_checksum(Path(path)):
+        import h5py
+
+        with h5py.File(path) as file:  # Damage shows here, before h5netcdf has half opened it.
+            file.visit(lambda _: None)
     microseconds = xr.coders.CFDatetimeCoder(time_unit="us")  # Nanoseconds start in 1677.
     with xr.open_datatree(path, engine="h5netcdf", decode_times=microseconds) as tree:
         return make_results(

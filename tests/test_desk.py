@@ -171,7 +171,7 @@ def test_wild_gains_do_not_rule_an_expected_loss():
     losses[0] = -1e30
     tail = Tail(losses, np.array([0.01]), has_mean=True, has_wild_gains=True)
     assert tail.mean() == pytest.approx(5, abs=0.01)
-    losses[:200] = -1e30
+    losses[:150] = -1e30
     assert tail.mean() == -np.inf
 
 

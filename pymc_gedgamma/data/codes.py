@@ -23,6 +23,8 @@ def without_codes(values: pd.Series, notes: str) -> pd.Series:
     """
     large = values[values.abs() >= 44].unique()
     codes = [x for x in large if x in _REPEATS or re.fullmatch(_NINES, f"{x:.12g}")]
+    if not codes:
+        return values
     others = values.mask(values.isin(codes))
     step = others.dropna().diff().abs().median()
     distance = np.fmin((values - others.ffill()).abs(), (values - others.bfill()).abs())

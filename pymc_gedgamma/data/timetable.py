@@ -9,7 +9,7 @@ _SECOND = pd.Timedelta(seconds=1)
 _DAY = pd.Timedelta(days=1)
 _WEEK = pd.Timedelta(weeks=1)
 _MONTH = pd.Timedelta(days=365.25 / 12)
-_A_MONDAY = pd.Timestamp("2001-01-01")
+_A_MONDAY = np.datetime64("2001-01-01", "s")
 _RECENT_WEEKS = 8
 _SHOWS_A_GRID = 20  # Steps.
 _SHORTEST_BREAK = 1800.0  # In seconds.
@@ -22,7 +22,8 @@ _CLOSED_STEPS_IN_A_WEEK = 12  # and the same for times that are empty on one wee
 
 
 def _time_in_week(dates: pd.DatetimeIndex) -> np.ndarray:
-    return np.asarray((dates - _A_MONDAY) % _WEEK // _SECOND)
+    seconds = dates.to_numpy().astype("datetime64[s]")  # Nanoseconds would not reach before 1678.
+    return (seconds - _A_MONDAY).astype(np.int64) % (_WEEK // _SECOND)
 
 
 def is_intraday(dates: pd.Index) -> bool:
@@ -104,7 +105,7 @@ def likely_dates(index: pd.Index, horizon: int) -> pd.DatetimeIndex | None:
         middle = index[-1].replace(day=min(index[-1].day, 28))
         return pd.date_range(middle, periods=horizon + 1, freq=pd.DateOffset(months=months))[1:]
     slots = _weekly_timetable(index)
-    if step > 5 * _DAY or not len(slots):
+    if not _SECOND <= step <= 5 * _DAY or not len(slots):
         return index[-1] + pd.TimedeltaIndex([step * (i + 1) for i in range(horizon)])
     weeks = np.arange(horizon // len(slots) + 2) * (_WEEK // _SECOND)
     ahead = np.add.outer(weeks, slots).ravel() - _time_in_week(index[-1:])[0]
