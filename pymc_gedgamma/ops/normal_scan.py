@@ -109,6 +109,11 @@ def _observe(form: Form, p: Named, now: Named, day: Named) -> _Update:
     return _Update(*(pt.where(day["seen"], *pair) for pair in zip(seen, gap, strict=True)))
 
 
+def _floored(variance: Tensor) -> Tensor:
+    # The gradient of `maximum` tests a stored state for equality, which rounding can spoil.
+    return pt.where(variance > MIN_VARIANCE, variance, MIN_VARIANCE)
+
+
 def _predict(form: Form, p: Named, now: Named, update: _Update, seen: Tensor) -> Named:
     """Predict the next step, without its drift. Each component is linear in x, eps and noise."""
 
@@ -124,14 +129,14 @@ def _predict(form: Form, p: Named, now: Named, update: _Update, seen: Tensor) ->
     m = p["alpha"] + phi * (now["m"] + update.shift) + leverage * update.eps
     if not form.fast:
         vp = covariance((phi, leverage), (phi, leverage)) + noise
-        return {"m": m, "vp": pt.maximum(vp, MIN_VARIANCE)}
+        return {"m": m, "vp": _floored(vp)}
     phi_fast, g, rest = p["phi_fast"], now["g"], now["rest"]
     delta = phi_fast - phi
     part = phi_fast * g, p["rho_fast"] * pt.sqrt(p["sigma2_fast"])
     total = phi + delta * g, leverage + part[1]
     noise_fast = p["sigma2_fast"] * (1 - seen * p["rho_fast"] ** 2)
     f = now["f"] + g * update.shift
-    vp = pt.maximum(covariance(total, total) + delta**2 * rest + noise + noise_fast, MIN_VARIANCE)
+    vp = _floored(covariance(total, total) + delta**2 * rest + noise + noise_fast)
     c = covariance(total, part) + delta * phi_fast * rest + noise_fast
     return {
         "m": m + delta * f + part[1] * update.eps,
