@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 import pytensor.tensor as pt
 import xarray as xr
-from pytensor.graph.replace import graph_replace
+from pytensor.graph.replace import clone_replace
 from pytensor.graph.traversal import ancestors
 
 from .._types import Array
@@ -153,7 +153,8 @@ def evaluator(
     stand_ins = {x: x.type() for x in sampled}
     graph = list(outputs.values())
     if used:
-        graph = graph_replace(graph, stand_ins | given, strict=False)
+        # PyTensor 2's graph_replace fails where one variable is an input of another.
+        graph = clone_replace(graph, stand_ins | given)
     function = batched_function(list(stand_ins.values()), list(graph))
     return lambda numbers: dict(zip(outputs, function(*(x[numbers] for x in arrays)), strict=True))
 
