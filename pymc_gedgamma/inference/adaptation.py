@@ -32,6 +32,7 @@ _MIN_MODE_SHARE = 0.04  # Of the proposal, for any mode that is kept.
 _NEGLIGIBLE_MASS = 2e-4
 _OUT_OF_REACH = 100.0  # A ratio of the posterior's density to the proposal's,
 _MISSED_MASS = 2e-3  # and the mass beyond it for which a place gets a part of its own.
+_MOST_NEW_PARTS = 3
 _BATCH = 4000
 _PROPOSAL_WORK = 100  # Of one mode's proposal density, for each point and coordinate.
 _FITTING_WORK = 2_000_000  # Of fitting one mode's proposal, for each coordinate.
@@ -185,20 +186,21 @@ class Adaptation:
 
         In many dimensions a part for each would split the points too thinly, at a cost that grows
         with their square. Most places are then only the tails of a known mode, whose own part can
-        learn from their points. So only those are kept that hold mass out of its reach.
+        learn from their points. So only the few are kept that hold most mass out of its reach.
         """
         known = self.proposal
         self._include(known, places)
         if places and self.smallest_round > count / 2:
             self.remember(self.try_points(min(self.smallest_round, _MAX_POOLED)))
             masses = self._mass_out_of_reach(known)[len(known.parts) :]
-            places = [x for x, mass in zip(places, masses, strict=True) if mass > _MISSED_MASS]
+            heaviest = np.argsort(-masses)[:_MOST_NEW_PARTS]
+            places = [places[i] for i in heaviest if masses[i] > _MISSED_MASS]
             self._include(known, places)
             if not places:
                 self.refit(_LEARNING_BETA)
-                self.learn(count, _PLANNED_ROUNDS + 1)
-                return
-        self.learn(count)
+            self.learn(count, _PLANNED_ROUNDS + 1)
+        else:
+            self.learn(count)
 
     def _include(self, known: ModeMixture, places: list[Peak]) -> None:
         """Give half of a proposal to some further places, if there are any."""
