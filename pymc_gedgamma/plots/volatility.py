@@ -145,7 +145,7 @@ def _draw_curves(ax: Axes, curves: pd.DataFrame, prob: float, daily: bool, noun:
     label = "Smoothed volatility, by day" if daily else "Smoothed volatility"
     ax.plot(x, curves["middle"], color=LINE, lw=1.2, zorder=4, label=label)
     if "slow" in curves:
-        ax.plot(x, curves["slow"], color=SLOW, lw=0.9, zorder=3, label="Slow component")
+        ax.plot(x, curves["slow"], color=SLOW, lw=0.5, zorder=5, label="Slow component")
     ax.set_ylim(bottom=0)
 
 
