@@ -19,7 +19,7 @@ def tables():
         "`fit`": "`fit`, gamma filter",
         "a block, `gg.sample`": "block, `gg.sample`, gamma",
         "a block, plain `pm.sample`": "block, nutpie, gamma",
-        "`fit`, then `debias`": "`fit`, then `debias`",
+        "`fit`, log-normal": "`fit`, log-normal",
         "`fit`, exact": "`fit`, exact",
     }
     yield "headline speed", [{name: f"{_times_stochvol(x)} times" for name, x in samplers.items()}]
