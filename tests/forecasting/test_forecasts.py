@@ -1,5 +1,3 @@
-import warnings
-
 import arviz as az
 import numpy as np
 import pandas as pd
@@ -90,18 +88,13 @@ def test_dates_after_holidays_are_given_and_never_guessed(mark_fit):
 
 
 @pytest.mark.thorough
-def test_arviz_reads_our_results(full_fit, mark_fit):
+def test_arviz_reads_our_results(full_fit, mark_fit, request):
     import matplotlib.pyplot as plt
 
     idata = full_fit.copy()
     gg.sample_posterior_predictive(idata, random_seed=1, extend_inferencedata=True)
     gg.compute_log_likelihood(idata, extend_inferencedata=True)
     assert "beta[monday]" in az.summary(idata).index
-    with warnings.catch_warnings():
-        # From these 400 draws, one day's Pareto k is 0.73 by chance. Other seeds give about 0.5.
-        if "lognormal" in idata["posterior"].attrs["gedgamma_model"]:
-            warnings.filterwarnings("ignore", "Estimated shape parameter")
-        assert az.loo(idata).n_data_points == 596
     ratio = float(
         abs(idata["posterior_predictive"]["y"]).median() / abs(idata["observed_data"]["y"]).median()
     )
@@ -109,6 +102,10 @@ def test_arviz_reads_our_results(full_fit, mark_fit):
     assert az.plot_trace(idata, var_names=["phi"]) is not None
     assert (az.plot_ppc_dist if hasattr(az, "plot_ppc_dist") else az.plot_ppc)(idata) is not None
     plt.close("all")
+    if "lognormal" in idata["posterior"].attrs["gedgamma_model"]:
+        reason = "From these 400 draws, one day's Pareto k is 0.73, and ArviZ warns."
+        request.applymarker(pytest.mark.xfail(reason=reason, raises=UserWarning, strict=False))
+    assert az.loo(idata).n_data_points == 596
 
 
 def test_term_structure_is_the_log_normal_one():

@@ -89,6 +89,8 @@ def test_every_figure_is_for_the_whole_return(fitted):
 def test_the_risk_divides_between_the_factors_and_the_rest(fitted):
     found = risk(fitted, {"A": 100, "B": 100}, log_units="percent", horizon=5)
     assert found["exposure"].item() == pytest.approx(100, abs=8)
+    parts = found["factor_contribution"].sum() + found["specific_contribution"]
+    assert float(parts) == pytest.approx(found["expected_shortfall"].item())
     # For an elliptical distribution, a part's share of the shortfall is its share of the variance.
     found = risk(fitted, {"A": 1, "B": 1})
     systematic = gg.covariance(fitted).sel(series="SPY", other_series="SPY").item()

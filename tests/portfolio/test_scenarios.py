@@ -108,6 +108,7 @@ def test_the_shares_are_near_those_of_an_elliptical_distribution(fitted):
         fitted, [0.01, 0.05], weights={"GBP": 2, "JPY": -1}, simulations=20_000, **QUIET
     )
     shares = found["value_at_risk_contribution"]
+    assert shares.sum("series").values == pytest.approx(found["value_at_risk"].values)
     weights = np.array([0, 2, -1])
     marginal = weights * (gg.covariance(fitted).to_numpy() @ weights)
     for of_level in (shares / found["value_at_risk"]).to_numpy().T:
