@@ -54,6 +54,23 @@ def test_shares_are_valued_at_the_last_price_and_a_horizon_is_added(report):
     assert {k: 1000 * x for k, x in found["value_at_risk"].items()} == pytest.approx(expected)
 
 
+def test_shares_are_valued_however_the_two_files_spell_a_name(tmp_path, capsys):
+    PRICES[:-5].to_csv(tmp_path / "old.csv")
+    PRICES[-5:].rename(columns=str.title).to_csv(tmp_path / "new.csv")
+    (tmp_path / "held.csv").write_text("Symbol,Shares\ndem,1000\njpy,1000000\nCash,50\n")
+    flags = ["--holdings", str(tmp_path / "held.csv"), "--seed", "1", "--json"]
+    runs = {
+        -6: [str(tmp_path / "old.csv"), "--draws", "250", "--output", str(tmp_path)],
+        -1: [str(tmp_path / "new.csv"), "--from-fit", str(tmp_path / "old_portfolio.nc")],
+    }
+    for day, words in runs.items():
+        assert main([*words, *flags]) == 0
+        worth = 1000 * PRICES["DEM"].iloc[day] + 1e6 * PRICES["JPY"].iloc[day] + 50
+        printed = capsys.readouterr()
+        assert f"worth {worth:,.0f}." in printed.err
+    assert json.loads(printed.out)["days_since_fit"] == 5
+
+
 @pytest.mark.parametrize(
     ("text", "sizes"),
     [

@@ -53,8 +53,9 @@ def _valued(shares: dict[str, float], data: FileData) -> dict[str, float]:
             "--holdings has shares, and the file has no prices at which to value them. Give an "
             "Amount or a Weight for each holding, or a file of prices."
         )
-    last = {name: prices.dropna().iloc[-1] for name, prices in data.prices.items()}
-    return {name: count * last.get(name, 1.0) for name, count in shares.items()}  # Cash is at 1.
+    last = {name: 1.0 for name in shares if name.lower() == CASH}
+    last |= {name: prices.dropna().iloc[-1] for name, prices in data.prices.items()}
+    return {name: count * last[name] for name, count in shares.items()}
 
 
 def _scenario(given: dict[str, float], data: FileData) -> tuple[dict[str, float], str]:

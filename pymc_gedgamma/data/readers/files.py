@@ -116,7 +116,10 @@ def _after(earlier: tuple[str, float] | None, prices: pd.Series) -> pd.Series:
     return pd.concat([first, prices[prices.index > date]]).rename(prices.name)
 
 
-def _one_series(table: Table, column: Any, symbol: Any, kind: str | None, spans: Any) -> pd.Series:
+def _one_series(
+    table: Table, column: Any, symbol: Any, kind: str | None, spans: Any, label: object = None
+) -> pd.Series:
+    """Read a series. In a table of several it has a `label`, which the file may spell otherwise."""
     place = table.choose(column, symbol)
     series = table.values(place, symbol)
     dated = series.index.dtype.kind == "M"
@@ -128,9 +131,8 @@ def _one_series(table: Table, column: Any, symbol: Any, kind: str | None, spans:
     series = series if symbol is None else series.rename(symbol)
     own_rows = len(series)
     if kind != "returns":
-        series = table.prices[str(series.name)] = _after(
-            table.earlier.get(str(series.name)), series
-        )
+        name = str(series.name if label is None else label)
+        series = table.prices[name] = _after(table.earlier.get(name), series)
     if kind == "differences":
         series = changes(series, spans)
     elif kind == "prices":
@@ -164,7 +166,8 @@ def table_returns(
             "Give a list of distinct columns, or one of distinct symbols, but not both."
         )
     parts = {
-        name: _one_series(table, *x, kind, spans) for name, x in zip(labels, pairs, strict=True)
+        name: _one_series(table, x, y, kind, spans, name)
+        for name, (x, y) in zip(labels, pairs, strict=True)
     }
     kinds = {name: x.attrs["kind"] for name, x in parts.items()}
     if len(set(kinds.values())) > 1:
