@@ -8,6 +8,7 @@ import pandas as pd
 import pytest
 import xarray as xr
 from arch.data import nasdaq, sp500
+from matplotlib.figure import Figure
 
 import pymc_gedgamma as gg
 from pymc_gedgamma.cli import main
@@ -34,10 +35,23 @@ def test_example(run, tmp_path):
     assert text.index("long run") < text.index("value at risk") < text.index("Parameters")
     assert "252 steps" in text
     assert "The approximation" in text
+    assert "To publish parameters, fit again with --method lognormal" in text
     (stored,) = tmp_path.glob("*.nc")
     risk = gg.value_at_risk(az.from_netcdf(stored))
     assert f"value at risk {float(risk['value_at_risk']):#.3g}%" in text
     assert next(tmp_path.glob("*.png")).read_bytes().startswith(b"\x89PNG")
+
+
+def test_the_plot_is_titled_with_the_files_name(run, monkeypatch):
+    titles = []
+
+    def save(figure, *_, **__):
+        titles.append(figure.axes[0].get_title("left"))
+
+    monkeypatch.setattr(Figure, "savefig", save)
+    gg.load_exchange_rates()["GBP"][:200].rename("close").to_csv("BRK.B.csv")
+    assert run("BRK.B.csv", "--draws", "250")[0] == 0
+    assert "BRK.B: close" in titles[0]
 
 
 @pytest.mark.thorough

@@ -336,7 +336,7 @@ def read(
     stem = joined_name("stdin" if str(path) == "-" else path.stem, part)
     is_named = arguments.file is None or str(path) == "-" or portfolio or symbol
     title = str(getattr(returns, "name", ""))
-    title = title if is_named else f"{path.name.partition('.')[0]}: {title}"
+    title = title if is_named else f"{path.stem}: {title}"
     guessed = {"kind": returns.attrs["kind"], "column": returns.attrs.get("column")}
     if not (portfolio or symbol):
         guessed["column"] = str(returns.name)

@@ -199,9 +199,8 @@ def _parameters(s: xr.Dataset) -> Iterator[str]:
 
 
 def _approximation(s: xr.Dataset) -> str:
-    advice = "To publish parameters, pass the fit to debias, and summarise its result."
-    if not s.attrs.get("can_debias", True):
-        advice = 'To publish parameters, fit again with method="lognormal".'
+    or_debias = ", or pass the fit to debias" if s.attrs.get("can_debias", True) else ""
+    advice = f'To publish parameters, fit again with method="lognormal"{or_debias}.'
     if "shift" not in s:
         return f"The gamma filter is an approximation, and its bias was not measured here. {advice}"
     # In the standard deviations that the table shows, which are the fit's.
