@@ -198,3 +198,12 @@ def test_monthly_series_are_matched_by_their_month():
     assert idata["posterior"]["loading"].sel(series="fund").mean() == pytest.approx(2, abs=0.1)
     states = quietly(gg.residuals, idata, {"market": market[-5:], "fund": fund[-5:]})
     assert states["pit"].shape == (2, 5) and states["pit"].notnull().all()
+
+
+def test_a_factor_that_is_shut_at_weekends_warns_and_names_the_cure():
+    with pytest.warns(
+        UserWarning, match=r'COIN: A factor is missing on 180 .* calendar="weekdays"'
+    ):
+        gg.fit_portfolio(mixed(), factors="STOCK", **QUIET)
+    cured = gg.fit_portfolio(mixed(), factors="STOCK", calendar="weekdays", **QUIET)
+    assert not cured["posterior"].attrs["warnings"]

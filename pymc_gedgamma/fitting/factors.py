@@ -89,8 +89,9 @@ def on_usable_days(problem: Problem, factors: pd.DataFrame) -> Problem:
     warnings = list(problem.warnings)
     if lost > _NOTABLE_LOSS * whole.count():
         warnings.append(
-            f"A factor is missing on {lost} of its {whole.count()} days, which count as gaps. To "
-            "use them, choose factors with the same calendar and period."
+            f"A factor is missing on {lost} of its {whole.count()} days, which therefore have no "
+            "specific return of their own. Choose factors with the same calendar and period or, if "
+            'those days are weekends, pass calendar="weekdays".'
         )
     span = span_of(y)
     return replace(
