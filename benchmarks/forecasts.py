@@ -1,6 +1,7 @@
 """Out-of-sample log score, QLIKE and value-at-risk coverage against arch's GARCH family."""
 
 import warnings
+from functools import partial
 
 import pandas as pd
 
@@ -10,6 +11,7 @@ from . import garch
 from .common import PRESET, QUIET, all_series, bar_series, on_both_cores, reference_table, series
 
 RANGED = "preset and range"
+PERIODS = ("middle", "last")  # The thirds that are scored, so that no one crash decides.
 LOSSES = {
     "log score": "1-day log score",
     "qlike 1": "1-day QLIKE",
@@ -38,9 +40,12 @@ def moving_days(name):
     return y[y != 0], 2 * int((y != 0).sum()) // 3
 
 
-def contest(name):
+def contest(period, name):
+    """Score one third of a series, from a fit to all the days before it."""
     warnings.simplefilter("ignore")
     y, start = moving_days(name)
+    if period == "middle":
+        y, start = y[:start], start // 2
     # arch averages variances, so it needs few paths.
     results = {
         key: garch.by_arch(y, start, simulations=400, **x) for key, x in garch.MODELS.items()
@@ -50,19 +55,6 @@ def contest(name):
     if name in bar_series():
         measure = gg.range_volatility(reference_table(name), overnight=True)
         results[RANGED] = ours(y, start, realized=measure, **PRESET)
-    return pd.DataFrame(results)
-
-
-def middle_third(name):
-    """Fit to the first third and score the second, so that no one crash decides a comparison."""
-    warnings.simplefilter("ignore")
-    y, stop = moving_days(name)
-    y, start = y[:stop], stop // 2
-    results = {
-        key: garch.by_arch(y, start, (1, 5, 22), simulations=400, **x)
-        for key, x in garch.MODELS.items()
-    }
-    results["preset"] = ours(y, start, (1, 5, 22), **PRESET)
     return pd.DataFrame(results)
 
 
@@ -82,42 +74,38 @@ def signed(frame):
 def mean_gains(results):
     columns = {}
     for row, heading in LOSSES.items():
-        if row not in next(iter(results.values())).index:
-            continue
         table = gains(results, row)
         columns[heading] = {x: f"{table[x].mean():+.1f} ({(table[x] > 0).sum()})" for x in table}
     return pd.DataFrame(columns).rename_axis("model").reset_index()
 
 
-def coverage(groups):
-    for group, results in groups.items():
+def coverage(contests):
+    for (period, group), results in contests.items():
         means = pd.concat(results).groupby(level=1).mean()
         for model in means.columns.drop("default"):
-            row = {"series": group, "model": model}
+            row = {"series": group, "third": period, "model": model}
             for level in garch.LEVELS:
                 rates = (means.loc[f"hits {days} {level}", model] for days in (1, 10, 22))
                 row[f"{level:.0%} at 1, 10 and 22 days"] = ", ".join(f"{x:.2f}" for x in rates)
             yield row
 
 
-def middle_thirds():
-    for group, names in (("32", bar_series()), ("41", all_series())):
-        yield f"middle of {group}", mean_gains(on_both_cores(middle_third, names))
+def by_series(results, models):
+    columns = {"EGARCH, log score": gains(results, "log score")["EGARCH skew-t"]}
+    for model in models:
+        for row in ("log score", "qlike 5", "qlike 22", "squares 22"):
+            columns[f"{model.split()[-1]}, {LOSSES[row]}"] = gains(results, row)[model]
+    return signed(pd.DataFrame(columns)).rename(lambda x: x.removeprefix("bars/")).reset_index()
 
 
 def tables():
-    yield from middle_thirds()
-    groups = {
-        "32": on_both_cores(contest, bar_series()),
-        "41": on_both_cores(contest, all_series()),
-    }
-    for group, results in groups.items():
-        yield f"gains on {group}", mean_gains(results)
-    yield "coverage", list(coverage(groups))
-    for group, results in groups.items():
-        columns = {"EGARCH, log score": gains(results, "log score")["EGARCH skew-t"]}
-        for model in ("preset", RANGED) if group == "32" else ("preset",):
-            for row in ("log score", "qlike 5", "qlike 22", "squares 22"):
-                columns[f"{model.split()[-1]}, {LOSSES[row]}"] = gains(results, row)[model]
-        table = signed(pd.DataFrame(columns)).rename(lambda name: name.removeprefix("bars/"))
-        yield f"each of {group}", table.reset_index()
+    contests = {}
+    for group, names in (("32", bar_series()), ("41", all_series())):
+        models = ("preset", RANGED) if group == "32" else ("preset",)
+        means = {}
+        for period in PERIODS:
+            results = contests[period, group] = on_both_cores(partial(contest, period), names)
+            means[period] = mean_gains(results)
+            yield f"each of {group}, {period} third", by_series(results, models)
+        yield f"gains on {group}", pd.concat(means, names=["third"]).reset_index("third")
+    yield "coverage", list(coverage(contests))

@@ -10,10 +10,6 @@ def _times_stochvol(sampler, model="normal"):
     return re.search(r"\(([\d,.]+)x", row["pound/dollar"])[1]
 
 
-def _gains(model):
-    return next(x for x in read_table("gains on 32") if x["model"] == model)
-
-
 def tables():
     samplers = {
         "`fit`": "`fit`, gamma filter",
@@ -24,14 +20,14 @@ def tables():
     }
     yield "headline speed", [{name: f"{_times_stochvol(x)} times" for name, x in samplers.items()}]
     columns = (
+        "third",
         "model",
         "1-day log score",
         "5-day QLIKE",
         "22-day QLIKE",
         "22-day QLIKE, squared returns",
     )
-    models = ("default", "EGARCH skew-t", "preset", "preset and range")
-    yield "headline gains", [{name: _gains(x)[name] for name in columns} for x in models]
+    yield "headline gains", [{x: row[x] for x in columns} for row in read_table("gains on 32")]
 
     year = [row for row in read_table("history") if row["fitted to"] == "250 days"]
     yield "headline year", [{row["rival"]: row["log score"] for row in year}]
