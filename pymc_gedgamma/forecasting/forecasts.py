@@ -130,7 +130,7 @@ def forecast_volatility(
     """Forecast volatility, and the standard deviation of each future return and of their sum.
 
     Each is worked out under 600 posterior draws, and the median is reported. The mean would be
-    ruled by the odd draw with `phi` near 1, and need not exist.
+    dominated by rare draws with `phi` near 1, and need not exist.
 
     Parameters
     ----------

@@ -9,8 +9,9 @@ import xarray as xr
 from .._types import Array
 
 CAP_NOTE = (
-    "A short position's loss has no mean when it is revalued exactly. So in the expected "
-    "shortfall, the worst hundredth of the tail's losses count at their own quantile."
+    "A short position's loss has no mean when it is revalued exactly. So the expected shortfall "
+    "caps the worst hundredth of the tail. At the 1% level, that means that losses beyond the "
+    "0.01% quantile count as that quantile."
 )
 _NO_MEAN = (
     "Expected shortfall does not exist and is reported as inf: under some posterior draws the loss "
@@ -21,13 +22,13 @@ _NO_MEAN = (
 _RULED_BY_CAP = (
     "Expected shortfall does not exist and is reported as inf: a short position's loss has no mean "
     "when it is revalued exactly. This one is so volatile that the worst hundredth of its tail "
-    "would rule the figure even when capped. Use the value at risk, which is unaffected, or a "
+    "would dominate the figure even when capped. Use the value at risk, which is unaffected, or a "
     "shorter horizon."
 )
 _RULED_BY_GAINS = (
     "The scenario's expected loss does not exist and is reported as -inf: revalued exactly, a long "
-    "position's gain has no mean, and its best paths would rule this figure even when capped. Use "
-    "the value at risk, which is unaffected, or a shorter horizon."
+    "position's gain has no mean, and its best paths would dominate this figure even when capped. "
+    "Use the value at risk, which is unaffected, or a shorter horizon."
 )
 _CAPPED_GAINS = 0.001  # Of the paths.
 _CAPPED_SHARE = 0.01  # Of the tail.
