@@ -14,6 +14,7 @@ from hypothesis import strategies as st
 import pymc_gedgamma as gg
 from pymc_gedgamma.cli import main
 from pymc_gedgamma.data.holidays import holiday_scales
+from pymc_gedgamma.data.timetable import is_shut, shut_times
 
 QUIET = {"random_seed": 1, "cores": 1, "progressbar": False}
 FIT = QUIET | {"draws": 250}
@@ -207,3 +208,28 @@ def test_a_factor_that_is_shut_at_weekends_warns_and_names_the_cure():
         gg.fit_portfolio(mixed(), factors="STOCK", **QUIET)
     cured = gg.fit_portfolio(mixed(), factors="STOCK", calendar="weekdays", **QUIET)
     assert not cured["posterior"].attrs["warnings"]
+
+
+def test_scattered_zeros_make_no_hour_of_the_week_a_shut_one():
+    hours = pd.date_range("2024", periods=600, freq="h")
+    found = 0
+    for seed in range(200):
+        y = np.where(np.random.default_rng(seed).random(600) < 0.2, np.nan, 1.0)
+        found += bool(shut_times(y, hours))
+    assert found <= 2  # Each of 168 hours is seen three or four times.
+
+
+def test_a_months_nights_are_found_beside_a_coin():
+    hours = pd.date_range("2024", periods=4 * 168, freq="h")
+    is_open = (hours.day_of_week < 5) & (hours.hour >= 10) & (hours.hour < 17)
+    times = shut_times(np.where(is_open, 1.0, np.nan), hours)
+    np.testing.assert_array_equal(is_shut(hours, times), ~is_open)
+
+
+def test_a_stray_empty_saturday_is_no_step_in_a_fit_or_among_new_days():
+    own = series_on(CALENDARS["weekdays"])
+    stray = pd.concat([own, pd.Series([np.nan], DAYS[[-7]])]).sort_index()
+    assert DAYS[-7].day_name() == "Saturday"
+    whole, earlier = gg.fit(stray, **FIT), gg.fit(own[:-10], **FIT)
+    for states in (gg.filter_states(whole), gg.filter_states(earlier, stray)):
+        np.testing.assert_array_equal(states["time"], own.index)

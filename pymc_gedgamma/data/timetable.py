@@ -136,10 +136,13 @@ def shut_times(y: np.ndarray, index: pd.Index) -> list[int]:
         _time_in_week(index[span]), return_inverse=True, return_counts=True
     )
     shares = np.bincount(which, missing) / sizes
-    # A thinly traded series misses a slot often, and a run of misses must not be by chance.
-    unlikely = missing.mean() ** sizes < 0.01
     # A weekly price moves to Thursday when Friday is a holiday.
     is_rare = shares > (0.9 if shares.min() < 0.2 else 0.97)
+    # A thinly traded series misses its other slots often too. Among so many slots, a run of misses
+    # must not be by chance.
+    elsewhere = missing[~is_rare[which]]
+    chance_of_a_miss = (elsewhere.sum() + 1) / (len(elsewhere) + 2)
+    unlikely = len(slots) * chance_of_a_miss**sizes < 0.01
     shut = is_rare & (sizes >= 3) & unlikely
     return [] if shut.all() else slots[shut].tolist()
 

@@ -13,7 +13,7 @@ from ..data.alignment import align_measure
 from ..data.calendar import span_of
 from ..data.containers import as_frame, as_table, is_dated, local_zone, on_clock, time_zone
 from ..data.regrouping import by_month, into_weekdays, is_weekday, weekend_days
-from ..data.timetable import closed_rows, is_shut, shut_times
+from ..data.timetable import idle_rows, is_shut, shut_times
 from ..inference.target import Values
 from ..model.exogenous import Exogenous
 from ..model.options import Options
@@ -38,7 +38,7 @@ def open_rows(returns: Any, options: Options, known: int | None = None) -> np.nd
     table = by_month(as_table(returns, "returns"))
     empty = options.rules.empty_rows(table.apply(pd.to_numeric, errors="coerce").to_numpy(float))
     traded = table.index[:known][~empty[:known]]
-    is_open = ~closed_rows(table.index, empty, traded)
+    is_open = ~idle_rows(table.index, empty, traded)
     moves = np.where(empty, np.nan, 1.0)[:known][is_open[:known]]
     shut = shut_times(moves, table.index[:known][is_open[:known]])
     return is_open & ~(empty & is_shut(table.index, shut))

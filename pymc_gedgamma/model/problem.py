@@ -14,7 +14,7 @@ from ..data.holidays import trading_days
 from ..data.hours import check_hours
 from ..data.returns import check_kind, check_returns
 from ..data.seasonality import LONGEST_SEASONAL_STEP, estimate_season
-from ..data.timetable import closed_rows, is_shut, shut_times
+from ..data.timetable import idle_rows, is_shut, shut_times
 from ..kernels.methods import Features
 from ..screening.screen import screen_fit
 from ..screening.zeros import refuse_coarse_rounding, tied_value
@@ -102,7 +102,7 @@ def prepare(
     is_open = np.ones(len(whole), bool)
     empty = options.rules.empty_rows(whole.to_numpy()[:, None])
     if not every_row:
-        is_open = ~closed_rows(whole.index, empty)
+        is_open = ~idle_rows(whole.index, empty, whole.index[~empty])
     shut = shut_times(np.where(empty, np.nan, 1.0)[is_open], whole.index[is_open])
     is_open &= ~(empty & is_shut(whole.index, shut))
     series = whole[is_open]
