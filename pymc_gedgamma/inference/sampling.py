@@ -107,13 +107,16 @@ def _runs(
             adaptation.refit()
     adaptation.learn(settings.tune * settings.chains)
     best = 0.0  # Of the effective draws for each step.
+    efficiencies = []
     for number, steps_per_draw in enumerate(schedule, 1):
         run = run_metropolis(adaptation, settings.chains, settings.draws, steps_per_draw)
         chains = checked(run)
         yield chains
         if len(peaks) > MAX_MODES or number == len(schedule):
             return
-        if steps_per_draw == STEPS_PER_DRAW[-2] and chains.efficiency < _HOPELESS:
+        # One point of great weight can hold up a single run, and the next proposal covers it.
+        efficiencies.append(chains.efficiency)
+        if steps_per_draw == STEPS_PER_DRAW[-2] and max(efficiencies[-2:]) < _HOPELESS:
             return
         per_step = chains.efficiency / steps_per_draw
         stalled = number > 1 and per_step < min(_IMPROVEMENT * best, MIN_EFFICIENCY / schedule[-1])
