@@ -168,7 +168,9 @@ def idle_rows(dates: pd.Index, empty: np.ndarray, traded: pd.Index) -> np.ndarra
         is_padded = len(dates) > 1 and typical_step(dates) < 0.6 * typical_step(traded)
         return empty & is_padded
     counts = np.bincount(traded.day_of_week, minlength=7)
-    return empty & (counts < 0.1 * counts.max())[dates.day_of_week]
+    idle = empty & (counts < 0.1 * counts.max())[dates.day_of_week]
+    is_unfinished_week = typical_step(traded) > 5 * _DAY and not idle[:-1].any()
+    return idle & (not is_unfinished_week)
 
 
 def _frequency(index: pd.Index) -> pd.DateOffset | None:
