@@ -44,9 +44,6 @@ def ring():
     return sample(Ring(), Settings(), np.random.SeedSequence(0), 1, fallback=False)
 
 
-@pytest.mark.xfail(
-    strict=True, reason="At this seed a chain sticks on the ring, and R-hat says so."
-)
 def test_the_ring_is_sampled_evenly_and_without_a_warning(ring):
     x, y = ring.points.T
     outer = np.hypot(x, y) > 2
