@@ -292,7 +292,8 @@ def test_an_earlier_result_of_debias_is_a_log_normal_fit(name):
     idata = az.from_netcdf(Path(__file__).parent / "formats" / name)
     expected = idata["log_likelihood"]["y"]  # Stored when the file was written.
     np.testing.assert_allclose(gg.compute_log_likelihood(idata)["y"], expected, rtol=1e-9)
-    assert (gg.value_at_risk(idata, horizon=2, simulations=20_000)["value_at_risk"] > 0).all()
+    risk = gg.value_at_risk(idata, horizon=2, simulations=20_000, random_seed=1)
+    assert (risk["value_at_risk"] > 0).all()
     assert gg.summary(idata).attrs["method"] == "lognormal"
 
 
