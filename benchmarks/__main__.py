@@ -24,6 +24,7 @@ TIMED = (
     "kernels",
     "panels",
     "compiling",
+    "gallery",
     "hierarchy",
     "scaling",
     "portfolio_times",

@@ -5,6 +5,7 @@ import os
 import re
 import subprocess
 import sys
+import tempfile
 import time
 import timeit
 from concurrent.futures import ProcessPoolExecutor
@@ -112,6 +113,13 @@ def in_new_process(module, function, *arguments, **environment):
     if done.returncode:
         raise RuntimeError(done.stderr)
     return json.loads(done.stdout.splitlines()[-1])
+
+
+def from_an_empty_cache(module, function, *arguments):
+    """Do as `in_new_process` on one thread, where PyTensor has compiled nothing yet."""
+    with tempfile.TemporaryDirectory() as folder:
+        flags = {"PYTENSOR_FLAGS": f"base_compiledir={folder}"}
+        return in_new_process(module, function, *arguments, **flags, **ONE_THREAD)
 
 
 def pages():

@@ -1,15 +1,15 @@
 """The wait for PyTensor to compile a model, beside the same priors with a normal likelihood."""
 
-import tempfile
 import time
 import warnings
+from functools import partial
 
 import numpy as np
 import pymc as pm
 
 import pymc_gedgamma as gg
 
-from .common import ONE_THREAD, QUIET, in_new_process, reference_table
+from .common import QUIET, from_an_empty_cache, reference_table
 
 CALLS = {
     "`pm.sample`": lambda: pm.sample(
@@ -43,21 +43,16 @@ def cpu_seconds(call, count, method):
     return time.process_time() - start
 
 
-def from_an_empty_cache(*arguments):
-    with tempfile.TemporaryDirectory() as folder:
-        flags = {"PYTENSOR_FLAGS": f"base_compiledir={folder}"}
-        return in_new_process(__name__, "cpu_seconds", *arguments, **flags, **ONE_THREAD)
-
-
 def tables():
+    wait = partial(from_an_empty_cache, __name__, "cpu_seconds")
     rows = []
     for call in CALLS:
         for count in (1, 5):
-            normal = from_an_empty_cache(call, count, None)
+            normal = wait(call, count, None)
             row = {"call": call, "series": count, "normal likelihood": f"{normal:.1f} s"}
             for method in ("gamma", "lognormal", "exact"):
                 # The first run may also compile our kernels, which is done once for all models.
-                seconds = min(from_an_empty_cache(call, count, method) for _ in range(2))
+                seconds = min(wait(call, count, method) for _ in range(2))
                 row[method] = f"{seconds:.1f} s ({seconds / normal:.2f})"
             rows.append(row)
     yield "compiling", rows
