@@ -183,12 +183,20 @@ def test_a_mild_scenario_in_percent_is_warned_of_among_fractions():
         gg.forecast(idata, given={"DEM": -1})
 
 
-def test_wild_gains_do_not_rule_an_expected_loss():
+AT_THE_LIMIT = pytest.mark.xfail(
+    reason="The cap then makes exactly half of the mean, so rounding decides.",
+    raises=AssertionError,
+    strict=False,
+)
+
+
+@pytest.mark.parametrize("wild", [150, pytest.param(200, marks=AT_THE_LIMIT)])
+def test_wild_gains_do_not_rule_an_expected_loss(wild):
     losses = np.random.default_rng(1).normal(5, 1, 100_000)
     losses[0] = -1e30
     tail = Tail(losses, np.array([0.01]), has_mean=True, has_wild_gains=True)
     assert tail.mean() == pytest.approx(5, abs=0.01)
-    losses[:150] = -1e30
+    losses[:wild] = -1e30
     assert tail.mean() == -np.inf
 
 

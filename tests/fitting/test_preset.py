@@ -13,6 +13,12 @@ from reference import joint_filter
 
 import pymc_gedgamma as gg
 from pymc_gedgamma.data.seasonality import estimate_season
+from pymc_gedgamma.inference.adaptation import Adaptation
+from pymc_gedgamma.inference.mode import find_peaks, ridge_points
+from pymc_gedgamma.model.density import KernelTarget
+from pymc_gedgamma.model.exogenous import Exogenous
+from pymc_gedgamma.model.options import Options
+from pymc_gedgamma.model.problem import prepare
 
 POINT = {"alpha": -0.02, "phi": 0.95, "sigma2": 0.05, "r": 1.6, "kappa": -0.2, "rho": -0.4}
 HOURS = pd.date_range("2021-01-04", periods=24 * 7 * 30, freq="h")
@@ -169,6 +175,25 @@ def test_a_backtest_takes_its_pattern_from_earlier_steps(hourly, horizon):
         gg.backtest(y, **plan)[["variance", "value_at_risk"]] for y in (hourly[:1560], changed)
     )
     xr.testing.assert_equal(one.isel(time=slice(21)), other.isel(time=slice(21)))
+
+
+@pytest.mark.thorough
+@pytest.mark.xfail(
+    reason="With the oldest dependencies, three of the four places along ridges keep a part.",
+    raises=AssertionError,
+    strict=False,
+)
+def test_the_tails_of_one_mode_get_no_proposals_of_their_own():
+    skewed = 1 - np.random.default_rng(0).exponential(size=1000)
+    y = pd.Series(skewed, pd.bdate_range(end="2024-12-31", periods=1000))
+    target = KernelTarget(prepare(y, Options(preset="forecast"), Exogenous()))
+    peaks = find_peaks(target)
+    with np.errstate(all="ignore"):
+        adaptation = Adaptation(target, peaks, np.random.default_rng(1))
+        adaptation.learn(2000)
+        places = ridge_points(target, peaks[:2])
+        adaptation.explore(places, 2000)
+    assert len(adaptation.proposal.parts) < len(peaks) + len(places) / 2
 
 
 @pytest.mark.thorough
